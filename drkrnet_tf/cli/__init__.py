@@ -1,0 +1,1 @@
+"""Commands that parse arguments, call a workflow and print."""

@@ -1,0 +1,1 @@
+"""The grid and random fields on it."""

@@ -1,0 +1,1 @@
+"""KRnet as TensorFlow Probability bijectors."""

@@ -1,0 +1,1 @@
+"""Users' files: problem files, tables and grids."""

@@ -1,0 +1,1 @@
+"""Darcy flow: the set-up, the solver, sensors and the surrogate."""

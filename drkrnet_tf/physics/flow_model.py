@@ -1,0 +1,84 @@
+"""Everything about steady, confined, 2-D flow except the conductivity: -div(K b grad h) = sources.
+
+Every rate and flux is positive where it adds water to the aquifer, as in MODFLOW.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from drkrnet_tf.fields.grid import Grid
+
+SIDES = ("left", "right", "bottom", "top")
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """A fixed head on the outer faces of one side, or an inflow per unit length of that side.
+
+    `values` has one entry per cell along the side, from the lowest coordinate to the highest.
+    """
+
+    kind: Literal["head", "flux"]
+    values: np.ndarray
+
+
+@dataclass(frozen=True)
+class Well:
+    """A fully penetrating well. A negative rate pumps. A sensor within `radius` reads the level in the well."""
+
+    name: str
+    x: float
+    y: float
+    rate: float
+    radius: float = 0.0
+
+
+@dataclass(frozen=True)
+class PumpingTest:
+    """Wells that run together. With `unknown_offset`, the test's heads and drawdowns share an unknown constant."""
+
+    name: str
+    wells: tuple[Well, ...]
+    unknown_offset: bool = False
+
+
+@dataclass(frozen=True)
+class Padding:
+    """Rings of cells around the grid, each `growth` times as wide as the last.
+
+    The sides' conditions then hold at the padding's outer edge. Its ln K is the field's mean and its thickness
+    that of the nearest cell. It takes no recharge.
+    """
+
+    cells: int = 0
+    growth: float = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class FlowModel:
+    """The flow set-up. Arrays are (ny, nx) and finite, except that `fixed_head` is NaN where the head is free.
+
+    A river cell gains `river_conductance * (river_stage - h)`. `wells` always run; each test adds its own.
+    """
+
+    grid: Grid
+    sides: dict[str, Side]
+    recharge: np.ndarray
+    thickness: np.ndarray
+    active: np.ndarray
+    fixed_head: np.ndarray
+    river_stage: np.ndarray
+    river_conductance: np.ndarray
+    wells: tuple[Well, ...] = ()
+    tests: tuple[PumpingTest, ...] = ()
+    padding: Padding = Padding()
+
+    @classmethod
+    def closed(cls, grid: Grid) -> "FlowModel":
+        """An aquifer of unit thickness that no water enters or leaves: the start for `dataclasses.replace`."""
+        zeros = np.zeros(grid.shape)
+        lengths = (grid.ny, grid.ny, grid.nx, grid.nx)
+        sides = {name: Side("flux", np.zeros(length)) for name, length in zip(SIDES, lengths, strict=True)}
+        return cls(grid, sides, zeros, zeros + 1, np.ones(grid.shape, bool), zeros + np.nan, zeros, zeros)

@@ -1,0 +1,1 @@
+"""What a user does: train, invert, calibrate, predict, load and save."""
