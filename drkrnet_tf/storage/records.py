@@ -1,0 +1,55 @@
+"""Versioned JSON records and named arrays: the two kinds of file that saved objects consist of."""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.storage.atomic import whole_file
+
+FORMAT_VERSION = 1
+
+
+def write_record(path: Path, kind: str, content: Mapping[str, Any]) -> None:
+    record = {"format": f"drkrnet {kind}", "format_version": FORMAT_VERSION, **content}
+    with whole_file(path) as partial:
+        partial.write_text(json.dumps(record, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def read_record(path: Path, kind: str) -> dict[str, Any]:
+    if not path.is_file():
+        raise InputError(f"{path.parent} is not a saved {kind}: it has no {path.name}. Name the folder that holds one.")
+    try:
+        record = json.loads(path.read_text(encoding="utf-8"))
+        found, version = record.pop("format"), int(record.pop("format_version"))
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise _damaged(path) from error
+    if found != f"drkrnet {kind}":
+        raise InputError(f"{path} holds a {found}, not a {kind}. Name the folder of a saved {kind}.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade drkrnet-tf."
+        )
+    return record
+
+
+def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    with whole_file(path) as partial:
+        np.savez(partial, allow_pickle=False, **arrays)
+
+
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            return {name: archive[name] for name in archive.files}
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise _damaged(path) from error
+
+
+def _damaged(path: Path) -> InputError:
+    return InputError(f"{path} is missing or damaged. Restore it from a copy, or run the command that made it again.")

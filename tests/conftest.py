@@ -1,0 +1,18 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of outside cases and public data, which is not part of the project."""
+    folder = os.environ.get("DRKRNET_SHARED")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set DRKRNET_SHARED to the folder that holds cases/ and data/")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    os.environ["DRKRNET_CACHE"] = str(tmp_path_factory.mktemp("cache"))
