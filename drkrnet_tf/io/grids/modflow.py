@@ -1,0 +1,134 @@
+"""Plain arrays, as MODFLOW reads them and spreadsheets save them. The first row is the northernmost."""
+
+import re
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.io.grids.coordinates import X_NAMES, Y_NAMES
+from drkrnet_tf.io.grids.numbers import has_decimal_commas, number, parse_words, starts_with_number, tidy
+from drkrnet_tf.io.grids.raster import Raster, Shape, as_layers, blank_no_data, size_in_words
+
+_NO_DATA = 1e30  # MODFLOW's own mark for an inactive cell
+_COMMENT = re.compile(r"(#(?!N/A)|!|//|^\s*%).*|^\s*sep=.\s*$")
+_INTERNAL = re.compile(r"\s*INTERNAL\b(?:\s+FACTOR)?\s*([-+.\d]\S*)?", re.IGNORECASE)
+_WIDEST_WRAP = 20  # longer lines that end inside a row are the rows of some other grid
+
+
+def read(path: Path, text: str, shape: Shape | None) -> Raster:
+    lines = {index: _COMMENT.sub("", line) for index, line in enumerate(tidy(text).split("\n"), 1)}
+    lines = {index: line for index, line in lines.items() if re.search(r"[^\s,;]", line)}
+    factor = _drop_titles(path, lines)
+    rows, held = {}, 0
+    for index, line in _spaced(lines, shape).items():
+        rows[index] = parse_words(path, line, index, held)
+        held += rows[index].size
+    rows = _without_labels(rows, shape)
+    values = blank_no_data(np.concatenate(list(rows.values()))) * factor
+    widths = np.array([row.size for row in rows.values()])
+    return Raster(as_layers(path, values, _layout(path, widths, list(rows), shape))[:, ::-1])
+
+
+def write(file: TextIO, field: np.ndarray) -> None:
+    np.savetxt(file, np.where(np.isfinite(field), field, _NO_DATA)[::-1], fmt="%15.8E")
+
+
+def _drop_titles(path: Path, lines: dict[int, str]) -> float:
+    """Remove the lines above the numbers, and return the factor of an INTERNAL record among them."""
+    factor = 1.0
+    for index, line in list(lines.items()):
+        words = re.findall(r"[^\s,;]+", line.lower())
+        if control := _INTERNAL.match(line):
+            factor = number(control[1] or "1") or 1.0  # MODFLOW takes a factor of zero to mean none
+        elif words[0] in ("constant", "open/close", "external"):
+            raise InputError(
+                f"{path}, line {index}: {words[0].upper()} stands in for an array. "
+                "Give the number itself, or name the file that holds the values."
+            )
+        elif X_NAMES & set(words[:3]) and Y_NAMES & set(words[:3]) and not any(map(starts_with_number, words)):
+            raise InputError(
+                f"{path}, line {index}: this is a table of points, not an array. "
+                "Save one line for each row of the grid, north first, or export an ESRI ASCII grid."
+            )
+        elif sum(map(starts_with_number, words)) > len(words) / 2:
+            return factor
+        del lines[index]
+    raise InputError(
+        f"{path}: the file holds no rows of numbers. Give a .npy, .npz, netCDF, GSLIB, ESRI ASCII, Eclipse, "
+        "PNG or TIFF file, or a plain array."
+    )
+
+
+def _spaced(lines: dict[int, str], shape: Shape | None) -> dict[int, str]:
+    """The lines with decimal points, spaces between cells, and NaN in a spreadsheet's empty cells."""
+    text = "\n".join(lines.values())
+    two_columns = shape is not None and shape[1] == 2 and not re.search(r"\S[; \t]+\S", text)
+    if has_decimal_commas(text) and not two_columns:
+        text = text.replace(",", ".")
+    separator = next((mark for mark in ";,\t" if mark in text), None)
+    if separator is None:
+        return dict(zip(lines, text.split("\n"), strict=True))
+    table = [[cell.strip() for cell in line.split(separator)] for line in text.split("\n")]
+    if len({len(row) for row in table}) > 1:  # no spreadsheet: separators only pad or end its lines
+        gaps = separator != "\t"
+        table = [[cell for i, cell in enumerate(row, 1) if cell or (gaps and i < len(row))] for row in table]
+    elif shape is None or len(table[0]) != shape[1]:
+        used = [i for i in range(len(table[0])) if any(row[i] for row in table)]
+        table = [row[used[0] : used[-1] + 1] for row in table]
+    return {index: " ".join(cell or "nan" for cell in row) for index, row in zip(lines, table, strict=True)}
+
+
+def _without_labels(rows: dict[int, np.ndarray], shape: Shape | None) -> dict[int, np.ndarray]:
+    """Drop the column numbers, and row numbers under an empty corner, that pandas and spreadsheets add."""
+    (_, top), *others = rows.items()
+    if top.size < 3 or not others or any(row.size != top.size for _, row in others) or (len(rows), top.size) == shape:
+        return rows
+    if np.isnan(top[0]) and _counts(top[1:]) and _counts(np.array([row[0] for _, row in others])):
+        return {index: row[1:] for index, row in others}
+    fractions = any(np.any(np.isfinite(row) & (row != np.floor(row))) for _, row in others)
+    if _counts(top) and ((len(others), top.size) == shape or (shape is None and fractions)):
+        return dict(others)
+    return rows
+
+
+def _counts(values: np.ndarray) -> bool:
+    return values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
+
+
+def _layout(path: Path, widths: np.ndarray, line_numbers: list[int], shape: Shape | None) -> Shape | None:
+    """The shape of a layer: `shape` if lines of these widths can be its rows, or else the one that the lines show."""
+    own = _own_shape(widths)
+    if shape is not None and widths.sum() % (cells := shape[0] * shape[1]) == 0:
+        if own == shape[::-1] != shape:
+            raise InputError(
+                f"{path}: the lines show {size_in_words(own)}, but the grid has {size_in_words(shape)}. Swap nx and "
+                "ny, or transpose the array. If its rows are only wrapped, save one row, or one value, on each line."
+            )
+        ends = np.cumsum(widths)
+        rows_end_lines = np.count_nonzero(ends % shape[1] == 0) == ends[-1] // shape[1]
+        runs_on = widths.max() <= _WIDEST_WRAP and np.all((widths == widths[0]) | (ends % cells == 0))
+        if rows_end_lines or runs_on or np.all(widths % cells == 0) or (own is None and ends[-1] == cells):
+            return shape
+    if own is None and widths.max() > 1 and widths.size > 1:
+        usual = np.bincount(widths).argmax()
+        odd = np.flatnonzero(widths != usual)
+        if shape is None or usual == shape[1] or widths.sum() % (shape[0] * shape[1]) == 0:
+            raise InputError(
+                f"{path}, line {line_numbers[odd[0]]}: this line holds {widths[odd[0]]} values, and most hold {usual}. "
+                "Complete it or remove it. If the rows are wrapped, give the size of a layer with --shape NXxNY."
+            )
+    return own or shape
+
+
+def _own_shape(widths: np.ndarray) -> Shape | None:
+    """The shape of a matrix, or of rows that each wrap over full lines and a shorter one."""
+    if widths.size == 1 or widths.max() == 1:
+        return None
+    period = int(np.argmax(widths != widths[0])) + 1
+    if period > 1 and (widths[period - 1] > widths[0] or widths.size == period):
+        return None
+    if widths.size % period or np.any(widths.reshape(-1, period) != widths[:period]):
+        return None
+    return widths.size // period, int(widths[:period].sum())

@@ -1,0 +1,75 @@
+"""netCDF files, whose coordinates say which way the axes run."""
+
+from collections.abc import Hashable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.fields.grid import Grid
+from drkrnet_tf.io.grids.coordinates import X_NAMES, Y_NAMES, grid_of_centres
+from drkrnet_tf.io.grids.raster import Raster, blank_no_data, choose, decoding, float_type, require_room, stacked
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def read(path: Path, variable: str | None, *, classic: bool) -> Raster:
+    import xarray as xr
+
+    # Plain HDF5 files have no named dimensions, so h5netcdf has to make some up.
+    options: dict = {"engine": "scipy"} if classic else {"engine": "h5netcdf", "phony_dims": "sort"}
+    with (
+        decoding(path, "netCDF"),
+        xr.open_dataset(path, decode_times=False, decode_timedelta=False, decode_coords="all", **options) as dataset,
+    ):
+        arrays = {str(name): a for name, a in dataset.data_vars.items() if a.ndim >= 2 and a.dtype.kind in "biuf"}
+        if not arrays:
+            raise InputError(f"{path}: no variable has two dimensions or more. Save the field with dimensions y and x.")
+        likely = [name for name in arrays if name.lower() not in X_NAMES | Y_NAMES]
+        chosen = [arrays[name] for name in choose(path, list(arrays), variable, likely)]
+        require_room(path, (len(chosen), *max(chosen, key=lambda array: array.size).shape))
+        parts = [_oriented(path, array) for array in chosen]
+        return Raster(stacked(path, [values for values, _ in parts]), parts[0][1])
+
+
+def _oriented(path: Path, array: "xr.DataArray") -> tuple[np.ndarray, Grid | None]:
+    if array.size == 0:
+        raise InputError(f"{path}: the variable {array.name} is empty. Write its values, or name another.")
+    x, y = _dimension(array, "x", X_NAMES), _dimension(array, "y", Y_NAMES)
+    others = [dimension for dimension in array.dims if dimension not in (x, y)]
+    x = x or others.pop()
+    y = y or others.pop()
+    array = array.load().transpose(*others, y, x)
+    values = np.array(array.values, dtype=float_type(array.dtype)).reshape(-1, *array.shape[-2:])
+    xs, ys = _centres(array, x, X_NAMES), _centres(array, y, Y_NAMES)
+    if xs is not None:
+        values = values[:, :, np.argsort(xs)]
+    if ys is not None:
+        values = values[:, np.argsort(ys)]
+    if str(y).lower() in ("row", "nrow") and (ys is None or ys.dtype.kind in "iu"):  # MODFLOW counts from the north
+        values, ys = values[:, ::-1], None
+    grid = None if xs is None or ys is None else grid_of_centres(path, np.sort(xs), np.sort(ys))
+    return blank_no_data(values), grid
+
+
+def _is_axis(coordinate: "xr.DataArray", axis: str, names: set[str]) -> bool:
+    return (
+        str(coordinate.name).lower() in names
+        or str(coordinate.attrs.get("axis")).lower() == axis
+        or str(coordinate.attrs.get("standard_name")) in (f"projection_{axis}_coordinate", *names)
+    )
+
+
+def _dimension(array: "xr.DataArray", axis: str, names: set[str]) -> Hashable | None:
+    candidates = [array[name] for name in (*array.dims, *array.coords)]
+    return next((c.dims[0] for c in candidates if c.ndim == 1 and _is_axis(c, axis, names)), None)
+
+
+def _centres(array: "xr.DataArray", dimension: Hashable, names: set[str]) -> np.ndarray | None:
+    """The coordinate along a dimension. One such as x(column) says more than the column numbers do."""
+    along = {name: c.values for name, c in array.coords.items() if c.dims == (dimension,) and c.dtype.kind in "iuf"}
+    named = (values for name, values in along.items() if name != dimension and str(name).lower() in names)
+    own = along.get(dimension)
+    return own if own is not None and own.dtype.kind == "f" else next(named, own)
