@@ -1,0 +1,94 @@
+"""Example fields to learn from: whole fields, or windows of training images."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from drkrnet_tf.errors import InputError
+
+MIN_EXAMPLES = 16
+MAX_WINDOWS = 200_000
+MAX_HELD_OUT = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Examples:
+    """Windows of `shape`, cut when asked for. Each row of `origins` is (image, row, column). NaN is inactive."""
+
+    images: Sequence[np.ndarray] | np.ndarray
+    origins: np.ndarray
+    shape: tuple[int, int]
+
+    def __len__(self) -> int:
+        return len(self.origins)
+
+    def __getitem__(self, index: slice | np.ndarray) -> np.ndarray:
+        ny, nx = self.shape
+        windows = [self.images[i][row : row + ny, col : col + nx] for i, row, col in self.origins[index]]
+        return np.array(windows, np.float32)
+
+    def batch(self, step: int, size: int, seed: int) -> np.ndarray:
+        """The mini-batch of a training step. Each epoch goes through the examples in an order of its own."""
+        size = min(size, len(self))
+        epoch, number = divmod(step, len(self) // size)
+        return self[np.random.default_rng([seed, epoch]).permutation(len(self))[number * size : (number + 1) * size]]
+
+    def independent_count(self) -> int:
+        """How many windows would cover the same area without overlap."""
+        return len(np.unique(self.origins // (1, *self.shape), axis=0))
+
+    def fingerprint(self) -> str:
+        return hashlib.sha256(self.origins.tobytes() + self[:64].tobytes()).hexdigest()[:16]
+
+
+def split_examples(
+    images: Sequence[np.ndarray] | np.ndarray, window: tuple[int, int] | None, seed: int
+) -> tuple[Examples, Examples]:
+    """Shuffled training and held-out examples that share no cell."""
+    rng = np.random.default_rng(seed)
+    if window is None and len(images) < MIN_EXAMPLES:
+        raise InputError(
+            f"{len(images)} example field(s) are too few to learn a prior from; it takes {MIN_EXAMPLES} or more. "
+            "If this is a training image, give a window size (--window). Or give a [prior] in the problem file."
+        )
+    shape = window or (images[0].shape[0], images[0].shape[1])
+    origins = _origins(images, shape, rng)
+    if len(images) >= MIN_EXAMPLES:
+        count = min(MAX_HELD_OUT, max(len(images) // 10, min(len(images) // 4, 50)))
+        # Windowed layers are often neighbours in one model, and alike, so those held out lie together at the end.
+        chosen = np.arange(len(images))[-count:] if window else rng.choice(len(images), count, replace=False)
+        held = np.isin(origins[:, 0], chosen)
+        kept = ~held
+    else:
+        kept, held = _strips(images, origins, shape)
+    training = Examples(images, origins[kept], shape)
+    return training, replace(training, origins=origins[held][:MAX_HELD_OUT])
+
+
+def _origins(images: Sequence[np.ndarray] | np.ndarray, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+    room = np.array([image.shape for image in images]) - shape + 1
+    if (room < 1).any():
+        raise InputError(f"The window of {shape[1]} x {shape[0]} cells is larger than an image. Choose a smaller one.")
+    counts = room.prod(axis=1)
+    numbers = rng.choice(counts.sum(), min(counts.sum(), max(MAX_WINDOWS, len(images))), replace=False)
+    image = np.searchsorted(counts.cumsum(), numbers, side="right")
+    return np.column_stack([image, *np.divmod(numbers - (counts.cumsum() - counts)[image], room[image, 1])])
+
+
+def _strips(
+    images: Sequence[np.ndarray] | np.ndarray, origins: np.ndarray, shape: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Hold out a strip at the far end of each image, across the axis that has the most room."""
+    sizes = np.array([image.shape for image in images])
+    axis = int(np.argmax((sizes / shape).min(axis=0)))
+    length, start, width = sizes[origins[:, 0], axis], origins[:, 1 + axis], shape[axis]
+    border = length - np.maximum(width, length // 10)
+    kept, held = start + width <= border, start >= border
+    if kept.sum() < MIN_EXAMPLES or held.sum() < 2:
+        raise InputError(
+            f"Windows of {shape[1]} x {shape[0]} cells leave no room to hold some out for testing. "
+            "Choose a window under half the image's length, or give more images."
+        )
+    return kept, held

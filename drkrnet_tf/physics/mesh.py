@@ -1,0 +1,105 @@
+"""Two-point finite volumes with harmonic means.
+
+Nodes are the cells, any padding, and one outer ring of zero width that carries the sides' fixed heads. Heads are
+measured from `datum`, and conductances are divided by each field's geometric mean, so float32 serves any units.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from drkrnet_tf.physics.flow_model import FlowModel
+
+_RING = {"left": np.s_[1:-1, 0], "right": np.s_[1:-1, -1], "bottom": np.s_[0, 1:-1], "top": np.s_[-1, 1:-1]}
+_EDGE = {"left": np.s_[1:-1, 1], "right": np.s_[1:-1, -2], "bottom": np.s_[1, 1:-1], "top": np.s_[-2, 1:-1]}
+
+
+class Conductances(NamedTuple):
+    """Between neighbours along x (..., NY, NX + 1) and y (..., NY + 1, NX), and to rivers (..., NY, NX)."""
+
+    x: tf.Tensor
+    y: tf.Tensor
+    river: tf.Tensor
+
+
+def ringed(values: tf.Tensor, width: int = 1) -> tf.Tensor:
+    """Surround the last two axes with zeros."""
+    return tf.pad(values, [[0, 0]] * (len(values.shape) - 2) + [[width, width]] * 2)
+
+
+def outflow(conductances: Conductances, heads: tf.Tensor) -> tf.Tensor:
+    """Net flow from each inner node to its neighbours, given heads on all nodes."""
+    east = conductances.x * (heads[..., 1:-1, :-1] - heads[..., 1:-1, 1:])
+    north = conductances.y * (heads[..., :-1, 1:-1] - heads[..., 1:, 1:-1])
+    return east[..., 1:] - east[..., :-1] + north[..., 1:, :] - north[..., :-1, :]
+
+
+class Mesh:
+    """The parts of the discrete problem that do not depend on the field.
+
+    The head is `lift` plus an unknown that is zero outside `free`. `lift` holds the fixed heads and river stages.
+    """
+
+    def __init__(self, flow: FlowModel) -> None:
+        grid, pad = flow.grid, flow.padding.cells
+        self.flow, self.margin = flow, pad + 1
+        growth = flow.padding.growth ** np.arange(1, pad + 1)
+        self.widths_x, self.widths_y = (
+            step * np.concatenate([[0], growth[::-1], np.ones(count), growth, [0]])
+            for step, count in ((grid.dx, grid.nx), (grid.dy, grid.ny))
+        )
+        self.active = np.pad(np.pad(flow.active, pad, constant_values=True), 1)
+        fixed = np.pad(np.where(flow.active, flow.fixed_head, np.nan), self.margin, constant_values=np.nan)
+        inflow = np.pad(flow.recharge * grid.dx * grid.dy, self.margin)
+        for name, side in flow.sides.items():
+            values = np.pad(side.values, pad, mode="edge")
+            if side.kind == "head":
+                self.active[_RING[name]] = self.active[_EDGE[name]]
+                fixed[_RING[name]] = np.where(self.active[_EDGE[name]], values, np.nan)
+            else:
+                inflow[_EDGE[name]] += values * (self.widths_y if name in ("left", "right") else self.widths_x)[1:-1]
+        river = np.pad(flow.river_conductance * flow.active, self.margin)
+        known = np.where(np.isnan(fixed) & (river > 0), np.pad(flow.river_stage, self.margin), fixed)
+        self.datum = float(np.nanmin(known) + np.nanmax(known)) / 2
+        self.lift = np.nan_to_num(known - self.datum).astype(np.float32)
+        self.free = (self.active & np.isnan(fixed))[1:-1, 1:-1].astype(np.float32)
+        self.inflow = inflow[1:-1, 1:-1].astype(np.float32)
+        self._river = river[1:-1, 1:-1].astype(np.float32)
+        thickness = np.pad(np.where(flow.active, flow.thickness, flow.thickness[flow.active].mean()), self.margin, "edge")
+        self._log_thickness = np.log(thickness).astype(np.float32)
+
+    def cells(self, nodes: tf.Tensor) -> tf.Tensor:
+        """The part of a nodal array that lies on the user's grid."""
+        return nodes[..., self.margin : -self.margin, self.margin : -self.margin]
+
+    def level(self, fields: tf.Tensor) -> tf.Tensor:
+        """Mean ln K of the active cells, as (batch, 1, 1)."""
+        active = self.flow.active
+        return tf.reduce_sum(tf.where(active, fields, 0.0), [1, 2], keepdims=True) / float(active.sum())
+
+    def transmissivity(self, fields: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Nodal transmissivity times `scale` as (batch, 1, NY + 2, NX + 2), and `scale` as (batch, 1, 1, 1)."""
+        level = self.level(fields)
+        contrast = ringed(tf.where(self.flow.active, fields - level, 0.0), self.margin - 1)
+        contrast = tf.concat([contrast[:, :1], contrast, contrast[:, -1:]], 1)
+        contrast = tf.concat([contrast[..., :1], contrast, contrast[..., -1:]], 2)
+        typical = float(self._log_thickness.mean())
+        return tf.exp(contrast + (self._log_thickness - typical))[:, None], tf.exp(-level - typical)[:, None]
+
+    def conductances(self, transmissivity: tf.Tensor, scale: tf.Tensor) -> Conductances:
+        wx, wy = self.widths_x, self.widths_y[:, None]
+        resistivity = 1 / transmissivity
+        half_x = (wx / (2 * wy[1:-1])).astype(np.float32) * resistivity[..., 1:-1, :]
+        half_y = (wy / (2 * wx[1:-1])).astype(np.float32) * resistivity[..., 1:-1]
+        open_x = (self.active[1:-1, 1:] & self.active[1:-1, :-1]).astype(np.float32)
+        open_y = (self.active[1:, 1:-1] & self.active[:-1, 1:-1]).astype(np.float32)
+        return Conductances(
+            open_x / (half_x[..., 1:] + half_x[..., :-1]),
+            open_y / (half_y[..., 1:, :] + half_y[..., :-1, :]),
+            self._river * scale,
+        )
+
+    def apply(self, conductances: Conductances, unknown: tf.Tensor) -> tf.Tensor:
+        """The symmetric positive definite operator A on the free nodes."""
+        return self.free * (outflow(conductances, ringed(unknown)) + conductances.river * unknown)

@@ -1,0 +1,62 @@
+"""Points between the nodes: where sensors read and wells draw.
+
+Weights are bilinear, multiplied by each node's transmissivity and renormalised. The head's slope jumps with K, and
+these weights follow the jump. A well spreads its rate by the same weights, which keeps reciprocity.
+"""
+
+import numpy as np
+import tensorflow as tf
+
+from drkrnet_tf.physics.mesh import Mesh
+
+
+def _bracket(widths: np.ndarray, margin: int, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes on each side of each offset from the grid's edge, and their linear weights."""
+    centres = np.cumsum(widths) - widths / 2 - widths[:margin].sum()
+    low = (np.searchsorted(centres, offset) - 1).clip(0, len(centres) - 2)
+    # Never quite on a node: if that node is inactive, its neighbour must be left with some weight.
+    share = ((offset - centres[low]) / (centres[low + 1] - centres[low])).clip(1e-12, 1 - 1e-12)
+    return np.stack([low, low + 1], 1), np.stack([1 - share, share], 1)
+
+
+class Points:
+    def __init__(self, mesh: Mesh, x: np.ndarray, y: np.ndarray) -> None:
+        self._mesh, grid = mesh, mesh.flow.grid
+        columns, along_x = _bracket(mesh.widths_x, mesh.margin, np.asarray(x, float) - grid.x[0])
+        rows, along_y = _bracket(mesh.widths_y, mesh.margin, np.asarray(y, float) - grid.y[0])
+        self._nodes = (rows[:, :, None] * mesh.active.shape[1] + columns[:, None]).reshape(-1, 4)
+        weights = (along_y[:, :, None] * along_x[:, None]).reshape(-1, 4) * mesh.active.ravel()[self._nodes]
+        self._weights = (weights / weights.sum(1, keepdims=True)).astype(np.float32)
+
+    def _corners(self, nodal: tf.Tensor) -> tf.Tensor:
+        return tf.gather(tf.reshape(nodal, [-1, nodal.shape[1], self._mesh.active.size]), self._nodes, axis=2)
+
+    def _shares(self, transmissivity: tf.Tensor) -> tf.Tensor:
+        weights = self._weights * self._corners(transmissivity)
+        return weights / tf.reduce_sum(weights, -1, keepdims=True)
+
+    def read(self, heads: tf.Tensor, transmissivity: tf.Tensor) -> tf.Tensor:
+        """Nodal heads (batch, cases, NY + 2, NX + 2) -> (batch, cases, points)."""
+        return tf.reduce_sum(self._shares(transmissivity) * self._corners(heads), -1)
+
+    def local(self, transmissivity: tf.Tensor) -> tf.Tensor:
+        """The transmissivity at each point, (batch, 1, points)."""
+        return tf.reduce_sum(self._weights * self._corners(transmissivity), -1)
+
+    def spread(self, rates: np.ndarray, transmissivity: tf.Tensor) -> tf.Tensor:
+        """Rates (cases, points) -> inflow to the inner nodes, (batch, cases, NY, NX)."""
+        parts = tf.transpose(rates[..., None] * self._shares(transmissivity), (2, 3, 0, 1))
+        nodal = tf.transpose(tf.math.unsorted_segment_sum(parts, self._nodes, self._mesh.active.size), (1, 2, 0))
+        return tf.reshape(nodal, [-1, len(rates), *self._mesh.active.shape])[..., 1:-1, 1:-1]
+
+    def equivalent_radius(self) -> np.ndarray:
+        """The distance from a well at each point at which the true head equals the head read there.
+
+        For a well at a node it is Peaceman's 0.14 sqrt(dx^2 + dy^2). The distances to the neighbouring nodes
+        come from the Green's function of the five-point stencil in the same way.
+        """
+        dx, dy = self._mesh.flow.grid.dx, self._mesh.flow.grid.dy
+        own = np.exp(-np.euler_gamma) / 4 * np.hypot(dx, dy)
+        beside, above = 2 * dx / dy * np.arctan(dy / dx), 2 * dy / dx * np.arctan(dx / dy)
+        steps = np.array([0.0, beside, above, 2.0])[np.bitwise_xor.outer(np.arange(4), np.arange(4))]
+        return own * np.exp(np.einsum("pi,ij,pj->p", self._weights, steps, self._weights))

@@ -1,0 +1,45 @@
+"""From heads on the nodes to what each observation would read."""
+
+import numpy as np
+import tensorflow as tf
+
+from drkrnet_tf.physics.aquifer import Aquifer
+from drkrnet_tf.physics.points import Points
+from drkrnet_tf.physics.problem import NO_TEST, Observations
+
+
+def cases_needed(observations: Observations) -> list[int]:
+    cases = set(observations.test[observations.kind != "lnk"].tolist())
+    if (observations.kind == "head").any() or not cases:
+        cases.add(NO_TEST)
+    return sorted(cases)
+
+
+class Sensors:
+    """Readings are measured from `datum`: the mesh's datum for a head, and zero for the rest."""
+
+    def __init__(self, aquifer: Aquifer, observations: Observations) -> None:
+        self._aquifer, grid = aquifer, aquifer.mesh.flow.grid
+        self._points = Points(aquifer.mesh, observations.x, observations.y)
+        head, drawdown = observations.kind == "head", observations.kind == "drawdown"
+        own, ambient = aquifer.cases[:, None] == observations.test, aquifer.cases[:, None] == NO_TEST
+        self._signs = (head & (own | ambient)).astype(np.float32) - (drawdown & own)
+        self._direct = observations.kind == "lnk"
+        self._cells = np.ravel_multi_index(grid.cell_of(observations.x, observations.y), grid.shape)
+        self.datum = np.where(head, aquifer.mesh.datum, 0.0)
+        # Thiem: inside a well, the head differs from the mesh's by rate / (2 pi T) * ln(equivalent radius / radius).
+        x, y, radius = aquifer.well_table.T
+        inside = np.hypot(observations.x - x[:, None], observations.y - y[:, None]) < radius[:, None]
+        rise = np.log(aquifer.wells.equivalent_radius() / np.where(radius > 0, radius, 1)) / (2 * np.pi)
+        self._in_well = ((aquifer.rates * rise) @ inside).astype(np.float32)
+
+    def __call__(self, fields: tf.Tensor, unknown: tf.Tensor) -> tf.Tensor:
+        transmissivity, scale = self._aquifer.mesh.transmissivity(fields)
+        heads = self._points.read(self._aquifer.nodal(unknown), transmissivity)
+        if self._in_well.any():
+            heads += self._in_well * scale[..., 0] / self._points.local(transmissivity)
+        readings = tf.reduce_sum(self._signs * heads, 1)
+        if self._direct.any():
+            flat = tf.reshape(fields, [-1, fields.shape[1] * fields.shape[2]])
+            readings = tf.where(self._direct, tf.gather(flat, self._cells, axis=1), readings)
+        return readings

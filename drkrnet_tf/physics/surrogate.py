@@ -1,0 +1,85 @@
+"""A convolutional network that stands in for the solver."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.physics.aquifer import Aquifer
+from drkrnet_tf.physics.flow_model import SIDES, FlowModel
+from drkrnet_tf.physics.forward import ForwardModel
+from drkrnet_tf.physics.problem import Observations
+from drkrnet_tf.physics.sensors import Sensors
+from drkrnet_tf.physics.surrogate_networks import ARCHITECTURES
+from drkrnet_tf.training.batches import in_batches
+from drkrnet_tf.training.networks import tracked
+
+
+def flow_fingerprint(flow: FlowModel) -> str:
+    """Equal for set-ups that give the same heads, so that a surrogate is never used for another one."""
+    grid, sides = flow.grid, [flow.sides[name] for name in SIDES]
+    parts: list[Any] = [(grid.nx, grid.ny, grid.dx, grid.dy, flow.padding.cells, len(flow.tests))]
+    parts += [[side.kind == "head" for side in sides], *(side.values for side in sides)]
+    parts += [flow.recharge, flow.thickness, flow.active, np.isnan(flow.fixed_head), np.nan_to_num(flow.fixed_head)]
+    parts += [flow.river_conductance, flow.river_conductance * flow.river_stage]
+    parts += [(well.x - grid.x[0], well.y - grid.y[0], well.rate) for well in flow.wells]
+    return hashlib.sha256(b"".join((np.asarray(part, "<f4") + 0).tobytes() for part in parts)).hexdigest()[:16]
+
+
+class Surrogate(tf.Module):
+    """Predicts heads for one flow set-up and fields whose mean ln K is near `level`.
+
+    The network gives the departure from a uniform aquifer, under an envelope that vanishes at fixed heads. Where
+    sources alone drive the flow, head is inversely proportional to K's overall level, and that is built in too.
+    `record` says how it was trained.
+    """
+
+    def __init__(self, flow: FlowModel, level: float, architecture: str = "dense", policy: str = "float32") -> None:
+        super().__init__()
+        if flow.tests or flow.padding.cells or flow.grid.nx % 4 or flow.grid.ny % 4:
+            raise InputError(
+                "A surrogate needs nx and ny to be multiples of 4, and no pumping tests or padding. "
+                "Use the solver for this problem (--forward solver)."
+            )
+        self.flow, self.level, self.architecture = flow, level, architecture
+        self.record: dict[str, Any] = {}
+        self.network = ARCHITECTURES[architecture](flow.grid.shape, policy)
+        self.saved_variables = tracked(self.network)
+        self.aquifer = Aquifer(flow)
+        mesh, precondition = self.aquifer.mesh, self.aquifer.solver.precondition
+        self.uniform = self.aquifer.unknown(tf.fill((1, *flow.grid.shape), float(level))).numpy()
+        self.amplitude = float(np.abs(self.uniform).max()) or 1.0
+        mound = precondition(tf.constant(mesh.free)).numpy()
+        self._envelope = self.amplitude * mound / mound.max()
+        self._scales = not (mesh.lift.any() or flow.river_conductance.any())
+
+    def outputs(self, fields: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The solver's unknown u as (batch, 1, ny, nx), and the raw flux channels as (batch, ny, nx, 2)."""
+        shift = self.aquifer.mesh.level(fields) if self._scales else tf.fill((1, 1, 1), float(self.level))
+        output = self.network(tf.where(self.flow.active, fields - shift, 0.0)[..., None])
+        unknown = tf.exp(self.level - shift)[:, None] * (self.uniform + self._envelope * output[:, None, :, :, 0])
+        return unknown, output[..., 1:]
+
+    def above_datum(self, fields: tf.Tensor) -> tf.Tensor:
+        return self.aquifer.mesh.cells(self.aquifer.nodal(self.outputs(fields)[0]))[:, 0]
+
+    def heads(self, fields: np.ndarray) -> np.ndarray:
+        """The head in every cell, shaped like `fields`, with NaN in inactive cells."""
+        heads = in_batches(tf.function(self.above_datum, autograph=False), fields).astype(np.float64)
+        return np.where(self.flow.active, self.aquifer.mesh.datum + heads, np.nan)
+
+
+class SurrogateForward(ForwardModel):
+    """Observations through a surrogate."""
+
+    has_jacobian = False
+
+    def __init__(self, surrogate: Surrogate, observations: Observations) -> None:
+        super().__init__()
+        self.surrogate, self.sensors = surrogate, Sensors(surrogate.aquifer, observations)
+        self.datum = self.sensors.datum
+
+    def __call__(self, fields: tf.Tensor) -> tf.Tensor:
+        return self.sensors(fields, self.surrogate.outputs(fields)[0])

@@ -1,0 +1,116 @@
+"""The variational autoencoder, and its training (the paper's Algorithm 1)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import tensorflow as tf
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.fields.examples import Examples
+from drkrnet_tf.priors import appendix
+from drkrnet_tf.training.checkpoint import Checkpoint
+from drkrnet_tf.training.loop import History, Trainer
+from drkrnet_tf.training.monitor import Monitor
+from drkrnet_tf.training.networks import fast_policy, seeded, tracked
+from drkrnet_tf.training.schedule import Schedule
+
+LOG_2PI = float(np.log(2 * np.pi))
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """Networks see (field - offset) / scale. Cells that never vary keep their offset; inactive ones have NaN."""
+
+    offset: np.ndarray
+    scale: float
+    varies: np.ndarray
+
+    @classmethod
+    def of(cls, examples: Examples) -> "Scaling":
+        fields = examples[: max(100, 20_000_000 // (examples.shape[0] * examples.shape[1]))]
+        if (np.isfinite(fields) != np.isfinite(fields[0])).any():
+            raise InputError("The examples have no value in different cells. Fill the gaps, or crop them away.")
+        varies = np.ptp(fields, axis=0) > 0
+        if not varies.any():
+            raise InputError("The example fields are all the same, so there is nothing to learn. Give varied ones.")
+        offset = np.where(varies, fields.mean(0), fields[0])
+        return cls(offset, float((fields - offset)[:, varies].std()), varies)
+
+
+class Vae(tf.Module):
+    def __init__(self, scaling: Scaling, dimension: int, policy: str = "float32") -> None:
+        super().__init__()
+        self.scaling, self.dimension = scaling, dimension
+        self.encoder = appendix.encoder(scaling.offset.shape, dimension, policy)
+        self.decoder = appendix.decoder(scaling.offset.shape, dimension, policy)
+        self.saved_variables = tracked(self.decoder)
+        self._offset = np.where(np.isfinite(scaling.offset), scaling.offset, 0).astype(np.float32)
+        self._scale = (scaling.scale * scaling.varies).astype(np.float32)
+
+    @property
+    def weights(self) -> list:
+        return self.encoder.weights + self.decoder.weights
+
+    def _standardised(self, fields: tf.Tensor) -> tf.Tensor:
+        return tf.where(self.scaling.varies, (fields - self._offset) / self.scaling.scale, 0.0)
+
+    def encode(self, fields: tf.Tensor, training: bool = False) -> tuple[tf.Tensor, tf.Tensor]:
+        """Mean and log-variance of q(x | y)."""
+        mean, log_variance = tf.split(self.encoder(self._standardised(fields)[..., None], training=training), 2, -1)
+        return mean, _bounded(log_variance)
+
+    def _heads(self, codes: tf.Tensor, training: bool = False) -> tuple[tf.Tensor, tf.Tensor]:
+        output = tf.cast(self.decoder(codes, training=training), tf.float32)
+        return output[..., 0], _bounded(output[..., 1])
+
+    def decode(self, codes: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Mean and standard deviation of p(y | x), in ln K."""
+        mean, log_variance = self._heads(codes)
+        return self._offset + self._scale * mean, self._scale * tf.exp(log_variance / 2)
+
+    def loss(self, fields: tf.Tensor, seed: tf.Tensor) -> dict[str, tf.Tensor]:
+        """-log p(y | x) + log q(x | y) - log p(x), at one draw of x for each field."""
+        centre, log_spread = self.encode(fields, training=True)
+        noise = tf.random.stateless_normal(tf.shape(centre), seed)
+        codes = centre + tf.exp(log_spread / 2) * noise
+        mean, log_variance = self._heads(codes, training=True)
+        varies = self.scaling.varies.astype(np.float32)
+        squares = varies * (self._standardised(fields) - mean) ** 2
+        misfit = tf.reduce_sum(squares * tf.exp(-log_variance) + varies * (log_variance + LOG_2PI), [1, 2]) / 2
+        divergence = tf.reduce_sum(codes**2 - noise**2 - log_spread, 1) / 2
+        return {
+            "loss": tf.reduce_mean(misfit + divergence),
+            "reconstruction": tf.reduce_mean(misfit),
+            "divergence": tf.reduce_mean(divergence),
+            "unexplained": tf.reduce_mean(squares) / varies.mean(),
+        }
+
+
+def _bounded(log_variance: tf.Tensor) -> tf.Tensor:
+    """A soft limit. Without it, a field that is fitted exactly drives the variance to zero and the loss to NaN."""
+    return 10 * tf.tanh(log_variance / 10)
+
+
+def train_vae(
+    examples: Examples, dimension: int, schedule: Schedule, seed: int, monitor: Monitor, checkpoint: Checkpoint | None
+) -> tuple[Vae, History]:
+    scaling = Scaling.of(examples)
+    with seeded(seed):
+        learner, result = Vae(scaling, dimension, fast_policy()), Vae(scaling, dimension)
+    shown, codes = examples[:4], np.random.default_rng(seed).standard_normal((4, dimension), np.float32)
+
+    def pictures() -> dict[str, np.ndarray]:
+        rebuilt = learner.decode(learner.encode(shown)[0])[0].numpy()
+        return {"examples": np.nan_to_num(shown), "rebuilt": rebuilt, "samples": learner.decode(codes)[0].numpy()}
+
+    history = Trainer("vae", learner.loss, learner.weights).run(
+        lambda step: examples.batch(step, schedule.batch_size, seed),
+        schedule,
+        seed=seed,
+        monitor=monitor,
+        pictures=pictures,
+        checkpoint=checkpoint,
+    )
+    for variable, value in zip(result.weights, learner.weights, strict=True):
+        variable.assign(value)
+    return result, history

@@ -1,0 +1,55 @@
+"""What a user sees of a long job: a progress bar and TensorBoard."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import tensorflow as tf
+from tqdm import tqdm
+
+Pictures = Callable[[], Mapping[str, np.ndarray]]
+Report = Callable[[int, float, Mapping[str, float]], None]
+
+
+@dataclass(frozen=True)
+class Monitor:
+    """`progress` shows a bar where there is a terminal. `logs` is the folder for TensorBoard."""
+
+    progress: bool = False
+    logs: Path | None = None
+
+    @contextmanager
+    def watch(self, name: str, pictures: Pictures | None = None) -> Iterator[Report]:
+        """Yield `report(step, share_done, figures)`. `pictures` gives stacks of fields, logged after each tenth."""
+        writer = tf.summary.create_file_writer(str(self.logs / name)) if self.logs else None
+        layout = "{desc:10} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+        bar = tqdm(desc=name, total=100, bar_format=layout, leave=False, disable=None if self.progress else True)
+        tenths = 0
+
+        def report(step: int, done: float, figures: Mapping[str, float]) -> None:
+            nonlocal tenths
+            bar.set_postfix(dict(list(figures.items())[:1]), refresh=False)
+            bar.update(min(100.0, 100 * done) - bar.n)
+            if writer is None:
+                return
+            with writer.as_default(step=step):
+                for key, value in figures.items():
+                    tf.summary.scalar(f"{name}/{key}", value)
+                if pictures and int(10 * done) > tenths:
+                    tenths = int(10 * done)
+                    for key, fields in pictures().items():
+                        tf.summary.image(f"{name}/{key}", _grey(fields), max_outputs=len(fields))
+
+        try:
+            yield report
+        finally:
+            bar.close()
+            if writer is not None:
+                writer.close()
+
+
+def _grey(fields: np.ndarray) -> np.ndarray:
+    """Images on one scale, north up."""
+    return ((fields - fields.min()) / max(float(np.ptp(fields)), 1e-30))[:, ::-1, :, None]
