@@ -1,0 +1,69 @@
+"""Are the error bars honest, over many synthetic truths?"""
+
+from math import ceil
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from drkrnet_tf.report.style import BLUE, GREY, INK, ORANGE, SKY, SMALL, chart_figure, label_chart, plain
+
+
+def calibration_figure(
+    levels: np.ndarray,
+    coverage: np.ndarray,
+    rank_counts: dict[str, np.ndarray],
+    errors: np.ndarray,
+    prior_errors: np.ndarray,
+) -> Figure:
+    """Coverage and errors above, and a rank histogram for each entry of `rank_counts` below.
+
+    `levels` (L,) and `coverage` (truths, L) are shares between 0 and 1. Both errors are (truths,).
+    """
+    columns = min(len(rank_counts), 3) or 1
+    rows = ceil(len(rank_counts) / columns)
+    figure = chart_figure(9.5, 4 + 2.5 * rows)
+    cells = figure.add_gridspec(1 + rows, 6, height_ratios=[4] + [2.2] * rows, hspace=0.06)
+    _draw_coverage(figure.add_subplot(cells[0, :3]), np.asarray(levels), np.asarray(coverage))
+    _draw_errors(figure.add_subplot(cells[0, 3:]), np.asarray(errors), np.asarray(prior_errors))
+    span = 6 // columns
+    for i, (name, counts) in enumerate(rank_counts.items()):
+        row, column = divmod(i, columns)
+        _draw_ranks(figure.add_subplot(cells[1 + row, column * span : (column + 1) * span]), name, np.asarray(counts))
+    return figure
+
+
+def _draw_coverage(axes: Axes, levels: np.ndarray, coverage: np.ndarray) -> None:
+    low, high = np.quantile(coverage, [0.1, 0.9], axis=0)
+    axes.plot([0, 1], [0, 1], "--", color=INK, lw=1, label="Perfect calibration")
+    axes.plot(levels, coverage.mean(axis=0), "o-", color=BLUE, ms=3.5, label=f"Mean of {len(coverage)} truths")
+    axes.fill_between(levels, low, high, color=SKY, alpha=0.35, lw=0, label="Middle 80% of the truths")
+    axes.text(0.97, 0.04, "Below the line: overconfident", ha="right", fontsize=SMALL, color=GREY)
+    axes.set(xlim=(0, 1), ylim=(0, 1))
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(PercentFormatter(1))
+    label_chart(axes, "Coverage", "Credible level of the interval", "Share of true values inside it")
+    axes.legend(fontsize=SMALL, frameon=False, loc="upper left")
+
+
+def _draw_errors(axes: Axes, errors: np.ndarray, prior_errors: np.ndarray) -> None:
+    truths = np.arange(1, len(errors) + 1)
+    size = 5 if len(errors) <= 50 else 2.5
+    axes.vlines(truths, errors, prior_errors, color=GREY, lw=0.6)
+    axes.plot(truths, prior_errors, "s", color=ORANGE, ms=size, label=f"Prior mean (average {prior_errors.mean():.3g})")
+    axes.plot(truths, errors, "o", color=BLUE, ms=size, label=f"Posterior mean (average {errors.mean():.3g})")
+    axes.set(xlim=(0.4, len(errors) + 0.6), ylim=(0, 1.22 * axes.get_ylim()[1]))  # room for the legend
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    label_chart(axes, "Error for each truth", "Truth", "Error")
+    axes.legend(fontsize=SMALL, frameon=False, loc="upper left")
+
+
+def _draw_ranks(axes: Axes, name: str, counts: np.ndarray) -> None:
+    bins = len(counts)
+    shares = counts / max(counts.sum(), 1)
+    axes.bar(np.arange(bins) / bins, shares, 1 / bins, align="edge", color=SKY, edgecolor="white", lw=0.6)
+    axes.axhline(1 / bins, color=INK, ls="--", lw=1)
+    axes.set_xlim(0, 1)
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    label_chart(axes, f"Ranks: {plain(name, 30)}", "Rank of the truth (flat if calibrated)", "Share")

@@ -1,0 +1,59 @@
+"""The paper's figures: prior samples, the surrogate against the solver, and each method against the truth."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from drkrnet_tf.fields.grid import Grid
+from drkrnet_tf.fields.statistics import moments
+from drkrnet_tf.report.maps import Map, columns_for, map_sheet
+from drkrnet_tf.report.scales import HEAD_COLOURS, about_zero, field_scale, from_zero, spanning
+
+
+def spread_out(samples: np.ndarray, count: int) -> np.ndarray:
+    """`count` samples from all along the stack, since neighbours in a Markov chain are nearly the same."""
+    return samples[np.linspace(0, len(samples) - 1, min(count, len(samples))).astype(int)]
+
+
+def samples_figure(fields: np.ndarray, grid: Grid, title: str) -> Figure:
+    """The first six of `fields`, on one scale."""
+    scale = field_scale(fields[:6])
+    maps = [Map(f"Sample {i + 1}", field, scale) for i, field in enumerate(fields[:6])]
+    columns = min(len(maps), columns_for(grid, tall=6, usual=3, wide=2))
+    return map_sheet(grid, maps, columns=columns, title=title)[0]
+
+
+def surrogate_figure(field: np.ndarray, exact_heads: np.ndarray, surrogate_heads: np.ndarray, grid: Grid) -> Figure:
+    """ln K, both sets of heads and their difference. The title gives |surrogate - solver| / |solver|, in the 2-norm."""
+    difference = surrogate_heads - exact_heads
+    known = np.isfinite(difference)
+    error = np.linalg.norm(difference[known]) / np.linalg.norm(exact_heads[known])
+    heads = spanning("Head", HEAD_COLOURS, [exact_heads, surrogate_heads])
+    maps = [
+        Map("Field", field, field_scale([field])),
+        Map("Solver", exact_heads, heads),
+        Map("Surrogate", surrogate_heads, heads),
+        Map("Difference", difference, about_zero("Surrogate minus solver", difference)),
+    ]
+    title = f"Surrogate against solver: relative error {100 * error:.3g}%"
+    return map_sheet(grid, maps, columns=columns_for(grid, tall=4, usual=4, wide=2), width=12, title=title)[0]
+
+
+def method_figures(truth: np.ndarray, samples: dict[str, np.ndarray], grid: Grid) -> dict[str, Figure]:
+    """For each method the truth, mean, variance and three samples. All the figures have the same two scales."""
+    means, variances, shown = {}, {}, {}
+    for name, fields in samples.items():
+        means[name], variances[name] = moments(fields)
+        shown[name] = spread_out(fields, 3)
+    scale = field_scale([truth, *means.values(), *shown.values()])
+    spread = from_zero("Variance of ln K", variances.values())
+    columns = columns_for(grid, tall=6, usual=3, wide=2)
+    figures = {}
+    for name in samples:
+        maps = [
+            Map("Truth", truth, scale),
+            Map("Posterior mean", means[name], scale),
+            Map("Posterior variance", variances[name], spread),
+            *(Map(f"Sample {i + 1}", field, scale) for i, field in enumerate(shown[name])),
+        ]
+        figures[name], _ = map_sheet(grid, maps, columns=columns, title=name)
+    return figures

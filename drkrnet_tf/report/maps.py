@@ -1,0 +1,179 @@
+"""Sheets of maps in true aspect.
+
+The layout is worked out in inches. Matplotlib's own layout engines leave wide gaps around axes of fixed aspect, and
+are slower.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby, product
+from math import ceil, floor, log10
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure
+
+from drkrnet_tf.fields.grid import Grid
+from drkrnet_tf.report.scales import Scale
+from drkrnet_tf.report.style import DPI, GREY, INK, LARGE, NORMAL, SMALL, legend_below, plain
+
+# Room, in inches, for: a y axis, the right margin, a gap between maps, a map's title, an x axis, a colour bar,
+# the sheet's title; and the least width that holds a map's title and colour bar.
+LEFT, RIGHT, GAP, ABOVE, BELOW, BAR, HEADING, NARROWEST = 0.5, 0.3, 0.3, 0.34, 0.44, 0.62, 0.36, 1.7
+DIGIT = 0.072  # width of a tick label's character, in inches
+
+
+@dataclass(frozen=True, eq=False)
+class Map:
+    """One panel. NaN values are left blank; without a scale, the caller draws the content."""
+
+    title: str
+    values: np.ndarray | None = None
+    scale: Scale | None = None
+
+
+def aspect(grid: Grid) -> float:
+    """Width over height."""
+    return (grid.x[1] - grid.x[0]) / (grid.y[1] - grid.y[0])
+
+
+def columns_for(grid: Grid, *, tall: int, usual: int, wide: int) -> int:
+    """Tall maps go side by side, and wide ones above each other."""
+    return tall if aspect(grid) < 0.5 else wide if aspect(grid) > 2.5 else usual
+
+
+def map_sheet(
+    grid: Grid,
+    maps: Sequence[Map],
+    *,
+    columns: int = 1,
+    width: float = 10.0,
+    tallest: float = 4.4,
+    narrowest: float = 0.0,
+    title: str = "",
+    footer: float = 0.0,
+    units: str = "",
+) -> tuple[Figure, list[Axes]]:
+    """Draw the maps row by row, on a sheet between `narrowest` and `width` inches wide.
+
+    No map is higher than `tallest`, and `footer` inches stay free at the bottom. Neighbours with one scale share a
+    colour bar, and a scale that serves the whole sheet is shown once.
+    """
+    rows = [maps[start : start + columns] for start in range(0, len(maps), columns)]
+    one_scale = len({panel.scale for panel in maps}) == 1
+    has_bar = [row[0].scale is not None and (row is rows[-1] or not one_scale) for row in rows]
+    margins = LEFT + RIGHT + GAP * (columns - 1)
+    map_width = min((width - margins) / columns, tallest * aspect(grid))
+    map_height = map_width / aspect(grid)
+    slot = max(map_width, min(NARROWEST, (width - margins) / columns))
+    sheet_width = max(margins + columns * slot, narrowest)
+    start = LEFT + (sheet_width - margins - columns * slot) / 2
+    top = footer + len(rows) * (ABOVE + map_height) + BELOW + BAR * sum(has_bar) + BELOW * sum(has_bar[:-1])
+    figure = Figure(figsize=(sheet_width, top + HEADING * bool(title)), dpi=DPI, layout="none")
+    if title:
+        text = plain(title, int(sheet_width * 9))
+        figure.suptitle(text, y=1 - 0.12 / figure.get_figheight(), fontsize=LARGE + 1.5, color=INK)
+
+    drawn = []
+    for row, bar in zip(rows, has_bar, strict=True):
+        top -= ABOVE + map_height
+        closes = bar or row is rows[-1]
+        for column, panel in enumerate(row):
+            axes = add_axes(figure, start + column * (slot + GAP) + (slot - map_width) / 2, top, map_width, map_height)
+            _draw_map(axes, grid, panel)
+            _map_axes(axes, grid, (map_width, map_height), units, label_x=closes, label_y=column == 0)
+            drawn.append(axes)
+        if bar:
+            top -= BELOW + BAR
+            left = start
+            for scale, run in groupby(panel.scale for panel in row):
+                span = len(list(run)) * (slot + GAP) - GAP
+                if scale is not None:
+                    length = min(span, 4.0)
+                    _colour_bar(add_axes(figure, left + (span - length) / 2, top + BAR - 0.16, length, 0.11), scale)
+                left += span + GAP
+    return figure, drawn
+
+
+def add_axes(figure: Figure, left: float, bottom: float, width: float, height: float) -> Axes:
+    """Axes placed in inches."""
+    across, up = figure.get_size_inches()
+    return figure.add_axes((left / across, bottom / up, width / across, height / up))
+
+
+def add_legend(figure: Figure, entries: Sequence[Artist], columns: int, note: str = "") -> None:
+    """Lengthen the sheet at the bottom by just what the legend needs. Call it after all drawing."""
+    if not entries:
+        return
+    legend = legend_below(figure, entries, columns, note)
+    extra = legend.get_window_extent().height / DPI + 0.08
+    width, height = figure.get_size_inches()
+    places = [axes.get_position(original=True).bounds for axes in figure.axes]
+    figure.set_size_inches(width, height + extra)
+    shrink = height / (height + extra)
+    for axes, (left, bottom, across, up) in zip(figure.axes, places, strict=True):
+        axes.set_position((left, 1 - (1 - bottom) * shrink, across, up * shrink))
+
+
+def draw_cells(axes: Axes, grid: Grid, values: np.ndarray, **style: Any) -> None:
+    """The one place where an array meets map coordinates: row 0 goes to the lowest y."""
+    axes.imshow(values, origin="lower", extent=(*grid.x, *grid.y), interpolation="nearest", **style)
+
+
+def _draw_map(axes: Axes, grid: Grid, panel: Map) -> None:
+    axes.set_title(panel.title, fontsize=LARGE, color=INK, pad=5, y=1)
+    if panel.values is not None and panel.scale is not None:
+        draw_cells(axes, grid, panel.values, cmap=panel.scale.colours, norm=panel.scale.norm)
+
+
+def _map_axes(axes: Axes, grid: Grid, size: tuple[float, float], units: str, *, label_x: bool, label_y: bool) -> None:
+    """Coordinates are written in full, and run along their axis as on a printed map, so millions need no more room."""
+    axes.set(xlim=grid.x, ylim=grid.y, aspect="equal")
+    axes.set_xticks(*_ticks(grid.x, size[0]))
+    axes.set_yticks(*_ticks(grid.y, size[1], clear_start=True))
+    axes.tick_params(labelsize=SMALL, color=GREY, labelcolor=INK, length=3, labelbottom=label_x, labelleft=label_y)
+    for label in axes.get_yticklabels():
+        label.set(rotation=90, verticalalignment="center")
+    axes.spines[:].set_color(GREY)
+    if label_x:
+        axes.set_xlabel(f"x {units}".strip(), fontsize=NORMAL, color=INK, labelpad=2)
+    if label_y:
+        axes.set_ylabel(f"y {units}".strip(), fontsize=NORMAL, color=INK, labelpad=2)
+
+
+def _ticks(limits: tuple[float, float], inches: float, *, clear_start: bool = False) -> tuple[np.ndarray, list[str]]:
+    """Round values that can be written in full along `inches` without touching; two or more if any two fit.
+
+    With `clear_start`, no long label hangs over the low end, where it would meet the other axis's labels.
+    """
+    low, high = limits
+    per_inch, slack = (high - low) / inches, 1e-7
+    fallback = np.array([]), list[str]()
+    for multiples in ((1, 2, 5), (3, 4)):
+        for power, multiple in product(range(floor(log10(high - low)) - 1, floor(log10(high - low)) + 2), multiples):
+            step = multiple * 10.0**power
+            values = step * np.arange(ceil(low / step - slack), floor(high / step + slack) + 1)
+            labels = [f"{value:.{max(0, -power)}f}" for value in values]
+            length = DIGIT * max(map(len, labels), default=0)
+            if not 0 < len(values) <= 8 or step < per_inch * (length + 0.16):
+                continue
+            if clear_start and values[0] - low < per_inch * (length / 2 - 0.12):
+                values, labels = values[1:], labels[1:]
+            if len(values) > 1:
+                return values, labels
+            if len(values) > len(fallback[0]):
+                fallback = values, labels
+    return fallback
+
+
+def _colour_bar(axes: Axes, scale: Scale) -> None:
+    bar = axes.figure.colorbar(
+        ScalarMappable(scale.norm, scale.colours), cax=axes, orientation="horizontal", extend=scale.extend
+    )
+    bar.set_label(scale.label, fontsize=NORMAL, color=INK, labelpad=2)
+    axes.xaxis.set_ticks(*_ticks((scale.low, scale.high), axes.bbox.width / DPI))
+    axes.tick_params(labelsize=SMALL, color=GREY, labelcolor=INK, length=3)
+    axes.spines[:].set_visible(False)

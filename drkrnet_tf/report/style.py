@@ -1,0 +1,77 @@
+"""The look that all figures share. It is set on each figure, so the user's matplotlib settings are left alone."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+BLUE, ORANGE, GREEN, PINK, SKY, RED, YELLOW = PALETTE = (
+    "#0072b2",
+    "#e69f00",
+    "#009e73",
+    "#cc79a7",
+    "#56b4e9",
+    "#d55e00",
+    "#f0e442",
+)
+INK, GREY, PALE = "#1c2733", "#7b8794", "#e4e8ec"
+SMALL, NORMAL, LARGE = 8, 9, 10.5  # font sizes in points
+DPI = 150
+KIND_NAMES = {"head": "Head", "drawdown": "Drawdown", "lnk": "ln K"}
+MOST_TESTS_IN_LEGEND = 10
+
+
+def plain(text: str, limit: int = 60) -> str:
+    """A user's text as one line of at most `limit` characters, which matplotlib will not read as mathematics."""
+    line = " ".join(text.split())
+    if len(line) > limit:
+        line = line[: limit - 1] + "…"
+    return line.replace("$", r"\$")
+
+
+def colours_of_tests(count: int) -> list[str]:
+    """One colour for each pumping test: the palette while it lasts, or else a ramp in the tests' order."""
+    if count <= len(PALETTE):
+        return list(PALETTE[:count])
+    return [to_hex(colour) for colour in colormaps["viridis"](np.linspace(0, 0.95, count))]
+
+
+def legend_subset(tests: Sequence[int]) -> list[int]:
+    """The tests that a legend has room for, spread along the colour ramp."""
+    picks = np.linspace(0, len(tests) - 1, min(len(tests), MOST_TESTS_IN_LEGEND))
+    return [tests[round(pick)] for pick in picks]
+
+
+def chart_figure(width: float, height: float) -> Figure:
+    return Figure(figsize=(width, height), dpi=DPI, layout="constrained")
+
+
+def label_chart(axes: Axes, title: str, x: str, y: str) -> None:
+    axes.set_title(title, fontsize=LARGE, color=INK)
+    axes.set_xlabel(x, fontsize=NORMAL, color=INK)
+    axes.set_ylabel(y, fontsize=NORMAL, color=INK)
+    axes.tick_params(labelsize=SMALL, color=GREY, labelcolor=INK)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_color(GREY)
+
+
+def legend_below(figure: Figure, entries: Sequence[Artist], columns: int, note: str = "") -> Legend:
+    legend = figure.legend(
+        handles=entries,
+        loc="outside lower center",
+        ncols=columns,
+        title=note,
+        fontsize=SMALL,
+        title_fontsize=SMALL,
+        frameon=False,
+        columnspacing=1.2,
+        handletextpad=0.5,
+    )
+    legend.get_title().set(style="italic", multialignment="center")
+    return legend
