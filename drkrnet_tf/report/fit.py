@@ -25,9 +25,10 @@ from drkrnet_tf.report.style import (
     chart_figure,
     colours_of_tests,
     label_chart,
+    label_of_test,
     legend_below,
     legend_subset,
-    plain,
+    quiet_fonts,
 )
 
 WIDTH = 4.6  # inches: two fit across the page, and one stays legible on a phone
@@ -101,7 +102,8 @@ def residual_figure(problem: Problem, diagnostics: Diagnostics) -> Figure:
     label_chart(axes, "Residuals", "Observation number", label)
     _legend_of_tests(figure, problem, observations.test)
     if outliers:
-        figure.draw_without_rendering()  # names are placed against the final layout
+        with quiet_fonts():
+            figure.draw_without_rendering()  # names are placed against the final layout
         name_points(axes, [(observations.names[i], numbers[i], residuals[i]) for i in outliers[:MOST_NAMED]])
     return figure
 
@@ -138,10 +140,10 @@ def _draw_points(axes: Axes, problem: Problem, x: np.ndarray, y: np.ndarray, tes
 
 def _legend_of_tests(figure: Figure, problem: Problem, tests: np.ndarray) -> None:
     present = np.unique(tests).tolist()
-    if not problem.flow.tests or not present:
+    if present in ([], [NO_TEST]):
         return
     colours, shown = _colours(problem), legend_subset(present)
-    names = ["No test" if test == NO_TEST else f"Test {plain(problem.flow.tests[test].name, 20)}" for test in shown]
+    names = ["No test" if test == NO_TEST else label_of_test(problem.flow.tests[test].name, 20) for test in shown]
     entries: list[Line2D] = [key(name, "o", colours[test], 5) for name, test in zip(names, shown, strict=True)]
     if len(shown) < len(present):
         entries.append(key(f"and {len(present) - len(shown)} more", "", INK))

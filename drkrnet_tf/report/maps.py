@@ -6,8 +6,8 @@ are slower.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import groupby, product
-from math import ceil, floor, log10
+from itertools import compress, groupby, product
+from math import ceil, floor, inf, log10
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,14 @@ from matplotlib.figure import Figure
 
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.report.scales import Scale
-from drkrnet_tf.report.style import DPI, GREY, INK, LARGE, NORMAL, SMALL, legend_below, plain
+from drkrnet_tf.report.style import DPI, GREY, INK, LARGE, NORMAL, SMALL, legend_below, plain, quiet_fonts
 
 # Room, in inches, for: a y axis, the right margin, a gap between maps, a map's title, an x axis, a colour bar,
 # the sheet's title; and the least width that holds a map's title and colour bar.
 LEFT, RIGHT, GAP, ABOVE, BELOW, BAR, HEADING, NARROWEST = 0.5, 0.3, 0.3, 0.34, 0.44, 0.62, 0.36, 1.7
 DIGIT = 0.072  # width of a tick label's character, in inches
+
+Ticks = tuple[np.ndarray, list[str]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,11 +74,14 @@ def map_sheet(
     sheet_width = max(margins + columns * slot, narrowest)
     start = LEFT + (sheet_width - margins - columns * slot) / 2
     top = footer + len(rows) * (ABOVE + map_height) + BELOW + BAR * sum(has_bar) + BELOW * sum(has_bar[:-1])
-    figure = Figure(figsize=(sheet_width, top + HEADING * bool(title)), dpi=DPI, layout="none")
+    figure = Figure(figsize=(sheet_width, top + HEADING * bool(title)), dpi=DPI)
+    figure.set_layout_engine("none")
     if title:
         text = plain(title, int(sheet_width * 9))
         figure.suptitle(text, y=1 - 0.12 / figure.get_figheight(), fontsize=LARGE + 1.5, color=INK)
 
+    overhang = (slot - map_width + GAP) / 2 - 0.03 if columns > 1 else RIGHT
+    x_ticks, y_ticks = _ticks(grid.x, map_width, (overhang, overhang)), _ticks(grid.y, map_height, (0.12, inf))
     drawn = []
     for row, bar in zip(rows, has_bar, strict=True):
         top -= ABOVE + map_height
@@ -84,7 +89,7 @@ def map_sheet(
         for column, panel in enumerate(row):
             axes = add_axes(figure, start + column * (slot + GAP) + (slot - map_width) / 2, top, map_width, map_height)
             _draw_map(axes, grid, panel)
-            _map_axes(axes, grid, (map_width, map_height), units, label_x=closes, label_y=column == 0)
+            _map_axes(axes, grid, x_ticks, y_ticks, units, label_x=closes, label_y=column == 0)
             drawn.append(axes)
         if bar:
             top -= BELOW + BAR
@@ -109,7 +114,8 @@ def add_legend(figure: Figure, entries: Sequence[Artist], columns: int, note: st
     if not entries:
         return
     legend = legend_below(figure, entries, columns, note)
-    extra = legend.get_window_extent().height / DPI + 0.08
+    with quiet_fonts():
+        extra = legend.get_window_extent().height / DPI + 0.08
     width, height = figure.get_size_inches()
     places = [axes.get_position(original=True).bounds for axes in figure.axes]
     figure.set_size_inches(width, height + extra)
@@ -129,11 +135,13 @@ def _draw_map(axes: Axes, grid: Grid, panel: Map) -> None:
         draw_cells(axes, grid, panel.values, cmap=panel.scale.colours, norm=panel.scale.norm)
 
 
-def _map_axes(axes: Axes, grid: Grid, size: tuple[float, float], units: str, *, label_x: bool, label_y: bool) -> None:
+def _map_axes(
+    axes: Axes, grid: Grid, x_ticks: Ticks, y_ticks: Ticks, units: str, *, label_x: bool, label_y: bool
+) -> None:
     """Coordinates are written in full, and run along their axis as on a printed map, so millions need no more room."""
     axes.set(xlim=grid.x, ylim=grid.y, aspect="equal")
-    axes.set_xticks(*_ticks(grid.x, size[0]))
-    axes.set_yticks(*_ticks(grid.y, size[1], clear_start=True))
+    axes.set_xticks(*x_ticks)
+    axes.set_yticks(*y_ticks)
     axes.tick_params(labelsize=SMALL, color=GREY, labelcolor=INK, length=3, labelbottom=label_x, labelleft=label_y)
     for label in axes.get_yticklabels():
         label.set(rotation=90, verticalalignment="center")
@@ -144,10 +152,10 @@ def _map_axes(axes: Axes, grid: Grid, size: tuple[float, float], units: str, *, 
         axes.set_ylabel(f"y {units}".strip(), fontsize=NORMAL, color=INK, labelpad=2)
 
 
-def _ticks(limits: tuple[float, float], inches: float, *, clear_start: bool = False) -> tuple[np.ndarray, list[str]]:
+def _ticks(limits: tuple[float, float], inches: float, overhang: tuple[float, float]) -> Ticks:
     """Round values that can be written in full along `inches` without touching; two or more if any two fit.
 
-    With `clear_start`, no long label hangs over the low end, where it would meet the other axis's labels.
+    No label hangs over the low and high ends by more than `overhang` inches, where it would meet another axis's labels.
     """
     low, high = limits
     per_inch, slack = (high - low) / inches, 1e-7
@@ -160,8 +168,9 @@ def _ticks(limits: tuple[float, float], inches: float, *, clear_start: bool = Fa
             length = DIGIT * max(map(len, labels), default=0)
             if not 0 < len(values) <= 8 or step < per_inch * (length + 0.16):
                 continue
-            if clear_start and values[0] - low < per_inch * (length / 2 - 0.12):
-                values, labels = values[1:], labels[1:]
+            first, last = low + per_inch * (length / 2 - overhang[0]), high - per_inch * (length / 2 - overhang[1])
+            fits = (first <= values) & (values <= last)
+            values, labels = values[fits], list(compress(labels, fits))
             if len(values) > 1:
                 return values, labels
             if len(values) > len(fallback[0]):
@@ -174,6 +183,6 @@ def _colour_bar(axes: Axes, scale: Scale) -> None:
         ScalarMappable(scale.norm, scale.colours), cax=axes, orientation="horizontal", extend=scale.extend
     )
     bar.set_label(scale.label, fontsize=NORMAL, color=INK, labelpad=2)
-    axes.xaxis.set_ticks(*_ticks((scale.low, scale.high), axes.bbox.width / DPI))
+    axes.xaxis.set_ticks(*_ticks((scale.low, scale.high), axes.bbox.width / DPI, (GAP / 2, GAP / 2)))
     axes.tick_params(labelsize=SMALL, color=GREY, labelcolor=INK, length=3)
     axes.spines[:].set_visible(False)

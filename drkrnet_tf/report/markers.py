@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
 
 from drkrnet_tf.physics.flow_model import FlowModel, Well
 from drkrnet_tf.physics.problem import Observations
@@ -25,7 +26,7 @@ def draw_sensors(axes: Axes, observations: Observations) -> list[Line2D]:
     points = np.column_stack([observations.x, observations.y])
     # A dense network shrinks to specks, which cover only a small share of the map.
     spacing = 72 / DPI * np.sqrt(axes.bbox.width * axes.bbox.height / max(len(np.unique(points, axis=0)), 1))
-    size = float(np.clip(0.25 * spacing, 0.7, 4.5))
+    size = float(np.clip((0.25 if spacing > 8 else 0.14) * spacing, 0.7, 4.5))
     entries = []
     for kind, (marker, scale) in SENSOR_MARKERS.items():
         x, y = np.unique(points[observations.kind == kind], axis=0).T
@@ -43,9 +44,8 @@ def draw_wells(axes: Axes, wells: Sequence[Well], colour: str, sizes: Sequence[f
     x, y, rate = np.array([(well.x, well.y, well.rate) for well in wells]).reshape(-1, 3).T
     for marker, chosen in (("v", rate <= 0), ("^", rate > 0)):
         if chosen.any():
-            axes.scatter(
-                x[chosen], y[chosen], areas[chosen], colour, marker=marker, ec=INK, lw=0.7, zorder=6, clip_on=False
-            )
+            marks = axes.scatter(x[chosen], y[chosen], areas[chosen], colour, marker=marker, ec=INK, lw=0.7)
+            marks.set(zorder=6, clip_on=False, path_effects=[withStroke(linewidth=2, foreground="white")])
 
 
 def well_keys(wells: Sequence[Well], colour: str) -> list[Line2D]:

@@ -105,7 +105,7 @@ def _check(check: Check) -> Html:
             "p",
             tag("strong", check.name[:1].upper() + check.name[1:]),
             " ",
-            tag("span", f"Checks: {check.subject}", css="muted"),
+            tag("span", f"({check.subject})", css="muted"),
         ),
         tag("p", check.finding),
         tag("p", tag("strong", "What to try: "), check.advice) if needs_advice else "",

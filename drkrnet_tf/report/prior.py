@@ -35,7 +35,7 @@ def prior_figure(real: np.ndarray, reconstructed: np.ndarray, drawn: np.ndarray)
     histogram, along_x, along_y = (add_axes(figure, 0.7 + 3.2 * i, 0.55, 2.55, CHARTS - 1) for i in range(3))
     span = spanning("", FIELD_COLOURS, [real, drawn])
     for name, fields, colour, dashes in (("Held out", real, BLUE, "-"), ("Prior draws", drawn, ORANGE, "--")):
-        style = {"label": f"{name} ({len(fields):,})", "color": colour, "linestyle": dashes, "linewidth": 1.6}
+        style: dict = {"label": f"{name} ({len(fields):,})", "color": colour, "linestyle": dashes, "linewidth": 1.6}
         histogram.stairs(*np.histogram(finite_values([fields]), 50, (span.low, span.high), density=True), **style)
         _draw_variogram(along_x, variogram(fields, "x", max(1, nx // 2)), style)
         _draw_variogram(along_y, variogram(fields, "y", max(1, ny // 2)), style)

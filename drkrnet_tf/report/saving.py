@@ -1,20 +1,17 @@
 """Figures as PNG, in memory or on disk."""
 
 import io
-import warnings
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from drkrnet_tf.report.style import DPI
+from drkrnet_tf.report.style import DPI, quiet_fonts
 from drkrnet_tf.storage.atomic import whole_file
 
 
 def png_bytes(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        # A name in a script that the font lacks shows as boxes in a figure; the page's tables still spell it out.
-        warnings.filterwarnings("ignore", message="Glyph .* missing from")
+    with quiet_fonts():
         figure.savefig(buffer, format="png", dpi=DPI, metadata={"Software": None})
     return buffer.getvalue()
 

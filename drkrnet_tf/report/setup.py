@@ -14,7 +14,7 @@ from drkrnet_tf.physics.flow_model import SIDES, FlowModel, Side
 from drkrnet_tf.physics.problem import Problem
 from drkrnet_tf.report.maps import Map, add_legend, draw_cells, map_sheet
 from drkrnet_tf.report.markers import WELL_SIZE, all_wells, draw_sensors, draw_wells, key, name_wells, well_keys
-from drkrnet_tf.report.style import BLUE, GREY, INK, RED, SKY, colours_of_tests, legend_subset, plain
+from drkrnet_tf.report.style import BLUE, GREY, INK, RED, SKY, colours_of_tests, label_of_test, legend_subset
 
 ACTIVE = "#efeadf"
 
@@ -30,7 +30,7 @@ def setup_figure(problem: Problem) -> Figure:
         *draw_sensors(axes, problem.observations),
         *_draw_wells(axes, flow),
     ]
-    add_legend(figure, entries, 2, _padding_note(flow) if flow.padding.cells else "")
+    add_legend(figure, entries, 2, _note(flow))
     return figure
 
 
@@ -73,13 +73,16 @@ def _draw_sides(axes: Axes, flow: FlowModel) -> list[Line2D]:
 
 def _condition(side: Side) -> tuple[str, str, float, str]:
     """A side's condition in words, and its line's colour, width and dashes."""
-    digits = 7 if side.kind == "head" else 3
-    values = " to ".join(dict.fromkeys(f"{value:z.{digits}g}" for value in (side.values.min(), side.values.max())))
+    values = _span(side.values, 7 if side.kind == "head" else 3)
     if side.kind == "head":
         return f"fixed head {values}", BLUE, 3.5, "-"
     if side.values.any():
         return f"inflow {values}", RED, 2.5, "--"
     return "no flow", INK, 1.5, "-"
+
+
+def _span(values: np.ndarray, digits: int) -> str:
+    return " to ".join(dict.fromkeys(f"{value:z.{digits}g}" for value in (values.min(), values.max())))
 
 
 def _draw_wells(axes: Axes, flow: FlowModel) -> list[Line2D]:
@@ -96,14 +99,19 @@ def _draw_wells(axes: Axes, flow: FlowModel) -> list[Line2D]:
     if flow.wells:
         entries.append(key("Wells that always run", "v", INK, WELL_SIZE - 1))
     shown = legend_subset(range(len(flow.tests)))
-    entries += [key(f"Test {plain(flow.tests[i].name, 36)}", "v", colours[i + 1], WELL_SIZE - 1) for i in shown]
+    entries += [key(label_of_test(flow.tests[i].name, 36), "v", colours[i + 1], WELL_SIZE - 1) for i in shown]
     if len(shown) < len(flow.tests):
         entries.append(key(f"and {len(flow.tests) - len(shown)} tests in the colours between", "", INK))
     return entries
 
 
-def _padding_note(flow: FlowModel) -> str:
-    return (
-        f"Padding (not drawn): {flow.padding.cells} rings of cells, each {flow.padding.growth:g} times as wide as the "
-        "last.\nThe sides' conditions hold at its outer edge."
-    )
+def _note(flow: FlowModel) -> str:
+    """What the map cannot show."""
+    lines = [f"Recharge: {_span(flow.recharge[flow.active], 3)}. Thickness: {_span(flow.thickness[flow.active], 4)}."]
+    if flow.padding.cells:
+        lines += [
+            f"Padding (not drawn): {flow.padding.cells} rings of cells, each {flow.padding.growth:g} times as wide as "
+            "the last.",
+            "The sides' conditions hold at its outer edge.",
+        ]
+    return "\n".join(lines)

@@ -1,6 +1,8 @@
 """The look that all figures share. It is set on each figure, so the user's matplotlib settings are left alone."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 from matplotlib import colormaps
@@ -33,6 +35,18 @@ def plain(text: str, limit: int = 60) -> str:
     if len(line) > limit:
         line = line[: limit - 1] + "…"
     return line.replace("$", r"\$")
+
+
+@contextmanager
+def quiet_fonts() -> Iterator[None]:
+    """A name in a script that the font lacks shows as boxes, without warnings; the page's text still spells it out."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Glyph .* missing from|Matplotlib currently does not support")
+        yield
+
+
+def label_of_test(name: str, limit: int) -> str:
+    return plain(name, limit) if name.lower().startswith("test") else f"Test {plain(name, limit)}"
 
 
 def colours_of_tests(count: int) -> list[str]:

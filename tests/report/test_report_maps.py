@@ -53,6 +53,15 @@ def test_maps_have_true_aspect_and_full_coordinates_that_do_not_touch(grid):
     assert not any(first.overlaps(second) for first, second in combinations(boxes, 2))
 
 
+def test_long_coordinates_of_neighbouring_maps_do_not_touch():
+    grid = Grid(100, 60, (3_512_000, 3_513_000), (5_403_000, 5_403_600))
+    figure, panels = map_sheet(grid, [Map("")] * 3, columns=3, width=12)
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for axes in panels for label in axes.get_xticklabels()]
+    assert len(boxes) >= 6
+    assert not any(first.overlaps(second) for first, second in combinations(boxes, 2))
+
+
 def test_the_set_up_shows_each_kind_of_cell_in_place_and_explains_it(site):
     figure = setup_figure(site)
     colours = cell_colours(figure, site.grid, [(1, 8), (5, 2), (10, 18), (3, 18)])
@@ -68,6 +77,7 @@ def test_the_set_up_shows_each_kind_of_cell_in_place_and_explains_it(site):
         "Wells that always run",
         "Test B",
     }
+    assert "Recharge: 0. Thickness: 1." in legend.get_title().get_text()
     assert "6 rings" in legend.get_title().get_text()
     assert legend.get_window_extent().y1 < figure.axes[0].get_tightbbox().y0
 
