@@ -47,7 +47,7 @@ def read_bytes(path: Path, count: int = -1) -> bytes:
         raise InputError(f"{path}: no such file. Check the name and the folder.") from error
     except OSError as error:
         raise InputError(
-            f"{path}: cannot be read ({error.strerror or error}). Check its permissions, and close it in other programs."
+            f"{path}: cannot be read ({error.strerror or error}). Check its permissions, or close it elsewhere."
         ) from error
 
 
