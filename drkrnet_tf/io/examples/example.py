@@ -1,0 +1,15 @@
+"""One example field, with the name that messages give it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Example:
+    values: np.ndarray
+    name: str  # the file, and the layer if it has several
+
+    def place(self, mask: np.ndarray) -> str:
+        row, column = np.unravel_index(mask.argmax(), mask.shape)
+        return f"{self.name}, column {column} and row {row} (counted from 0 at the lower left)"

@@ -1,0 +1,120 @@
+"""Gather the examples from their files, and check that they belong together."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.io.examples.detection import require_lnk
+from drkrnet_tf.io.examples.example import Example
+from drkrnet_tf.io.examples.folders import field_files
+from drkrnet_tf.io.examples.scales import Scale, mapped, scaled
+from drkrnet_tf.io.grids import read_raster
+from drkrnet_tf.io.grids.raster import Shape, blank_no_data, size_in_words
+from drkrnet_tf.io.limits import require_memory
+
+
+def read_examples(
+    sources: Sequence[Path],
+    *,
+    scale: Scale | None = None,
+    values: dict[float, float] | None = None,
+    window: Shape | None = None,
+    layers: Sequence[int] | None = None,
+    variable: str | None = None,
+    shape: Shape | None = None,
+) -> list[np.ndarray]:
+    """A float32 (ny, nx) array of ln K for each layer of each file, with NaN in the cells inactive in all of them.
+
+    They share one shape, or, given a `window`, are each at least that large. `layers` picks from each file, or
+    picks files where each holds one layer. `values` maps raw values to ln K; with neither that nor a `scale`,
+    data that are not plainly ln K raise `ScaleUnknown`.
+    """
+    if values is not None and scale not in (None, "lnk"):
+        raise InputError(f"--values gives ln K, so --scale {scale} cannot apply as well. Leave one of them out.")
+    files = [file for source in sources for file in field_files(Path(source))]
+    if not files:
+        raise InputError("No examples are given. Name a stack of fields, a folder of them or a training image.")
+    examples = _read(files, layers, variable, shape)
+    _check_shapes(examples, window)
+    if values is not None:
+        examples = [mapped(example, values) for example in examples]
+    else:
+        for example in examples:
+            blank_no_data(example.values)
+        if scale is None:
+            require_lnk(examples)
+        # One at a time, so that a folder of fields is not held twice.
+        for index, example in enumerate(examples):
+            examples[index] = scaled(example, scale or "lnk")
+    _check_inactive(examples)
+    return [example.values for example in examples]
+
+
+def _read(files: list[Path], layers: Sequence[int] | None, variable: str | None, shape: Shape | None) -> list[Example]:
+    stacks = []
+    for file in files:
+        stack = read_raster(file, shape=shape, variable=variable).values
+        if shape is not None and stack.shape[1:] != tuple(shape) and 1 not in shape:  # N x 1 asks for a section
+            raise InputError(
+                f"{file}: the field has {size_in_words(stack.shape)}, but --shape gives {size_in_words(shape)}. "
+                "Correct --shape, or leave it out."
+            )
+        if file is files[0] and all(other.suffix == file.suffix for other in files):
+            _require_room_for_all(files, stack)
+        stacks.append([Example(v, f"{file}, layer {i}" if len(stack) > 1 else str(file)) for i, v in enumerate(stack)])
+    if layers is None:
+        return [example for stack in stacks for example in stack]
+    if len(files) > 1 and all(len(stack) == 1 for stack in stacks):
+        return _picked([stack[0] for stack in stacks], layers, f"the {len(files)} files")
+    return [example for file, stack in zip(files, stacks, strict=True) for example in _picked(stack, layers, str(file))]
+
+
+def _require_room_for_all(files: list[Path], first: np.ndarray) -> None:
+    """Judge from the first file, since each of many small ones would pass the check on its own."""
+    size = files[0].stat().st_size
+    alike = sum(file.is_file() and file.stat().st_size >= size / 2 for file in files[1:])
+    require_memory(alike * first.nbytes, f"{files[0]}: reading {alike} more files like this", "Give fewer examples.")
+
+
+def _picked(stack: list[Example], layers: Sequence[int], name: str) -> list[Example]:
+    missing = [layer for layer in layers if not 0 <= layer < len(stack)]
+    if missing or not layers:
+        fault = f"there is no layer {missing[0]}" if missing else "no layer is chosen"
+        raise InputError(f"{name}: {fault}. Give --layers between 0 and {len(stack) - 1}.")
+    return [stack[layer] for layer in dict.fromkeys(layers)]
+
+
+def _check_shapes(examples: list[Example], window: Shape | None) -> None:
+    first = examples[0]
+    for example in examples:
+        size = example.values.shape
+        if window is None and size != first.values.shape:
+            raise InputError(
+                f"{example.name} has {size_in_words(size)}, but {first.name} has {size_in_words(first.values.shape)}. "
+                "Leave one out, or cut all to one size with --window."
+            )
+        if window is not None and (size[0] < window[0] or size[1] < window[1]):
+            raise InputError(
+                f"{example.name} has {size_in_words(size)}, too small for a window of {size_in_words(window)}. "
+                "Give a smaller --window, or leave the file out."
+            )
+
+
+def _check_inactive(examples: list[Example]) -> None:
+    masks = (np.isnan(example.values) for example in examples)
+    first, inactive = examples[0], next(masks)
+    if inactive.all():
+        raise InputError(f"{first.name}: no cell has data, or K above zero. Check the file, and --scale.")
+    for example, mask in zip(examples[1:], masks, strict=True):
+        if mask.shape == inactive.shape:
+            extra, lacking = mask & ~inactive, inactive & ~mask
+        else:
+            extra, lacking = mask, inactive
+        for holder, cells, other in ((example, extra, first), (first, lacking, example)):
+            if cells.any():
+                raise InputError(
+                    f"{holder.place(cells)}: there is no data, or K is zero or less, unlike in {other.name}. Inactive "
+                    "cells must be the same in every example: fill the cell, or leave the example out."
+                )
