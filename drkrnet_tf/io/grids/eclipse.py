@@ -11,8 +11,9 @@ from drkrnet_tf.io.grids.numbers import parse_numbers
 from drkrnet_tf.io.grids.raster import Raster, Shape, as_layers, choose, require_room, stacked
 
 _COMMENT = re.compile(r"--.*|^[ \t]*#.*", re.MULTILINE)
-# A keyword, then numbers up to a slash. A lone word on a later line is the next keyword: the slash is missing.
+# A word that starts a line, alone or with its numbers after it.
 _KEYWORD = re.compile(r"^[ \t]*(?!nan\b)([A-Z][\w+-]*)[ \t]*(?:$|(?=[ \t][-+.\d]))", re.MULTILINE | re.IGNORECASE)
+_SLASH = re.compile(r"(?<!/)/(?!\S)")  # not that of a date, a unit or a // comment
 _NUMERIC = re.compile(r"\s*[-+.\d\N{MINUS SIGN}]")
 _EDIT = re.compile(
     r"^[ \t]*(EQUALS|MULTIPLY|ADD|COPY|MINVALUE|MAXVALUE|OPERATE|OPERATER|EQUALREG|MULTIREG|ADDREG|COPYREG)[ \t]*\n"
@@ -48,16 +49,23 @@ def recognises(text: str) -> bool:
     if "/" not in text:
         return False
     text = _COMMENT.sub("", text)
-    return bool(re.search(r"(^[ \t]*|[\d.*][ \t]*)/[ \t]*$|^[ \t]*/", text, re.MULTILINE) and _KEYWORD.search(text))
+    return any(record.closed for record in _records(text).values())
+
+
+def names_a_property(text: str) -> bool:
+    """Whether this is a keyword file that was cut short. Read as a plain array, it would come out upside down."""
+    return bool(re.search(r"^[ \t]*(PERM[XYZ]|PORO)[ \t]*(--.*)?$", text[:4096], re.MULTILINE))
 
 
 def read(path: Path, text: str, shape: Shape | None, variable: str | None) -> Raster:
     text = _COMMENT.sub("", text)
-    records = _records(text)
+    records = _records(_EDIT.sub(lambda edit: "\n" * edit[0].count("\n"), text))
     size = _size(path, records)
     names = [name for name in records if name not in _SETTINGS and not name.endswith("DIMS")]
+    if variable is not None:
+        _refuse_edits(path, text, variable.strip().upper(), records)
     chosen = choose(path, names, variable, [name for name in names if name not in _GEOMETRY])
-    for name in chosen:
+    for name in (*chosen, "ACTNUM"):
         _refuse_edits(path, text, name, records)
     fields = [_cells(path, name, records[name], size, shape) for name in chosen]
     if "ACTNUM" in records and "ACTNUM" not in chosen:
@@ -77,7 +85,7 @@ def _records(text: str) -> dict[str, _Record]:
     line, position = 1, 0
     for keyword, end in zip(keywords, [*(later.start() for later in keywords[1:]), len(text)], strict=False):
         line, position = line + text.count("\n", position, keyword.end()), keyword.end()
-        body, slash, _ = text[position:end].partition("/")
+        body, *slash = _SLASH.split(text[position:end], maxsplit=1)
         if _NUMERIC.match(body):
             name = keyword[1].upper()
             records[name] = _Record(body, line, closed=bool(slash), repeated=name in records)
@@ -118,7 +126,7 @@ def _cells(path: Path, name: str, record: _Record, size: tuple[int, ...] | None,
 def _refuse_edits(path: Path, text: str, name: str, records: dict[str, _Record]) -> None:
     """Reading past an edit would give values that the simulator never uses."""
     mend = "Edits are not applied: export the final values of the property to a file of their own."
-    if records[name].repeated:
+    if name in records and records[name].repeated:
         raise InputError(f"{path}, line {records[name].line}: {name} is given a second time. {mend}")
     for edit in _EDIT.finditer(text):
         target = 1 if edit[1].upper().startswith("COPY") else 0

@@ -31,6 +31,7 @@ def read(path: Path, text: str) -> Raster:
         end -= 1
     values = parse_numbers(path, "\n".join(lines[start:end]), start + 1)
     if values.size != grid.nx * grid.ny:
+        _refuse_odd_row(path, lines[start:end], start + 1, grid.nx)
         raise InputError(
             f"{path}: the header says {size_in_words(grid.shape)}, which takes {grid.nx * grid.ny} values, but "
             f"{values.size} follow from line {start + 1}. Correct NCOLS and NROWS, or export the grid again."
@@ -79,11 +80,22 @@ def _header(path: Path, lines: list[str]) -> tuple[dict[str, float], int]:
     return header, len(lines)
 
 
+def _refuse_odd_row(path: Path, lines: list[str], first_line: int, nx: int) -> None:
+    """Name the line at fault, where the others show that each is meant to be a row."""
+    widths = {index: len(line.split()) for index, line in enumerate(lines, first_line) if line.strip()}
+    odd = [index for index, width in widths.items() if width != nx]
+    if 0 < len(odd) <= len(widths) / 2:
+        raise InputError(
+            f"{path}, line {odd[0]}: this row holds {widths[odd[0]]} values, but NCOLS is {nx}. "
+            "Correct the row, or export the grid again."
+        )
+
+
 def _grid(path: Path, header: dict[str, float]) -> Grid:
     def entry(*keys: str) -> float:
         value = next((header[key] for key in keys if key in header), math.nan)
         if not math.isfinite(value):
-            raise InputError(f"{path}: the header gives no {' or '.join(keys).upper()}. Add that line.")
+            raise InputError(f"{path}: the header gives no {' or '.join(map(str.upper, keys))}. Add that line.")
         return value
 
     def axis(name: str, count_key: str) -> tuple[int, tuple[float, float]]:

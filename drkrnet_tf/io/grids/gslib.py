@@ -19,7 +19,11 @@ from drkrnet_tf.io.grids.raster import Raster, Shape, as_layers, blank_no_data, 
 _NO_DATA = -999
 _UNESTIMATED = -99  # what sgsim and sisim leave in a cell that they skip
 _WHOLE = r"([1-9]\d{0,17})"
-_HEADER = re.compile(rf"(?P<above>(?:.*\n)+?)[ \t]*(?P<count>[1-9]\d{{0,5}})(?P<rest>(?:[ \t,;].*)?)\n\s*\"?[^\W\d]")
+_HEADER = re.compile(
+    r"(?P<above>(?:.*\n)+?)"  # the title
+    r"[ \t]*(?P<count>[1-9]\d{0,5})(?P<rest>(?:[ \t,;].*)?)\n"
+    r"\s*(?![\s,;]|[-+.\d][-+.\deEdD*]*(?:[\s,;]|$))(?P<name>.+)"  # a first word that is no number
+)
 _TITLE_SIZES = (
     re.compile(rf"^\s*{_WHOLE}[ \t]+{_WHOLE}[ \t]+{_WHOLE}(?!\S)"),
     re.compile(rf"\(\s*{_WHOLE}\s*x\s*{_WHOLE}\s*x\s*{_WHOLE}\s*\)"),
@@ -32,10 +36,10 @@ def recognises(text: str) -> bool:
     header = _HEADER.match(text[:4096])
     if not header:
         return False
-    # A matrix of whole numbers with a slip in it looks much the same, but has no names and longer runs of numbers.
-    titles = [line for line in header["above"].split("\n") if line.strip() and not line.lstrip().startswith("#")]
-    next_line = text[header.end() - 1 : header.end() + 80]
-    return len(titles) <= 1 and not starts_with_number(next_line)
+    # A matrix of whole numbers looks much the same where a note or NaN starts a line.
+    *earlier, _ = header["above"].strip().split("\n")
+    first_word = re.split(r"[\s,;]", header["name"])[0]
+    return not any(map(starts_with_number, earlier)) and number(first_word) is None and first_word[0] not in "#!"
 
 
 def read(path: Path, text: str, shape: Shape | None, variable: str | None) -> Raster:
@@ -58,7 +62,7 @@ def read(path: Path, text: str, shape: Shape | None, variable: str | None) -> Ra
     columns = dict(zip(names, values.reshape(-1, len(names)).T, strict=True))
     x, y, z = (next((name for name in names if name.lower() in axis), None) for axis in (X_NAMES, Y_NAMES, {"z"}))
     chosen = choose(path, names, variable, [name for name in names if not (x and y and name in (x, y, z))])
-    fields = [blank_no_data(np.where(columns[name] == _UNESTIMATED, np.nan, columns[name])) for name in chosen]
+    fields = [_blanked(columns[name]) for name in chosen]
     if x and y:
         order, shape, grid = _sort_cells(path, columns[x], columns[y], columns[z] if z and z not in chosen else None)
         return Raster(stacked(path, [field[order].reshape(-1, *shape) for field in fields]), grid)
@@ -80,9 +84,20 @@ def write(file: TextIO, fields: np.ndarray, grid: Grid, names: Sequence[str]) ->
     place = {"xmn": grid.x_centres[0], "ymn": grid.y_centres[0], "xsiz": grid.dx, "ysiz": grid.dy}
     file.write(f"{grid.nx} {grid.ny} 1 " + " ".join(f"{key}={value:.15g}" for key, value in place.items()) + "\n")
     file.write(f"{len(names)}\n")
-    file.writelines(" ".join(name.split()) + "\n" for name in names)
+    for name in names:
+        label = "_".join(name.split())
+        file.write(f"{label}\n" if label[:1].isalpha() and number(label) is None else f"layer_{label}\n")
     for row in fields.transpose(1, 2, 0):
         np.savetxt(file, np.where(np.isfinite(row), row, _NO_DATA), fmt="%.9g")
+
+
+def _blanked(column: np.ndarray) -> np.ndarray:
+    """NaN for no data. -99 is a mark only where it stands apart, and not, say, among elevations."""
+    values = blank_no_data(column.copy())
+    marked = values == _UNESTIMATED
+    if not np.any(values[~marked] < 0.8 * _UNESTIMATED):
+        values[marked] = np.nan
+    return values
 
 
 def _names(path: Path, text: str, header: re.Match[str]) -> tuple[list[str], str, int]:
@@ -120,6 +135,8 @@ def _geometry(title: str, after_count: str) -> tuple[tuple[int, int, int] | None
         place |= zip(("xmn", "ymn", "zmn", "xsiz", "ysiz"), after_count.split()[3:], strict=False)
     x, y, dx, dy = (number(place.get(key, "")) for key in ("xmn", "ymn", "xsiz", "ysiz"))
     if x is None or y is None or dx is None or dy is None or not (dx > 0 and dy > 0):
+        return (nx, ny, nz), None
+    if own and dx == dy == 1 and x == y and x in (0, 0.5, 1):  # the programs' defaults, which only count cells
         return (nx, ny, nz), None
     return (nx, ny, nz), Grid(nx, ny, (x - dx / 2, x + (nx - 0.5) * dx), (y - dy / 2, y + (ny - 0.5) * dy))
 

@@ -1,6 +1,7 @@
 """Plain arrays, as MODFLOW reads them and spreadsheets save them. The first row is the northernmost."""
 
 import re
+from collections import Counter
 from pathlib import Path
 from typing import TextIO
 
@@ -8,24 +9,44 @@ import numpy as np
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.io.grids.coordinates import X_NAMES, Y_NAMES
-from drkrnet_tf.io.grids.numbers import has_decimal_commas, number, parse_words, starts_with_number, tidy
+from drkrnet_tf.io.grids.numbers import (
+    has_decimal_commas,
+    number,
+    parse_words,
+    refuse_thousands_marks,
+    starts_with_number,
+    tidy,
+)
 from drkrnet_tf.io.grids.raster import Raster, Shape, as_layers, blank_no_data, size_in_words
 
 _NO_DATA = 1e30  # MODFLOW's own mark for an inactive cell
-_COMMENT = re.compile(r"(#(?!N/A)|!|//|^\s*%).*|^\s*sep=.\s*$")
+# A spreadsheet's #N/A, #DIV/0! or #NAME? is a cell. Taken for a comment, it would take its row away with it.
+_ERROR = r"#(?:N/A|NV|[¡¿]?[A-Z][A-Z/0]+[!?])(?![^\s,;\"])"
+_COMMENT = re.compile(rf"(?P<cell>{_ERROR})|(#|!|//|^[ \t]*%).*|^[ \t]*sep=.[ \t]*$", re.MULTILINE)
+_CONTENT = re.compile(r"[^\s,;]")
+_QUOTED_COMMA = re.compile(r'"-?\d+,\d[\deE+-]*",|,"-?\d+,\d[\deE+-]*"')
+_PLACEHOLDER = re.compile(rf"{_ERROR}|[-*?x]+", re.IGNORECASE)
 _INTERNAL = re.compile(r"\s*INTERNAL\b(?:\s+FACTOR)?\s*([-+.\d]\S*)?", re.IGNORECASE)
 _WIDEST_WRAP = 20  # longer lines that end inside a row are the rows of some other grid
 
 
 def read(path: Path, text: str, shape: Shape | None) -> Raster:
-    lines = {index: _COMMENT.sub("", line) for index, line in enumerate(tidy(text).split("\n"), 1)}
-    lines = {index: line for index, line in lines.items() if re.search(r"[^\s,;]", line)}
+    text = _COMMENT.sub(r"\g<cell>", text)
+    if _QUOTED_COMMA.search(text):  # the commas outside quotes become semicolons, and leave those inside as decimals
+        text = re.sub(r'("[^"\n]*")|,', lambda match: match[1] or ";", text)
+    every = dict(enumerate(tidy(text).split("\n"), 1))
+    lines = {index: line for index, line in every.items() if _CONTENT.search(line)}
+    top = min(lines, default=0)
     factor = _drop_titles(path, lines)
+    first = min(lines)
+    refuse_thousands_marks(path, text.split("\n", first - 1)[-1], first)
+    if shape is not None:
+        lines = _with_empty_rows(lines, every, shape)
     rows, held = {}, 0
     for index, line in _spaced(lines, shape).items():
         rows[index] = parse_words(path, line, index, held)
         held += rows[index].size
-    rows = _without_labels(rows, shape)
+    rows = _without_row_numbers(_without_labels(rows, shape), shape, titled=first > top)
     values = blank_no_data(np.concatenate(list(rows.values()))) * factor
     widths = np.array([row.size for row in rows.values()])
     return Raster(as_layers(path, values, _layout(path, widths, list(rows), shape))[:, ::-1])
@@ -52,13 +73,28 @@ def _drop_titles(path: Path, lines: dict[int, str]) -> float:
                 f"{path}, line {index}: this is a table of points, not an array. "
                 "Save one line for each row of the grid, north first, or export an ESRI ASCII grid."
             )
-        elif sum(map(starts_with_number, words)) > len(words) / 2:
+        elif _is_row(words):
             return factor
         del lines[index]
     raise InputError(
         f"{path}: the file holds no rows of numbers. Give a .npy, .npz, netCDF, GSLIB, ESRI ASCII, Eclipse, "
         "PNG or TIFF file, or a plain array."
     )
+
+
+def _is_row(words: list[str]) -> bool:
+    numbers = sum(map(starts_with_number, words))
+    return numbers > 0 and numbers + sum(bool(_PLACEHOLDER.fullmatch(word)) for word in words) > len(words) / 2
+
+
+def _with_empty_rows(lines: dict[int, str], every: dict[int, str], shape: Shape) -> dict[int, str]:
+    """Put back a spreadsheet's rows of empty cells where the grid needs just those. Otherwise they only pad."""
+    ny, nx = shape
+    blanks = {mark * (nx - 1) for mark in ",;\t"} - {""}
+    empty = {index: line for index, line in every.items() if line in blanks}
+    top = re.findall(r"[^\s,;]+", lines[min(lines)])
+    labelled = top == [str(column) for column in range(nx)]
+    return dict(sorted((lines | empty).items())) if len(lines) + len(empty) == ny + labelled else lines
 
 
 def _spaced(lines: dict[int, str], shape: Shape | None) -> dict[int, str]:
@@ -93,6 +129,18 @@ def _without_labels(rows: dict[int, np.ndarray], shape: Shape | None) -> dict[in
     return rows
 
 
+def _without_row_numbers(rows: dict[int, np.ndarray], shape: Shape | None, *, titled: bool) -> dict[int, np.ndarray]:
+    """Drop the row numbers that R and pandas write beside named columns."""
+    widths = {row.size for row in rows.values()}
+    if not titled or len(rows) < 2 or len(widths) > 1 or (width := widths.pop()) < 3:
+        return rows
+    table = np.array(list(rows.values()))
+    fractions = np.any(np.isfinite(table) & (table != np.floor(table)))
+    if _counts(table[:, 0]) and ((len(rows), width - 1) == shape or (shape is None and fractions)):
+        return {index: row[1:] for index, row in rows.items()}
+    return rows
+
+
 def _counts(values: np.ndarray) -> bool:
     return values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
 
@@ -112,7 +160,7 @@ def _layout(path: Path, widths: np.ndarray, line_numbers: list[int], shape: Shap
         if rows_end_lines or runs_on or np.all(widths % cells == 0) or (own is None and ends[-1] == cells):
             return shape
     if own is None and widths.max() > 1 and widths.size > 1:
-        usual = np.bincount(widths).argmax()
+        usual = Counter(widths.tolist()).most_common(1)[0][0]
         odd = np.flatnonzero(widths != usual)
         if shape is None or usual == shape[1] or widths.sum() % (shape[0] * shape[1]) == 0:
             raise InputError(

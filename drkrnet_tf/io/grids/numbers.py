@@ -10,12 +10,15 @@ from drkrnet_tf.errors import InputError
 from drkrnet_tf.io.grids.raster import require_room
 
 _SPELLINGS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", '"': " ", "'": " "})
-_MISSING = {"na", "n/a", "#n/a", "null", "none", "-nan(ind)", "1.#qnan", "-1.#ind"}
+_MISSING = {"na", "n/a", "#n/a", "#nv", "null", "none", "-nan(ind)", "1.#qnan", "-1.#ind"}
 _D_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[+-]?\d)")
 _BARE_EXPONENT = re.compile(r"(\.\d+)([+-]\d{3})(?![\d.])")  # Fortran drops the E to fit three digits
 _TOUCHING = re.compile(r"(?<=[\d.])(?=-[\d.])")
 _REPEAT = re.compile(r"(\d{1,30})\*(.*)")
 _NOT_DECIMAL_COMMA = re.compile(r"\.|,(?!\d)|,[^\s;,]*,")
+_GROUPED = r"-?[1-9]\d{0,2}(?:(?:,\d{3})+\.\d+|(?:\.\d{3})+,\d+|(?:[ '\xa0\u202f]\d{3})+(?:[.,]\d+)?)"
+_GROUPED_CELL = re.compile(rf'(?:(?<=[;\t"])|^)(?:{_GROUPED})(?=[;\t"]|$)', re.MULTILINE)
+_THOUSANDS = re.compile(r"(?<![\d,])[1-9]\d{0,2},\d{3}(?![\deEdD])")
 _BLOCK = 2**20  # characters split at a time, since a Python string takes eight times the room of a float
 
 
@@ -27,6 +30,22 @@ def tidy(text: str) -> str:
 def has_decimal_commas(text: str) -> bool:
     """Whether there are commas, no points, and each comma could be the decimal mark of a number."""
     return "," in text and not _NOT_DECIMAL_COMMA.search(text)
+
+
+def refuse_thousands_marks(path: Path, text: str, first_line: int) -> None:
+    """Refuse a spreadsheet's 1,234.5 or 1 234,5, and 1,234 where nothing shows whether its comma is a decimal mark."""
+    found = _GROUPED_CELL.search(text) if re.search(r'\d"|\d[;\t]-?\d', text) else None
+    if not found and has_decimal_commas(text):
+        # Three fixed decimals would put a comma in every number, and free ones would vary in length.
+        rest = _THOUSANDS.sub("", text)
+        if "," not in rest and re.search(r"[1-9]", rest):
+            found = _THOUSANDS.search(text)
+    if found:
+        line = first_line + text.count("\n", 0, found.start())
+        raise InputError(
+            f"{path}, line {line}: {found[0]!r} seems to have a thousands separator. "
+            "Save the numbers with no such separators, and with decimal points."
+        )
 
 
 def number(word: str) -> float | None:

@@ -94,6 +94,8 @@ def _read_text(path: Path, shape: Shape | None, variable: str | None) -> Raster:
         return eclipse.read(path, text, shape, variable)
     if gslib.recognises(text) or suffix in (".gslib", ".sgems", ".geoeas"):
         return gslib.read(path, text, shape, variable)
+    if eclipse.names_a_property(text):
+        return eclipse.read(path, text, shape, variable)
     return modflow.read(path, text, shape)
 
 

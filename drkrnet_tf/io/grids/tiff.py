@@ -15,6 +15,7 @@ from drkrnet_tf.io.grids.raster import Raster, decoding, float_type, require_roo
 
 _ORIENTATION, _PIXEL_SCALE, _TIE_POINT, _TRANSFORMATION, _GEO_KEYS, _NO_DATA = 274, 33550, 33922, 34264, 34735, 42113
 _WHITE_IS_ZERO, _RGB, _PALETTE = 0, 2, 3
+_OVERVIEW_OR_MASK = 0b101
 _RASTER_TYPE, _PIXEL_IS_POINT = 1025, 2
 
 
@@ -22,8 +23,7 @@ def read(path: Path) -> Raster:
     import tifffile
 
     with decoding(path, "a TIFF image"), tifffile.TiffFile(path) as file:
-        pages = [page for page in map(file.pages.get, range(len(file.pages))) if not page.subfiletype & 0b101]
-        # The bits above mark overviews and masks.
+        pages = [page for page in (entry.aspage() for entry in file.pages) if not page.subfiletype & _OVERVIEW_OR_MASK]
         require_room(path, (len(pages), *max(pages, key=lambda page: page.size).shape))
         values = stacked(path, [_layers(path, page) for page in pages])
         return _placed(path, values, pages[0].tags)
