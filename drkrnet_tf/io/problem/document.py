@@ -1,0 +1,42 @@
+"""Parse a TOML file, and explain the slips that people make in one."""
+
+import re
+import tomllib
+from pathlib import Path
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.io.problem.section import Section
+from drkrnet_tf.io.text import read_text
+
+_MENDS = {
+    r"[\u201c\u201d\u2018\u2019]": "Use straight quotes.",
+    r'"[^"]*\\': "Write paths with / in place of \\.",
+    r"=\s*[-+]?\d+,\d": "Write numbers with a decimal point.",
+    r"[=\[,]\s*[-+]?\.\d|\d\.(?!\d)\s*($|[,\]}e])": "Put a digit on each side of the decimal point.",
+    r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in lower case.",
+    r"=\s*[A-Za-z]": "Put quotes around text.",
+    r"\{[^}]*$": "Keep each { ... } on one line.",
+}
+
+
+def read_document(path: str | Path) -> Section:
+    path = Path(path)
+    # Text pasted from a web page or a word processor brings these with it.
+    text = re.sub(r"(?m)^[^\"'\n]+", lambda bare: bare[0].replace("\xa0", " ").replace("\u2212", "-"), read_text(path))
+    try:
+        return Section(path, "", tomllib.loads(text), [])
+    except (ValueError, RecursionError) as error:
+        reason, _, place = str(error).partition(" (at ")
+        lines = text.rstrip().split("\n")
+        number = min(int(match[1]), len(lines)) if (match := re.match(r"line (\d+)", place)) else len(lines)
+        line = lines[number - 1].strip()[:200]
+        raise InputError(
+            f"{path}, line {number}: this is not valid TOML ({reason}): {line}\n{_mend(reason, line)}"
+        ) from error
+
+
+def _mend(reason: str, line: str) -> str:
+    if "overwrite" in reason or "twice" in reason:
+        return "Give each key once. A section that is repeated takes double brackets, as in [[flow.wells]]."
+    mends = (mend for pattern, mend in _MENDS.items() if re.search(pattern, line))
+    return next(mends, "Write `key = value` or `[section]` on each line, and close every quote and bracket.")

@@ -1,0 +1,131 @@
+"""The [flow] section."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from drkrnet_tf.fields.grid import Grid
+from drkrnet_tf.io.problem.cells import read_cells
+from drkrnet_tf.io.problem.grid import read_values, refuse_cells
+from drkrnet_tf.io.problem.section import Section
+from drkrnet_tf.io.problem.sides import read_padding, read_sides
+from drkrnet_tf.io.problem.wells import read_wells
+from drkrnet_tf.physics.flow_model import FlowModel, Side
+
+_KEYS = (
+    "boundary",
+    "recharge",
+    "source",
+    "thickness",
+    "active",
+    "inactive",
+    "fixed_heads",
+    "rivers",
+    "wells",
+    "padding",
+)
+
+
+def read_flow(section: Section, grid: Grid, kinds: Collection[str]) -> FlowModel:
+    """Everything but the tests. The `kinds` of observation decide what an unknown boundary may be taken to be."""
+    codes = _cell_codes(section.allow(*_KEYS), grid)
+    active = codes != 0
+    thickness = read_values(section, "thickness", grid, 1.0)
+    refuse_cells(
+        section,
+        "thickness",
+        grid,
+        active & ~(thickness > 0),
+        "there is no thickness above 0",
+        "Give one, or make them inactive.",
+    )
+    fixed_head = _fixed_heads(section, grid, active)
+    refuse_cells(
+        section,
+        "active",
+        grid,
+        (codes < 0) & np.isnan(fixed_head),
+        "a negative code marks a fixed head that is not given",
+        "Give their heads in [[flow.fixed_heads]], or make the codes positive.",
+    )
+    stage, conductance = _rivers(section, grid, active)
+    flow = replace(
+        FlowModel.closed(grid),
+        recharge=read_recharge(section, grid, active),
+        thickness=np.where(active, thickness, 1.0),
+        active=active,
+        fixed_head=fixed_head,
+        river_stage=stage,
+        river_conductance=conductance,
+        wells=read_wells(section),
+    )
+    return _with_sides(section, flow, kinds)
+
+
+def read_recharge(section: Section, grid: Grid, active: np.ndarray) -> np.ndarray:
+    key = section.one_of("recharge", "source") or "recharge"
+    recharge = read_values(section, key, grid, 0.0)
+    refuse_cells(
+        section, key, grid, active & np.isnan(recharge), "the file has no data", "Put 0 there, or make them inactive."
+    )
+    return np.where(active, recharge, 0.0)
+
+
+def _cell_codes(section: Section, grid: Grid) -> np.ndarray:
+    """As MODFLOW's IBOUND: 0 is inactive, and a negative code is a fixed head."""
+    codes = np.nan_to_num(read_values(section, "active", grid, 1.0))
+    for entry in section.sections("inactive"):
+        codes[read_cells(entry, grid, ()).where] = 0
+    return codes
+
+
+def _fixed_heads(section: Section, grid: Grid, active: np.ndarray) -> np.ndarray:
+    heads = np.full(grid.shape, np.nan)
+    for entry in section.sections("fixed_heads"):
+        index, (values,) = read_cells(entry, grid, ("head",))
+        _require_some_active(entry, active[index])
+        total, count = np.zeros(grid.shape), np.zeros(grid.shape)
+        np.add.at(total, index, values)
+        np.add.at(count, index, 1)
+        heads[index] = total[index] / count[index]
+    return np.where(active, heads, np.nan)
+
+
+def _rivers(section: Section, grid: Grid, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Reaches in one cell act as one, with their conductances added and their stages weighted by them."""
+    weighted, total = np.zeros(grid.shape), np.zeros(grid.shape)
+    for entry in section.sections("rivers"):
+        index, (stage, conductance) = read_cells(entry, grid, ("stage", "conductance"))
+        _require_some_active(entry, active[index])
+        if (conductance < 0).any():
+            raise entry.error("conductance", f"{conductance.min():g} is negative. Give a conductance of 0 or more.")
+        np.add.at(weighted, index, conductance * stage * active[index])
+        np.add.at(total, index, conductance * active[index])
+    return weighted / np.where(total > 0, total, 1.0), total
+
+
+def _require_some_active(entry: Section, active: np.ndarray) -> None:
+    if not active.any():
+        raise entry.error("", "none of these cells is active. Check where they lie, or remove this entry.")
+
+
+def _with_sides(section: Section, flow: FlowModel, kinds: Collection[str]) -> FlowModel:
+    given = read_sides(section.section("boundary"), flow.grid)
+    heads = np.concatenate(
+        [flow.fixed_head[np.isfinite(flow.fixed_head)], flow.river_stage[flow.river_conductance > 0]]
+        + [side.values for side in given.values() if side.kind == "head"]
+    )
+    unbounded = not given and not heads.size and "drawdown" in kinds and "head" not in kinds
+    padding = read_padding(section, flow.grid, unbounded)
+    sides = flow.sides | given
+    if padding.cells and "head" not in kinds and (others := [name for name in sides if name not in given]):
+        # Drawdown does not depend on the level of a fixed head, so none needs to be known.
+        level = float(heads.mean()) if heads.size else 0.0
+        sides |= {name: Side("head", sides[name].values + level) for name in others}
+        if "padding" not in section:
+            section.notes.append(
+                f"{section.path}: no boundary is given, so the grid is padded with {padding.cells} rings of growing "
+                "cells, with no drawdown at their outer edge."
+            )
+    return replace(flow, sides=sides, padding=padding)

@@ -1,0 +1,129 @@
+"""The [observations] sections and their tables."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+
+import numpy as np
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.io.limits import MAX_OBSERVATIONS
+from drkrnet_tf.io.problem.columns import NAMES, PLACE, TESTS, Roles
+from drkrnet_tf.io.problem.noise import read_sigma, without_zero_weights
+from drkrnet_tf.io.problem.records import TABLE_KEYS, Records, read_records
+from drkrnet_tf.io.problem.section import Section, suggestion
+from drkrnet_tf.io.tables.headings import key, spelling, unit
+from drkrnet_tf.io.tables.numbers import MISSING
+from drkrnet_tf.physics.flow_model import PumpingTest
+from drkrnet_tf.physics.problem import KINDS, NO_TEST, Observations
+
+_VALUES = ("obsval", "observed", "measured", "reading", "measurement", "observation", "observedvalue")
+_KIND_WORDS = {
+    "head": ("head", "heads", "h", "hydraulichead", "observedhead", "measuredhead", "waterlevel", "groundwaterlevel"),
+    "drawdown": ("drawdown", "drawdowns", "ddn"),
+    "lnk": ("lnk",),
+}
+_KIND_OF = {word: kind for kind, words in _KIND_WORDS.items() for word in words}
+_SIGMAS = ("sd", "std", "stdev", "stddev", "standarddeviation", "stderr", "error", "uncertainty", "noise", "\u03c3")
+_NO_READING = (-999.0, -999.9, -999.99, -9999.0, -99999.0)
+_HUGE = 1e20  # MODFLOW writes 1e30 for a dry cell
+
+
+def read_observations(
+    document: Section, tests: Sequence[PumpingTest], need_values: bool
+) -> tuple[Observations, list[str]]:
+    """The readings of all the tables, and the file and line of each."""
+    if not (sections := document.sections("observations")):
+        raise document.error("", 'there are no observations. Add [observations] with file = "NAME.csv".')
+    parts: list[Observations] = []
+    places: list[str] = []
+    for section in sections:
+        records = _readings(section, need_values)
+        if len(places) + len(records) > MAX_OBSERVATIONS:
+            raise section.error(
+                "",
+                f"{len(places) + len(records):,} readings are more than the limit of {MAX_OBSERVATIONS:,}. "
+                "Average repeated readings, or leave rows out with `exclude` or `only`.",
+            )
+        parts.append(_observations(records, tests, need_values, len(places)))
+        places += map(records.table.place, range(len(records)))
+    arrays = (np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Observations)[1:])
+    return Observations(tuple(name for part in parts for name in part.names), *arrays), places
+
+
+def _readings(section: Section, need_values: bool) -> Records:
+    section.allow(*TABLE_KEYS, "kind", "test", "sigma", "relative_sigma")
+    words = _KIND_WORDS[section.choice("kind", KINDS)] if "kind" in section else _KIND_OF
+    roles: Roles = {
+        **{"name": NAMES, **PLACE, "value": (*words, *_VALUES), "sigma": _SIGMAS, "weight": ("wt",)},
+        **{"kind": ("obstype", "quantity"), "test": TESTS},
+    }
+    records = read_records(section, roles, ("x", "y", "value", "sigma"))
+    records.column("x"), records.column("y")
+    records = without_zero_weights(records)
+    return records.without(np.isnan(_values(records)), "with no reading") if need_values else records
+
+
+def _values(records: Records) -> np.ndarray:
+    values = records.numbers("value", blanks=True)
+    written = values / (records.section.section("scale").number("value", 1.0) or 1.0)
+    marks = np.isclose(written[:, None], _NO_READING, rtol=1e-12).any(1) | (np.abs(written) >= _HUGE)
+    return np.where(marks, np.nan, values)
+
+
+def _observations(records: Records, tests: Sequence[PumpingTest], need_values: bool, earlier: int) -> Observations:
+    values = _values(records) if "value" in records else np.full(len(records), np.nan)
+    x, y, kinds = records.numbers("x"), records.numbers("y"), _kinds(records)
+    names = records.texts("name") if "name" in records else [""] * len(records)
+    units = unit(records.heading("x")), unit(records.heading("value"))
+    if all(units) and units[0] != units[1] and "scale" not in records.section:
+        records.section.notes.append(
+            f"{records.table.source}: x is in {units[0]} and the readings are in {units[1]}, and neither is "
+            "converted. To convert the readings, set `scale`, as in scale = { value = 0.01 }."
+        )
+    names = [name or f"obs{number}" for number, name in enumerate(names, earlier + 1)]
+    sigma = read_sigma(records, values, need_values)
+    return Observations(tuple(names), x, y, values, sigma, kinds, _test_indices(records, kinds, tests))
+
+
+def _kinds(records: Records) -> np.ndarray:
+    """From the problem file, or else a column of kinds, or else the heading of the readings."""
+    if "kind" in records.section:
+        return np.full(len(records), records.section.choice("kind", KINDS))
+    heading = key(records.heading("value"))
+    usual = "drawdown" if "drawdown" in heading else _KIND_OF.get(heading, "head")
+    if "kind" not in records:
+        # `type` heads other things too, such as the kind of well, so it counts only by what it holds.
+        for column, heading in enumerate(records.table.headings):
+            if key(heading) == "type" and any(spelling(text) in _KIND_OF for text in records.table.texts(column)):
+                return _kinds(Records(records.section, records.table, records.columns | {"kind": column}))
+        return np.full(len(records), usual)
+    kinds = np.array([_KIND_OF.get(key(text), "") if text else usual for text in records.texts("kind")])
+    records.refuse(kinds == "", "kind", "'{}' is not a kind of reading. Write head, drawdown or lnk, or set `kind`")
+    return kinds
+
+
+def _test_indices(records: Records, kinds: np.ndarray, tests: Sequence[PumpingTest]) -> np.ndarray:
+    section, names = records.section, [test.name for test in tests]
+    known = dict.fromkeys(MISSING | {"ambient"}, NO_TEST) | {name.casefold(): n for n, name in enumerate(names)}
+    if "test" in section:
+        labels = [section.text("test")] * len(records)
+    elif "test" in records:
+        labels = records.texts("test")
+    else:
+        labels = [""] * len(records)
+    indices = np.full(len(records), NO_TEST)
+    for row in np.flatnonzero(kinds != "lnk").tolist():
+        if (index := known.get(labels[row].casefold())) is None:
+            place = section.place("test") if "test" in section else records.table.place(row, records.column("test"))
+            mend = suggestion(labels[row], names) if names else 'Describe it in [[tests]], or set test = "none".'
+            raise InputError(f"{place}: there is no test {labels[row]!r}. {mend}")
+        if index == NO_TEST and kinds[row] == "drawdown":
+            if len(tests) != 1:
+                mend = "Name it in a `test` column, or with `test`" if tests else "Describe it in [[tests]]"
+                raise InputError(
+                    f"{records.table.place(row)}: a drawdown needs the pumping test that causes it. "
+                    f"{mend} in {section.path}."
+                )
+            index = 0
+        indices[row] = index
+    return indices

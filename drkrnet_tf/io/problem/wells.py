@@ -1,0 +1,110 @@
+"""Wells and pumping tests, written in the problem file or listed in a table."""
+
+import numpy as np
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.io.problem.columns import NAMES, PLACE, TESTS, Roles
+from drkrnet_tf.io.problem.records import TABLE_KEYS, Records, read_records
+from drkrnet_tf.io.problem.section import Section
+from drkrnet_tf.physics.flow_model import PumpingTest, Well
+
+WELL_KEYS = ("name", "x", "y", "rate", "pumping", "radius")
+_ROLES: Roles = {
+    "name": ("pumpwell", "pumpedwell", "pumpingwell", *NAMES),
+    **PLACE,
+    "rate": ("q", "flux"),
+    "pumping": ("pumpingrate", "pumprate", "abstraction", "extraction", "withdrawal", "discharge"),
+    "radius": ("rw", "wellradius"),
+}
+_ORDER = ("x", "y", "rate", "radius")
+
+
+def read_wells(parent: Section) -> tuple[Well, ...]:
+    wells: list[Well] = []
+    for section in parent.sections("wells"):
+        if "file" in section:
+            wells += listed_wells(section, "well", len(wells))
+        else:
+            wells.append(written_well(section.allow(*WELL_KEYS, "file"), f"well{len(wells) + 1}"))
+    return tuple(wells)
+
+
+def read_tests(document: Section) -> tuple[PumpingTest, ...]:
+    tests: dict[str, PumpingTest] = {}
+    for section in document.sections("tests"):
+        for test in _listed_tests(section) if "file" in section else [_written_test(section, len(tests) + 1)]:
+            if tests.setdefault(test.name.casefold(), test) is not test:
+                raise section.error("", f"there are two tests named {test.name!r}. Give each its own name.")
+    return tuple(tests.values())
+
+
+def listed_wells(section: Section, stem: str, earlier: int) -> list[Well]:
+    """Wells without names are called `stem` and a number, which follows on from the `earlier` ones."""
+    return _wells_of(read_records(section.allow(*TABLE_KEYS, "radius"), _ROLES, _ORDER), stem, earlier)
+
+
+def written_well(section: Section, name: str) -> Well:
+    x, y, radius = section.number("x"), section.number("y"), section.not_negative("radius", 0.0)
+    return Well(section.text("name", name), x, y, written_rate(section), radius)
+
+
+def written_rate(section: Section) -> float:
+    """`rate` has MODFLOW's sign. `pumping` is the same quantity with the sign that a pump's meter shows."""
+    return (
+        -section.not_negative("pumping") if section.one_of("rate", "pumping") == "pumping" else section.number("rate")
+    )
+
+
+def _written_test(section: Section, number: int) -> PumpingTest:
+    name = section.text("name", f"test{number}")
+    if "wells" in section:
+        wells = read_wells(section.allow("name", "wells", "unknown_offset"))
+    else:
+        wells = (written_well(section.allow(*WELL_KEYS, "wells", "unknown_offset", "file"), name),)
+    if not any(well.rate for well in wells):
+        raise section.error("", f"no well runs in test {name!r}. Give a well with a rate other than 0.")
+    return PumpingTest(name, wells, section.flag("unknown_offset"))
+
+
+def _listed_tests(section: Section) -> list[PumpingTest]:
+    """Rows may repeat a well, so a table of readings can serve. Without a test column, each well is a test."""
+    records = read_records(section.allow(*TABLE_KEYS, "radius", "unknown_offset"), {"test": TESTS, **_ROLES}, _ORDER)
+    role = "test" if "test" in records or "name" not in records else "name"
+    names = records.texts(role)
+    records.refuse(np.array(names) == "", role, "the test has no name. Fill it in, or leave the row out")
+    groups: dict[str, tuple[str, dict[object, Well]]] = {}
+    for row, (name, well) in enumerate(zip(names, _wells_of(records, "well", 0), strict=True)):
+        if "name" not in records:
+            well = Well(name, well.x, well.y, well.rate, well.radius)
+        wells = groups.setdefault(name.casefold(), (name, {}))[1]
+        first = wells.setdefault(well.name.casefold() if "name" in records else (well.x, well.y), well)
+        if (first.x, first.y, first.rate, first.radius) != (well.x, well.y, well.rate, well.radius):
+            raise InputError(
+                f"{records.table.place(row)}: well {well.name!r} has another place, rate or radius earlier in test "
+                f"{name!r}. Make them agree, or tell the tests apart with a `test` column."
+            )
+    return [PumpingTest(name, tuple(wells.values()), section.flag("unknown_offset")) for name, wells in groups.values()]
+
+
+def _wells_of(records: Records, stem: str, earlier: int) -> list[Well]:
+    if "pumping" in records and ("rate" not in records or records.is_mapped("pumping")):
+        rates = -records.numbers("pumping")
+        mend = f'If negative rates pump, set columns = {{ rate = "{records.heading("pumping")}" }}'
+        records.refuse(rates > 0, "pumping", f"{{}} is negative, and this column is read as water taken out. {mend}")
+    else:
+        rates = records.numbers("rate")
+        if np.all(rates >= 0) and rates.any():
+            records.section.notes.append(
+                f"{records.table.source}: every rate is positive, so these wells inject. "
+                f"If they pump, set columns = {{ pumping = {records.column('rate') + 1} }}."
+            )
+    radii = np.full(len(records), records.section.not_negative("radius", 0.0))
+    if "radius" in records:
+        listed = records.numbers("radius", blanks=True)
+        records.refuse(listed < 0, "radius", "{} is negative. Give a radius of 0 or more")
+        radii = np.where(np.isnan(listed), radii, listed)
+    names = records.texts("name") if "name" in records else [""] * len(records)
+    numbers = np.column_stack([records.numbers("x"), records.numbers("y"), rates, radii]).tolist()
+    return [
+        Well(name or f"{stem}{n}", *row) for n, (name, row) in enumerate(zip(names, numbers, strict=True), earlier + 1)
+    ]

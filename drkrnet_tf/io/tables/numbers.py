@@ -1,0 +1,75 @@
+"""Numbers with a decimal point or a decimal comma, and with or without marks between thousands."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "nan", "null", "none", "nodata", "no data", "missing", "\\n"}
+    | {"-", "--", "---", "\u2013", "\u2014", ".", "?"}
+)
+_OTHER = {".": ",", ",": "."}
+_FORMS = {
+    mark: re.compile(
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[ed][-+]?\d+)?",
+        re.IGNORECASE | re.ASCII,
+    )
+    for mark, other in _OTHER.items()
+}
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"} | dict.fromkeys("\xa0\u2009\u202f", " "))
+
+
+def parse(text: str, mark: str) -> float | None:
+    """The finite number that `text` spells with this decimal mark, if it spells one."""
+    text = _plain(text)
+    if not _FORMS[mark].fullmatch(text):
+        return None
+    value = float(re.sub(f"[{_OTHER[mark]} ']", "", text).replace(",", ".").lower().replace("d", "e"))
+    return value if math.isfinite(value) else None
+
+
+def is_number(text: str) -> bool:
+    text = _plain(text)
+    return any(form.fullmatch(text) for form in _FORMS.values())
+
+
+def ambiguous_mark(text: str) -> str | None:
+    """The mark in a number such as 1,234, which is a thousand times larger in one convention than in the other."""
+    return match[1] if (match := _AMBIGUOUS.fullmatch(_plain(text))) else None
+
+
+@dataclass(frozen=True)
+class Marks:
+    """The marks that some cells show, beyond doubt, to be `decimal` or to stand between `thousands`."""
+
+    decimal: frozenset[str]
+    thousands: frozenset[str]
+
+    @classmethod
+    def shown_by(cls, cells: Iterable[str]) -> "Marks":
+        decimal, thousands = set(), set()
+        for text in map(_plain, cells):
+            if len(marks := [mark for mark, form in _FORMS.items() if form.fullmatch(text)]) == 1:
+                decimal.add(marks[0])
+                thousands |= {_OTHER[marks[0]]} & set(text)
+        return cls(frozenset(decimal), frozenset(thousands))
+
+
+def decimal_mark(mark: str, column: Marks, table: Marks, separator: str) -> str | None:
+    """The decimal mark by which to read a number that is ambiguous in `mark`, or None if the table does not tell."""
+    other = _OTHER[mark]
+    if column.decimal == {mark}:
+        return mark
+    if table.decimal == {other}:
+        return other if mark in table.thousands or mark == separator else None
+    if other in column.decimal or mark in table.thousands:
+        return None
+    return mark if mark == "." or table.decimal == {mark} or separator == ";" else None
+
+
+def _plain(text: str) -> str:
+    # A leading apostrophe is how a spreadsheet's user keeps a number as text.
+    text = text if text.isascii() else text.translate(_TYPOGRAPHY)
+    return text.partition(" #")[0].strip().removeprefix("'")
