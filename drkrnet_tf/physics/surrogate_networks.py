@@ -31,6 +31,7 @@ def dense(shape: tuple[int, int], policy: str = "float32") -> keras.Model:
     """The same widths, 48, 144, 72, 200, 100 and 196, as dense blocks of 6, 8 and 6 layers with transitions.
 
     Each cell then sees 57 cells to each side rather than 14, which is enough to reach both fixed-head sides.
+    Each layer of a block starts with a linear 1 x 1 bottleneck, which cuts the cost to about a third.
     """
 
     def convolve(features: keras.KerasTensor, width: int, size: int, stride: int = 1) -> keras.KerasTensor:
@@ -39,7 +40,8 @@ def dense(shape: tuple[int, int], policy: str = "float32") -> keras.Model:
 
     def block(features: keras.KerasTensor, depth: int) -> keras.KerasTensor:
         for _ in range(depth):
-            features = layers.Concatenate(dtype=policy)([features, convolve(features, GROWTH, 3)])
+            narrowed = layers.Conv2D(GROWTH, 1, use_bias=False, dtype=policy)(features)
+            features = layers.Concatenate(dtype=policy)([features, convolve(narrowed, GROWTH, 3)])
         return features
 
     field = keras.Input((*shape, 1))

@@ -18,3 +18,9 @@ def in_batches(function: Callable[..., tf.Tensor], *arrays: np.ndarray) -> np.nd
             output = np.empty((count, *result.shape[1:]), result.dtype)
         output[start : start + BATCH] = result[: count - start]
     return output
+
+
+def seeded_batches(function: Callable[[tf.Tensor, tf.Tensor], tf.Tensor], array: np.ndarray, seed: int) -> np.ndarray:
+    """The same for `function(batch, seed)`, with a seed for stateless draws that differs from batch to batch."""
+    rng = np.random.default_rng([seed, 3])
+    return in_batches(lambda batch: function(batch, tf.constant(rng.integers(2**62, size=2))), array)

@@ -16,7 +16,7 @@ PLACE: Roles = {
     "y": ("northing", "north", "ycoord", "ycoordinate", "coordy", "pointy", "utmy", "yutm", "utmn", "hochwert"),
 }
 NAMES = (
-    *("obsname", "obsnme", "obswell", "wellname", "wellid", "well", "targetname", "sensor", "piezometer"),
+    *("obsname", "targetname", "obsnme", "obswell", "wellname", "wellid", "well", "sensor", "piezometer"),
     *("borehole", "station", "stationid", "siteno", "siteid", "site", "point", "label", "id"),
 )
 TESTS = ("testname", "testid", "pumpingtest", "pumptest")

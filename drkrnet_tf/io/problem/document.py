@@ -9,6 +9,7 @@ from drkrnet_tf.io.problem.section import Section
 from drkrnet_tf.io.text import read_text
 
 _MENDS = {
+    r"^```": "Remove this line.",
     r"[\u201c\u201d\u2018\u2019]": "Use straight quotes.",
     r'"[^"]*\\': "Write paths with / in place of \\.",
     r"=\s*[-+]?\d+,\d": "Write numbers with a decimal point.",
@@ -31,7 +32,7 @@ def read_document(path: str | Path) -> Section:
         number = min(int(match[1]), len(lines)) if (match := re.match(r"line (\d+)", place)) else len(lines)
         line = lines[number - 1].strip()[:200]
         raise InputError(
-            f"{path}, line {number}: this is not valid TOML ({reason}): {line}\n{_mend(reason, line)}"
+            f"{path}, line {number}: this is not valid TOML ({reason}): `{line}`. {_mend(reason, line)}"
         ) from error
 
 

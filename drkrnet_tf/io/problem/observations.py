@@ -24,6 +24,7 @@ _KIND_WORDS = {
 }
 _KIND_OF = {word: kind for kind, words in _KIND_WORDS.items() for word in words}
 _SIGMAS = ("sd", "std", "stdev", "stddev", "standarddeviation", "stderr", "error", "uncertainty", "noise", "\u03c3")
+_NOT_READINGS = ("k", "logk", "log10k", "conductivity", "transmissivity", "depth", "depthtowater", "dtw")
 _NO_READING = (-999.0, -999.9, -999.99, -9999.0, -99999.0)
 _HUGE = 1e20  # MODFLOW writes 1e30 for a dry cell
 
@@ -88,8 +89,15 @@ def _observations(records: Records, tests: Sequence[PumpingTest], need_values: b
 def _kinds(records: Records) -> np.ndarray:
     """From the problem file, or else a column of kinds, or else the heading of the readings."""
     if "kind" in records.section:
-        return np.full(len(records), records.section.choice("kind", KINDS))
+        kind = records.section.choice("kind", KINDS)
+        _refuse_contradiction(records, "kind", [word for word, other in _KIND_OF.items() if other != kind])
+        return np.full(len(records), kind)
     heading = key(records.heading("value"))
+    if heading in _NOT_READINGS:
+        raise InputError(
+            f"{records.table.source}: column {records.heading('value')!r} does not seem to hold heads, drawdowns or "
+            f"ln K. Convert it to one of them, or if it is one, set `kind` in {records.section.place()}."
+        )
     usual = "drawdown" if "drawdown" in heading else _KIND_OF.get(heading, "head")
     if "kind" not in records:
         # `type` heads other things too, such as the kind of well, so it counts only by what it holds.
@@ -107,6 +115,7 @@ def _test_indices(records: Records, kinds: np.ndarray, tests: Sequence[PumpingTe
     known = dict.fromkeys(MISSING | {"ambient"}, NO_TEST) | {name.casefold(): n for n, name in enumerate(names)}
     if "test" in section:
         labels = [section.text("test")] * len(records)
+        _refuse_contradiction(records, "test", [name for name in names if name.casefold() != labels[0].casefold()])
     elif "test" in records:
         labels = records.texts("test")
     else:
@@ -127,3 +136,16 @@ def _test_indices(records: Records, kinds: np.ndarray, tests: Sequence[PumpingTe
             index = 0
         indices[row] = index
     return indices
+
+
+def _refuse_contradiction(records: Records, role: str, others: Sequence[str]) -> None:
+    """A key stands in for a column, and is easily mistaken for a filter on one."""
+    if role in records:
+        differs = np.isin([text.casefold() for text in records.texts(role)], [other.casefold() for other in others])
+        given = records.section.text(role)
+        records.refuse(
+            differs,
+            role,
+            f"this row says '{{}}', and {records.section.name}.{role} says {given!r}. "
+            f'Remove that key, or choose rows with only = {{ {role} = "{given}" }}',
+        )

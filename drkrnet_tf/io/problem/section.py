@@ -2,7 +2,6 @@
 
 import difflib
 import os
-import sys
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from typing import Any
 
 from drkrnet_tf.errors import InputError
 
+_LARGEST = 1e100  # so that products of a few numbers stay finite
 # What other programs call our keys, where spelling alone would not lead to them.
 _SYNONYMS = {
     "ncol": "nx", "nrow": "ny", "dx": "cell", "dy": "cell", "delr": "cell", "delc": "cell", "ibound": "active",
@@ -152,7 +152,7 @@ class Section:
 
 
 def is_finite(value: object) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) <= sys.float_info.max
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) <= _LARGEST
 
 
 def nearest(word: str, choices: Collection[str]) -> str | None:

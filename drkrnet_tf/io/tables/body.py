@@ -29,6 +29,8 @@ def data_rows(
     elif spaced and any(len(row.cells) != width for row in body):
         body = _realigned(header, body, width)
     for row in body:
+        if len(row.cells) == 1 < width and sum(map(is_number, re.split("[,;\t]", row.cells[0]))) > 1:
+            raise InputError(f"{source}, line {row.line}: this row has another separator than the rest. Use the same.")
         if filled(row) > width or (spaced and len(row.cells) < width):
             mend = "Put NA in empty cells" if spaced else f"Remove any stray {separator!r}"
             raise InputError(
@@ -63,7 +65,7 @@ def _margins(body: Sequence[Row], width: int, has_header: bool) -> set[int]:
     if has_header and len(body) > 1 and width > 1 and not count_numbers(body[0]):
         lines.add(body[0].line)
     for row in reversed(body[1:]):
-        if _SUMMARY.fullmatch(row.cells[0]) and not all(row.cells[:3]):
+        if _SUMMARY.fullmatch(row.cells[0]):
             lines.add(row.line)
         elif count_numbers(row):
             break

@@ -55,7 +55,7 @@ def is_remark(row: Row, spaced: bool, width: int) -> bool:
     prose = _is_prose(row)
     if spaced:
         return prose and count_numbers(row) < 2 and (len(row.cells) != width or not count_numbers(row))
-    return prose and (sum(map(bool, row.cells)) == 1 or (len(row.cells) < width and not count_numbers(row)))
+    return prose and (sum(map(bool, row.cells)) == 1 or (len(row.cells) < width and count_numbers(row) < 2))
 
 
 def _is_prose(row: Row) -> bool:

@@ -26,7 +26,7 @@ def split(lines: Sequence[str], separator: str) -> list[Row]:
 
 
 def cell_text(text: str) -> str:
-    return text.strip().strip("\ufeff\u200b").strip()
+    return text.replace("\xa0", " ").strip().strip("\ufeff\u200b").strip()
 
 
 def aligned(rows: Sequence[Row]) -> list[Row]:

@@ -1,0 +1,79 @@
+"""Priors made from a trained VAE."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from drkrnet_tf.fields.examples import Examples
+from drkrnet_tf.priors.prior import Prior
+from drkrnet_tf.priors.residual import Residual, fit_residual
+from drkrnet_tf.priors.vae import Vae
+from drkrnet_tf.training.batches import in_batches
+
+MAX_RANK = 255
+MAX_VALUES = 25_000_000  # of the residuals that are held in memory at once
+KEPT_TRUTHS = 50
+
+
+class LearnedPrior(Prior):
+    """decode(z) = G(centre + root z) + bias: a Gaussian fitted to the codes, the decoder, and the mean residual."""
+
+    def __init__(self, vae: Vae, arrays: dict[str, np.ndarray], residual: Residual, record: dict[str, Any]) -> None:
+        super().__init__(vae.dimension, np.isfinite(vae.scaling.offset), residual, record)
+        self.vae, self.arrays = vae, self._no_dependency(arrays)
+
+    def decode(self, latent: tf.Tensor) -> tf.Tensor:
+        codes = self.arrays["centre"] + tf.matmul(latent, self.arrays["root"], transpose_b=True)
+        return self.vae.decode(codes)[0] + self.arrays["bias"]
+
+    def truths(self, count: int, seed: int) -> np.ndarray:
+        return np.random.default_rng(seed).permutation(self.arrays["held_out"])[:count]
+
+    def reconstruct(self, fields: np.ndarray) -> np.ndarray:
+        return np.where(self.known, _reconstruct(self.vae, fields)[1] + self.arrays["bias"], np.nan)
+
+
+class PrintedPrior(Prior):
+    """The same networks as the paper uses them: standard normal codes, and independent noise in each cell."""
+
+    def __init__(self, learned: LearnedPrior) -> None:
+        super().__init__(learned.dimension, learned.known, learned.residual, learned.record)
+        self.vae, self.folder, self._truths = learned.vae, learned.folder, learned.truths
+
+    def decode(self, latent: tf.Tensor) -> tf.Tensor:
+        return self.vae.decode(latent)[0]
+
+    def leftover(self, latent: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+        deviation = self.vae.decode(latent)[1]
+        return deviation * tf.random.stateless_normal(tf.shape(deviation), seed)
+
+    def truths(self, count: int, seed: int) -> np.ndarray:
+        return self._truths(count, seed)
+
+    def printed_variance(self, latent: np.ndarray) -> np.ndarray:
+        """The paper's formula for the posterior variance: the mean of the decoder's variance."""
+        return in_batches(tf.function(lambda z: self.vae.decode(z)[1] ** 2, autograph=False), latent).mean(0)
+
+
+def _reconstruct(vae: Vae, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    codes = in_batches(tf.function(lambda batch: vae.encode(batch)[0], autograph=False), fields)
+    return codes, in_batches(tf.function(lambda batch: vae.decode(batch)[0], autograph=False), codes)
+
+
+def complete_prior(vae: Vae, training: Examples, held_out: Examples, seed: int, record: dict[str, Any]) -> LearnedPrior:
+    """Fit the latent Gaussian and the residual to a trained VAE, and score it on the held-out examples."""
+    varies, most = vae.scaling.varies, max(100, MAX_VALUES // vae.scaling.varies.size)
+    seen, unseen = training[:most], held_out[:most]
+    codes, rebuilt = _reconstruct(vae, np.concatenate([seen, unseen]))
+    left = np.where(varies, np.concatenate([seen, unseen]) - rebuilt, 0)
+    bias = left[: len(seen)].mean(0)
+    left -= bias
+    rank = min(MAX_RANK, min(len(seen), training.independent_count()) // 16)
+    residual = fit_residual(left[: len(seen)], left[len(seen) :], varies, rank, seed)
+    spread = np.atleast_2d(np.cov(codes.T))
+    root = np.linalg.cholesky(spread + (1e-4 * np.trace(spread) / len(spread) + 1e-12) * np.eye(len(spread)))
+    arrays = {"centre": codes.mean(0), "root": root.astype(np.float32), "bias": bias, "held_out": unseen[:KEPT_TRUTHS]}
+    unexplained = [float(np.mean(part[:, varies] ** 2)) / vae.scaling.scale**2 for part in np.split(left, [len(seen)])]
+    scores = {"unexplained_training": unexplained[0], "unexplained_held_out": unexplained[1]}
+    return LearnedPrior(vae, arrays, residual, {"kind": "vae", **record, **scores})

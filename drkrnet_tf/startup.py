@@ -1,0 +1,41 @@
+"""Importing TensorFlow quietly, and with the settings that the package is tuned for."""
+
+import logging
+import os
+import platform
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+def load_tensorflow() -> None:
+    """Import TensorFlow, unless the program already has. Set TF_CPP_MIN_LOG_LEVEL=0 to see its messages."""
+    if "tensorflow" in sys.modules:
+        return
+    if platform.machine().lower() in ("x86_64", "amd64"):
+        os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")  # off by default on AVX2 CPUs, though it is faster there
+    if os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") != "3":
+        return
+    with _held_back_stderr():
+        import tensorflow as tf
+
+        tf.config.list_physical_devices()
+    for name in ("tensorflow", "absl"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+
+
+@contextmanager
+def _held_back_stderr() -> Iterator[None]:
+    """Native code writes some lines before it reads the log level. They are shown only if the block fails."""
+    with tempfile.TemporaryFile() as held:
+        real = os.dup(2)
+        os.dup2(held.fileno(), 2)
+        try:
+            yield
+            held.truncate(0)
+        finally:
+            os.dup2(real, 2)
+            os.close(real)
+            held.seek(0)
+            os.write(2, held.read())

@@ -1,0 +1,37 @@
+import re
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from drkrnet_tf.io.problem import read_problem, read_scenario
+
+PAGE = Path(__file__).parents[3] / "docs" / "problem-file.md"
+SITE, *PARTS, SCENARIO = re.findall(r"```toml\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL)
+TABLES = {
+    "heads.csv": "x,y,head\n552500,4391400,311.5\n",
+    "drawdowns.csv": "test,x,y,drawdown\nA,552500,4391400,0.2\nB,552500,4391400,0.1\n",
+    "campaign.csv": "pumped,pump_x,pump_y,Q (l/s),observed,obs_x,obs_y,s\n"
+    "B1,552300,4391300,6,B1,552300,4391300,0.9\nB1,552300,4391300,6,B5,552400,4391300,0.2\n"
+    "B5,552400,4391300,5,B1,552300,4391300,0.1\n",
+}
+
+
+def problem_of(folder, text):
+    for name, content in {"problem.toml": text, **TABLES}.items():
+        (folder / name).write_text(content)
+    return read_problem(folder / "problem.toml")
+
+
+@pytest.mark.parametrize("part", PARTS, ids=range(len(PARTS)))
+def test_each_example_fits_into_the_first(tmp_path, part):
+    keys = tomllib.loads(part)
+    site = re.sub(r"\[observations\].*?\n\n", "", SITE, flags=re.DOTALL) if "observations" in keys else SITE
+    flow = problem_of(tmp_path, site + part).flow
+    assert flow.tests if "tests" in keys else flow.river_conductance.any()
+
+
+def test_the_scenario_applies_to_the_first_example(tmp_path):
+    (tmp_path / "scenario.toml").write_text(SCENARIO)
+    scenario = read_scenario(tmp_path / "scenario.toml", problem_of(tmp_path, SITE))
+    assert [well.rate for well in scenario.flow.wells] == [-0.006, -0.003]
