@@ -21,7 +21,8 @@ def data_rows(
     skipped = [row.line for row in body if row.comment and count_numbers(row) > 1 and len(row.cells) == width]
     body = [_without_comment(row, width) for row in body if not row.comment]
     body = [row for row in body if header is None or row.cells[: filled(row)] != header.cells[: filled(header)]]
-    remarks = {row.line for row in body if is_remark(row, spaced, width)} | _margins(body, width, header is not None)
+    remarks = {row.line for row in body if is_remark(row, spaced, width)}
+    remarks |= _margins([row for row in body if row.line not in remarks], width, header is not None)
     body = [row for row in body if row.line not in remarks]
     headings = list(header.cells) if header else []
     if header and body and separator != "," and all(_has_row_name(row, width, n) for n, row in enumerate(body)):
