@@ -67,4 +67,6 @@ def fit_to_samples(
         return {"loss": -tf.reduce_mean(log_normal(z) + log_det)}
 
     rng, schedule = np.random.default_rng(seed), Schedule(batch_size, learning_rate, steps, clip=10.0)
-    return Trainer("krnet", loss, [flow.weights]).run(lambda _: rng.choice(samples, batch_size), schedule).figures["loss"]
+    return (
+        Trainer("krnet", loss, [flow.weights]).run(lambda _: rng.choice(samples, batch_size), schedule).figures["loss"]
+    )

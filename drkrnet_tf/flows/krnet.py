@@ -45,7 +45,9 @@ class KRnet(Layer):
             for i in range(depth):
                 moved = active - block if i % 2 else block
                 parts.append((ScaleBias, ScaleBias.initial(active)))
-                parts.append((partial(Coupling, moves_last=not i % 2), Coupling.initial(active - moved, moved, width, rng)))
+                parts.append(
+                    (partial(Coupling, moves_last=not i % 2), Coupling.initial(active - moved, moved, width, rng))
+                )
             stages.append((active, parts))
         if blocks == 1:  # nothing to couple
             turn: list[_Part] = [(Rotation, Rotation.initial(dimension))] if rotation else []
