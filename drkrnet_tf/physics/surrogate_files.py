@@ -10,7 +10,7 @@ from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.physics.flow_model import FlowModel, Side, Well
 from drkrnet_tf.physics.surrogate import Surrogate
 from drkrnet_tf.storage.records import read_arrays, read_record, write_arrays, write_record
-from drkrnet_tf.training.export import export_functions
+from drkrnet_tf.training.export import bundle, export
 from drkrnet_tf.training.networks import assign_weights, weights_to_arrays
 
 _GRIDS = ("recharge", "thickness", "active", "fixed_head", "river_stage", "river_conductance")
@@ -25,7 +25,7 @@ def write_surrogate(surrogate: Surrogate, folder: Path) -> None:
         return tf.where(flow.active, tf.cast(surrogate.above_datum(fields), tf.float64) + datum, np.nan)
 
     signature = [tf.TensorSpec([None, *flow.grid.shape], tf.float32, "fields")]
-    export_functions({"heads": (heads, signature)}, surrogate.saved_variables, folder / "model")
+    export(bundle({"heads": (heads, signature)}, surrogate.saved_variables), folder / "model")
     content = {"architecture": surrogate.architecture, "level": surrogate.level, "training": surrogate.record}
     content |= {"grid": asdict(flow.grid), "sides": {name: side.kind for name, side in flow.sides.items()}}
     write_record(folder / "surrogate.json", "surrogate", {**content, "wells": [asdict(well) for well in flow.wells]})

@@ -9,7 +9,7 @@ from drkrnet_tf.priors.learned import LearnedPrior
 from drkrnet_tf.priors.residual import Residual
 from drkrnet_tf.priors.vae import Scaling, Vae
 from drkrnet_tf.storage.records import read_arrays, read_record, write_arrays, write_record
-from drkrnet_tf.training.export import export_functions
+from drkrnet_tf.training.export import bundle, export
 from drkrnet_tf.training.networks import assign_weights, weights_to_arrays
 
 
@@ -21,7 +21,7 @@ def write_prior(prior: LearnedPrior, folder: Path) -> None:
     write_arrays(folder / "prior.npz", arrays)
     latent = [tf.TensorSpec([None, prior.dimension], tf.float32, "latent")]
     functions = {"decode": (prior.decode, latent), "decode_code": (vae.decode, latent)}
-    export_functions(functions, vae.saved_variables, folder / "decoder")
+    export(bundle(functions, vae.saved_variables), folder / "decoder")
     write_record(folder / "prior.json", "prior", prior.record)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from drkrnet_tf.priors.residual import Residual
-from drkrnet_tf.training.batches import seeded_batches
+from drkrnet_tf.training.batches import in_batches, seeded_batches
 
 
 class Prior(tf.Module):
@@ -30,6 +30,14 @@ class Prior(tf.Module):
     def decode(self, latent: tf.Tensor) -> tf.Tensor:
         """(batch, dimension) -> (batch, ny, nx)."""
         raise NotImplementedError
+
+    def decoded(self, latent: np.ndarray) -> np.ndarray:
+        """The same, for any number of vectors in NumPy."""
+        return in_batches(self._decode, latent)
+
+    @tf.function(autograph=False)
+    def _decode(self, latent: tf.Tensor) -> tf.Tensor:
+        return self.decode(latent)
 
     def leftover(self, latent: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
         """A draw of what `decode` leaves out."""

@@ -36,6 +36,7 @@ class Residual(tf.Module):
         weights = np.sqrt(self.variances) * tf.random.stateless_normal((count, len(self.variances)), seeds[1])
         return self._with_weights(tail, weights)
 
+    @tf.function(autograph=False)
     def _times(self, fields: tf.Tensor) -> tf.Tensor:
         fields = tf.where(self.varies, fields, 0.0)
         tail = self._filtered(self._with_weights(fields, 0.0), self.spectrum)

@@ -1,0 +1,76 @@
+"""From figures to findings in plain words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import stats
+
+from drkrnet_tf.inference.diagnostics import Check, Verdict
+from drkrnet_tf.inference.draws import Draws
+from drkrnet_tf.inference.importance import RELIABLE_K
+from drkrnet_tf.inference.surprise import Surprise
+
+NAMED = 5
+LATENT, LINEARISED = "the latent posterior", "the posterior linearised at its mode"
+
+
+def _grade(warning: bool, unreliable: bool) -> Verdict:
+    return "unreliable" if unreliable else "warning" if warning else "ok"
+
+
+def misfit_limit(freedom: int) -> float:
+    """1.5, or more where so few readings would often pass that by chance."""
+    return max(1.5, float(stats.chi2.isf(1e-3, freedom)) / freedom if freedom < 30 else 0.0)
+
+
+def check_sampler(draws: Draws) -> Check:
+    size = f"the effective sample size is {draws.effective_size:,.0f}"
+    if draws.importance is not None:
+        k = draws.importance.pareto_k
+        finding = f"Pareto k is {k:.2f} (it should be below {RELIABLE_K}), and {size} of {draws.points.shape[1]:,}."
+        advice = "The flow misses part of the posterior. If no other check fails, run --method nuts."
+        return Check("flow", LATENT, _grade(k >= RELIABLE_K or draws.effective_size < 50, k >= 1.5), finding, advice)
+    r_hat = draws.r_hat or 1.0
+    finding = f"R-hat is {r_hat:.3f} (it should be below 1.05), and {size} (it should be 100 or more)."
+    verdict = _grade(r_hat >= 1.05 or draws.effective_size < 100, r_hat >= 1.3)
+    return Check("chains", LATENT, verdict, finding, "The chains have not mixed. Give them more --steps.")
+
+
+def check_misfit(chi_square: float, freedom: int, error_model: str) -> Check:
+    limit = misfit_limit(freedom)
+    finding = f"Chi-square per observation is {chi_square:,.2f} (it should be {limit:.2g} or less)."
+    advice = (
+        "This recipe ignores what the latent space leaves out. Use the default recipe."
+        if error_model == "none"
+        else 'The samples miss the data. Check the units, boundaries and rates; raise sigma, or set it to "estimate".'
+    )
+    verdict = _grade(chi_square > limit, chi_square > 2 * limit)
+    return Check("misfit", "the final samples, through the exact solver", verdict, finding, advice)
+
+
+def check_outliers(found: Surprise, names: Sequence[str]) -> Check:
+    def described(index: int) -> str:
+        return f"{names[index]} ({found.residuals[index]:+.1f})"
+
+    count, unit = len(found.outliers), "in standard deviations from what the other readings predict"
+    if count:
+        more = f" and {count - NAMED} more" if count > NAMED else ""
+        finding = f"Out of line, {unit}: {', '.join(map(described, found.outliers[:NAMED]))}{more}."
+    else:
+        finding = f"No reading is out of line. The furthest, {unit}, is {described(np.abs(found.residuals).argmax())}."
+    many = count > max(2, len(names) // 20)
+    advice = (
+        "So many suggest that sigma is too small, or that readings and places are mixed up."
+        if many
+        else "Check each one's value and place, or leave it out with `exclude` in the problem file."
+    )
+    return Check("outliers", LINEARISED, _grade(count > 0, many), finding, advice)
+
+
+def check_conflict(found: Surprise) -> Check:
+    """With many readings any prior is provably imperfect, so a conflict must be large as well as significant."""
+    chance = f"p = {found.p_value:.2g}" if found.p_value > 1e-12 else "p < 1e-12"
+    finding = f"The data lie {np.sqrt(found.strain):,.2f} times as far from the prior as is usual ({chance})."
+    advice = "Check the units of K, heads and rates, and that sigma is not too small. Or use a wider prior."
+    verdict = _grade(found.p_value < 1e-3 and found.strain > 1.6, found.p_value < 1e-6 and found.strain > 2.5)
+    return Check("prior against data", LINEARISED, verdict, finding, advice)

@@ -1,0 +1,155 @@
+"""One inversion from start to end."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+
+import numpy as np
+import tensorflow as tf
+
+from drkrnet_tf.fields.statistics import moments
+from drkrnet_tf.inference import checks
+from drkrnet_tf.inference.completion import Completion
+from drkrnet_tf.inference.diagnostics import Diagnostics
+from drkrnet_tf.inference.draws import Draws
+from drkrnet_tf.inference.gauss_newton import Mode, joint_mode, plain_mode, sampled_mode
+from drkrnet_tf.inference.importance import RELIABLE_K
+from drkrnet_tf.inference.noise import Noise
+from drkrnet_tf.inference.nuts import Nuts
+from drkrnet_tf.inference.pcn import Pcn
+from drkrnet_tf.inference.posterior import LatentPool, Posterior
+from drkrnet_tf.inference.recipes import Recipe
+from drkrnet_tf.inference.saved_sampler import saved_sampler
+from drkrnet_tf.inference.surprise import surprise
+from drkrnet_tf.inference.target import Target
+from drkrnet_tf.inference.variational import Variational
+from drkrnet_tf.physics.forward import ForwardModel, require_solved
+from drkrnet_tf.physics.problem import Problem
+from drkrnet_tf.priors.learned import PrintedPrior
+from drkrnet_tf.priors.prior import Prior
+from drkrnet_tf.training.batches import BATCH, seeded_batches
+from drkrnet_tf.training.monitor import Monitor
+
+CHECKED_SAMPLES = 500
+
+
+class Inversion:
+    """Compiles once for a problem's set-up, and then inverts any readings. Each run takes over the last one's `model`.
+
+    `model` stands in the likelihood. `exact` completes the samples and checks them.
+    """
+
+    def __init__(self, problem: Problem, prior: Prior, model: ForwardModel, exact: ForwardModel, recipe: Recipe) -> None:
+        self.problem, self.prior, self.model, self.exact, self.recipe = problem, prior, model, exact, recipe
+        self.target = Target(prior, model, whitened=not recipe.as_printed)
+        self._sampler: Variational | Pcn | Nuts
+        if recipe.method == "krnet":
+            self._sampler = Variational(self.target, recipe.krnet)
+        else:
+            self._sampler = Pcn(self.target, recipe.pcn) if recipe.method == "pcn" else Nuts(self.target, recipe.nuts)
+        blank = np.ones(len(problem.observations))
+        offsets = len(Noise.of(problem, blank, blank).offsets)
+        self._completion = None if recipe.error_model == "none" else Completion(self.target, exact, offsets)
+        self._complete = tf.function(self._whole_fields, autograph=False)
+
+    def _whole_fields(self, latent: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+        return tf.where(self.problem.flow.active, (self._completion or self.prior.whole)(latent, seed), np.nan)
+
+    @cached_property
+    def prior_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return moments(self.prior.sample(256))
+
+    def run(self, values: np.ndarray, sigma: np.ndarray, seed: int, monitor: Monitor) -> Posterior:
+        data, timings = values - self.exact.datum, dict[str, float]()
+        with _timed(timings, "mode"):
+            mode, choice = self._choose_mode(data, Noise.of(self.problem, data, sigma), seed)
+        with _timed(timings, "sampler"):
+            draws = self._sampler.run(seed, monitor)
+        points, importance = self.target.latent(tf.constant(draws.points)).numpy(), draws.importance
+        resampled = importance is not None and importance.pareto_k < RELIABLE_K and not self.recipe.as_printed
+        even = np.full(points.shape[0] * points.shape[1], 1 / (points.shape[0] * points.shape[1]))
+        pool = LatentPool(points, importance.weights if importance and resampled else even)
+        with _timed(timings, "samples"):
+            latent = pool.pick(self.recipe.samples, seed)
+            samples = seeded_batches(self._complete, latent, seed)
+        with _timed(timings, "diagnostics"):
+            diagnostics = self._diagnose(data, mode, draws, samples[:CHECKED_SAMPLES], resampled)
+            maps = {"prior_std": np.sqrt(self.prior_moments[1]).astype(np.float32)}
+            if isinstance(self.prior, PrintedPrior):
+                maps["printed_variance"] = self.prior.printed_variance(latent)
+        flow = self._sampler.flow if isinstance(self._sampler, Variational) else None
+        model = saved_sampler(self._complete, self._completion or self.prior, self.target, flow, pool)
+        settings = {"error_model": mode.error.kind, "error_model_reason": choice}
+        return Posterior(self.problem.grid, samples, diagnostics, settings, timings, pool, model, maps, self.problem)
+
+    def _choose_mode(self, data: np.ndarray, noise: Noise, seed: int) -> tuple[Mode, str]:
+        """Aim the target and the completion, under the error model that suits. Also say why it does."""
+        kind = self.recipe.error_model
+        if kind != "auto":
+            return self._aim(self._mode(kind, data, noise, seed), data), "set by the recipe or the user"
+        if not self.model.has_jacobian:
+            return self._aim(self._mode("sampled", data, noise, seed), data), "the forward model has no Jacobian"
+        integrated = self._mode("integrated", data, noise, seed)
+        misfit = self._trial(integrated, data, seed)
+        if misfit <= checks.misfit_limit(len(data)):
+            return integrated, "trial samples fit the data, so the linearisation holds"
+        sampled = self._mode("sampled", data, noise, seed)
+        if self._trial(sampled, data, seed) < misfit:
+            return sampled, "the problem is strongly nonlinear: trial samples fit better than with the integrated one"
+        return self._aim(integrated, data), "trial samples miss the data, but by less than with the sampled one"
+
+    def _mode(self, kind: str, data: np.ndarray, noise: Noise, seed: int) -> Mode:
+        if kind == "sampled":
+            return sampled_mode(self.prior, self.model, self.exact, data, noise, seed)
+        return (joint_mode if kind == "integrated" else plain_mode)(self.prior, self.model, data, noise)
+
+    def _aim(self, mode: Mode, data: np.ndarray) -> Mode:
+        self.exact.focus(self.prior.decoded(mode.latent[None])[0] + mode.error.shift)
+        self.target.aim(mode, data)
+        if self._completion:
+            self._completion.aim(mode, data)
+        return mode
+
+    def _trial(self, mode: Mode, data: np.ndarray, seed: int) -> float:
+        """The typical misfit of whole fields from the Gaussian approximation."""
+        self._aim(mode, data)
+        latent = mode.latent + np.random.default_rng([seed, 9]).standard_normal((BATCH, len(mode.latent))) @ mode.root()
+        misfits = mode.noise.standardise(data - self.exact.run(seeded_batches(self._complete, latent, seed)))
+        return float(np.median(np.nan_to_num(np.mean(misfits**2, 1), nan=np.inf)))
+
+    def _diagnose(self, data: np.ndarray, mode: Mode, draws: Draws, samples: np.ndarray, resampled: bool) -> Diagnostics:
+        noise, found, names = mode.noise, surprise(mode), self.problem.observations.names
+        predicted = require_solved(self.exact.run(samples), samples)
+        misfits, freedom = noise.standardise(data - predicted), max(1, len(data) - len(noise.offsets))
+        chi_square, importance = float(np.mean(np.sum(misfits**2, 1)) / freedom), draws.importance
+        return Diagnostics(
+            checks=[
+                checks.check_sampler(draws),
+                checks.check_misfit(chi_square, freedom, mode.error.kind),
+                checks.check_outliers(found, names),
+                checks.check_conflict(found),
+            ],
+            chi_square=chi_square,
+            standardised_residuals=found.residuals.tolist(),
+            outliers=[names[index] for index in found.outliers],
+            prior_conflict_p=found.p_value,
+            predicted_mean=(self.exact.datum + data - noise.sigma * misfits.mean(0)).tolist(),
+            predicted_std=(noise.sigma * misfits.std(0)).tolist(),
+            sigma=noise.sigma.tolist(),
+            trace=np.nan_to_num(draws.trace).tolist(),
+            offsets=noise.fitted_offsets(data - predicted.mean(0)),
+            pareto_k=importance.pareto_k if importance else None,
+            effective_sample_size=draws.effective_size,
+            log_evidence=importance.log_mean if importance else None,
+            resampled=resampled,
+            r_hat=draws.r_hat,
+            acceptance_rate=draws.acceptance_rate,
+        )
+
+
+@contextmanager
+def _timed(timings: dict[str, float], name: str) -> Iterator[None]:
+    started = time.perf_counter()
+    yield
+    timings[name] = round(time.perf_counter() - started, 2)

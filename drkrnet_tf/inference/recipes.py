@@ -1,0 +1,43 @@
+"""The paper's method and the default one: two sets of settings over the same code."""
+
+from dataclasses import dataclass
+
+from drkrnet_tf.inference.pcn import ChainSettings
+from drkrnet_tf.inference.variational import FlowSettings
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`as_printed` uses the VAE as the paper does, starts the samplers from the prior, and never resamples."""
+
+    name: str
+    as_printed: bool
+    forward: str
+    error_model: str
+    samples: int
+    krnet: FlowSettings
+    pcn: ChainSettings
+    nuts: ChainSettings = ChainSettings(chains=8, steps=320, kept=0.8)
+    method: str = "krnet"
+
+
+RECIPES = {
+    "default": Recipe(
+        "default",
+        as_printed=False,
+        forward="solver",
+        error_model="auto",
+        samples=1000,
+        krnet=FlowSettings(depth=2, rotation=True, batch_size=16, learning_rate=2e-3, steps=1500, draws=3200, blocks=2),
+        pcn=ChainSettings(chains=16, steps=2000, kept=0.8),
+    ),
+    "paper": Recipe(
+        "paper",
+        as_printed=True,
+        forward="surrogate",
+        error_model="none",
+        samples=2000,
+        krnet=FlowSettings(8, rotation=False, batch_size=100, learning_rate=0.01, steps=250, draws=2000, fixed_draws=5000),
+        pcn=ChainSettings(chains=1, steps=10_000, kept=0.2),
+    ),
+}
