@@ -36,11 +36,11 @@ class Records:
     def column(self, role: str) -> int:
         if role not in self:
             headings = [heading for heading in self.table.headings if heading]
-            example = nearest(role, headings) or "HEADING"
+            example = f'"{nearest(role, headings) or "HEADING"}"' if headings else "POSITION"
             raise InputError(
                 f"{self.table.source}: there is no column for `{role}`"
-                + f" among {', '.join(headings[:30])}" * bool(headings)
-                + f'. Add one, or name it in {self.section.place()} with columns = {{ {role} = "{example}" }}.'
+                + (f" among {', '.join(headings[:30])}" if headings else f" among its {self.table.width} columns")
+                + f". Add one, or name it in {self.section.place()} with columns = {{ {role} = {example} }}."
             )
         return self.columns[role]
 

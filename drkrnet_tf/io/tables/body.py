@@ -1,6 +1,7 @@
 """The rows of data under a header, all of one width."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 from drkrnet_tf.errors import InputError
@@ -9,6 +10,7 @@ from drkrnet_tf.io.tables.numbers import is_number
 from drkrnet_tf.io.tables.splitting import Row, aligned
 
 _SUMMARY = re.compile(r"(grand )?(total|sum|mean|average|count|min|max)s?:?", re.IGNORECASE)
+_QUANTITY = re.compile(r"[-+]?\d[\d.,]* ?[A-Za-z]")
 _NUMBERED_NAME = re.compile(r"#\d+[a-z]?", re.IGNORECASE)
 
 
@@ -29,6 +31,8 @@ def data_rows(
         headings, width = ["", *headings], width + 1
     elif spaced and any(len(row.cells) != width for row in body):
         body = _realigned(header, body, width)
+        if header is None:  # so that the odd row is blamed, and not the first sound one
+            width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
     for row in body:
         if len(row.cells) == 1 < width and sum(map(is_number, re.split("[,;\t]", row.cells[0]))) > 1:
             raise InputError(f"{source}, line {row.line}: this row has another separator than the rest. Use the same.")
@@ -63,7 +67,7 @@ def _without_comment(row: Row, width: int) -> Row:
 def _margins(body: Sequence[Row], width: int, has_header: bool) -> set[int]:
     """The lines of a row of units under the header, and of totals at the foot."""
     lines = set()
-    if has_header and len(body) > 1 and width > 1 and not count_numbers(body[0]):
+    if has_header and len(body) > 1 and width > 1 and _is_units(body[0]):
         lines.add(body[0].line)
     for row in reversed(body[1:]):
         if _SUMMARY.fullmatch(row.cells[0]):
@@ -71,6 +75,11 @@ def _margins(body: Sequence[Row], width: int, has_header: bool) -> set[int]:
         elif count_numbers(row):
             break
     return lines
+
+
+def _is_units(row: Row) -> bool:
+    """Cells such as `12.5 m` are readings, and must not be skipped as units."""
+    return not count_numbers(row) and sum(bool(_QUANTITY.match(cell)) for cell in row.cells) < 2
 
 
 def _has_row_name(row: Row, width: int, index: int) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from drkrnet_tf.io.tables.headings import key
-from drkrnet_tf.io.tables.numbers import is_number
+from drkrnet_tf.io.tables.numbers import MISSING, is_number
 from drkrnet_tf.io.tables.splitting import Row
 
 SAMPLE = 300  # rows that decide the layout
@@ -67,12 +67,20 @@ def _fits(row: Row, header: Row) -> bool:
     return filled(row) <= len(header.cells) and filled(header) <= len(row.cells)
 
 
+def _has_only_gaps(row: Row, width: int) -> bool:
+    """Whether this is a row of data with too many missing cells to show as one, and not a title."""
+    gaps = all(is_number(cell) or cell.casefold() in MISSING for cell in row.cells[1:])
+    return gaps and filled(row) == width and count_numbers(row) > 0
+
+
 def _by_shape(rows: Sequence[Row], data: Sequence[int]) -> Layout:
     """Without familiar headings: the data have the commonest width, and a header is text of that width above them."""
     if not data:
         return Layout(None, len(rows), 0, (-1,))
     width = Counter(filled(rows[index]) for index in data).most_common(1)[0][0]
     start = next(index for index in data if filled(rows[index]) == width or not _is_prose(rows[index]))
+    while start and _has_only_gaps(rows[start - 1], width):
+        start -= 1
     digits = sum(len(cell) for index in data for cell in rows[index].cells if is_number(cell))
     above = rows[:start]
     if len(above) == width + 2 and above[1].cells[0] == str(width):  # GSLIB: a title, a count, and a name a line

@@ -111,6 +111,7 @@ def test_units_and_signs_that_look_wrong_are_reported(read):
         ("x,y,value\n5,105,1", "", "noise is not given.*estimate"),
         ("x,y,value\n5,105,0", "relative_sigma = 0.1", "line 2.*floor"),
         ("x,y,vaule,sigma\n5,105,1,1", "", 'no column for `value`.*value = "vaule"'),
+        ("5.5,105,\n6.5,105,", "", "no column for `value` among its 2 columns.*value = POSITION"),
         ("x,y,head,drawdown,sigma\n5,105,1,2,1", "", "'head' and 'drawdown' could both"),
         ("x,y,value,value,sigma\n5,105,1,2,1", "", "could both"),
         ("x,y,head_m,sigma\n5,105,1,1", 'columns = { value = "head_ft" }', "no column 'head_ft'.*`head_m`"),

@@ -36,6 +36,7 @@ SAME = {
     "thousands": PLAIN.replace(",", ";").replace(".", ",").replace("1500", "1.500"),
     "spaced thousands": PLAIN.replace(",", ";").replace(".", ",").replace("1500,5", "1 500,500"),
     "typography": PLAIN.replace("-", "\u2212").replace("1500", "1\xa0500").replace("0.001", "1D-3"),
+    "full-width digits": PLAIN.replace("-3.25", "\uff0d\uff13\uff0e\uff12\uff15"),
     "row names": 'name x y value\n"1" "A" 1500.5 20 312.595\n"2" "B" 2 -3.25 0.001',
     "gslib": "Heads\n3\nx\ny\nvalue\n1500.5 20 312.595\n2 -3.25 0.001",
 }
@@ -70,6 +71,11 @@ def test_skipped_lines_are_reported(read):
     assert "line 4" in read(SAME["commented row"]).notes[0]
 
 
+def test_a_first_row_of_gaps_is_not_taken_for_a_title(read):
+    table = read("Survey of 2024\n1.5 NA NA\n4.5 5.5 6.5\n7.5 8.5 9.5\n")
+    np.testing.assert_equal([table.numbers(0), table.numbers(2)], [[1.5, 4.5, 7.5], [np.nan, 6.5, 9.5]])
+
+
 def test_an_empty_cell_between_aligned_columns_stays_in_place(read):
     table = read("x    y    value  sigma\n1.0  2.0         0.1\n3.0  4.0  5.0    0.2\n")
     np.testing.assert_equal([table.numbers(2), table.numbers(3)], [[np.nan, 5], [0.1, 0.2]])
@@ -95,6 +101,12 @@ def test_an_ambiguous_number_needs_evidence_or_a_setting(read):
         (PLAIN.replace("0.001", "1e999"), "line 3.*not a number"),
         (PLAIN.replace("0.001", "<0.5"), "line 3.*not a number"),
         (PLAIN.replace("0.001", "0,001"), "line 3: this row has 5 cells"),
+        (PLAIN.replace("0.001", "10\xb3"), "line 3.*not a number"),
+        (PLAIN.replace("0.001", "(0.5)"), "line 3.*not a number"),
+        (PLAIN.replace("0.001", "0.5-"), "line 3.*not a number"),
+        (PLAIN.replace("0.001", "#DIV/0!"), "line 3.*not a number"),
+        (PLAIN.replace("1500.5,20,312.595", "1500.5 m,20 m,312.595 m"), "line 2, column 'x': '1500.5 m' is not"),
+        ("about 1000.5 2.5 3.5\n4.5 5.5 6.5\n7.5 8.5 9.5\n", "line 1: this row has 4 cells, and the table has 3"),
         (PLAIN + "C;1;2;3\n", "line 4"),
         ("x y value sigma\n1 2 3 4\n10.5 20.5 30.5\n", "line 3: this row has 3 cells"),
         ("name,x,y,value\n", "no rows"),
