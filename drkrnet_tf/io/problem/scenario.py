@@ -45,6 +45,8 @@ class Scenario:
 def read_scenario(path: str | Path, base: Problem) -> Scenario:
     """Read a scenario file, which `docs/problem-file.md` describes, as changes to `base`."""
     document = read_document(path).allow("title", "wells", "recharge", "points", "threshold")
+    if not document.entries:
+        document.notes.append(f"{path}: the file is empty, so the scenario is the problem's own flow.")
     flow = replace(base.flow, wells=_wells(document, base.flow), tests=())
     if "recharge" in document:
         flow = replace(flow, recharge=read_recharge(document, flow.grid, flow.active))

@@ -35,3 +35,11 @@ def test_the_scenario_applies_to_the_first_example(tmp_path):
     (tmp_path / "scenario.toml").write_text(SCENARIO)
     scenario = read_scenario(tmp_path / "scenario.toml", problem_of(tmp_path, SITE))
     assert [well.rate for well in scenario.flow.wells] == [-0.006, -0.003]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "cp1252", "utf-16"])
+def test_the_first_example_as_windows_saves_it(tmp_path, encoding):
+    expected, path = problem_of(tmp_path, SITE), tmp_path / "problem.toml"
+    path.write_text(SITE.replace("Mill", "M\xfchle").replace(" = ", "\xa0= ", 2), encoding=encoding, newline="\r\n")
+    found = read_problem(path)
+    assert (found.title, found.grid, found.flow.wells) == ("M\xfchle field", expected.grid, expected.flow.wells)

@@ -53,3 +53,8 @@ def test_changes(scenario):
 def test_faults_in_a_scenario(scenario, text, message):
     with pytest.raises(InputError, match=r"scenario\.toml.*" + message):
         scenario(text)
+
+
+def test_an_empty_scenario_is_reported(read, tmp_path):
+    (path := tmp_path / "scenario.toml").write_text("")
+    assert "scenario.toml: the file is empty" in read_scenario(path, read()).notes[0]
