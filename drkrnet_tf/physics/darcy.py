@@ -30,6 +30,7 @@ class Darcy(ForwardModel):
 def solve_heads(flow: FlowModel, fields: np.ndarray) -> np.ndarray:
     """The head in every cell while no test runs, shaped like `fields`, with NaN in inactive cells."""
     aquifer = Aquifer(flow)
+    aquifer.solver.focus(tf.constant(fields.mean(0), tf.float32))
     solve = tf.function(lambda batch: aquifer.mesh.cells(aquifer.nodal(aquifer.unknown(batch)))[:, 0], autograph=False)
     heads = require_solved(in_batches(solve, fields), fields)
     return np.where(flow.active, aquifer.mesh.datum + heads.astype(np.float64), np.nan)

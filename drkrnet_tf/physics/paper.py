@@ -8,7 +8,7 @@ from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.fields.karhunen_loeve import draw_fields
 from drkrnet_tf.physics.flow_model import FlowModel, Side
-from drkrnet_tf.physics.problem import NO_TEST, Observations
+from drkrnet_tf.physics.problem import Observations
 from drkrnet_tf.storage.cache import cached_array
 
 
@@ -51,8 +51,7 @@ class PaperProblem:
     def sensors(self) -> Observations:
         """The observation points, without readings."""
         x, y = (a.ravel() for a in np.meshgrid(*[np.linspace(0.0625, 0.9375, self.sensors_per_side)] * 2))
-        names, unread = tuple(f"P{i + 1}" for i in range(len(x))), np.full(len(x), np.nan)
-        return Observations(names, x, y, unread, unread, np.full(len(x), "head"), np.full(len(x), NO_TEST))
+        return Observations.heads_at(tuple(f"P{i + 1}" for i in range(len(x))), x, y)
 
 
 PAPER_PROBLEMS = {

@@ -29,6 +29,12 @@ class Observations:
     kind: np.ndarray
     test: np.ndarray
 
+    @classmethod
+    def heads_at(cls, names: tuple[str, ...], x: np.ndarray, y: np.ndarray) -> "Observations":
+        """Points at which to read the head while no test runs."""
+        unread = np.full(len(x), np.nan)
+        return cls(names, x, y, unread, unread, np.full(len(x), "head"), np.full(len(x), NO_TEST))
+
     def __len__(self) -> int:
         return len(self.names)
 

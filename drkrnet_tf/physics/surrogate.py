@@ -28,6 +28,14 @@ def flow_fingerprint(flow: FlowModel) -> str:
     return hashlib.sha256(b"".join((np.asarray(part, "<f4") + 0).tobytes() for part in parts)).hexdigest()[:16]
 
 
+def require_suitable(flow: FlowModel) -> None:
+    if flow.tests or flow.padding.cells or flow.grid.nx % 4 or flow.grid.ny % 4:
+        raise InputError(
+            "A surrogate needs nx and ny to be multiples of 4, and no pumping tests or padding. "
+            "Use the solver for this problem (--forward solver)."
+        )
+
+
 class Surrogate(tf.Module):
     """Predicts heads for one flow set-up and fields whose mean ln K is near `level`.
 
@@ -38,11 +46,7 @@ class Surrogate(tf.Module):
 
     def __init__(self, flow: FlowModel, level: float, architecture: str = "dense", policy: str = "float32") -> None:
         super().__init__()
-        if flow.tests or flow.padding.cells or flow.grid.nx % 4 or flow.grid.ny % 4:
-            raise InputError(
-                "A surrogate needs nx and ny to be multiples of 4, and no pumping tests or padding. "
-                "Use the solver for this problem (--forward solver)."
-            )
+        require_suitable(flow)
         self.flow, self.level, self.architecture = flow, level, architecture
         self.record: dict[str, Any] = {}
         self.network = ARCHITECTURES[architecture](flow.grid.shape, policy)

@@ -51,5 +51,17 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
         raise _damaged(path) from error
 
 
+def write_array(path: Path, array: np.ndarray) -> None:
+    with whole_file(path) as partial:
+        np.save(partial, array, allow_pickle=False)
+
+
+def read_array(path: Path) -> np.ndarray:
+    try:
+        return np.load(path, allow_pickle=False)
+    except (OSError, ValueError, EOFError) as error:
+        raise _damaged(path) from error
+
+
 def _damaged(path: Path) -> InputError:
     return InputError(f"{path} is missing or damaged. Restore it from a copy, or run the command that made it again.")

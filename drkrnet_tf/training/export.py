@@ -30,7 +30,3 @@ def export(module: tf.Module, folder: Path) -> None:
     except tf.errors.OpError as error:
         mend = "Free some space, or choose another place."
         raise InputError(f"{folder}: cannot be written ({error.message}). {mend}") from error
-
-
-def export_functions(functions, variables, folder):  # TEMP
-    export(bundle(functions, variables), folder)

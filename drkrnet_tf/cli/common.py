@@ -1,0 +1,66 @@
+"""What the commands share: options, and errors without a traceback."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from drkrnet_tf.errors import InputError, NumericalError
+from drkrnet_tf.workflows.choices import CHOICES
+
+if TYPE_CHECKING:
+    from drkrnet_tf.physics.problem import Problem
+
+FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
+NEW_FILE = click.Path(dir_okay=False, path_type=Path)
+NEW_FOLDER = click.Path(file_okay=False, path_type=Path)
+
+
+class Command(click.Command):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except (InputError, NumericalError) as error:
+            raise click.ClickException(str(error)) from error
+        except MemoryError as error:
+            raise click.ClickException("The memory ran out. Use a coarser grid, or fewer readings or samples.") from error
+
+
+class Number(click.FloatRange):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number = super().convert(value, param, ctx)
+        return number if math.isfinite(number) else self.fail(f"{value} is not a finite number.", param, ctx)
+
+
+def choice(name: str, help: str, default: str | None = None) -> Callable:
+    return click.option(f"--{name.replace('_', '-')}", type=click.Choice(CHOICES[name]), default=default, help=help)
+
+
+def out_folder(help: str) -> Callable:
+    return click.option("--out", type=NEW_FOLDER, required=True, help=help)
+
+
+problem_argument = click.argument("problem_file", metavar="PROBLEM", type=FILE)
+seed_option = click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, help="Fixes every random draw.")
+prior_option = click.option(
+    "--prior", metavar="NAME_OR_DIR", help="tp1, tp2 or a trained prior's folder. By default, the problem's [prior]."
+)
+minutes_option = click.option("--minutes", type=Number(0, min_open=True), help="Train for this long at most.")
+schedule_option = choice("schedule", "Minutes, or the paper's hours.", "quick")
+
+
+def open_problem(path: Path, need_values: bool = True) -> "Problem":
+    """Read a problem, and say what the reader skipped."""
+    from drkrnet_tf.io.problem import read_problem
+
+    problem = read_problem(path, need_values=need_values)
+    show_notes(problem.notes)
+    return problem
+
+
+def show_notes(notes: tuple[str, ...]) -> None:
+    for note in notes:
+        click.echo(f"Note: {note}", err=True)

@@ -1,0 +1,62 @@
+"""Commands that invert."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from drkrnet_tf.cli import common
+from drkrnet_tf.cli.common import Command, choice, out_folder
+from drkrnet_tf.startup import load_tensorflow
+
+recipe_option = choice("recipe", "paper is the method as published.", "default")
+
+
+@click.command(cls=Command)
+@common.problem_argument
+@common.prior_option
+@out_folder("The result's folder.")
+@common.seed_option
+@recipe_option
+@choice("method", "How to sample the latent posterior.", "krnet")
+@click.option("--samples", type=click.IntRange(2), help="How many fields to draw. By default 1000, or the paper's 2000.")
+@click.option("--steps", type=click.IntRange(40), help="The length of each chain, or the most that KRnet may take.")
+@choice("forward", "The model in the likelihood. A surrogate is trained first if there is none.")
+@click.option("--surrogate", type=common.FOLDER, help="A trained surrogate's folder.")
+@choice("error_model", "How to count what the latent space leaves out. By default it is chosen for you.")
+@click.option("--decoder-draw", is_flag=True, help="In the paper's recipe, fit a draw of the decoder, not its mean.")
+def invert(problem_file: Path, out: Path, **options: Any) -> None:
+    """Infer the field, and write samples, maps and a report."""
+    problem = common.open_problem(problem_file)
+    load_tensorflow()
+    from drkrnet_tf.workflows import inverting, jobs, saving
+
+    jobs.require_writable(out)
+    posterior = inverting.invert(problem, logs=out / "logs", progress=True, **options)
+    click.echo(posterior.diagnostics)
+    click.echo(f"  Error model: {posterior.settings['error_model']} ({posterior.settings['error_model_reason']})")
+    saving.save(posterior, out)
+    click.echo(f"Wrote {len(posterior.samples):,} samples to {out}. Open {out / 'report.html'}.")
+
+
+@click.command(cls=Command)
+@common.problem_argument
+@common.prior_option
+@out_folder("Where to write calibration.json and calibration.png.")
+@click.option("--truths", type=click.IntRange(1), default=20, help="How many to invert, if the prior has as many.")
+@click.option("--fields", type=click.Path(exists=True, path_type=Path), help="Your own truths: a stack or folder of ln K.")
+@recipe_option
+@common.seed_option
+def calibrate(problem_file: Path, out: Path, truths: int, fields: Path | None, **options: Any) -> None:
+    """Test the error bars, by inverting synthetic truths that the prior was not trained on."""
+    import numpy as np
+
+    from drkrnet_tf.io.examples import read_examples
+
+    problem = common.open_problem(problem_file, need_values=False)
+    chosen = np.array(read_examples([fields], scale="lnk", shape=problem.grid.shape)[:truths]) if fields else truths
+    load_tensorflow()
+    from drkrnet_tf.workflows import calibrating
+
+    click.echo(calibrating.calibrate(problem, truths=chosen, folder=out, progress=True, **options))
+    click.echo(f"The coverage curve and rank histograms are in {out / 'calibration.png'}.")

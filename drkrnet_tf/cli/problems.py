@@ -1,0 +1,70 @@
+"""Commands that write, check and solve a problem."""
+
+import shlex
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import click
+
+from drkrnet_tf.cli.common import FILE, NEW_FILE, NEW_FOLDER, Command, choice, open_problem, problem_argument, seed_option
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.startup import load_tensorflow
+from drkrnet_tf.workflows.choices import CHOICES
+
+
+@click.command(cls=Command)
+@click.argument("name", type=click.Choice(CHOICES["example"]))
+@click.argument("folder", metavar="DIR", type=NEW_FOLDER)
+@seed_option
+def example(name: str, folder: Path, seed: int) -> None:
+    """Write a problem that is ready to invert, and its truth.
+
+    tp1 and tp2 are the paper's test problems. site is a synthetic site with three pumping tests.
+    """
+    load_tensorflow()
+    from drkrnet_tf.workflows.examples import write_example
+
+    write_example(name, folder, seed)
+    prior = [] if name == "site" else ["--prior", name]
+    command = ["drkrnet", "invert", str(folder / "problem.toml"), *prior, "--out", str(folder / "result")]
+    click.echo(f"Wrote {folder}. To invert it:\n  {shlex.join(command)}")
+
+
+@click.command(cls=Command)
+@problem_argument
+@click.option("--out", type=NEW_FILE, help="Where to draw the set-up. By default, beside PROBLEM.")
+def check(problem_file: Path, out: Path | None) -> None:
+    """Validate a problem, and draw its set-up."""
+    from drkrnet_tf.report.saving import save_figure
+    from drkrnet_tf.report.setup import setup_figure
+
+    problem, out = open_problem(problem_file), out or problem_file.with_name(f"{problem_file.stem}-setup.png")
+    grid, flow, kinds = problem.grid, problem.flow, Counter(problem.observations.kind.tolist())
+    click.echo(f"Grid:      {grid.nx} x {grid.ny} cells of {grid.dx:g} x {grid.dy:g}; {flow.active.sum():,} active")
+    click.echo(f"Wells:     {len(flow.wells)} always running; {len(flow.tests)} pumping test(s)")
+    click.echo(f"Readings:  {', '.join(f'{count:,} {kind}' for kind, count in kinds.items())}")
+    click.echo(f"Prior:     {f'Gaussian, {problem.prior.model}' if problem.prior else 'none here, so give --prior'}")
+    save_figure(setup_figure(problem), out)
+    click.echo(f"The problem is well posed. Its set-up is drawn in {out}.")
+
+
+@click.command(cls=Command)
+@problem_argument
+@click.argument("field", type=FILE)
+@click.option("--out", type=NEW_FILE, required=True, help="The CSV file to write, with columns x, y and value.")
+@choice("scale", "What FIELD holds. Needed unless it is plainly ln K.")
+@click.option("--variable", help="The array, column or keyword, where FIELD has several.")
+@click.option("--layer", type=click.IntRange(0), help="Counted from 0, where FIELD has several.")
+def solve(problem_file: Path, field: Path, out: Path, **options: Any) -> None:
+    """Compute what each observation would read in one field."""
+    problem = open_problem(problem_file, need_values=False)
+    if out.exists() and any(out.samefile(path) for path in (field, problem_file)):
+        raise InputError(f"{out} is one of the inputs. Choose another name for --out.")
+    load_tensorflow()
+    from drkrnet_tf.io.tables import write_table
+    from drkrnet_tf.workflows import solving
+
+    seen = problem.observations
+    write_table(out, {"x": seen.x, "y": seen.y, "value": solving.solve(problem, field, **options)})
+    click.echo(f"Wrote {len(seen):,} values to {out}.")

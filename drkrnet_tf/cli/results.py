@@ -1,0 +1,59 @@
+"""Commands that use a saved result."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from drkrnet_tf.cli import common
+from drkrnet_tf.cli.common import Command, choice, out_folder
+from drkrnet_tf.startup import load_tensorflow
+
+SHOWN_POINTS = 20
+
+
+@click.command(cls=Command)
+@common.problem_argument
+@click.argument("result", type=common.FOLDER)
+@click.argument("scenario", type=common.FILE)
+@out_folder("Where to write points.csv, the maps and their figure.")
+def predict(problem_file: Path, result: Path, scenario: Path, out: Path) -> None:
+    """Run a result through a new scenario, such as another well or other rates."""
+    problem = common.open_problem(problem_file)
+    _repeat_doubts(result)
+    load_tensorflow()
+    from drkrnet_tf.workflows import predicting
+
+    prediction = predicting.predict(problem, result, scenario, folder=out)
+    common.show_notes(prediction.notes)
+    points = prediction.points
+    for i, name in enumerate(points["name"][:SHOWN_POINTS]):
+        spans = [
+            "{} {:.{d}g} ({:.{d}g} to {:.{d}g})".format(kind, *(points[f"{kind}_q{q}"][i] for q in ("50", "05", "95")), d=d)
+            for kind, d in (("head", 6), ("drawdown", 3))
+        ]
+        chance = f"; chance of {prediction.threshold}: {points['probability'][i]:.0%}" if prediction.threshold else ""
+        click.echo(f"{name}: {', '.join(spans)}{chance}")
+    click.echo(f"These are medians, with 90% intervals. Every point is in {out / 'points.csv'}, beside the maps.")
+
+
+@click.command(cls=Command)
+@click.argument("result", type=common.FOLDER)
+@out_folder("Where to write the files.")
+@click.option("--format", type=click.Choice(["esri", "gslib", "modflow"]), default="esri", help="The files' format.")
+@choice("scale", "What to write. MODFLOW takes k.", "lnk")
+@click.option("--quantile", "quantiles", type=common.Number(0, 1), multiple=True, default=(0.05, 0.5, 0.95), help="Repeat it for more.")
+@click.option("--realisations", type=click.IntRange(0), default=10, help="How many samples to write.")
+def export(result: Path, out: Path, **options: Any) -> None:
+    """Write the mean, standard deviation, quantiles and realisations for other programs."""
+    from drkrnet_tf.workflows.exporting import export_result
+
+    _repeat_doubts(result)
+    click.echo(f"Wrote {len(export_result(result, out, **options))} files to {out}.")
+
+
+def _repeat_doubts(result: Path) -> None:
+    from drkrnet_tf.storage.records import read_record
+
+    if (verdict := read_record(result / "summary.json", "result")["verdict"]) != "ok":
+        common.show_notes((f"this result's verdict is '{verdict}'. {result / 'report.html'} says why.",))

@@ -1,0 +1,109 @@
+"""Commands that train networks."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from drkrnet_tf.cli import common
+from drkrnet_tf.cli.common import Command, choice, out_folder
+from drkrnet_tf.io.arguments import parse_layers, parse_size, parse_values
+from drkrnet_tf.startup import load_tensorflow
+
+steps_option = click.option("--steps", type=click.IntRange(1), help="Train for this many steps, which is repeatable.")
+
+
+@click.group()
+def prior() -> None:
+    """Learn a prior from example fields."""
+
+
+@prior.command("train", cls=Command)
+@click.argument("sources", metavar="SOURCE...", nargs=-1, required=True, type=click.Path(exists=True, path_type=Path))
+@out_folder("The prior's folder. A run that was cut short resumes from it.")
+@common.minutes_option
+@steps_option
+@common.schedule_option
+@click.option("--window", metavar="N|NXxNY", help="Learn from every window of this size in a training image.")
+@click.option("--values", metavar="0=0,255=3", help="The ln K that each value or facies code stands for.")
+@choice("scale", "What the files hold. It is asked for unless they are plainly ln K.")
+@click.option("--layers", metavar="35-72,80", help="The layers to use, counted from 0.")
+@click.option("--variable", help="The array, column or keyword, where a file has several.")
+@click.option("--shape", metavar="NXxNY", help="The size of files that do not give their own.")
+@click.option("--dimension", type=click.IntRange(1, 1024), help="Of the latent space. By default 64, or fewer.")
+@common.seed_option
+def train_prior(sources: tuple[Path, ...], out: Path, **options: Any) -> None:
+    """Train on stacks of fields, folders of them, or training images."""
+    parsers: dict[str, Any] = {"window": parse_size, "values": parse_values, "layers": parse_layers, "shape": parse_size}
+    reading = {name: None if (text := options.pop(name)) is None else parse(text) for name, parse in parsers.items()}
+    fields = _read_examples(sources, options.pop("scale"), variable=options.pop("variable"), **reading)
+    load_tensorflow()
+    from drkrnet_tf.workflows import prior_training
+
+    record = prior_training.train_prior(fields, window=reading["window"], folder=out, progress=True, **options).record
+    click.echo(
+        f"Trained on {record['examples']:,} fields of {record['nx']} x {record['ny']} cells, for {record['steps']:,} "
+        f"steps. The {record['dimension']} latent variables leave {record['unexplained_held_out']:.0%} of the variance "
+        f"of {record['held_out']:,} held-out fields unexplained ({record['unexplained_training']:.0%} in training); "
+        f"the prior draws that part as a Gaussian field.\nSaved in {out}. Look at {out / 'prior.png'}."
+    )
+
+
+def _read_examples(sources: tuple[Path, ...], scale: Any, **reading: Any) -> list:
+    from drkrnet_tf.io.examples import ScaleUnknown, read_examples
+
+    try:
+        fields = read_examples(sources, scale=scale, **reading)
+    except ScaleUnknown as doubt:
+        if not click.get_text_stream("stdin").isatty():
+            raise
+        click.echo(str(doubt), err=True)
+        scale = click.prompt("What do the files hold?", type=click.Choice(common.CHOICES["scale"]), err=True)
+        return read_examples(sources, scale=scale, **reading)
+    if scale is None and reading["values"] is None:
+        common.show_notes(("the values are taken as ln K. If they are K or log10 K, give --scale.",))
+    return fields
+
+
+@prior.command("export", cls=Command)
+@click.argument("name", metavar="NAME_OR_DIR")
+@out_folder("Where to write it.")
+def export_prior(name: str, out: Path) -> None:
+    """Copy a prior, such as a shipped one, with SavedModels of its decoder and surrogate."""
+    load_tensorflow()
+    from drkrnet_tf.workflows.priors import locate
+    from drkrnet_tf.workflows.saving import load, save
+
+    source = locate(name)
+    save(load(source), out)
+    if (source / "surrogate").exists():
+        save(load(source / "surrogate"), out / "surrogate")
+    click.echo(f"Wrote {out}.")
+
+
+@click.group()
+def surrogate() -> None:
+    """Train a network that stands in for the solver."""
+
+
+@surrogate.command("train", cls=Command)
+@common.problem_argument
+@common.prior_option
+@out_folder("The surrogate's folder. A run that was cut short resumes from it.")
+@common.minutes_option
+@steps_option
+@common.schedule_option
+@choice("architecture", "The paper's table as dense blocks, or as printed.", "dense")
+@choice("loss", "sobel is the paper's.", "preconditioned")
+@common.seed_option
+def train_surrogate(problem_file: Path, prior: str | None, out: Path, **options: Any) -> None:
+    """Train for a problem's flow on draws from a prior, without solutions."""
+    problem = common.open_problem(problem_file, need_values=False)
+    load_tensorflow()
+    from drkrnet_tf.workflows import surrogate_training
+
+    record = surrogate_training.train_surrogate(problem, prior, folder=out, progress=True, **options).record
+    click.echo(
+        f"After {record['steps']:,} steps, the mean relative error in head is {record['relative_head_error']:.1%} "
+        f"on {record['held_out']} unseen fields. Saved in {out}."
+    )

@@ -1,0 +1,28 @@
+"""Problems that are ready to invert, each with the truth that its readings came from."""
+
+import filecmp
+import shutil
+import tempfile
+from pathlib import Path
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.physics.paper import PAPER_PROBLEMS
+from drkrnet_tf.storage.atomic import whole_file
+from drkrnet_tf.workflows.examples.paper import write_paper_example
+from drkrnet_tf.workflows.examples.site import write_site_example
+
+
+def write_example(name: str, folder: Path, seed: int) -> None:
+    """A file that is already in `folder` is never replaced."""
+    with tempfile.TemporaryDirectory() as scratch:
+        if name in PAPER_PROBLEMS:
+            write_paper_example(PAPER_PROBLEMS[name], Path(scratch), seed)
+        else:
+            write_site_example(Path(scratch), seed)
+        files = {file: folder / file.name for file in sorted(Path(scratch).iterdir())}
+        for file, place in files.items():
+            if place.exists() and not filecmp.cmp(file, place, shallow=False):
+                raise InputError(f"{place} exists already. Choose another folder, or move that file away.")
+        for file, place in files.items():
+            with whole_file(place) as partial:
+                shutil.copyfile(file, partial)

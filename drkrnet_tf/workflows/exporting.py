@@ -1,0 +1,31 @@
+"""A result's maps, for GIS, geostatistics and groundwater programs."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.fields.statistics import moments
+from drkrnet_tf.io.grids import FORMATS, write_fields
+from drkrnet_tf.workflows.result_samples import read_samples
+
+_FROM_LNK = {"lnk": np.asarray, "log10k": lambda lnk: lnk / np.float32(np.log(10)), "k": np.exp}
+
+
+def export_result(
+    result: Path, folder: Path, *, format: str, scale: str, quantiles: Sequence[float], realisations: int
+) -> list[Path]:
+    """One file for each map. Statistics are taken on `scale`, so the mean of K is its arithmetic mean."""
+    grid, samples = read_samples(result)
+    if realisations > len(samples):
+        raise InputError(f"{result} holds {len(samples):,} samples. Ask for no more --realisations than that.")
+    samples = _FROM_LNK[scale](samples)
+    mean, variance = moments(samples)
+    maps = {"mean": mean, "std": np.sqrt(variance)}
+    maps |= {f"q{100 * share:02g}": np.quantile(samples, share, axis=0) for share in quantiles}
+    maps |= {f"realisation_{i + 1:04}": field for i, field in enumerate(samples[:realisations])}
+    paths = [folder / f"{scale}_{name}{FORMATS[format]}" for name in maps]
+    for path, field in zip(paths, maps.values(), strict=True):
+        write_fields(path, field, grid, format=format, names=[path.stem])
+    return paths

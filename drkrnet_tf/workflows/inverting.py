@@ -1,0 +1,141 @@
+"""From a user's choices to an inversion."""
+
+import time
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.inference.inversion import Inversion
+from drkrnet_tf.inference.posterior import Posterior
+from drkrnet_tf.inference.recipes import RECIPES, Recipe
+from drkrnet_tf.io.limits import require_memory
+from drkrnet_tf.physics.darcy import Darcy
+from drkrnet_tf.physics.problem import Problem
+from drkrnet_tf.physics.surrogate import Surrogate, SurrogateForward, flow_fingerprint, require_suitable
+from drkrnet_tf.physics.surrogate_files import read_surrogate
+from drkrnet_tf.priors.learned import LearnedPrior, PrintedPrior
+from drkrnet_tf.priors.prior import Prior
+from drkrnet_tf.training.batches import BATCH
+from drkrnet_tf.training.monitor import Monitor
+from drkrnet_tf.workflows.choices import CHOICES
+from drkrnet_tf.workflows.jobs import require_seed
+from drkrnet_tf.workflows.priors import PriorSource, prior_for
+from drkrnet_tf.workflows.surrogate_training import train_surrogate
+
+MIN_STEPS = 40
+
+
+def invert(
+    problem: Problem,
+    prior: PriorSource = None,
+    *,
+    recipe: str = "default",
+    method: str = "krnet",
+    forward: str | None = None,
+    error_model: str | None = None,
+    surrogate: Surrogate | str | Path | None = None,
+    samples: int | None = None,
+    steps: int | None = None,
+    decoder_draw: bool = False,
+    seed: int = 0,
+    logs: str | Path | None = None,
+    progress: bool = False,
+) -> Posterior:
+    """Infer the field. `prior` is a prior, its folder or a shipped name; by default, the problem file's [prior].
+
+    A setting that is None is the recipe's. `steps` is the length of each chain, or the most that KRnet may take.
+    `logs` is a folder for TensorBoard.
+    """
+    require_seed(seed)
+    seen, started = problem.observations, time.perf_counter()
+    if not np.isfinite(seen.value).all():
+        raise InputError("Some observations have no value. Read the problem with its values, or leave them out.")
+    forward = forward or ("surrogate" if surrogate is not None else None)
+    chosen = choose_recipe(recipe, method, forward, error_model, samples, steps, decoder_draw)
+    inversion = prepare(problem, prior, chosen, surrogate, progress)
+    posterior = inversion.run(seen.value, seen.sigma, seed, Monitor(progress, Path(logs) if logs else None))
+    posterior.settings = describe(inversion, prior) | posterior.settings | {"seed": int(seed)}
+    posterior.timings["total"] = round(time.perf_counter() - started, 2)
+    return posterior
+
+
+def choose_recipe(
+    name: str,
+    method: str = "krnet",
+    forward: str | None = None,
+    error_model: str | None = None,
+    samples: int | None = None,
+    steps: int | None = None,
+    decoder_draw: bool = False,
+) -> Recipe:
+    for setting, value in {"recipe": name, "method": method, "forward": forward, "error_model": error_model}.items():
+        if value is not None and value not in CHOICES[setting]:
+            raise InputError(f"{setting} cannot be {value!r}. Choose one of: {', '.join(CHOICES[setting])}.")
+    if (samples is not None and samples < 2) or (steps is not None and steps < MIN_STEPS):
+        raise InputError(f"It takes 2 or more samples, and {MIN_STEPS} or more steps.")
+    given: dict[str, Any] = {"method": method, "forward": forward, "error_model": error_model, "samples": samples}
+    recipe = replace(RECIPES[name], **{setting: value for setting, value in given.items() if value is not None})
+    if recipe.as_printed and recipe.error_model != "none":
+        raise InputError("The paper's recipe has no error model. Leave out --error-model, or use the default recipe.")
+    if recipe.forward == "surrogate" and recipe.error_model == "integrated":
+        raise InputError("The integrated error model needs the solver. Use --error-model sampled, or --forward solver.")
+    if decoder_draw and not (recipe.as_printed and method == "krnet"):
+        raise InputError("--decoder-draw belongs to the paper's KRnet. Add --recipe paper, or leave it out.")
+    flow = replace(recipe.krnet, decoder_draw=decoder_draw, draws=max(recipe.krnet.draws, recipe.samples))
+    recipe = replace(recipe, krnet=flow)
+    return replace(recipe, **{method: replace(getattr(recipe, method), steps=steps)}) if steps else recipe
+
+
+def prepare(
+    problem: Problem, source: PriorSource, recipe: Recipe, surrogate: Surrogate | str | Path | None, progress: bool
+) -> Inversion:
+    _require_room(problem, recipe.samples)
+    prior = used = prior_for(problem, source)
+    if recipe.as_printed:
+        if not isinstance(prior, LearnedPrior):
+            raise InputError("The paper's recipe needs a trained prior. Name one with --prior, or use the default recipe.")
+        used = PrintedPrior(prior)
+    exact = Darcy(problem.flow, problem.observations)
+    if recipe.forward == "solver":
+        return Inversion(problem, used, exact, exact, recipe)
+    model = SurrogateForward(_surrogate_for(problem, prior, surrogate, progress), problem.observations)
+    return Inversion(problem, used, model, exact, recipe)
+
+
+def describe(inversion: Inversion, source: PriorSource) -> dict[str, Any]:
+    recipe, prior = inversion.recipe, inversion.prior
+    named = {"name": str(source)} if isinstance(source, str | Path) else {}
+    settings = {"recipe": recipe.name, "method": recipe.method, "forward": recipe.forward, "samples": recipe.samples}
+    used = {"surrogate": inversion.model.surrogate.record} if isinstance(inversion.model, SurrogateForward) else {}
+    sampler = {recipe.method: asdict(getattr(recipe, recipe.method))}
+    return {**settings, "prior": {**named, "dimension": prior.dimension, **prior.record}, **used, **sampler}
+
+
+def _surrogate_for(problem: Problem, prior: Prior, given: Surrogate | str | Path | None, progress: bool) -> Surrogate:
+    """The one that is given; or else the one in the prior's folder, if it is for this flow; or else a new one."""
+    require_suitable(problem.flow)
+    wanted = flow_fingerprint(problem.flow)
+    if given is not None:
+        surrogate = given if isinstance(given, Surrogate) else read_surrogate(Path(given))
+        if flow_fingerprint(surrogate.flow) != wanted:
+            raise InputError("The surrogate was trained for another flow set-up. Run `drkrnet surrogate train` for this.")
+        return surrogate
+    if prior.folder and (prior.folder / "surrogate" / "surrogate.json").exists():
+        surrogate = read_surrogate(prior.folder / "surrogate")
+        if flow_fingerprint(surrogate.flow) == wanted:
+            return surrogate
+    return train_surrogate(problem, prior, progress=progress)
+
+
+def _require_room(problem: Problem, samples: int) -> None:
+    (ny, nx), readings = (size + 2 * problem.flow.padding.cells for size in problem.grid.shape), len(problem.observations)
+    jacobians, covariances, factor = 24 * readings, 80 * readings**2, 32 * min(nx, ny)
+    batch = 160 * BATCH * (1 + len(problem.flow.tests))
+    require_memory(
+        (jacobians + factor + batch + 8 * samples) * nx * ny + covariances,
+        f"Inverting {readings:,} readings on {problem.grid.nx} x {problem.grid.ny} cells for {samples:,} samples",
+        "Use a coarser grid, fewer readings or fewer --samples.",
+    )

@@ -1,0 +1,75 @@
+"""Running the posterior through a new scenario."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.inference.posterior import Posterior
+from drkrnet_tf.io.limits import require_memory
+from drkrnet_tf.io.problem import Threshold, read_scenario
+from drkrnet_tf.io.tables import write_table
+from drkrnet_tf.physics.darcy import Darcy, solve_heads
+from drkrnet_tf.physics.problem import Observations, Problem
+from drkrnet_tf.report.prediction import prediction_figure
+from drkrnet_tf.report.saving import save_figure
+from drkrnet_tf.storage.records import write_array
+from drkrnet_tf.workflows.jobs import require_writable
+from drkrnet_tf.workflows.result_samples import read_samples
+
+QUANTILES = (0.05, 0.5, 0.95)
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """`points` are columns and `maps` are (ny, nx), under the same names, such as "head_q05" and "probability"."""
+
+    points: dict[str, np.ndarray]
+    maps: dict[str, np.ndarray]
+    threshold: str | None
+    notes: tuple[str, ...]
+
+
+def predict(
+    problem: Problem, posterior: Posterior | str | Path, scenario: str | Path, *, folder: str | Path | None = None
+) -> Prediction:
+    """Solve the scenario file's flow for every sample. Drawdown is the fall in head from the problem as it stands."""
+    change, flow = read_scenario(scenario, problem), problem.flow
+    grid, samples = (posterior.grid, posterior.samples) if isinstance(posterior, Posterior) else read_samples(Path(posterior))
+    if grid != problem.grid or not np.isfinite(samples[0][flow.active]).all():
+        raise InputError("The result is for another grid, or other active cells. Give the problem that it came from.")
+    require_memory(40 * samples.size, f"Predicting with {len(samples):,} samples", "Invert with fewer --samples.")
+    if folder is not None:
+        require_writable(Path(folder))
+    points = Observations.heads_at(change.names, change.x, change.y)
+    at_points = [Darcy(case, points).predict(samples) for case in (flow, change.flow)]
+    in_cells = [solve_heads(case, samples) for case in (flow, change.flow)]
+    maps = {name: np.where(flow.active, values, np.nan) for name, values in _summary(*in_cells, rule=change.threshold).items()}
+    places = {"name": np.array(change.names), "x": change.x, "y": change.y}
+    rule = change.threshold
+    label = f"{rule.quantity} {'below' if rule.below else 'above'} {rule.value:.10g}" if rule else None
+    prediction = Prediction(places | _summary(*at_points, rule=rule), maps, label, change.notes)
+    if folder is not None:
+        write_table(Path(folder) / "points.csv", prediction.points)
+        for name, values in maps.items():
+            write_array(Path(folder) / f"{name}.npy", values)
+        heads = {share: maps[quantile_name("head", share)] for share in QUANTILES}
+        figure = prediction_figure(change.flow, heads, maps["drawdown_q50"], maps.get("probability"), label)
+        save_figure(figure, Path(folder) / "prediction.png")
+    return prediction
+
+
+def quantile_name(quantity: str, share: float) -> str:
+    return f"{quantity}_q{100 * share:02.0f}"
+
+
+def _summary(before: np.ndarray, after: np.ndarray, rule: Threshold | None) -> dict[str, np.ndarray]:
+    draws, summary = {"head": after, "drawdown": before - after}, {}
+    for quantity, values in draws.items():
+        for share, quantile in zip(QUANTILES, np.quantile(values, QUANTILES, axis=0), strict=True):
+            summary[quantile_name(quantity, share)] = quantile
+    if rule:
+        values = draws[rule.quantity]
+        summary["probability"] = np.mean(values < rule.value if rule.below else values > rule.value, axis=0)
+    return summary

@@ -1,0 +1,42 @@
+"""Finding the prior that a user names, and holding it against the problem."""
+
+from pathlib import Path
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.physics.paper import PAPER_PROBLEMS
+from drkrnet_tf.physics.problem import Problem
+from drkrnet_tf.priors.files import read_prior
+from drkrnet_tf.priors.gaussian import GaussianPrior
+from drkrnet_tf.priors.prior import Prior
+
+SHIPPED = Path(__file__).parents[1] / "shipped"
+
+PriorSource = Prior | str | Path | None
+
+
+def locate(name: str | Path) -> Path:
+    """The text "tp1" names the shipped prior; "./tp1" and Path("tp1") name a folder."""
+    folder = SHIPPED / name if name in PAPER_PROBLEMS else Path(name).expanduser()
+    if not folder.exists():
+        raise InputError(f"{name}: there is no such folder. The shipped priors are {' and '.join(PAPER_PROBLEMS)}.")
+    return folder
+
+
+def prior_for(problem: Problem, source: PriorSource) -> Prior:
+    """Without a source, it is the problem file's Gaussian model."""
+    if source is None:
+        if problem.prior is None:
+            raise InputError("There is no prior. Name one with --prior, or add a [prior] section to the problem file.")
+        return GaussianPrior(problem.prior, problem.grid)
+    prior, grid = source if isinstance(source, Prior) else read_prior(locate(source)), problem.grid
+    if prior.shape != grid.shape:
+        raise InputError(
+            f"The prior is for nx = {prior.shape[1]}, ny = {prior.shape[0]}, but the problem's grid has "
+            f"nx = {grid.nx}, ny = {grid.ny}. Train a prior on fields of the grid's size, or change the grid."
+        )
+    if missing := int((problem.flow.active & ~prior.known).sum()):
+        raise InputError(
+            f"The prior's examples had no value in {missing:,} cells that are active in the problem. "
+            "Mark those cells inactive in the problem file, or fill them in the examples."
+        )
+    return prior

@@ -1,0 +1,27 @@
+"""What the sensors would read in one given field."""
+
+from pathlib import Path
+
+import numpy as np
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.io.examples import Scale, to_lnk
+from drkrnet_tf.io.examples.detection import require_lnk
+from drkrnet_tf.io.examples.example import Example
+from drkrnet_tf.io.grids import read_field
+from drkrnet_tf.physics.darcy import Darcy
+from drkrnet_tf.physics.problem import Problem
+
+
+def solve(problem: Problem, path: Path, scale: Scale | None, variable: str | None, layer: int | None) -> np.ndarray:
+    """Without a `scale`, the field must plainly be ln K."""
+    values = np.where(problem.flow.active, read_field(path, problem.grid, variable=variable, layer=layer), np.nan)
+    if scale is None:
+        require_lnk([Example(values, str(path))])
+    field = to_lnk(values, scale or "lnk")
+    if (gaps := problem.flow.active & np.isnan(field)).any():
+        place = Example(values, str(path)).place(gaps)
+        raise InputError(f"{place}: an active cell has no data, or K of zero or less. Fill it, or mark it inactive.")
+    solver = Darcy(problem.flow, problem.observations)
+    solver.focus(field)
+    return solver.predict(field[None])[0]
