@@ -3,6 +3,10 @@ from pathlib import Path
 
 import pytest
 
+from drkrnet_tf.startup import load_tensorflow
+
+load_tensorflow()
+
 
 @pytest.fixture(scope="session")
 def shared():
