@@ -12,6 +12,8 @@ import tensorflow as tf
 
 from drkrnet_tf.physics.mesh import Conductances
 
+MAX_CANCELLATION = 1e12  # a pivot this far below its diagonal entry keeps under four digits
+
 
 class Factor(NamedTuple):
     inverses: tf.Tensor  # G, (lines, length, length)
@@ -19,7 +21,10 @@ class Factor(NamedTuple):
 
 
 def factorise(conductances: Conductances, free: np.ndarray) -> Factor:
-    """Factorise one field's operator, in float64. Nodes that are not free get a row of the identity."""
+    """Factorise one field's operator, in float64. Nodes that are not free get a row of the identity.
+
+    The factor is NaN where the contrast is too great for float64.
+    """
     x, y, river = (tf.cast(part, tf.float64) for part in conductances)
     if free.shape[1] > free.shape[0]:
         x, y, river, free = tf.transpose(y), tf.transpose(x), tf.transpose(river), free.T
@@ -34,7 +39,8 @@ def factorise(conductances: Conductances, free: np.ndarray) -> Factor:
         upper = beside[:, None] * above
         schur = centre * identity - upper - tf.transpose(upper) - below[:, None] * previous * below
         root = tf.linalg.triangular_solve(tf.linalg.cholesky(schur), identity)
-        return tf.matmul(root, root, transpose_a=True)
+        sound = tf.reduce_max(centre * tf.linalg.diag_part(root) ** 2) < MAX_CANCELLATION
+        return tf.where(sound, tf.matmul(root, root, transpose_a=True), np.float64("nan"))
 
     return Factor(tf.scan(eliminate, (diagonal, within, couplings[:-1]), tf.constant(0 * identity)), couplings)
 

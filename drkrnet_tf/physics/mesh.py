@@ -4,15 +4,16 @@ Nodes are the cells, any padding, and one outer ring of zero width that carries 
 measured from `datum`, and conductances are divided by each field's geometric mean, so float32 serves any units.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from drkrnet_tf.physics.flow_model import FlowModel
 
-_RING = {"left": np.s_[1:-1, 0], "right": np.s_[1:-1, -1], "bottom": np.s_[0, 1:-1], "top": np.s_[-1, 1:-1]}
-_EDGE = {"left": np.s_[1:-1, 1], "right": np.s_[1:-1, -2], "bottom": np.s_[1, 1:-1], "top": np.s_[-2, 1:-1]}
+_Indices = dict[str, Any]
+_RING: _Indices = {"left": np.s_[1:-1, 0], "right": np.s_[1:-1, -1], "bottom": np.s_[0, 1:-1], "top": np.s_[-1, 1:-1]}
+_EDGE: _Indices = {"left": np.s_[1:-1, 1], "right": np.s_[1:-1, -2], "bottom": np.s_[1, 1:-1], "top": np.s_[-2, 1:-1]}
 
 
 class Conductances(NamedTuple):
@@ -66,7 +67,9 @@ class Mesh:
         self.free = (self.active & np.isnan(fixed))[1:-1, 1:-1].astype(np.float32)
         self.inflow = inflow[1:-1, 1:-1].astype(np.float32)
         self._river = river[1:-1, 1:-1].astype(np.float32)
-        thickness = np.pad(np.where(flow.active, flow.thickness, flow.thickness[flow.active].mean()), self.margin, "edge")
+        thickness = np.pad(
+            np.where(flow.active, flow.thickness, flow.thickness[flow.active].mean()), self.margin, "edge"
+        )
         self._log_thickness = np.log(thickness).astype(np.float32)
 
     def cells(self, nodes: tf.Tensor) -> tf.Tensor:

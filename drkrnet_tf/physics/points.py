@@ -14,9 +14,9 @@ def _bracket(widths: np.ndarray, margin: int, offset: np.ndarray) -> tuple[np.nd
     """The nodes on each side of each offset from the grid's edge, and their linear weights."""
     centres = np.cumsum(widths) - widths / 2 - widths[:margin].sum()
     low = (np.searchsorted(centres, offset) - 1).clip(0, len(centres) - 2)
+    share = (offset - centres[low]) / (centres[low + 1] - centres[low])
     # Never quite on a node: if that node is inactive, its neighbour must be left with some weight.
-    share = ((offset - centres[low]) / (centres[low + 1] - centres[low])).clip(1e-12, 1 - 1e-12)
-    return np.stack([low, low + 1], 1), np.stack([1 - share, share], 1)
+    return np.stack([low, low + 1], 1), np.stack([1 - share, share], 1).clip(1e-30, 1)
 
 
 class Points:

@@ -20,7 +20,6 @@ class Sensors:
 
     def __init__(self, aquifer: Aquifer, observations: Observations) -> None:
         self._aquifer, grid = aquifer, aquifer.mesh.flow.grid
-        self._points = Points(aquifer.mesh, observations.x, observations.y)
         head, drawdown = observations.kind == "head", observations.kind == "drawdown"
         own, ambient = aquifer.cases[:, None] == observations.test, aquifer.cases[:, None] == NO_TEST
         self._signs = (head & (own | ambient)).astype(np.float32) - (drawdown & own)
@@ -30,6 +29,11 @@ class Sensors:
         # Thiem: inside a well, the head differs from the mesh's by rate / (2 pi T) * ln(equivalent radius / radius).
         x, y, radius = aquifer.well_table.T
         inside = np.hypot(observations.x - x[:, None], observations.y - y[:, None]) < radius[:, None]
+        inside &= (aquifer.rates != 0).T @ (self._signs != 0)  # and the well runs while the sensor is read
+        places = np.array([observations.x, observations.y], float)
+        well, sensor = np.nonzero(inside)
+        places[:, sensor] = x[well], y[well]  # the water in a well is level
+        self._points = Points(aquifer.mesh, *places)
         rise = np.log(aquifer.wells.equivalent_radius() / np.where(radius > 0, radius, 1)) / (2 * np.pi)
         self._in_well = ((aquifer.rates * rise) @ inside).astype(np.float32)
 
