@@ -85,6 +85,8 @@ def _strips(
     axis = int(np.argmax((sizes / shape).min(axis=0)))
     length, start, width = sizes[origins[:, 0], axis], origins[:, 1 + axis], shape[axis]
     border = length - np.maximum(width, length // 10)
+    if (start >= border).sum() < 2:  # a window as broad as the image fits the strip only once
+        border -= 1
     kept, held = start + width <= border, start >= border
     if kept.sum() < MIN_EXAMPLES or held.sum() < 2:
         raise InputError(
