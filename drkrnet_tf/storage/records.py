@@ -27,7 +27,7 @@ def read_record(path: Path, kind: str) -> dict[str, Any]:
     try:
         record = json.loads(path.read_text(encoding="utf-8"))
         found, version = record.pop("format"), int(record.pop("format_version"))
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
+    except (ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
         raise _damaged(path) from error
     if found != f"drkrnet {kind}":
         raise InputError(f"{path} holds a {found}, not a {kind}. Name the folder of a saved {kind}.")
@@ -46,8 +46,10 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            if archive.zip.testzip() or not all(name.endswith(".npy") for name in archive.zip.namelist()):
+                raise ValueError("not an intact archive of arrays")
             return {name: archive[name] for name in archive.files}
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+    except (OSError, ValueError, TypeError, RuntimeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise _damaged(path) from error
 
 
