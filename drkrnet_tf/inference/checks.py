@@ -1,7 +1,5 @@
 """From figures to findings in plain words."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import stats
 
@@ -9,6 +7,7 @@ from drkrnet_tf.inference.diagnostics import Check, Verdict
 from drkrnet_tf.inference.draws import Draws
 from drkrnet_tf.inference.importance import RELIABLE_K
 from drkrnet_tf.inference.surprise import Surprise
+from drkrnet_tf.physics.problem import NO_TEST, Problem
 
 NAMED = 5
 LATENT, LINEARISED = "the latent posterior", "the posterior linearised at its mode"
@@ -48,17 +47,20 @@ def check_misfit(chi_square: float, freedom: int, error_model: str) -> Check:
     return Check("misfit", "the final samples, through the exact solver", verdict, finding, advice)
 
 
-def check_outliers(found: Surprise, names: Sequence[str]) -> Check:
-    def described(index: int) -> str:
-        return f"{names[index]} ({found.residuals[index]:+.1f})"
+def check_outliers(found: Surprise, problem: Problem) -> Check:
+    seen = problem.observations
+
+    def described(i: int) -> str:
+        test = "" if seen.test[i] == NO_TEST else f" in test {problem.flow.tests[seen.test[i]].name}"
+        return f"{seen.names[i]}{test} at ({seen.x[i]:.9g}, {seen.y[i]:.9g}), by {found.residuals[i]:+.1f}"
 
     count, unit = len(found.outliers), "in standard deviations from what the other readings predict"
     if count:
         more = f" and {count - NAMED} more" if count > NAMED else ""
-        finding = f"Out of line, {unit}: {', '.join(map(described, found.outliers[:NAMED]))}{more}."
+        finding = f"Out of line, {unit}: {'; '.join(map(described, found.outliers[:NAMED]))}{more}."
     else:
         finding = f"No reading is out of line. The furthest, {unit}, is {described(np.abs(found.residuals).argmax())}."
-    many = count > max(2, len(names) // 20)
+    many = count > max(2, len(seen) // 20)
     advice = (
         "So many suggest that sigma is too small, or that readings and places are mixed up."
         if many

@@ -127,7 +127,7 @@ class Inversion:
             checks=[
                 checks.check_sampler(draws),
                 checks.check_misfit(chi_square, freedom, mode.error.kind),
-                checks.check_outliers(found, names),
+                checks.check_outliers(found, self.problem),
                 checks.check_conflict(found),
             ],
             chi_square=chi_square,

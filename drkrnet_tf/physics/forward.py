@@ -31,6 +31,7 @@ class ForwardModel(tf.Module):
 
     def predict(self, fields: np.ndarray) -> np.ndarray:
         """Predictions in the user's units. A failed solve is an error."""
+        self.focus(fields.mean(0))
         return self.datum + require_solved(self.run(fields), fields)
 
     def jacobian(self, field: np.ndarray) -> np.ndarray:

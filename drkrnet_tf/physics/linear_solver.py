@@ -66,7 +66,8 @@ class LinearSolver(tf.Module):
         return solve(*conductances, rhs)
 
     def _solve(self, conductances: Conductances, rhs: tf.Tensor, reference: list[tf.Tensor]) -> tf.Tensor:
-        rhs *= self._mesh.free
+        # An eager tape would otherwise record the iterations, although the adjoint takes their place.
+        conductances, rhs = Conductances(*map(tf.stop_gradient, conductances)), tf.stop_gradient(rhs * self._mesh.free)
         solution, unsolved = self._iterate(conductances, rhs, reference)
         members = tf.where(unsolved)
 

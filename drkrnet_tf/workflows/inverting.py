@@ -26,6 +26,7 @@ from drkrnet_tf.workflows.priors import PriorSource, prior_for
 from drkrnet_tf.workflows.surrogate_training import train_surrogate
 
 MIN_STEPS = 40
+MIN_DRAWS = 640  # fewer would say little about Pareto k
 
 
 def invert(
@@ -84,8 +85,8 @@ def choose_recipe(
         raise InputError("The integrated error model needs the solver. Use --error-model sampled, or --forward solver.")
     if decoder_draw and not (recipe.as_printed and method == "krnet"):
         raise InputError("--decoder-draw belongs to the paper's KRnet. Add --recipe paper, or leave it out.")
-    flow = replace(recipe.krnet, decoder_draw=decoder_draw, draws=max(recipe.krnet.draws, recipe.samples))
-    recipe = replace(recipe, krnet=flow)
+    draws = max(MIN_DRAWS, recipe.krnet.draws * recipe.samples // RECIPES[name].samples)
+    recipe = replace(recipe, krnet=replace(recipe.krnet, decoder_draw=decoder_draw, draws=draws))
     return replace(recipe, **{method: replace(getattr(recipe, method), steps=steps)}) if steps else recipe
 
 

@@ -22,6 +22,4 @@ def solve(problem: Problem, path: Path, scale: Scale | None, variable: str | Non
     if (gaps := problem.flow.active & np.isnan(field)).any():
         place = Example(values, str(path)).place(gaps)
         raise InputError(f"{place}: an active cell has no data, or K of zero or less. Fill it, or mark it inactive.")
-    solver = Darcy(problem.flow, problem.observations)
-    solver.focus(field)
-    return solver.predict(field[None])[0]
+    return Darcy(problem.flow, problem.observations).predict(field[None])[0]

@@ -1,0 +1,85 @@
+import arviz
+import numpy as np
+import pytest
+import tensorflow as tf
+from scipy import signal, stats
+
+from drkrnet_tf import NumericalError
+from drkrnet_tf.inference.checks import check_sampler
+from drkrnet_tf.inference.draws import Draws, from_chains
+from drkrnet_tf.inference.importance import resample, smooth
+from drkrnet_tf.inference.variational import WINDOW, until_level
+from drkrnet_tf.workflows.inverting import choose_recipe
+
+
+@pytest.fixture(scope="module")
+def inversion(linear):
+    return linear.inversion(choose_recipe("default", "pcn", samples=200, steps=100))
+
+
+def test_residuals_leave_each_reading_out(linear, inversion):
+    total = linear.matrix @ linear.covariance @ linear.matrix.T + np.diag(linear.sigma**2)
+    expected = []
+    for i in range(30):
+        rest = np.arange(30) != i
+        gain = np.linalg.solve(total[np.ix_(rest, rest)], total[rest, i])
+        expected.append((linear.data[i] - 1 - gain @ (linear.data[rest] - 1)) / np.sqrt(total[i, i] - gain @ total[rest, i]))
+    assert linear.run(inversion).diagnostics.standardised_residuals == pytest.approx(expected, abs=0.02)
+
+
+def test_a_wrong_reading_is_named_and_its_neighbours_are_not(linear, inversion):
+    found = linear.run(inversion, linear.data + 2.0 * (np.arange(30) == 7)).diagnostics
+    assert found.outliers == ["P7"] and found.verdict != "ok"
+    assert any("P7" in reason for reason in found.reasons)
+
+
+@pytest.mark.parametrize("fault", ["shuffled", "small sigma", "far from the prior"])
+def test_faulty_data_are_unreliable(linear, inversion, fault):
+    data = {"shuffled": np.random.default_rng(0).permutation(linear.data), "far from the prior": linear.data + 6}
+    sigma = linear.sigma / 10 if fault == "small sigma" else None
+    assert linear.run(inversion, data.get(fault), sigma).diagnostics.verdict == "unreliable"
+
+
+def test_a_loss_that_is_not_finite_is_an_error(linear, matrix_model):
+    class Broken(matrix_model):
+        def __call__(self, fields):
+            sound = super().__call__(fields)
+            return sound + tf.sqrt(sound - tf.stop_gradient(sound))  # adds zero, with an infinite slope
+
+    with pytest.raises(NumericalError, match="not finite"):
+        linear.run(linear.inversion(choose_recipe("default", error_model="none"), model=Broken(linear.matrix)))
+
+
+@pytest.mark.parametrize(("spread", "verdict"), [(0.5, "ok"), (3.5, "warning"), (8, "unreliable")])
+def test_smoothing_agrees_with_arviz(spread, verdict):
+    log_ratios = spread * np.random.default_rng(1).standard_normal(4000)
+    log_weights, k = arviz.psislw(log_ratios.copy())
+    importance = smooth(log_ratios)
+    assert importance.pareto_k == pytest.approx(float(k), abs=0.01)
+    assert importance.weights == pytest.approx(np.exp(log_weights), rel=0.02)
+    assert check_sampler(Draws(np.zeros((1, 4000, 1)), [], importance.effective_size, importance)).verdict == verdict
+
+
+def test_resampling_moves_draws_to_the_target():
+    rng = np.random.default_rng(0)
+    x = 1.5 * rng.standard_normal(20_000)
+    importance = smooth(stats.norm(1, 0.5).logpdf(x) - stats.norm(0, 1.5).logpdf(x) + 3)
+    chosen = x[resample(importance.weights, 5000, rng)]
+    assert (chosen.mean(), chosen.std(), importance.log_mean) == pytest.approx((1, 0.5, 3), abs=0.03)
+
+
+def test_chain_figures_agree_with_theory_and_arviz():
+    states = signal.lfilter([1], [1, -0.8], np.random.default_rng(0).standard_normal((4000, 4, 1)), axis=0)
+    mixed = from_chains(states, [], 0.3)
+    assert mixed.effective_size == pytest.approx(16_000 * 0.2 / 1.8, rel=0.15) and check_sampler(mixed).verdict == "ok"
+    states[:, 0] += 1.5
+    apart = from_chains(states, [], 0.3)
+    assert apart.r_hat == pytest.approx(arviz.rhat(states[..., 0].T, method="split"), abs=0.02)
+    assert check_sampler(apart).verdict != "ok"
+    assert check_sampler(from_chains(np.ones((100, 1, 2)), [], 0.0)).verdict == "unreliable"
+
+
+def test_training_ends_only_once_the_loss_is_level():
+    falling = list(-0.1 * np.arange(10 * WINDOW))
+    assert until_level({"loss": falling}) < 0.1
+    assert until_level({"loss": falling + [falling[-1]] * 20 * WINDOW}) >= 1

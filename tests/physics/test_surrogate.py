@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import drkrnet_tf as dk
+from drkrnet_tf.fields.grid import Grid
+from drkrnet_tf.physics.darcy import solve_heads
+from drkrnet_tf.physics.paper import PAPER_PROBLEMS, paper_flow
+from drkrnet_tf.physics.problem import Problem
+from drkrnet_tf.physics.surrogate import Surrogate
+from drkrnet_tf.physics.surrogate_training import preconditioned_loss, sobel_loss
+from drkrnet_tf.workflows.priors import SHIPPED
+
+GRID = Grid(16, 16)
+
+
+@pytest.fixture(scope="module")
+def untrained():
+    return Surrogate(paper_flow(GRID), 0.0, "printed")
+
+
+def test_the_sobel_loss_vanishes_at_the_analytic_solution(untrained):
+    """With K = 2, the head is 3 x (1 - x) / 4 and the flux is 3 x - 3 / 2."""
+    x = np.tile(GRID.x_centres, (1, 16, 1)).astype(np.float32)
+    field, head, fluxes = 0 * x + np.log(2, dtype=np.float32), 0.75 * x * (1 - x), np.stack([3 * x - 1.5, 0 * x], -1)
+    assert float(sobel_loss(untrained, field, tf.constant(head[None]), fluxes)["loss"]) < 2e-3
+    assert float(sobel_loss(untrained, field, tf.constant(head[None] + 0.1), fluxes)["loss"]) == pytest.approx(2, rel=0.1)
+    assert float(sobel_loss(untrained, field, tf.constant(head[None]), 0 * fluxes)["balance"]) == pytest.approx(9)
+
+
+def test_the_preconditioned_loss_vanishes_at_the_solver_solution(untrained):
+    fields = tf.constant(np.random.default_rng(0).normal(0, 0.5, (2, 16, 16)), tf.float32)
+    exact = untrained.aquifer.unknown(fields)
+    assert float(preconditioned_loss(untrained, fields, exact, None)["loss"]) < 1e-8
+    assert float(preconditioned_loss(untrained, fields, 1.1 * exact, None)["head"]) == pytest.approx(0.01, rel=0.01)
+
+
+@pytest.mark.parametrize(("architecture", "loss"), [("printed", "preconditioned"), ("dense", "sobel")])
+def test_training_without_solutions_lowers_the_error(architecture, loss):
+    grid, rng = Grid(8, 8), np.random.default_rng(0)
+    fields = (rng.normal(0, 1.5, (400, 1, 1)) * (grid.x_centres - 0.5) + np.zeros((8, 1))).astype(np.float32)
+    problem = Problem(paper_flow(grid), PAPER_PROBLEMS["tp1"].sensors())
+    surrogate = dk.train_surrogate(problem, fields, architecture=architecture, loss=loss, steps=400)
+    exact, uniform = solve_heads(problem.flow, fields), solve_heads(problem.flow, 0 * fields[:1])
+    assert np.linalg.norm(surrogate.heads(fields) - exact) < 0.6 * np.linalg.norm(uniform - exact)
+
+
+@pytest.mark.parametrize("name", ["tp1", "tp2"])
+def test_shipped_surrogates_are_within_two_percent_on_unseen_fields(name):
+    paper, surrogate = PAPER_PROBLEMS[name], dk.load(SHIPPED / name / "surrogate")
+    fields = paper.truths(500, seed=123)
+    exact = solve_heads(paper_flow(paper.grid), fields)
+    errors = np.linalg.norm(surrogate.heads(fields) - exact, axis=(1, 2)) / np.linalg.norm(exact, axis=(1, 2))
+    assert errors.mean() <= 0.02

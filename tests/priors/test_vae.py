@@ -1,0 +1,25 @@
+import numpy as np
+import pytest
+import tensorflow as tf
+from scipy import stats
+
+from drkrnet_tf.priors import appendix
+from drkrnet_tf.priors.vae import Scaling, Vae
+
+
+def shapes(model):
+    return [tuple(layer.output.shape[1:]) for layer in model.layers if "normalization" not in layer.name]
+
+
+def test_layers_have_the_appendix_shapes():
+    convolved = [(32, 32, 16)] * 2 + [(16, 16, 32)] * 2 + [(8, 8, 64)] * 2
+    assert shapes(appendix.encoder((64, 64), 36)) == [*convolved, (4096,), (72,)]
+    widened = [(16, 16, 64)] * 2 + [(32, 32, 32)] * 2 + [(64, 64, 16)] * 2
+    assert shapes(appendix.decoder((64, 64), 36)) == [(3072,), (8, 8, 48), *widened, (64, 64, 2)]
+
+
+def test_a_new_vae_has_the_loss_of_independent_standard_normal_cells():
+    """Its heads start at zero, so q(x | y) = p(x), and p(y | x) is N(0, 1) in each cell that varies."""
+    fields, varies = np.random.default_rng(0).normal(3, 2, (5, 11, 6)).astype(np.float32), np.arange(66).reshape(11, 6) > 9
+    figures = Vae(Scaling(np.full((11, 6), 3, np.float32), 2.0, varies), 4).loss(fields, tf.constant([0, 0]))
+    assert float(figures["loss"]) == pytest.approx(-stats.norm.logpdf((fields[:, varies] - 3) / 2).sum() / 5, rel=1e-5)
