@@ -4,6 +4,7 @@ import keras
 from keras import layers
 
 GROWTH = 16
+Features = keras.KerasTensor
 
 
 def printed(shape: tuple[int, int], policy: str = "float32") -> keras.Model:
@@ -30,27 +31,40 @@ def printed(shape: tuple[int, int], policy: str = "float32") -> keras.Model:
 def dense(shape: tuple[int, int], policy: str = "float32") -> keras.Model:
     """The same widths, 48, 144, 72, 200, 100 and 196, as dense blocks of 6, 8 and 6 layers with transitions.
 
-    Each cell then sees 57 cells to each side rather than 14, which is enough to reach both fixed-head sides.
-    Each layer of a block starts with a linear 1 x 1 bottleneck, which cuts the cost to about a third.
+    Each cell then sees both fixed-head sides. Each layer of a block starts with a linear 1 x 1 bottleneck, so the
+    block's input goes through all of them at once, and before it is upsampled.
     """
 
-    def convolve(features: keras.KerasTensor, width: int, size: int, stride: int = 1) -> keras.KerasTensor:
+    def convolve(features: Features, width: int, size: int, stride: int = 1) -> Features:
         options = {"padding": "same", "activation": "relu", "kernel_initializer": "he_uniform", "dtype": policy}
         return layers.Conv2D(width, size, stride, **options)(features)
 
-    def block(features: keras.KerasTensor, depth: int) -> keras.KerasTensor:
-        for _ in range(depth):
-            narrowed = layers.Conv2D(GROWTH, 1, use_bias=False, dtype=policy)(features)
-            features = layers.Concatenate(dtype=policy)([features, convolve(narrowed, GROWTH, 3)])
-        return features
+    def mix(features: Features, width: int) -> Features:
+        return layers.Conv2D(width, 1, use_bias=False, dtype=policy)(features)
+
+    def join(*parts: Features) -> Features:
+        return layers.Concatenate(dtype=policy)(list(parts))
+
+    def enlarge(features: Features) -> Features:
+        return layers.UpSampling2D(2, interpolation="bilinear", dtype=policy)(features)
+
+    def grow(bottlenecks: Features, depth: int) -> Features:
+        """A block's new features, given its input's part in each layer's bottleneck."""
+        first, *rest = keras.ops.split(bottlenecks, depth, -1)
+        grown = convolve(first, GROWTH, 3)
+        for part in rest:
+            grown = join(grown, convolve(layers.Add(dtype=policy)([part, mix(grown, part.shape[-1])]), GROWTH, 3))
+        return grown
 
     field = keras.Input((*shape, 1))
-    features = block(convolve(field, 48, 2, 2), 6)
-    features = block(convolve(features, 72, 2, 2), 8)
-    features = block(layers.UpSampling2D(2, dtype=policy)(convolve(features, 100, 1)), 6)
-    features = layers.UpSampling2D(2, interpolation="bilinear")(convolve(features, GROWTH, 1))
-    output = layers.Conv2D(3, 3, padding="same", kernel_initializer="zeros")(features)
-    return keras.Model(field, output, name="dense")
+    half = convolve(field, 48, 2, 2)
+    pooled = (layers.AveragePooling2D(2, dtype=policy)(part) for part in (half, grow(mix(half, 6 * 8), 6)))
+    quarter = convolve(join(*pooled), 72, 1)
+    quarter = convolve(join(quarter, grow(mix(quarter, 8 * 16), 8)), 100, 1)
+    grown = grow(enlarge(mix(quarter, 6 * 8)), 6)
+    last = layers.ReLU()(layers.Add()([enlarge(mix(quarter, GROWTH)), mix(grown, GROWTH)]))
+    output = layers.Conv2D(3, 3, padding="same", kernel_initializer="zeros")(last)
+    return keras.Model(field, layers.UpSampling2D(2, interpolation="bilinear")(output), name="dense")
 
 
 ARCHITECTURES = {"dense": dense, "printed": printed}

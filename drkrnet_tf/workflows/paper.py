@@ -12,7 +12,7 @@ from drkrnet_tf.physics.problem import Problem
 from drkrnet_tf.workflows.prior_training import train_prior
 from drkrnet_tf.workflows.surrogate_training import train_surrogate
 
-SURROGATE_STEPS = 13_000
+SURROGATE_STEPS = 16_000
 
 
 def draw_problem(paper: PaperProblem, seed: int) -> tuple[Problem, np.ndarray]:
