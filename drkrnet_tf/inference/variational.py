@@ -1,6 +1,7 @@
 """KRnet as the latent posterior (the paper's Algorithm 3)."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import tensorflow as tf
@@ -16,8 +17,7 @@ from drkrnet_tf.training.loop import Trainer
 from drkrnet_tf.training.monitor import Monitor
 from drkrnet_tf.training.schedule import WARM_UP, Schedule
 
-WINDOW = 60
-ROUNDS = 2
+WINDOWS = (40, 80, 120)  # steps over which the loss is averaged; a further round follows only if Pareto k is high
 HOPELESS_SPREAD = 10.0  # of the log ratios; one more round would not bring Pareto k down
 
 
@@ -60,8 +60,8 @@ class Variational:
     def run(self, seed: int, monitor: Monitor) -> Draws:
         settings, rng, trace = self._settings, np.random.default_rng([seed, 7]), []
         self.flow.reset()
-        for _ in range(1 if settings.fixed_draws else ROUNDS):
-            trace += self._train(int(rng.integers(2**31)), monitor)
+        for window in WINDOWS[: 1 if settings.fixed_draws else None]:
+            trace += self._train(window, int(rng.integers(2**31)), monitor)
             rows = in_batches(self._weigh, rng.standard_normal((settings.draws, self._target.dimension)))
             if not np.isfinite(rows[:, :-1]).all() or np.isfinite(rows[:, -1]).mean() < 0.5:
                 raise NumericalError("The fitted flow gives fields that cannot be solved. Check the prior and the units.")
@@ -70,7 +70,7 @@ class Variational:
                 break
         return Draws(rows[None, :, :-1], trace, importance.effective_size, importance)
 
-    def _train(self, seed: int, monitor: Monitor) -> list[float]:
+    def _train(self, window: int, seed: int, monitor: Monitor) -> list[float]:
         settings = self._settings
         noise = fresh_noise(settings.batch_size, self._target.dimension, seed)
         if settings.fixed_draws:
@@ -79,16 +79,16 @@ class Variational:
             history = self._trainer.run(lambda step: noise(step % cycle), schedule, seed=seed, monitor=monitor)
         else:
             schedule = Schedule(settings.batch_size, settings.learning_rate, settings.steps, clip=10.0)
-            history = self._trainer.run(noise, schedule, seed=seed, monitor=monitor, pace=until_level)
+            history = self._trainer.run(noise, schedule, seed=seed, monitor=monitor, pace=partial(until_level, window))
         return history.figures["loss"]
 
 
-def until_level(figures: dict[str, list[float]]) -> float:
-    """Hold the full rate until a window's mean loss is no lower than the last one's, then anneal for as long again."""
+def until_level(window: int, figures: dict[str, list[float]]) -> float:
+    """Hold the full rate until a window's mean loss is no lower than the last one's, then anneal for half as long."""
     losses = np.array(figures["loss"])
-    windows = losses[: len(losses) // WINDOW * WINDOW].reshape(-1, WINDOW)
-    fall, doubt = -np.diff(windows.mean(1)), windows[1:].std(1) / np.sqrt(WINDOW / 2)
-    level = np.flatnonzero(fall < np.maximum(doubt, 0.05))
+    windows = losses[: len(losses) // window * window].reshape(-1, window)
+    fall, doubt = -np.diff(windows.mean(1)), windows[1:].std(1) / np.sqrt(window / 2)
+    level = np.flatnonzero(fall < np.maximum(doubt, 0.1))
     if not len(level):
-        return WARM_UP * min(1.0, 3 * len(losses) / WINDOW)
-    return WARM_UP + len(losses) / ((level[0] + 2) * WINDOW) - 1
+        return WARM_UP * min(1.0, len(losses) / 10)
+    return WARM_UP + 2 * (len(losses) / ((level[0] + 2) * window) - 1)

@@ -8,7 +8,7 @@ from drkrnet_tf import NumericalError
 from drkrnet_tf.inference.checks import check_sampler
 from drkrnet_tf.inference.draws import Draws, from_chains
 from drkrnet_tf.inference.importance import resample, smooth
-from drkrnet_tf.inference.variational import WINDOW, until_level
+from drkrnet_tf.inference.variational import until_level
 from drkrnet_tf.workflows.inverting import choose_recipe
 
 
@@ -80,6 +80,6 @@ def test_chain_figures_agree_with_theory_and_arviz():
 
 
 def test_training_ends_only_once_the_loss_is_level():
-    falling = list(-0.1 * np.arange(10 * WINDOW))
-    assert until_level({"loss": falling}) < 0.1
-    assert until_level({"loss": falling + [falling[-1]] * 20 * WINDOW}) >= 1
+    falling = list(-0.1 * np.arange(400))
+    assert until_level(40, {"loss": falling}) < 0.1
+    assert until_level(40, {"loss": falling + [falling[-1]] * 400}) >= 1

@@ -1,0 +1,126 @@
+import json
+import subprocess
+import sys
+from dataclasses import replace
+
+import arviz
+import numpy as np
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+
+import drkrnet_tf as dk
+from drkrnet_tf.inference.recipes import RECIPES
+from drkrnet_tf.physics.darcy import Darcy
+from drkrnet_tf.physics.paper import PAPER_PROBLEMS
+from drkrnet_tf.workflows import priors
+from experiments import tp1
+
+PLAIN_TENSORFLOW = """
+import sys
+sys.modules["drkrnet_tf"] = sys.modules["tensorflow_probability"] = None
+import numpy as np, tensorflow as tf
+decoder, surrogate, posterior = map(tf.saved_model.load, ["prior/decoder", "prior/surrogate/model", "result/posterior"])
+fields = decoder.decode(np.eye(6, dtype="float32")).numpy()
+seeded = [posterior.sample_with_seed(3, 7) for _ in range(2)]
+np.savez("plain.npz", fields=fields, heads=surrogate.heads(fields), samples=posterior.sample(500), seeded=seeded)
+"""
+
+
+def chi_square(problem, fields):
+    seen = problem.observations
+    return np.mean(((Darcy(problem.flow, seen).predict(fields) - seen.value) / seen.sigma) ** 2)
+
+
+def test_a_result_holds_distinct_samples_that_fit_the_data_and_beat_the_prior(tiny):
+    samples, truth = np.load(tiny / "result/samples.npy"), np.load(tiny / "truth.npy")
+    assert samples.shape == (1000, 12, 16) and samples.dtype == np.float32 and len(np.unique(samples, axis=0)) == 1000
+    assert np.load(tiny / "result/mean.npy") == pytest.approx(samples.mean(0), abs=1e-4)
+    assert np.load(tiny / "result/std.npy") == pytest.approx(samples.std(0), abs=1e-4)
+    assert np.linalg.norm(samples.mean(0) - truth) < 0.8 * np.linalg.norm(1 - truth)
+    summary = json.loads((tiny / "result/summary.json").read_text())
+    misfit = chi_square(dk.read_problem(tiny / "problem.toml"), samples)
+    assert misfit < 1.5 and summary["diagnostics"]["chi_square"] == pytest.approx(misfit, rel=0.1)
+    assert (summary["verdict"], summary["seed"], summary["settings"]["error_model"]) == ("ok", 3, "integrated")
+    assert "Verdict: ok" in (tiny / "result/report.html").read_text(encoding="utf-8")
+    assert list((tiny / "result/logs/krnet").glob("events.*")) and not (tiny / "prior/checkpoint.npz").exists()
+
+
+def test_the_same_seed_gives_the_same_result_and_a_loaded_one_draws_the_same(tiny, tmp_path):
+    fresh = dk.invert(dk.read_problem(tiny / "problem.toml"), dk.load(tiny / "prior"), seed=3)
+    dk.save(dk.load(tiny / "result"), tmp_path / "copy")
+    loaded = dk.load(tmp_path / "copy")
+    assert np.array_equal(fresh.samples, loaded.samples) and fresh.diagnostics == loaded.diagnostics
+    assert loaded.sample(5, seed=1) == pytest.approx(fresh.sample(5, seed=1), abs=1e-3)
+    assert np.abs(loaded.sample(5, seed=1) - loaded.sample(5, seed=2)).max() > 0.1
+
+
+def test_saved_models_run_with_plain_tensorflow(tiny):
+    subprocess.run([sys.executable, "-c", PLAIN_TENSORFLOW], cwd=tiny, check=True)
+    plain, std = np.load(tiny / "plain.npz"), np.load(tiny / "result/std.npy")
+    assert plain["fields"] == pytest.approx(dk.load(tiny / "prior").decoded(np.eye(6)), abs=1e-4)
+    assert plain["heads"] == pytest.approx(dk.load(tiny / "prior/surrogate").heads(plain["fields"]), abs=1e-5)
+    assert plain["samples"].shape == (500, 12, 16) and np.array_equal(*plain["seeded"])
+    assert np.abs((plain["samples"].mean(0) - np.load(tiny / "result/mean.npy")) / std).max() < 0.35
+    assert chi_square(dk.read_problem(tiny / "problem.toml"), plain["samples"]) < 1.5
+
+
+def test_arviz_and_xarray_open_the_netcdf_file(tiny):
+    field = arviz.from_netcdf(tiny / "result/posterior.nc").posterior["lnk"]
+    assert np.array_equal(field.isel(chain=0), np.load(tiny / "result/samples.npy"))
+    assert (float(field.x[0]), float(field.y[0])) == pytest.approx((1 / 32, 1 / 24))
+    with xr.open_dataset(tiny / "result/posterior.nc") as root:
+        assert root["std"].sel(x=1, y=0, method="nearest") == np.load(tiny / "result/std.npy")[0, -1]
+
+
+def test_the_surrogate_with_its_error_counted_agrees_with_the_solver(tiny):
+    posterior = dk.invert(dk.read_problem(tiny / "problem.toml"), tiny / "prior", forward="surrogate", samples=300)
+    mean, std = np.load(tiny / "result/mean.npy"), np.load(tiny / "result/std.npy")
+    assert posterior.settings["error_model"] == "sampled" and posterior.diagnostics.chi_square < 1.5
+    assert np.sqrt(np.mean(((posterior.mean - mean) / std) ** 2)) < 0.5
+
+
+def test_an_experiment_prints_the_table_and_draws_the_figures(tiny, tiny_paper, tmp_path, monkeypatch):
+    paper = RECIPES["paper"]
+    brief = replace(paper, samples=200, krnet=replace(paper.krnet, depth=2, steps=60), pcn=replace(paper.pcn, steps=400))
+    monkeypatch.setitem(RECIPES, "paper", brief)
+    monkeypatch.setitem(RECIPES, "default", replace(RECIPES["default"], samples=200))
+    monkeypatch.setitem(PAPER_PROBLEMS, "tp1", tiny_paper)
+    monkeypatch.setattr(priors, "SHIPPED", tmp_path)
+    dk.save(dk.load(tiny / "prior"), tmp_path / "tp1")
+    dk.save(dk.load(tiny / "prior/surrogate"), tmp_path / "tp1/surrogate")
+    printed = CliRunner().invoke(tp1.main, ["--out", str(tmp_path / "out")], catch_exceptions=False).output
+    results = json.loads((tmp_path / "out/results.json").read_text())
+    assert list(results["methods"]) == ["paper_pcn", "paper_krnet", "default_krnet"]
+    for key, row in results["methods"].items():
+        assert row["error"] < results["prior_mean_error"] and f"{row['error']:.4f}" in printed
+        assert (tmp_path / "out" / f"{key}.png").stat().st_size > 10_000
+
+
+def test_forty_examples_do_not_make_a_prior_overconfident(tiny, tiny_paper, tmp_path):
+    fields = tiny_paper.truths(52, seed=5)
+    fields[:, 0, :2] = 1.0
+    prior = dk.train_prior(fields[:40])
+    assert np.ptp(prior.sample(10)[:, 0, :2]) == 0
+    problem = dk.read_problem(tiny / "problem.toml")
+    means = dk.calibrate(problem, prior, truths=fields[40:], folder=tmp_path).means
+    assert 0.85 < means["coverage90"] < 0.97 and means["error"] < means["prior_error"]
+    assert json.loads((tmp_path / "calibration.json").read_text())["means"] == means
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ([], "There is no prior"),
+        (["--prior", "tp1"], "nx = 64, ny = 64, but the problem's grid has nx = 16, ny = 12"),
+        (["--prior", "tp3"], "no such folder"),
+        (["--prior", "{}/result"], "not a saved prior"),
+        (["--prior", "{}/prior", "--recipe", "paper", "--error-model", "sampled"], "has no error model"),
+        (["--prior", "{}/prior", "--surrogate", f"{priors.SHIPPED}/tp1/surrogate"], "another flow set-up"),
+        (["--prior", "{}/prior", "--samples", 10**11], "GB of memory"),
+        (["--prior", "{}/prior", "--out", "{}/truth.npy/result"], "cannot be written"),
+    ],
+)
+def test_bad_choices_are_refused_by_name(tiny, drkrnet, tmp_path, options, message):
+    options = [str(option).replace("{}", str(tiny)) for option in options]
+    assert message in drkrnet("invert", tiny / "problem.toml", "--out", tmp_path, *options, fails=True)
