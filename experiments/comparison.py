@@ -44,19 +44,26 @@ def run(name: str, networks: str | Path, out: Path, seed: int, tuned_pcn: bool) 
     require_writable(out)
     problem, truth = draw_problem(PAPER_PROBLEMS[name], seed)
     prior, grid = dk.load(networks), problem.grid
-    surrogate, prior_error = dk.load(prior.folder / "surrogate"), scores.relative_error(prior.sample(512).mean(0), truth)
+    surrogate, prior_error = (
+        dk.load(prior.folder / "surrogate"),
+        scores.relative_error(prior.sample(512).mean(0), truth),
+    )
     click.echo(f"{name}, seed {seed}: d = {prior.dimension}, {len(problem.observations)} sensors\n")
     click.echo(LINE.format("Method", "Error", "CRPS", "90% cover", "Minutes", "Accepted", "Verdict"))
     click.echo(LINE.format("Prior mean", f"{prior_error:.4f}", *[""] * 5).rstrip())
     rows, samples, chosen = {}, {}, ROWS if tuned_pcn else ROWS[:-1]
     for key, label, recipe, method in chosen:
-        posterior = dk.invert(problem, prior, recipe=recipe, method=method, seed=seed, logs=out / "logs" / key, progress=True)
+        posterior = dk.invert(
+            problem, prior, recipe=recipe, method=method, seed=seed, logs=out / "logs" / key, progress=True
+        )
         rows[key], samples[label] = _row(label, posterior, truth), posterior.samples
     results = {"problem": name, "seed": seed, "prior_mean_error": prior_error, "methods": rows, "versions": versions()}
     write_record(out / "results.json", "experiment", results)
 
     figures = dict(zip(rows, method_figures(truth, samples, grid).values(), strict=True))
-    figures["prior_samples"] = samples_figure(PrintedPrior(prior).sample(6, seed), grid, "The VAE prior, as in the paper")
+    figures["prior_samples"] = samples_figure(
+        PrintedPrior(prior).sample(6, seed), grid, "The VAE prior, as in the paper"
+    )
     figures["prior_samples_default"] = samples_figure(prior.sample(6, seed), grid, "The VAE prior, with its residual")
     heads = solve_heads(problem.flow, truth[None])[0], surrogate.heads(truth[None])[0]
     figures["surrogate"] = surrogate_figure(truth, *heads, grid)
@@ -71,7 +78,9 @@ def _row(label: str, posterior: Posterior, truth: np.ndarray) -> dict[str, Any]:
     error, crps = scores.relative_error(posterior.mean, truth), scores.crps(samples, truth.ravel())
     coverage, minutes = scores.coverage(scores.ranks(samples, truth.ravel()), 0.9), posterior.timings["total"] / 60
     accepted = "" if found.acceptance_rate is None else f"{found.acceptance_rate:.1%}"
-    click.echo(LINE.format(label, f"{error:.4f}", f"{crps:.3f}", f"{coverage:.2f}", f"{minutes:.2f}", accepted, found.verdict))
+    click.echo(
+        LINE.format(label, f"{error:.4f}", f"{crps:.3f}", f"{coverage:.2f}", f"{minutes:.2f}", accepted, found.verdict)
+    )
     row = {"label": label, "error": error, "crps": crps, "coverage90": coverage, "minutes": minutes}
     row |= {"acceptance_rate": found.acceptance_rate, "chi_square": found.chi_square, "verdict": found.verdict}
     return {**row, "reasons": found.reasons, "settings": posterior.settings}

@@ -26,7 +26,9 @@ class Command(click.Command):
         except (InputError, NumericalError) as error:
             raise click.ClickException(str(error)) from error
         except MemoryError as error:
-            raise click.ClickException("The memory ran out. Use a coarser grid, or fewer readings or samples.") from error
+            raise click.ClickException(
+                "The memory ran out. Use a coarser grid, or fewer readings or samples."
+            ) from error
 
 
 class Number(click.FloatRange):

@@ -19,7 +19,9 @@ recipe_option = choice("recipe", "paper is the method as published.", "default")
 @common.seed_option
 @recipe_option
 @choice("method", "How to sample the latent posterior.", "krnet")
-@click.option("--samples", type=click.IntRange(2), help="How many fields to draw. By default 1000, or the paper's 2000.")
+@click.option(
+    "--samples", type=click.IntRange(2), help="How many fields to draw. By default 1000, or the paper's 2000."
+)
 @click.option("--steps", type=click.IntRange(40), help="The length of each chain, or the most that KRnet may take.")
 @choice("forward", "The model in the likelihood. A surrogate is trained first if there is none.")
 @click.option("--surrogate", type=common.FOLDER, help="A trained surrogate's folder.")
@@ -44,7 +46,9 @@ def invert(problem_file: Path, out: Path, **options: Any) -> None:
 @common.prior_option
 @out_folder("Where to write calibration.json and calibration.png.")
 @click.option("--truths", type=click.IntRange(1), default=20, help="How many to invert, if the prior has as many.")
-@click.option("--fields", type=click.Path(exists=True, path_type=Path), help="Your own truths: a stack or folder of ln K.")
+@click.option(
+    "--fields", type=click.Path(exists=True, path_type=Path), help="Your own truths: a stack or folder of ln K."
+)
 @recipe_option
 @common.seed_option
 def calibrate(problem_file: Path, out: Path, truths: int, fields: Path | None, **options: Any) -> None:

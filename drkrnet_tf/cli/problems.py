@@ -7,7 +7,16 @@ from typing import Any
 
 import click
 
-from drkrnet_tf.cli.common import FILE, NEW_FILE, NEW_FOLDER, Command, choice, open_problem, problem_argument, seed_option
+from drkrnet_tf.cli.common import (
+    FILE,
+    NEW_FILE,
+    NEW_FOLDER,
+    Command,
+    choice,
+    open_problem,
+    problem_argument,
+    seed_option,
+)
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.startup import load_tensorflow
 from drkrnet_tf.workflows.choices import CHOICES

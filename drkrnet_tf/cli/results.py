@@ -29,7 +29,9 @@ def predict(problem_file: Path, result: Path, scenario: Path, out: Path) -> None
     points = prediction.points
     for i, name in enumerate(points["name"][:SHOWN_POINTS]):
         spans = [
-            "{} {:.{d}g} ({:.{d}g} to {:.{d}g})".format(kind, *(points[f"{kind}_q{q}"][i] for q in ("50", "05", "95")), d=d)
+            "{} {:.{d}g} ({:.{d}g} to {:.{d}g})".format(
+                kind, *(points[f"{kind}_q{q}"][i] for q in ("50", "05", "95")), d=d
+            )
             for kind, d in (("head", 6), ("drawdown", 3))
         ]
         chance = f"; chance of {prediction.threshold}: {points['probability'][i]:.0%}" if prediction.threshold else ""
@@ -42,7 +44,14 @@ def predict(problem_file: Path, result: Path, scenario: Path, out: Path) -> None
 @out_folder("Where to write the files.")
 @click.option("--format", type=click.Choice(["esri", "gslib", "modflow"]), default="esri", help="The files' format.")
 @choice("scale", "What to write. MODFLOW takes k.", "lnk")
-@click.option("--quantile", "quantiles", type=common.Number(0, 1), multiple=True, default=(0.05, 0.5, 0.95), help="Repeat it for more.")
+@click.option(
+    "--quantile",
+    "quantiles",
+    type=common.Number(0, 1),
+    multiple=True,
+    default=(0.05, 0.5, 0.95),
+    help="Repeat it for more.",
+)
 @click.option("--realisations", type=click.IntRange(0), default=10, help="How many samples to write.")
 def export(result: Path, out: Path, **options: Any) -> None:
     """Write the mean, standard deviation, quantiles and realisations for other programs."""

@@ -34,8 +34,15 @@ def prior() -> None:
 @common.seed_option
 def train_prior(sources: tuple[Path, ...], out: Path, **options: Any) -> None:
     """Train on stacks of fields, folders of them, or training images."""
-    parsers: dict[str, Any] = {"window": parse_size, "values": parse_values, "layers": parse_layers, "shape": parse_size}
-    reading = {name: None if (text := options.pop(name)) is None else parse(text) for name, parse in parsers.items()}
+    parsers: dict[str, Any] = {
+        "window": parse_size,
+        "values": parse_values,
+        "layers": parse_layers,
+        "shape": parse_size,
+    }
+    reading: dict[str, Any] = {
+        name: None if (text := options.pop(name)) is None else parse(text) for name, parse in parsers.items()
+    }
     fields = _read_examples(sources, options.pop("scale"), variable=options.pop("variable"), **reading)
     load_tensorflow()
     from drkrnet_tf.workflows import prior_training

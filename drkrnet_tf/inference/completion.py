@@ -39,7 +39,7 @@ class Completion(tf.Module):
         def field(weights: tf.Tensor) -> tf.Tensor:
             return drawn + tf.reshape(weights @ self._cross, drawn.shape)
 
-        def attempt(weights: tf.Tensor, step: tf.Tensor, length: tf.Tensor, size: tf.Tensor, _: tf.Tensor) -> tuple:
+        def attempt(weights: tf.Tensor, step: tf.Tensor, length: tf.Tensor, size: tf.Tensor, gap: tf.Tensor) -> tuple:
             """Take the step where it leaves less to do, and halve it elsewhere."""
             trial = weights + length * step
             left = (wanted - self._exact(field(trial))) / self._sigma - self._sigma * trial
@@ -52,7 +52,7 @@ class Completion(tf.Module):
                 tf.where(better, whitened @ self._whitener, step),
                 tf.where(better, tf.minimum(1.0, 1.5 * length), length / 2),
                 tf.where(better, new, size),
-                tf.where(better, tf.reduce_mean(left**2, 1, keepdims=True), _),
+                tf.where(better, tf.reduce_mean(left**2, 1, keepdims=True), gap),
             )
 
         start, ones = tf.tile(self._start[None], [count, 1]), tf.ones((count, 1))

@@ -29,7 +29,9 @@ class ErrorModel:
 
 def no_error(shape: tuple[int, int], readings: int) -> ErrorModel:
     """The paper's account."""
-    return ErrorModel("none", np.zeros(shape), np.zeros(readings), np.zeros((readings, readings)), np.zeros((readings, 0)))
+    return ErrorModel(
+        "none", np.zeros(shape), np.zeros(readings), np.zeros((readings, readings)), np.zeros((readings, 0))
+    )
 
 
 def integrated_error(prior: Prior, jacobian: np.ndarray, shift: np.ndarray) -> ErrorModel:

@@ -72,7 +72,9 @@ def joint_mode(prior: Prior, model: ForwardModel, data: np.ndarray, noise: Noise
     return mode
 
 
-def latent_mode(prior: Prior, model: ForwardModel, data: np.ndarray, noise: Noise, error: ErrorModel, z: np.ndarray) -> Mode:
+def latent_mode(
+    prior: Prior, model: ForwardModel, data: np.ndarray, noise: Noise, error: ErrorModel, z: np.ndarray
+) -> Mode:
     """Minimise |z|^2 + chi-square from `z` onwards, under a fixed error model."""
     settled = False
     for iteration in range(MAX_ITERATIONS + 1):
@@ -95,7 +97,9 @@ def plain_mode(prior: Prior, model: ForwardModel, data: np.ndarray, noise: Noise
     return latent_mode(prior, model, data, noise, no_error(prior.shape, len(data)), np.zeros(prior.dimension))
 
 
-def sampled_mode(prior: Prior, model: ForwardModel, exact: ForwardModel, data: np.ndarray, noise: Noise, seed: int) -> Mode:
+def sampled_mode(
+    prior: Prior, model: ForwardModel, exact: ForwardModel, data: np.ndarray, noise: Noise, seed: int
+) -> Mode:
     """Alternate between sampling the error where z is believed to be, at first over the prior, and finding the mode."""
     z, root, rng = np.zeros(prior.dimension), np.eye(prior.dimension), np.random.default_rng([seed, 4])
     for share in (3, 3, 8):  # draws for each reading
@@ -108,7 +112,9 @@ def sampled_mode(prior: Prior, model: ForwardModel, exact: ForwardModel, data: n
 
 
 def _refitted(mode: Mode) -> Mode:
-    return Mode(mode.latent, mode.slope, mode.innovation, mode.error, mode.noise.refitted(mode.innovation, mode.signal()))
+    return Mode(
+        mode.latent, mode.slope, mode.innovation, mode.error, mode.noise.refitted(mode.innovation, mode.signal())
+    )
 
 
 def _around(z: np.ndarray) -> np.ndarray:

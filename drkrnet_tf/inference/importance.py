@@ -38,7 +38,9 @@ def smooth(log_ratios: np.ndarray) -> Importance:
         k, scale = _fit_pareto(excess)
         survival = 1 - (np.arange(length) + 0.5) / length
         ratios[tail] = np.minimum(cut + scale * np.expm1(-k * np.log(survival)) / k, 1)
-    return Importance(ratios / ratios.sum(), min(k, WORST_K), float(top + logsumexp(np.log(ratios[ratios > 0]))) - np.log(count))
+    return Importance(
+        ratios / ratios.sum(), min(k, WORST_K), float(top + logsumexp(np.log(ratios[ratios > 0]))) - np.log(count)
+    )
 
 
 def _fit_pareto(excess: np.ndarray) -> tuple[float, float]:

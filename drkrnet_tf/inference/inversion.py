@@ -40,7 +40,9 @@ class Inversion:
     `model` stands in the likelihood. `exact` completes the samples and checks them.
     """
 
-    def __init__(self, problem: Problem, prior: Prior, model: ForwardModel, exact: ForwardModel, recipe: Recipe) -> None:
+    def __init__(
+        self, problem: Problem, prior: Prior, model: ForwardModel, exact: ForwardModel, recipe: Recipe
+    ) -> None:
         self.problem, self.prior, self.model, self.exact, self.recipe = problem, prior, model, exact, recipe
         self.target = Target(prior, model, whitened=not recipe.as_printed)
         self._sampler: Variational | Pcn | Nuts
@@ -118,7 +120,9 @@ class Inversion:
         misfits = mode.noise.standardise(data - self.exact.run(seeded_batches(self._complete, latent, seed)))
         return float(np.median(np.nan_to_num(np.mean(misfits**2, 1), nan=np.inf)))
 
-    def _diagnose(self, data: np.ndarray, mode: Mode, draws: Draws, samples: np.ndarray, resampled: bool) -> Diagnostics:
+    def _diagnose(
+        self, data: np.ndarray, mode: Mode, draws: Draws, samples: np.ndarray, resampled: bool
+    ) -> Diagnostics:
         noise, found, names = mode.noise, surprise(mode), self.problem.observations.names
         predicted = require_solved(self.exact.run(samples), samples)
         misfits, freedom = noise.standardise(data - predicted), max(1, len(data) - len(noise.offsets))

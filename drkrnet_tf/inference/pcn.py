@@ -11,6 +11,7 @@ from drkrnet_tf.inference.target import Target
 from drkrnet_tf.training.monitor import Monitor
 
 ACCEPTANCE = 0.3
+LOOKAHEAD = 3
 
 
 @dataclass(frozen=True)
@@ -27,34 +28,46 @@ class ChainSettings:
 
 
 class Pcn:
-    """Proposes sqrt(1 - b^2) w + b xi, which leaves N(0, I) unchanged."""
+    """Proposes sqrt(1 - b^2) w + b xi, which leaves N(0, I) unchanged.
+
+    A lone chain evaluates its next few proposals as one batch, and drops those after the first that it accepts.
+    """
 
     def __init__(self, target: Target, settings: ChainSettings) -> None:
         self._target, self._settings = target, settings
-        self._step = tf.function(self._advance, autograph=False)
+        self._propose = tf.function(self._proposals, autograph=False)
 
-    def _advance(self, w: tf.Tensor, excess: tf.Tensor, size: tf.Tensor, seed: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        """`excess` is the target's log-density less that of N(0, I)."""
-        seeds = tf.random.split(seed, 2)
-        proposal = tf.sqrt(1 - size**2) * w + size * tf.random.stateless_normal(w.shape, seeds[0])
-        proposed = self._target.log_prob(proposal) - log_normal(proposal)
-        accepted = tf.math.log(tf.random.stateless_uniform(excess.shape, seeds[1])) < proposed - excess
-        w, excess = tf.where(accepted[:, None], proposal, w), tf.where(accepted, proposed, excess)
-        return w, excess, tf.reduce_mean(tf.cast(accepted, tf.float32)), -tf.reduce_mean(excess + log_normal(w))
+    def _proposals(self, w: tf.Tensor, size: tf.Tensor, seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """(ahead, chains, dimension), and at each the target's log-density less that of N(0, I)."""
+        shape = (LOOKAHEAD if self._settings.chains == 1 else 1, *w.shape)
+        proposals = tf.sqrt(1 - size**2) * w + size * tf.random.stateless_normal(shape, seed)
+        log_prob = tf.reshape(self._target.log_prob(tf.reshape(proposals, [-1, shape[2]])), shape[:2])
+        return proposals, log_prob - log_normal(proposals)
 
     def run(self, seed: int, monitor: Monitor) -> Draws:
         settings, rng = self._settings, np.random.default_rng([seed, 5])
-        w = tf.constant(rng.standard_normal((settings.chains, self._target.dimension), np.float32))
-        excess, size, states, rates, trace = tf.fill([settings.chains], -np.inf), 0.5, [], [], []
+        w = rng.standard_normal((settings.chains, self._target.dimension), np.float32)
+        excess, size, states, rates, trace = np.full(settings.chains, -np.inf), 0.5, [], [], []
+        waiting: list[tuple[np.ndarray, np.ndarray]] = []
         with monitor.watch("pcn") as report:
             for step in range(settings.steps):
-                w, excess, rate, energy = self._step(w, excess, tf.constant(size), tf.constant([seed, step], tf.int64))
-                trace.append(float(energy))
+                if not waiting:
+                    batch = self._propose(tf.constant(w), tf.constant(size), tf.constant([seed, step], tf.int64))
+                    waiting = list(zip(*(part.numpy() for part in batch), strict=True))
+                proposal, proposed = waiting.pop(0)
+                accepted = proposed > excess - rng.exponential(size=len(w))
+                if accepted.any():
+                    w, excess, waiting = (
+                        np.where(accepted[:, None], proposal, w),
+                        np.where(accepted, proposed, excess),
+                        [],
+                    )
+                trace.append(float(np.mean(np.sum(w**2 + np.log(2 * np.pi), 1) / 2 - excess)))
                 if step < settings.warm_up:
-                    size = min(1.0, size * float(np.exp((float(rate) - ACCEPTANCE) / np.sqrt(step + 1))))
+                    size = min(1.0, size * float(np.exp((accepted.mean() - ACCEPTANCE) / np.sqrt(step + 1))))
                 else:
-                    states.append(w.numpy())
-                    rates.append(float(rate))
+                    states.append(w)
+                    rates.append(accepted.mean())
                 if step % 20 == 0:
                     report(step, step / settings.steps, {"energy": trace[-1], "step_size": size})
         return from_chains(np.array(states), trace, float(np.mean(rates)))

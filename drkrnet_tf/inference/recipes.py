@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from drkrnet_tf.inference.pcn import ChainSettings
 from drkrnet_tf.inference.variational import FlowSettings
 
+NUTS = ChainSettings(chains=8, steps=300, kept=0.8)
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -17,7 +19,7 @@ class Recipe:
     samples: int
     krnet: FlowSettings
     pcn: ChainSettings
-    nuts: ChainSettings = ChainSettings(chains=8, steps=320, kept=0.8)
+    nuts: ChainSettings = NUTS
     method: str = "krnet"
 
 
@@ -37,7 +39,9 @@ RECIPES = {
         forward="surrogate",
         error_model="none",
         samples=2000,
-        krnet=FlowSettings(8, rotation=False, batch_size=100, learning_rate=0.01, steps=250, draws=2000, fixed_draws=5000),
+        krnet=FlowSettings(
+            8, rotation=False, batch_size=100, learning_rate=0.01, steps=250, draws=2000, fixed_draws=5000
+        ),
         pcn=ChainSettings(chains=1, steps=10_000, kept=0.2),
     ),
 }

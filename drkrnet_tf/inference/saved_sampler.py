@@ -8,10 +8,12 @@ from drkrnet_tf.flows.krnet import KRnet
 from drkrnet_tf.inference.posterior import LatentPool
 from drkrnet_tf.inference.target import Target
 from drkrnet_tf.training.batches import BATCH
-from drkrnet_tf.training.export import bundle
+from drkrnet_tf.training.export import Functions, bundle
 
 
-def saved_sampler(complete: Callable, completer: tf.Module, target: Target, flow: KRnet | None, pool: LatentPool) -> tf.Module:
+def saved_sampler(
+    complete: Callable, completer: tf.Module, target: Target, flow: KRnet | None, pool: LatentPool
+) -> tf.Module:
     """Latent draws come from the flow, or else from the chains' states. `completer` holds what `complete` reads."""
     states = tf.Variable(pool.points.reshape(-1, target.dimension)[: 0 if flow else None], trainable=False)
 
@@ -29,9 +31,11 @@ def saved_sampler(complete: Callable, completer: tf.Module, target: Target, flow
         return tf.reshape(fields, [-1, *target.prior.shape])[:count]
 
     number, seed = tf.TensorSpec([], tf.int32, "n"), tf.TensorSpec([], tf.int64, "seed")
-    functions = {
+    functions: Functions = {
         "sample": (lambda n: sample_with_seed(n, tf.random.uniform([], 0, 2**62, tf.int64)), [number]),
         "sample_with_seed": (sample_with_seed, [number, seed]),
         "complete": (complete, [tf.TensorSpec([BATCH, target.dimension]), tf.TensorSpec([2], tf.int64)]),
     }
-    return bundle(functions, [*completer.variables, target.centre, target.root, states, *([flow.weights] if flow else [])])
+    return bundle(
+        functions, [*completer.variables, target.centre, target.root, states, *([flow.weights] if flow else [])]
+    )

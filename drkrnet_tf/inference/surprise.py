@@ -33,7 +33,10 @@ def surprise(mode: Mode) -> Surprise:
     # The prior's part of the objective is a . signal a. Match its first two moments to a scaled chi-square.
     mean, half_variance = max(np.trace(shares), 1e-9), max(np.sum(shares * shares.T), 1e-18)
     freedom = max(1, len(weights) - len(mode.noise.offsets))
-    tests = [(weights @ signal @ weights / mean, mean**2 / half_variance), (weights @ mode.innovation / freedom, freedom)]
+    tests = [
+        (weights @ signal @ weights / mean, mean**2 / half_variance),
+        (weights @ mode.innovation / freedom, freedom),
+    ]
     p_value, strain = min((stats.chi2.sf(ratio * count, count), -ratio) for ratio, count in tests)
     return Surprise(*_leave_one_out(precision, weights), float(-strain), float(min(1, 2 * p_value)))
 
@@ -41,7 +44,7 @@ def surprise(mode: Mode) -> Surprise:
 def _leave_one_out(precision: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, list[int]]:
     """Outliers are set aside one by one, worst first, so that they do not put their neighbours in the wrong."""
     limit, residuals = stats.norm.isf(FALSE_ALARM / (2 * len(weights))), np.zeros(len(weights))
-    kept, outliers = np.ones(len(weights), bool), []
+    kept, outliers = np.ones(len(weights), bool), list[int]()
     while kept.any():
         residuals[kept] = weights[kept] / np.sqrt(np.diag(precision)[kept].clip(1e-300))
         worst = int(np.argmax(np.abs(residuals) * kept))

@@ -64,7 +64,9 @@ class Variational:
             trace += self._train(window, int(rng.integers(2**31)), monitor)
             rows = in_batches(self._weigh, rng.standard_normal((settings.draws, self._target.dimension)))
             if not np.isfinite(rows[:, :-1]).all() or np.isfinite(rows[:, -1]).mean() < 0.5:
-                raise NumericalError("The fitted flow gives fields that cannot be solved. Check the prior and the units.")
+                raise NumericalError(
+                    "The fitted flow gives fields that cannot be solved. Check the prior and the units."
+                )
             importance = smooth(rows[:, -1])
             if importance.pareto_k < RELIABLE_K or np.nanstd(rows[:, -1]) > HOPELESS_SPREAD:
                 break

@@ -28,7 +28,9 @@ class LinearSolver(tf.Module):
         self._mesh = mesh
         self._factorise = tf.function(lambda parts: factorise(Conductances(*parts), mesh.free), autograph=False)
         self._iterate = tf.function(self._conjugate_gradients, jit_compile=True, autograph=False, reduce_retracing=True)
-        self._reference = [tf.Variable(part, trainable=False) for part in self._describe(tf.zeros(mesh.flow.grid.shape))]
+        self._reference = [
+            tf.Variable(part, trainable=False) for part in self._describe(tf.zeros(mesh.flow.grid.shape))
+        ]
 
     def _describe(self, field: tf.Tensor) -> list[tf.Tensor]:
         parts = [part[0, 0] for part in self._mesh.conductances(*self._mesh.transmissivity(field[None]))]

@@ -11,6 +11,8 @@ from drkrnet_tf.physics.flow_model import FlowModel, Side
 from drkrnet_tf.physics.problem import Observations
 from drkrnet_tf.storage.cache import cached_array
 
+GRID = Grid(64, 64)
+
 
 def paper_flow(grid: Grid) -> FlowModel:
     """A source of 3, zero head on the left and right, and no flow through the top and bottom."""
@@ -27,7 +29,7 @@ class PaperProblem:
     dimension: int
     sensors_per_side: int
     noise: float
-    grid: Grid = Grid(64, 64)
+    grid: Grid = GRID
 
     @property
     def models(self) -> list[GaussianField]:

@@ -2,6 +2,7 @@
 
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 import tensorflow as tf
@@ -22,7 +23,8 @@ def write_surrogate(surrogate: Surrogate, folder: Path) -> None:
     write_arrays(folder / "surrogate.npz", arrays | weights_to_arrays(surrogate.network.weights))
 
     def heads(fields: tf.Tensor) -> tf.Tensor:
-        return tf.where(flow.active, tf.cast(surrogate.above_datum(fields), tf.float64) + datum, np.nan)
+        padded = tf.concat([fields, fields[:1]], 0)  # oneDNN's Conv2D can be a hundred times slower for a lone field
+        return tf.where(flow.active, tf.cast(surrogate.above_datum(padded)[:-1], tf.float64) + datum, np.nan)
 
     signature = [tf.TensorSpec([None, *flow.grid.shape], tf.float32, "fields")]
     export(bundle({"heads": (heads, signature)}, surrogate.saved_variables), folder / "model")
@@ -37,7 +39,7 @@ def read_surrogate(folder: Path) -> Surrogate:
     flow = FlowModel(
         Grid(grid["nx"], grid["ny"], tuple(grid["x"]), tuple(grid["y"])),
         {name: Side(kind, arrays[name]) for name, kind in record["sides"].items()},
-        *(arrays[name] for name in _GRIDS),
+        **{name: cast(Any, arrays[name]) for name in _GRIDS},
         wells=tuple(Well(**well) for well in record["wells"]),
     )
     surrogate = Surrogate(flow, record["level"], record["architecture"])

@@ -1,10 +1,12 @@
 """Two readings of the paper's surrogate table. Each maps (ny, nx, 1) to head and two fluxes, (ny, nx, 3)."""
 
+from typing import TypeAlias
+
 import keras
 from keras import layers
 
 GROWTH = 16
-Features = keras.KerasTensor
+Features: TypeAlias = keras.KerasTensor
 
 
 def printed(shape: tuple[int, int], policy: str = "float32") -> keras.Model:

@@ -48,7 +48,9 @@ def sobel_loss(surrogate: Surrogate, fields: tf.Tensor, unknown: tf.Tensor, flux
     """The paper's mixed residual, |div tau - source|^2 + |tau + K grad u|^2, plus 100 times the boundary's."""
     flow, grid = surrogate.flow, surrogate.flow.grid
     if flow.wells or flow.river_conductance.any() or not (flow.active & np.isnan(flow.fixed_head)).all():
-        raise InputError("The Sobel loss knows no wells, rivers, or fixed or inactive cells. Use --loss preconditioned.")
+        raise InputError(
+            "The Sobel loss knows no wells, rivers, or fixed or inactive cells. Use --loss preconditioned."
+        )
     head, transmissivity = unknown[:, 0], tf.exp(fields) * flow.thickness.astype(np.float32)
     darcy = [-transmissivity * slope for slope in sobel_gradient(head, grid.dx, grid.dy)]
     tau = tf.unstack(fluxes, axis=-1)

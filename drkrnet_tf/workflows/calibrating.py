@@ -80,9 +80,15 @@ def calibrate(
         require_writable(Path(folder))
     inversion = prepare(problem, prior, choose_recipe(recipe, samples=SAMPLES), None, progress)
     fields = truths if isinstance(truths, np.ndarray) else inversion.prior.truths(max(truths, 1), seed + 1)
-    if fields.shape[1:] != problem.grid.shape or not len(fields) or not np.isfinite(fields[:, problem.flow.active]).all():
+    if (
+        fields.shape[1:] != problem.grid.shape
+        or not len(fields)
+        or not np.isfinite(fields[:, problem.flow.active]).all()
+    ):
         shape = f"(count, {problem.grid.ny}, {problem.grid.nx})"
-        raise InputError(f"The truths must be shaped {shape}, with ln K in every active cell. These are {fields.shape}.")
+        raise InputError(
+            f"The truths must be shaped {shape}, with ln K in every active cell. These are {fields.shape}."
+        )
     sigma, rng, calibration = _true_noise(inversion, seed), np.random.default_rng([seed, 10]), Calibration([])
     readings = inversion.exact.predict(fields) + sigma * rng.standard_normal((len(fields), len(sigma)))
     for i in trange(len(fields), desc="truths", leave=False, disable=None if progress else True):
@@ -100,11 +106,15 @@ def _true_noise(inversion: Inversion, seed: int) -> np.ndarray:
     if np.isfinite(seen.sigma).all():
         return seen.sigma
     if not np.isfinite(seen.value).all():
-        raise InputError("There is no noise level, and no readings to estimate one from. Give sigma in the problem file.")
+        raise InputError(
+            "There is no noise level, and no readings to estimate one from. Give sigma in the problem file."
+        )
     return np.array(inversion.run(seen.value, seen.sigma, seed, Monitor()).diagnostics.sigma)
 
 
-def _score(problem: Problem, fields: np.ndarray, field: np.ndarray, prior_mean: np.ndarray, variance: np.ndarray) -> dict:
+def _score(
+    problem: Problem, fields: np.ndarray, field: np.ndarray, prior_mean: np.ndarray, variance: np.ndarray
+) -> dict:
     cells, sensed = problem.flow.active & (variance > 1e-10), np.zeros(problem.grid.shape, bool)
     sensed[problem.grid.cell_of(problem.observations.x, problem.observations.y)] = True
     samples, truth = fields[:, cells], field[cells]

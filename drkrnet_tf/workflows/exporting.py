@@ -1,6 +1,6 @@
 """A result's maps, for GIS, geostatistics and groundwater programs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,7 @@ from drkrnet_tf.fields.statistics import moments
 from drkrnet_tf.io.grids import FORMATS, write_fields
 from drkrnet_tf.workflows.result_samples import read_samples
 
-_FROM_LNK = {"lnk": np.asarray, "log10k": lambda lnk: lnk / np.float32(np.log(10)), "k": np.exp}
+_FROM_LNK: dict[str, Callable] = {"lnk": np.asarray, "log10k": lambda lnk: lnk / np.float32(np.log(10)), "k": np.exp}
 
 
 def export_result(

@@ -97,7 +97,9 @@ def prepare(
     prior = used = prior_for(problem, source)
     if recipe.as_printed:
         if not isinstance(prior, LearnedPrior):
-            raise InputError("The paper's recipe needs a trained prior. Name one with --prior, or use the default recipe.")
+            raise InputError(
+                "The paper's recipe needs a trained prior. Name one with --prior, or use the default recipe."
+            )
         used = PrintedPrior(prior)
     exact = Darcy(problem.flow, problem.observations)
     if recipe.forward == "solver":
@@ -122,7 +124,9 @@ def _surrogate_for(problem: Problem, prior: Prior, given: Surrogate | str | Path
     if given is not None:
         surrogate = given if isinstance(given, Surrogate) else read_surrogate(Path(given))
         if flow_fingerprint(surrogate.flow) != wanted:
-            raise InputError("The surrogate was trained for another flow set-up. Run `drkrnet surrogate train` for this.")
+            raise InputError(
+                "The surrogate was trained for another flow set-up. Run `drkrnet surrogate train` for this."
+            )
         return surrogate
     if prior.folder and (prior.folder / "surrogate" / "surrogate.json").exists():
         surrogate = read_surrogate(prior.folder / "surrogate")
@@ -132,7 +136,10 @@ def _surrogate_for(problem: Problem, prior: Prior, given: Surrogate | str | Path
 
 
 def _require_room(problem: Problem, samples: int) -> None:
-    (ny, nx), readings = (size + 2 * problem.flow.padding.cells for size in problem.grid.shape), len(problem.observations)
+    (ny, nx), readings = (
+        (size + 2 * problem.flow.padding.cells for size in problem.grid.shape),
+        len(problem.observations),
+    )
     jacobians, covariances, factor = 24 * readings, 80 * readings**2, 32 * min(nx, ny)
     batch = 160 * BATCH * (1 + len(problem.flow.tests))
     require_memory(

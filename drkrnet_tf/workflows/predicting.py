@@ -36,7 +36,9 @@ def predict(
 ) -> Prediction:
     """Solve the scenario file's flow for every sample. Drawdown is the fall in head from the problem as it stands."""
     change, flow = read_scenario(scenario, problem), problem.flow
-    grid, samples = (posterior.grid, posterior.samples) if isinstance(posterior, Posterior) else read_samples(Path(posterior))
+    grid, samples = (
+        (posterior.grid, posterior.samples) if isinstance(posterior, Posterior) else read_samples(Path(posterior))
+    )
     if grid != problem.grid or not np.isfinite(samples[0][flow.active]).all():
         raise InputError("The result is for another grid, or other active cells. Give the problem that it came from.")
     require_memory(40 * samples.size, f"Predicting with {len(samples):,} samples", "Invert with fewer --samples.")
@@ -45,11 +47,13 @@ def predict(
     points = Observations.heads_at(change.names, change.x, change.y)
     at_points = [Darcy(case, points).predict(samples) for case in (flow, change.flow)]
     in_cells = [solve_heads(case, samples) for case in (flow, change.flow)]
-    maps = {name: np.where(flow.active, values, np.nan) for name, values in _summary(*in_cells, rule=change.threshold).items()}
+    maps = {
+        name: np.where(flow.active, values, np.nan) for name, values in _summary(in_cells, change.threshold).items()
+    }
     places = {"name": np.array(change.names), "x": change.x, "y": change.y}
     rule = change.threshold
     label = f"{rule.quantity} {'below' if rule.below else 'above'} {rule.value:.10g}" if rule else None
-    prediction = Prediction(places | _summary(*at_points, rule=rule), maps, label, change.notes)
+    prediction = Prediction(places | _summary(at_points, rule), maps, label, change.notes)
     if folder is not None:
         write_table(Path(folder) / "points.csv", prediction.points)
         for name, values in maps.items():
@@ -64,7 +68,8 @@ def quantile_name(quantity: str, share: float) -> str:
     return f"{quantity}_q{100 * share:02.0f}"
 
 
-def _summary(before: np.ndarray, after: np.ndarray, rule: Threshold | None) -> dict[str, np.ndarray]:
+def _summary(heads: list[np.ndarray], rule: Threshold | None) -> dict[str, np.ndarray]:
+    before, after = heads
     draws, summary = {"head": after, "drawdown": before - after}, {}
     for quantity, values in draws.items():
         for share, quantile in zip(QUANTILES, np.quantile(values, QUANTILES, axis=0), strict=True):

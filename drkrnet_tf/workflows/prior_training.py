@@ -49,7 +49,10 @@ def train_prior(
     ny, nx = training.shape
     need = (BYTES_PER_CELL * min(plan.batch_size, len(training)) + 100 * dimension) * ny * nx
     require_memory(need, f"Training on fields of {nx} x {ny} cells", "Use a coarser grid, or a Gaussian [prior].")
-    with training_job(folder, ("vae", training.fingerprint(), dimension, plan, seed), progress) as (monitor, checkpoint):
+    with training_job(folder, ("vae", training.fingerprint(), dimension, plan, seed), progress) as (
+        monitor,
+        checkpoint,
+    ):
         vae, history = train_vae(training, dimension, plan, seed, monitor, checkpoint)
         record = {"nx": nx, "ny": ny, "dimension": dimension, "examples": len(training), "held_out": len(held_out)}
         run = {"seed": seed, "schedule": asdict(plan), "steps": history.steps, "seconds": round(history.seconds)}

@@ -35,7 +35,12 @@ def write_result(posterior: Posterior, folder: Path) -> None:
     with writing(folder):
         for name in ("summary.json", "report.html", *(f"{name}.npy" for name in _MAPS)):
             (folder / name).unlink(missing_ok=True)
-    for name, array in {"samples": posterior.samples, "mean": posterior.mean, "std": posterior.std, **posterior.maps}.items():
+    for name, array in {
+        "samples": posterior.samples,
+        "mean": posterior.mean,
+        "std": posterior.std,
+        **posterior.maps,
+    }.items():
         write_array(folder / f"{name}.npy", array)
     write_arrays(folder / "latent.npz", asdict(posterior.latent))
     with whole_file(folder / "posterior.nc") as partial:
@@ -61,7 +66,9 @@ def read_result(folder: Path) -> Posterior:
     except (OSError, tf.errors.OpError) as error:
         raise InputError(f"{folder / 'posterior'} is missing or damaged. Restore it, or invert again.") from error
     latent = LatentPool(**read_arrays(folder / "latent.npz"))
-    return Posterior(grid, samples, diagnostics, summary["settings"], summary["timings"], latent, model, maps, folder=folder)
+    return Posterior(
+        grid, samples, diagnostics, summary["settings"], summary["timings"], latent, model, maps, folder=folder
+    )
 
 
 def versions() -> dict[str, str]:

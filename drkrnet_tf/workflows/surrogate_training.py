@@ -42,7 +42,9 @@ def train_surrogate(
     require_seed(seed)
     flow, grid = problem.flow, problem.grid
     if architecture not in ARCHITECTURES or loss not in LOSSES:
-        raise InputError(f"Choose an architecture from {', '.join(ARCHITECTURES)}, and a loss from {', '.join(LOSSES)}.")
+        raise InputError(
+            f"Choose an architecture from {', '.join(ARCHITECTURES)}, and a loss from {', '.join(LOSSES)}."
+        )
     if isinstance(source, np.ndarray):
         fields = source
     else:
@@ -55,7 +57,14 @@ def train_surrogate(
     job = ("surrogate", training.fingerprint(), flow_fingerprint(flow), architecture, loss, plan, seed)
     with training_job(folder, job, progress) as (monitor, checkpoint):
         surrogate, history = fit_surrogate(
-            flow, training, plan, architecture=architecture, loss=loss, seed=seed, monitor=monitor, checkpoint=checkpoint
+            flow,
+            training,
+            plan,
+            architecture=architecture,
+            loss=loss,
+            seed=seed,
+            monitor=monitor,
+            checkpoint=checkpoint,
         )
         unseen, datum = held_out[:SCORED], surrogate.aquifer.mesh.datum
         heads = (values[:, flow.active] - datum for values in (surrogate.heads(unseen), solve_heads(flow, unseen)))

@@ -37,7 +37,9 @@ class Linear:
         self.matrix, self.sigma = matrix / matrix.sum(1, keepdims=True), np.full(readings, sigma)
         truth = rng.multivariate_normal(np.ones(80), self.covariance)
         self.data = self.matrix @ truth + sigma * rng.standard_normal(readings)
-        self.problem = Problem(FlowModel.closed(grid), Observations.heads_at(tuple(f"P{i}" for i in range(readings)), *places))
+        self.problem = Problem(
+            FlowModel.closed(grid), Observations.heads_at(tuple(f"P{i}" for i in range(readings)), *places)
+        )
         self.basis = (self.prior.decoded(np.eye(6)) - 1).reshape(6, -1).T.astype(float)
 
     def with_offset(self, mask):
@@ -49,7 +51,9 @@ class Linear:
         return Inversion(problem or self.problem, self.prior, model or exact, exact, recipe)
 
     def run(self, inversion, data=None, sigma=None, seed=0):
-        return inversion.run(self.data if data is None else data, self.sigma if sigma is None else sigma, seed, Monitor())
+        return inversion.run(
+            self.data if data is None else data, self.sigma if sigma is None else sigma, seed, Monitor()
+        )
 
     def exact(self, whole=True):
         """(mean, covariance) of z and of the field, and the log evidence. Unless `whole`, the field is decode(z)."""

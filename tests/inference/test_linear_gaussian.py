@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from drkrnet_tf.inference.gauss_newton import plain_mode
+from drkrnet_tf.inference.noise import Noise
 from drkrnet_tf.workflows.inverting import choose_recipe
 
 
@@ -28,6 +30,15 @@ def test_sampler_recovers_the_posterior(linear, method, steps):
         assert posterior.diagnostics.log_evidence == pytest.approx(evidence, abs=0.03)
     else:
         assert posterior.diagnostics.r_hat < 1.02 and posterior.diagnostics.effective_sample_size > 1000
+
+
+def test_a_lone_chain_that_looks_ahead_is_still_exact(linear):
+    recipe = choose_recipe("paper", "pcn", forward="solver", steps=12_000)
+    inversion = linear.inversion(replace(recipe, pcn=replace(recipe.pcn, kept=0.9)))
+    wide = Noise.of(linear.problem, linear.data, 10 * linear.sigma)
+    mode = plain_mode(linear.prior, inversion.model, linear.data, wide)  # exact, as the problem is linear
+    posterior = linear.run(inversion, sigma=wide.sigma)
+    assert_close(posterior.latent.points[0], (mode.latent, mode.root() @ mode.root()), 0.2, 0.2)
 
 
 @pytest.mark.parametrize("method", ["krnet", "pcn"])

@@ -23,7 +23,9 @@ def test_residuals_leave_each_reading_out(linear, inversion):
     for i in range(30):
         rest = np.arange(30) != i
         gain = np.linalg.solve(total[np.ix_(rest, rest)], total[rest, i])
-        expected.append((linear.data[i] - 1 - gain @ (linear.data[rest] - 1)) / np.sqrt(total[i, i] - gain @ total[rest, i]))
+        expected.append(
+            (linear.data[i] - 1 - gain @ (linear.data[rest] - 1)) / np.sqrt(total[i, i] - gain @ total[rest, i])
+        )
     assert linear.run(inversion).diagnostics.standardised_residuals == pytest.approx(expected, abs=0.02)
 
 

@@ -24,7 +24,9 @@ def test_the_sobel_loss_vanishes_at_the_analytic_solution(untrained):
     x = np.tile(GRID.x_centres, (1, 16, 1)).astype(np.float32)
     field, head, fluxes = 0 * x + np.log(2, dtype=np.float32), 0.75 * x * (1 - x), np.stack([3 * x - 1.5, 0 * x], -1)
     assert float(sobel_loss(untrained, field, tf.constant(head[None]), fluxes)["loss"]) < 2e-3
-    assert float(sobel_loss(untrained, field, tf.constant(head[None] + 0.1), fluxes)["loss"]) == pytest.approx(2, rel=0.1)
+    assert float(sobel_loss(untrained, field, tf.constant(head[None] + 0.1), fluxes)["loss"]) == pytest.approx(
+        2, rel=0.1
+    )
     assert float(sobel_loss(untrained, field, tf.constant(head[None]), 0 * fluxes)["balance"]) == pytest.approx(9)
 
 

@@ -20,6 +20,9 @@ def test_layers_have_the_appendix_shapes():
 
 def test_a_new_vae_has_the_loss_of_independent_standard_normal_cells():
     """Its heads start at zero, so q(x | y) = p(x), and p(y | x) is N(0, 1) in each cell that varies."""
-    fields, varies = np.random.default_rng(0).normal(3, 2, (5, 11, 6)).astype(np.float32), np.arange(66).reshape(11, 6) > 9
+    fields, varies = (
+        np.random.default_rng(0).normal(3, 2, (5, 11, 6)).astype(np.float32),
+        np.arange(66).reshape(11, 6) > 9,
+    )
     figures = Vae(Scaling(np.full((11, 6), 3, np.float32), 2.0, varies), 4).loss(fields, tf.constant([0, 0]))
     assert float(figures["loss"]) == pytest.approx(-stats.norm.logpdf((fields[:, varies] - 3) / 2).sum() / 5, rel=1e-5)

@@ -62,11 +62,15 @@ def test_doubling_the_recharge_doubles_the_predicted_heads(tiny, tmp_path):
     problem, scenario = dk.read_problem(tiny / "problem.toml"), tmp_path / "scenario.toml"
     heads = solve_heads(problem.flow, np.load(tiny / "result/samples.npy"))
     level, place = 2 * np.quantile(heads[:, 3, 4], 0.3), f"x = {4.5 / 16}, y = {3.5 / 12}"
-    scenario.write_text(f'recharge = 6\npoints = [{{ name = "=A", {place} }}]\n[threshold]\nquantity = "head"\nbelow = {level}')
+    scenario.write_text(
+        f'recharge = 6\npoints = [{{ name = "=A", {place} }}]\n[threshold]\nquantity = "head"\nbelow = {level}'
+    )
     prediction = dk.predict(problem, tiny / "result", scenario, folder=tmp_path)
     assert prediction.maps["head_q95"] == pytest.approx(2 * np.quantile(heads, 0.95, 0), rel=1e-3)
     assert prediction.maps["drawdown_q50"] == pytest.approx(-np.median(heads, 0), rel=1e-3)
-    assert (prediction.points["probability"][0], prediction.maps["probability"][3, 4]) == pytest.approx((0.3, 0.3), abs=0.005)
+    assert (prediction.points["probability"][0], prediction.maps["probability"][3, 4]) == pytest.approx(
+        (0.3, 0.3), abs=0.005
+    )
     assert (tmp_path / "points.csv").read_text().splitlines()[1].startswith("'=A,")
 
 

@@ -82,7 +82,9 @@ def test_the_surrogate_with_its_error_counted_agrees_with_the_solver(tiny):
 
 def test_an_experiment_prints_the_table_and_draws_the_figures(tiny, tiny_paper, tmp_path, monkeypatch):
     paper = RECIPES["paper"]
-    brief = replace(paper, samples=200, krnet=replace(paper.krnet, depth=2, steps=60), pcn=replace(paper.pcn, steps=400))
+    brief = replace(
+        paper, samples=200, krnet=replace(paper.krnet, depth=2, steps=60), pcn=replace(paper.pcn, steps=400)
+    )
     monkeypatch.setitem(RECIPES, "paper", brief)
     monkeypatch.setitem(RECIPES, "default", replace(RECIPES["default"], samples=200))
     monkeypatch.setitem(PAPER_PROBLEMS, "tp1", tiny_paper)

@@ -80,7 +80,11 @@ y = 4391280.0
 quantity = "drawdown"
 above = 0.2
 """
-TESTS = {"well": ["A", "B", "C"], "x": [552285.0, 552515.0, 552735.0], "y": [4391305.0, 4391395.0, 4391265.0]}
+TESTS: dict[str, list] = {
+    "well": ["A", "B", "C"],
+    "x": [552285.0, 552515.0, 552735.0],
+    "y": [4391305.0, 4391395.0, 4391265.0],
+}
 
 
 def write_site_example(folder: Path, seed: int) -> None:
