@@ -1,5 +1,6 @@
 """The command that both of the paper's experiments share."""
 
+import os
 from pathlib import Path
 
 import click
@@ -20,6 +21,7 @@ def command(name: str) -> click.Command:
         """Draw a truth, observe it, invert by each method, and print the paper's table."""
         if not retrain and (minutes or schedule != "quick"):
             raise click.UsageError("--schedule and --minutes are for training. Add --retrain.")
+        os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")  # two processes share any GPU
         load_tensorflow()
         from experiments import comparison
 

@@ -1,5 +1,6 @@
 """Commands that train networks."""
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -62,7 +63,7 @@ def _read_examples(sources: tuple[Path, ...], scale: Any, **reading: Any) -> lis
     try:
         fields = read_examples(sources, scale=scale, **reading)
     except ScaleUnknown as doubt:
-        if not click.get_text_stream("stdin").isatty():
+        if not sys.stdin.isatty():
             raise
         click.echo(str(doubt), err=True)
         scale = click.prompt("What do the files hold?", type=click.Choice(common.CHOICES["scale"]), err=True)

@@ -11,7 +11,7 @@ from drkrnet_tf.inference.target import Target
 from drkrnet_tf.training.monitor import Monitor
 
 ACCEPTANCE = 0.3
-LOOKAHEAD = 3
+LOOKAHEAD = 2  # also because oneDNN can be a hundred times slower for a batch of one
 
 
 @dataclass(frozen=True)

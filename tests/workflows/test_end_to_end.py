@@ -1,4 +1,5 @@
 import json
+import shutil
 import subprocess
 import sys
 from dataclasses import replace
@@ -10,11 +11,11 @@ import xarray as xr
 from click.testing import CliRunner
 
 import drkrnet_tf as dk
-from drkrnet_tf.inference.recipes import RECIPES
 from drkrnet_tf.physics.darcy import Darcy
 from drkrnet_tf.physics.paper import PAPER_PROBLEMS
 from drkrnet_tf.workflows import priors
 from experiments import tp1
+from experiments.methods import METHODS
 
 PLAIN_TENSORFLOW = """
 import sys
@@ -81,16 +82,12 @@ def test_the_surrogate_with_its_error_counted_agrees_with_the_solver(tiny):
 
 
 def test_an_experiment_prints_the_table_and_draws_the_figures(tiny, tiny_paper, tmp_path, monkeypatch):
-    paper = RECIPES["paper"]
-    brief = replace(
-        paper, samples=200, krnet=replace(paper.krnet, depth=2, steps=60), pcn=replace(paper.pcn, steps=400)
-    )
-    monkeypatch.setitem(RECIPES, "paper", brief)
-    monkeypatch.setitem(RECIPES, "default", replace(RECIPES["default"], samples=200))
+    for key, method in METHODS.items():
+        brief = {"samples": 100, "steps": 400 if "pcn" in key else 40}
+        monkeypatch.setitem(METHODS, key, replace(method, options=method.options | brief))
     monkeypatch.setitem(PAPER_PROBLEMS, "tp1", tiny_paper)
     monkeypatch.setattr(priors, "SHIPPED", tmp_path)
-    dk.save(dk.load(tiny / "prior"), tmp_path / "tp1")
-    dk.save(dk.load(tiny / "prior/surrogate"), tmp_path / "tp1/surrogate")
+    shutil.copytree(tiny / "prior", tmp_path / "tp1")
     printed = CliRunner().invoke(tp1.main, ["--out", str(tmp_path / "out")], catch_exceptions=False).output
     results = json.loads((tmp_path / "out/results.json").read_text())
     assert list(results["methods"]) == ["paper_pcn", "paper_krnet", "default_krnet"]
