@@ -1,6 +1,6 @@
 """Invert the measured Lauswiesen pumping tests, and predict each test from the other three.
 
-The data are C. Leven's (2020), as S. Mueller and A. Zech publish them in GeoStat-Examples/welltestpy-field-site-analysis.
+Data: C. Leven (2020), as S. Mueller and A. Zech publish them in GeoStat-Examples/welltestpy-field-site-analysis.
 """
 
 import json

@@ -53,6 +53,7 @@ def joint_mode(prior: Prior, model: ForwardModel, data: np.ndarray, noise: Noise
     z, r, u, settled = np.zeros(prior.dimension), np.zeros(prior.shape), np.zeros(prior.shape), False
     for iteration in range(MAX_ITERATIONS + 1):
         field = (prior.decoded(z[None]) + r).astype(np.float32)
+        model.focus(field[0])
         residual = data - require_solved(model.run(field), field)[0]
         jacobian = model.jacobian(field[0])
         require_solved(jacobian[None], field)

@@ -147,7 +147,10 @@ def _fit(problem: Problem, diagnostics: Diagnostics) -> Html:
         for kind in KINDS
         if kind in problem.observations.kind
     ]
-    caption = "Each misfit in standard deviations. About 95% should lie in the grey band. Outliers are ringed."
+    caption = (
+        "Each reading against what the others predict, in standard deviations. "
+        "About 95% should lie in the grey band. Outliers are ringed."
+    )
     pictures.append(picture(residual_figure(problem, diagnostics), "Standardised residuals", caption))
     figures = {
         "Chi-square per observation (about 1 is good)": (diagnostics.chi_square, ",.2f"),
