@@ -1,5 +1,6 @@
 """Commands that write, check and solve a problem."""
 
+import os
 import shlex
 from collections import Counter
 from pathlib import Path
@@ -48,14 +49,18 @@ def check(problem_file: Path, out: Path | None) -> None:
     from drkrnet_tf.report.saving import save_figure
     from drkrnet_tf.report.setup import setup_figure
 
-    problem, out = open_problem(problem_file), out or problem_file.with_name(f"{problem_file.stem}-setup.png")
+    problem = open_problem(problem_file)
     grid, flow, kinds = problem.grid, problem.flow, Counter(problem.observations.kind.tolist())
     click.echo(f"Grid:      {grid.nx} x {grid.ny} cells of {grid.dx:g} x {grid.dy:g}; {flow.active.sum():,} active")
     click.echo(f"Wells:     {len(flow.wells)} always running; {len(flow.tests)} pumping test(s)")
     click.echo(f"Readings:  {', '.join(f'{count:,} {kind}' for kind, count in kinds.items())}")
     click.echo(f"Prior:     {f'Gaussian, {problem.prior.model}' if problem.prior else 'none here, so give --prior'}")
+    click.echo("The problem is well posed.")
+    if out is None:
+        folder = problem_file.parent if os.access(problem_file.parent, os.W_OK) else Path()
+        out = folder / f"{problem_file.stem}-setup.png"
     save_figure(setup_figure(problem), out)
-    click.echo(f"The problem is well posed. Its set-up is drawn in {out}.")
+    click.echo(f"Its set-up is drawn in {out}.")
 
 
 @click.command(cls=Command)

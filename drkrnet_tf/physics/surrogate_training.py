@@ -45,7 +45,10 @@ def sobel_gradient(values: tf.Tensor, dx: float, dy: float) -> tuple[tf.Tensor, 
 
 
 def sobel_loss(surrogate: Surrogate, fields: tf.Tensor, unknown: tf.Tensor, fluxes: tf.Tensor) -> dict:
-    """The paper's mixed residual, |div tau - source|^2 + |tau + K grad u|^2, plus 100 times the boundary's."""
+    """The paper's mixed residual, |div tau - source|^2 + |tau + K grad u|^2, plus 100 times the boundary's.
+
+    Like the head, the flux tau is that of a uniform aquifer plus what the network gives.
+    """
     flow, grid = surrogate.flow, surrogate.flow.grid
     if flow.wells or flow.river_conductance.any() or not (flow.active & np.isnan(flow.fixed_head)).all():
         raise InputError(
@@ -53,7 +56,9 @@ def sobel_loss(surrogate: Surrogate, fields: tf.Tensor, unknown: tf.Tensor, flux
         )
     head, transmissivity = unknown[:, 0], tf.exp(fields) * flow.thickness.astype(np.float32)
     darcy = [-transmissivity * slope for slope in sobel_gradient(head, grid.dx, grid.dy)]
-    tau = tf.unstack(fluxes, axis=-1)
+    uniform = sobel_gradient(tf.constant(surrogate.uniform[:, 0]), grid.dx, grid.dy)
+    typical = (np.exp(surrogate.level) * flow.thickness).astype(np.float32)
+    tau = [fluxes[..., axis] - typical * uniform[axis] for axis in (0, 1)]
     divergence = sobel_gradient(tau[0], grid.dx, grid.dy)[0] + sobel_gradient(tau[1], grid.dx, grid.dy)[1]
     balance = tf.reduce_mean((divergence - flow.recharge.astype(np.float32)) ** 2)
     constitutive = tf.reduce_mean((tau[0] - darcy[0]) ** 2 + (tau[1] - darcy[1]) ** 2)

@@ -4,6 +4,7 @@ import tensorflow as tf
 
 import drkrnet_tf as dk
 from drkrnet_tf.fields.grid import Grid
+from drkrnet_tf.fields.karhunen_loeve import draw_fields
 from drkrnet_tf.physics.darcy import solve_heads
 from drkrnet_tf.physics.paper import PAPER_PROBLEMS, paper_flow
 from drkrnet_tf.physics.problem import Problem
@@ -20,14 +21,12 @@ def untrained():
 
 
 def test_the_sobel_loss_vanishes_at_the_analytic_solution(untrained):
-    """With K = 2, the head is 3 x (1 - x) / 4 and the flux is 3 x - 3 / 2."""
+    """With K = 2, the head is 3 x (1 - x) / 4, and the flux is that of any uniform aquifer."""
     x = np.tile(GRID.x_centres, (1, 16, 1)).astype(np.float32)
-    field, head, fluxes = 0 * x + np.log(2, dtype=np.float32), 0.75 * x * (1 - x), np.stack([3 * x - 1.5, 0 * x], -1)
-    assert float(sobel_loss(untrained, field, tf.constant(head[None]), fluxes)["loss"]) < 2e-3
-    assert float(sobel_loss(untrained, field, tf.constant(head[None] + 0.1), fluxes)["loss"]) == pytest.approx(
-        2, rel=0.1
-    )
-    assert float(sobel_loss(untrained, field, tf.constant(head[None]), 0 * fluxes)["balance"]) == pytest.approx(9)
+    field, head, same = 0 * x + np.log(2, dtype=np.float32), tf.constant(0.75 * x * (1 - x))[None], np.stack([0 * x] * 2, -1)
+    assert float(sobel_loss(untrained, field, head, same)["loss"]) < 2e-3
+    assert float(sobel_loss(untrained, field, head + 0.1, same)["loss"]) == pytest.approx(2, rel=0.1)
+    assert float(sobel_loss(untrained, field, head, np.stack([2 * x, 0 * x], -1))["balance"]) == pytest.approx(4, rel=0.01)
 
 
 def test_the_preconditioned_loss_vanishes_at_the_solver_solution(untrained):
@@ -37,12 +36,11 @@ def test_the_preconditioned_loss_vanishes_at_the_solver_solution(untrained):
     assert float(preconditioned_loss(untrained, fields, 1.1 * exact, None)["head"]) == pytest.approx(0.01, rel=0.01)
 
 
-@pytest.mark.parametrize(("architecture", "loss"), [("printed", "preconditioned"), ("dense", "sobel")])
-def test_training_without_solutions_lowers_the_error(architecture, loss):
+def test_the_printed_network_learns_from_the_sobel_loss():
     grid, rng = Grid(8, 8), np.random.default_rng(0)
     fields = (rng.normal(0, 1.5, (400, 1, 1)) * (grid.x_centres - 0.5) + np.zeros((8, 1))).astype(np.float32)
     problem = Problem(paper_flow(grid), PAPER_PROBLEMS["tp1"].sensors())
-    surrogate = dk.train_surrogate(problem, fields, architecture=architecture, loss=loss, steps=400)
+    surrogate = dk.train_surrogate(problem, fields, architecture="printed", loss="sobel", steps=250)
     exact, uniform = solve_heads(problem.flow, fields), solve_heads(problem.flow, 0 * fields[:1])
     assert np.linalg.norm(surrogate.heads(fields) - exact) < 0.6 * np.linalg.norm(uniform - exact)
 
@@ -50,7 +48,7 @@ def test_training_without_solutions_lowers_the_error(architecture, loss):
 @pytest.mark.parametrize("name", ["tp1", "tp2"])
 def test_shipped_surrogates_are_within_two_percent_on_unseen_fields(name):
     paper, surrogate = PAPER_PROBLEMS[name], dk.load(SHIPPED / name / "surrogate")
-    fields = paper.truths(500, seed=123)
+    fields = draw_fields(paper.models[0], paper.grid, 96, np.random.default_rng(123))  # the roughest kind
     exact = solve_heads(paper_flow(paper.grid), fields)
     errors = np.linalg.norm(surrogate.heads(fields) - exact, axis=(1, 2)) / np.linalg.norm(exact, axis=(1, 2))
     assert errors.mean() <= 0.02

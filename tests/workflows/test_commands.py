@@ -8,6 +8,8 @@ import drkrnet_tf as dk
 from drkrnet_tf.cli.main import main
 from drkrnet_tf.physics.darcy import solve_heads
 
+pytestmark = pytest.mark.xdist_group("tiny")
+
 WITHOUT_HEAVY_IMPORTS = """
 import runpy, sys
 sys.modules["tensorflow"] = sys.modules["scipy"] = sys.modules["matplotlib"] = None

@@ -11,11 +11,13 @@ import xarray as xr
 from click.testing import CliRunner
 
 import drkrnet_tf as dk
-from drkrnet_tf.physics.darcy import Darcy
+from drkrnet_tf.physics.darcy import Darcy, solve_heads
 from drkrnet_tf.physics.paper import PAPER_PROBLEMS
 from drkrnet_tf.workflows import priors
 from experiments import tp1
 from experiments.methods import METHODS
+
+pytestmark = pytest.mark.xdist_group("tiny")
 
 PLAIN_TENSORFLOW = """
 import sys
@@ -72,6 +74,13 @@ def test_arviz_and_xarray_open_the_netcdf_file(tiny):
     assert (float(field.x[0]), float(field.y[0])) == pytest.approx((1 / 32, 1 / 24))
     with xr.open_dataset(tiny / "result/posterior.nc") as root:
         assert root["std"].sel(x=1, y=0, method="nearest") == np.load(tiny / "result/std.npy")[0, -1]
+
+
+def test_the_dense_surrogate_learns_from_the_preconditioned_loss(tiny, tiny_paper):
+    surrogate, fields = dk.load(tiny / "prior/surrogate"), tiny_paper.truths(31, seed=9)
+    heads = solve_heads(surrogate.flow, np.concatenate([fields, np.ones((1, 12, 16))]))
+    scaled = heads[-1] * np.exp(1 - fields.mean((1, 2), keepdims=True))  # what it gives before training
+    assert np.linalg.norm(surrogate.heads(fields) - heads[:-1]) < 0.7 * np.linalg.norm(scaled - heads[:-1])
 
 
 def test_the_surrogate_with_its_error_counted_agrees_with_the_solver(tiny):
