@@ -48,7 +48,7 @@ class Surrogate(tf.Module):
         super().__init__()
         require_suitable(flow)
         self.flow, self.level, self.architecture = flow, level, architecture
-        self.record: dict[str, Any] = {}
+        self.record: dict[str, Any] = self._no_dependency({})
         self.network = ARCHITECTURES[architecture](flow.grid.shape, policy)
         self.saved_variables = tracked(self.network)
         self.aquifer = Aquifer(flow)

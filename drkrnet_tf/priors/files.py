@@ -20,7 +20,7 @@ def write_prior(prior: LearnedPrior, folder: Path) -> None:
     arrays |= {"spectrum": residual.spectrum, **prior.arrays, **weights_to_arrays(vae.weights)}
     write_arrays(folder / "prior.npz", arrays)
     latent = [tf.TensorSpec([None, prior.dimension], tf.float32, "latent")]
-    functions = {"decode": (prior.decode, latent), "decode_code": (vae.decode, latent)}
+    functions = {"decode": (prior.decode, latent), "mean_and_std": (vae.decode, latent)}
     export(bundle(functions, vae.saved_variables), folder / "decoder")
     write_record(folder / "prior.json", "prior", prior.record)
 
@@ -28,9 +28,9 @@ def write_prior(prior: LearnedPrior, folder: Path) -> None:
 def read_prior(folder: Path) -> LearnedPrior:
     record = read_record(folder / "prior.json", "prior")
     arrays = read_arrays(folder / "prior.npz")
-    vae = Vae(Scaling(arrays["offset"], float(arrays["scale"]), arrays["varies"]), len(arrays["centre"]))
+    vae = Vae(Scaling(arrays["offset"], float(arrays["scale"]), arrays["varies"]), record["dimension"])
     assign_weights(vae.weights, arrays)
     residual = Residual(arrays["modes"].astype(np.float32), arrays["variances"], arrays["spectrum"], arrays["varies"])
-    prior = LearnedPrior(vae, {name: arrays[name] for name in ("centre", "root", "bias", "held_out")}, residual, record)
+    prior = LearnedPrior(vae, {name: arrays[name] for name in ("bias", "held_out")}, residual, record)
     prior.folder = folder
     return prior

@@ -17,15 +17,14 @@ KEPT_TRUTHS = 50
 
 
 class LearnedPrior(Prior):
-    """decode(z) = G(centre + root z) + bias: a Gaussian fitted to the codes, the decoder, and the mean residual."""
+    """decode(z) is the decoder's mean plus `bias`, the mean residual."""
 
     def __init__(self, vae: Vae, arrays: dict[str, np.ndarray], residual: Residual, record: dict[str, Any]) -> None:
         super().__init__(vae.dimension, np.isfinite(vae.scaling.offset), residual, record)
         self.vae, self.arrays = vae, self._no_dependency(arrays)
 
     def decode(self, latent: tf.Tensor) -> tf.Tensor:
-        codes = self.arrays["centre"] + tf.matmul(latent, self.arrays["root"], transpose_b=True)
-        return self.vae.decode(codes)[0] + self.arrays["bias"]
+        return self.vae.decode(latent)[0] + self.arrays["bias"]
 
     def truths(self, count: int, seed: int) -> np.ndarray:
         return np.random.default_rng(seed).permutation(self.arrays["held_out"])[:count]
@@ -35,7 +34,7 @@ class LearnedPrior(Prior):
 
 
 class PrintedPrior(Prior):
-    """The same networks as the paper uses them: standard normal codes, and independent noise in each cell."""
+    """The same networks as the paper uses them: what the decoder leaves out is independent in each cell."""
 
     def __init__(self, learned: LearnedPrior) -> None:
         super().__init__(learned.dimension, learned.known, learned.residual, learned.record)
@@ -62,7 +61,7 @@ def _reconstruct(vae: Vae, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def complete_prior(vae: Vae, training: Examples, held_out: Examples, seed: int, record: dict[str, Any]) -> LearnedPrior:
-    """Fit the latent Gaussian and the residual to a trained VAE, and score it on the held-out examples."""
+    """Standardise a trained VAE's codes, fit its residual, and score it on the held-out examples."""
     varies, most = vae.scaling.varies, max(100, MAX_VALUES // vae.scaling.varies.size)
     seen, unseen = training[:most], held_out[:most]
     codes, rebuilt = _reconstruct(vae, np.concatenate([seen, unseen]))
@@ -71,9 +70,8 @@ def complete_prior(vae: Vae, training: Examples, held_out: Examples, seed: int, 
     left -= bias
     rank = min(MAX_RANK, min(len(seen), training.independent_count()) // 16)
     residual = fit_residual(left[: len(seen)], left[len(seen) :], varies, rank, seed)
-    spread = np.atleast_2d(np.cov(codes.T))
-    root = np.linalg.cholesky(spread + (1e-4 * np.trace(spread) / len(spread) + 1e-12) * np.eye(len(spread)))
-    arrays = {"centre": codes.mean(0), "root": root.astype(np.float32), "bias": bias, "held_out": unseen[:KEPT_TRUTHS]}
+    vae.standardise(codes)
+    arrays = {"bias": bias, "held_out": unseen[:KEPT_TRUTHS]}
     unexplained = [float(np.mean(part[:, varies] ** 2)) / vae.scaling.scale**2 for part in np.split(left, [len(seen)])]
     scores = {"unexplained_training": unexplained[0], "unexplained_held_out": unexplained[1]}
     return LearnedPrior(vae, arrays, residual, {"kind": "vae", **record, **scores})

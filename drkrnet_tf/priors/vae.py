@@ -68,6 +68,20 @@ class Vae(tf.Module):
         mean, log_variance = self._heads(codes)
         return self._offset + self._scale * mean, self._scale * tf.exp(log_variance / 2)
 
+    def standardise(self, codes: np.ndarray) -> None:
+        """Recode the latent space so that these codes have zero mean and unit covariance. No reconstruction changes.
+
+        The loss pulls the same way, but so weakly that a short run leaves variances from 0.4 to 4.
+        """
+        centre, spread = codes.mean(0), np.atleast_2d(np.cov(codes.T))
+        root = np.linalg.cholesky(spread + (1e-4 * np.trace(spread) / len(spread) + 1e-12) * np.eye(len(spread)))
+        kernel, bias = self.decoder.layers[0].get_weights()
+        self.decoder.layers[0].set_weights([root.T @ kernel, bias + centre @ kernel])
+        rows = np.vstack(self.encoder.layers[-1].get_weights())  # the last row is the bias
+        rows[-1] -= np.concatenate([centre, 2 * np.log(np.diag(root))])
+        rows[:, : self.dimension] = np.linalg.solve(root, rows[:, : self.dimension].T).T
+        self.encoder.layers[-1].set_weights([rows[:-1], rows[-1]])
+
     def loss(self, fields: tf.Tensor, seed: tf.Tensor) -> dict[str, tf.Tensor]:
         """-log p(y | x) + log q(x | y) - log p(x), at one draw of x for each field."""
         centre, log_spread = self.encode(fields, training=True)

@@ -26,3 +26,21 @@ def test_a_new_vae_has_the_loss_of_independent_standard_normal_cells():
     )
     figures = Vae(Scaling(np.full((11, 6), 3, np.float32), 2.0, varies), 4).loss(fields, tf.constant([0, 0]))
     assert float(figures["loss"]) == pytest.approx(-stats.norm.logpdf((fields[:, varies] - 3) / 2).sum() / 5, rel=1e-5)
+
+
+def test_standardising_whitens_the_codes_and_keeps_the_reconstructions():
+    rng = np.random.default_rng(0)
+    vae, fields = (
+        Vae(Scaling(np.zeros((8, 8), np.float32), 1.0, np.ones((8, 8), bool)), 3),
+        rng.normal(size=(200, 8, 8)),
+    )
+    for layer in (vae.encoder.layers[-1], vae.decoder.layers[-1]):
+        layer.set_weights([rng.normal(size=weight.shape) for weight in layer.weights])
+    codes = vae.encode(fields.astype(np.float32))[0]
+    before = vae.decode(codes)[0].numpy()
+    vae.standardise(codes.numpy())
+    codes = vae.encode(fields.astype(np.float32))[0].numpy()
+    assert codes.mean(0) == pytest.approx(np.zeros(3), abs=1e-3) and np.cov(codes.T) == pytest.approx(
+        np.eye(3), abs=0.01
+    )
+    assert vae.decode(codes)[0].numpy() == pytest.approx(before, abs=1e-3 * before.std())
