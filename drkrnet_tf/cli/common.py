@@ -58,7 +58,14 @@ def open_problem(path: Path, need_values: bool = True) -> "Problem":
     """Read a problem, and say what the reader skipped."""
     from drkrnet_tf.io.problem import read_problem
 
-    problem = read_problem(path, need_values=need_values)
+    try:
+        problem = read_problem(path, need_values=need_values)
+    except InputError as error:
+        if path.suffix.lower() == ".toml" and "scenario" not in path.stem.lower():
+            raise
+        raise InputError(
+            f"{error}\n{path} was read as PROBLEM, the TOML problem file. Is it in the right place?"
+        ) from error
     show_notes(problem.notes)
     return problem
 

@@ -1,5 +1,6 @@
 """Commands that write, check and solve a problem."""
 
+import math
 import os
 import shlex
 from collections import Counter
@@ -53,8 +54,15 @@ def check(problem_file: Path, out: Path | None) -> None:
     grid, flow, kinds = problem.grid, problem.flow, Counter(problem.observations.kind.tolist())
     click.echo(f"Grid:      {grid.nx} x {grid.ny} cells of {grid.dx:g} x {grid.dy:g}; {flow.active.sum():,} active")
     click.echo(f"Wells:     {len(flow.wells)} always running; {len(flow.tests)} pumping test(s)")
-    click.echo(f"Readings:  {', '.join(f'{count:,} {kind}' for kind, count in kinds.items())}")
-    click.echo(f"Prior:     {f'Gaussian, {problem.prior.model}' if problem.prior else 'none here, so give --prior'}")
+    for kind, count in kinds.items():
+        values = problem.observations.value[problem.observations.kind == kind]
+        click.echo(f"Readings:  {count:,} of {kind}, from {values.min():g} to {values.max():g}")
+    if prior := problem.prior:
+        low, high = (prior.mean + side * 2 * (prior.variance + prior.mean_std**2) ** 0.5 for side in (-1, 1))
+        least, most = (math.exp(min(value, 700)) for value in (low, high))
+        click.echo(f"Prior:     ln K from {low:.3g} to {high:.3g}, so K from {least:.2g} to {most:.2g} (95%)")
+    else:
+        click.echo("Prior:     none here, so give --prior")
     click.echo("The problem is well posed.")
     if out is None:
         folder = problem_file.parent if os.access(problem_file.parent, os.W_OK) else Path()

@@ -43,7 +43,7 @@ def predict(problem_file: Path, result: Path, scenario: Path, out: Path) -> None
 @click.argument("result", type=common.FOLDER)
 @out_folder("Where to write the files.")
 @click.option("--format", type=click.Choice(["esri", "gslib", "modflow"]), default="esri", help="The files' format.")
-@choice("scale", "What to write. MODFLOW takes k.", "lnk")
+@choice("scale", "What to write. By default k for MODFLOW, and otherwise lnk.")
 @click.option(
     "--quantile",
     "quantiles",
@@ -53,12 +53,16 @@ def predict(problem_file: Path, result: Path, scenario: Path, out: Path) -> None
     help="Repeat it for more.",
 )
 @click.option("--realisations", type=click.IntRange(0), default=10, help="How many samples to write.")
-def export(result: Path, out: Path, **options: Any) -> None:
+def export(result: Path, out: Path, scale: str | None, **options: Any) -> None:
     """Write the mean, standard deviation, quantiles and realisations for other programs."""
     from drkrnet_tf.workflows.exporting import export_result
 
     _repeat_doubts(result)
-    click.echo(f"Wrote {len(export_result(result, out, **options))} files to {out}.")
+    scale = scale or ("k" if options["format"] == "modflow" else "lnk")
+    paths = export_result(result, out, scale=scale, **options)
+    click.echo(f"Wrote {len(paths)} files to {out}, such as {paths[0].name}.")
+    if older := sorted(set(out.glob(f"{scale}_*{paths[0].suffix}")) - set(paths)):
+        common.show_notes((f"{len(older)} file(s) there, such as {older[0].name}, are left from an earlier export.",))
 
 
 def _repeat_doubts(result: Path) -> None:

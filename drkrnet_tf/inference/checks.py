@@ -5,6 +5,7 @@ from scipy import stats
 
 from drkrnet_tf.inference.diagnostics import Check, Verdict
 from drkrnet_tf.inference.draws import Draws
+from drkrnet_tf.inference.gauss_newton import Mode
 from drkrnet_tf.inference.importance import RELIABLE_K
 from drkrnet_tf.inference.surprise import Surprise
 from drkrnet_tf.physics.problem import NO_TEST, Problem
@@ -27,20 +28,22 @@ def check_sampler(draws: Draws) -> Check:
     if draws.importance is not None:
         k = draws.importance.pareto_k
         finding = f"Pareto k is {k:.2f} (it should be below {RELIABLE_K}), and {size} of {draws.points.shape[1]:,}."
-        advice = "The flow misses part of the posterior. If no other check fails, run --method nuts."
-        return Check("flow", LATENT, _grade(k >= RELIABLE_K or draws.effective_size < 50, k >= 1.5), finding, advice)
+        advice = "KRnet may miss part of the posterior. If no other check fails, try more --samples, or --method nuts."
+        return Check("KRnet", LATENT, _grade(k >= RELIABLE_K or draws.effective_size < 50, k >= 1.5), finding, advice)
     r_hat = draws.r_hat or 1.0
     finding = f"R-hat is {r_hat:.3f} (it should be below 1.05), and {size} (it should be 100 or more)."
     verdict = _grade(r_hat >= 1.05 or draws.effective_size < 100, r_hat >= 1.3)
     return Check("chains", LATENT, verdict, finding, "The chains have not mixed. Give them more --steps.")
 
 
-def check_misfit(chi_square: float, freedom: int, error_model: str) -> Check:
+def check_misfit(chi_square: float, freedom: int, mode: Mode, kinds: np.ndarray) -> Check:
     limit = misfit_limit(freedom)
     finding = f"Chi-square per observation is {chi_square:,.2f} (it should be {limit:.2g} or less)."
+    if levels := [f"{mode.noise.sigma[mask][0]:.2g} for {kinds[mask][0]}" for mask, _ in mode.noise.unknown]:
+        finding += f" Sigma was estimated, as {' and '.join(levels)}, which itself brings chi-square near 1."
     advice = (
         "This recipe ignores what the latent space leaves out. Use the default recipe."
-        if error_model == "none"
+        if mode.error.kind == "none"
         else 'The samples miss the data. Check the units, boundaries and rates; raise sigma, or set it to "estimate".'
     )
     verdict = _grade(chi_square > limit, chi_square > 2 * limit)
@@ -72,6 +75,7 @@ def check_outliers(found: Surprise, problem: Problem) -> Check:
 def check_conflict(found: Surprise) -> Check:
     """With many readings any prior is provably imperfect, so a conflict must be large as well as significant."""
     chance = f"p = {found.p_value:.2g}" if found.p_value > 1e-12 else "p < 1e-12"
+    chance = "no surprise" if found.p_value > 0.1 else chance
     finding = f"The data lie {np.sqrt(found.strain):,.2f} times as far from the prior as is usual ({chance})."
     advice = "Check the units of K, heads and rates, and that sigma is not too small. Or use a wider prior."
     verdict = _grade(found.p_value < 1e-3 and found.strain > 1.6, found.p_value < 1e-6 and found.strain > 2.5)

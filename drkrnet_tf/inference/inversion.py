@@ -130,7 +130,7 @@ class Inversion:
         return Diagnostics(
             checks=[
                 checks.check_sampler(draws),
-                checks.check_misfit(chi_square, freedom, mode.error.kind),
+                checks.check_misfit(chi_square, freedom, mode, self.problem.observations.kind),
                 checks.check_outliers(found, self.problem),
                 checks.check_conflict(found),
             ],

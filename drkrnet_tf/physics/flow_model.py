@@ -3,8 +3,9 @@
 Every rate and flux is positive where it adds water to the aquifer, as in MODFLOW.
 """
 
+import hashlib
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -82,3 +83,14 @@ class FlowModel:
         lengths = (grid.ny, grid.ny, grid.nx, grid.nx)
         sides = {name: Side("flux", np.zeros(length)) for name, length in zip(SIDES, lengths, strict=True)}
         return cls(grid, sides, zeros, zeros + 1, np.ones(grid.shape, bool), zeros + np.nan, zeros, zeros)
+
+
+def flow_fingerprint(flow: FlowModel) -> str:
+    """Equal for set-ups that give the same heads, so that no surrogate or result is taken for another one's."""
+    grid, sides = flow.grid, [flow.sides[name] for name in SIDES]
+    parts: list[Any] = [(grid.nx, grid.ny, grid.dx, grid.dy, flow.padding.cells, len(flow.tests))]
+    parts += [[side.kind == "head" for side in sides], *(side.values for side in sides)]
+    parts += [flow.recharge, flow.thickness, flow.active, np.isnan(flow.fixed_head), np.nan_to_num(flow.fixed_head)]
+    parts += [flow.river_conductance, flow.river_conductance * flow.river_stage]
+    parts += [(well.x - grid.x[0], well.y - grid.y[0], well.rate) for well in flow.wells]
+    return hashlib.sha256(b"".join((np.asarray(part, "<f4") + 0).tobytes() for part in parts)).hexdigest()[:16]

@@ -1,6 +1,5 @@
 """A convolutional network that stands in for the solver."""
 
-import hashlib
 from typing import Any
 
 import numpy as np
@@ -8,24 +7,13 @@ import tensorflow as tf
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.physics.aquifer import Aquifer
-from drkrnet_tf.physics.flow_model import SIDES, FlowModel
+from drkrnet_tf.physics.flow_model import FlowModel
 from drkrnet_tf.physics.forward import ForwardModel
 from drkrnet_tf.physics.problem import Observations
 from drkrnet_tf.physics.sensors import Sensors
 from drkrnet_tf.physics.surrogate_networks import ARCHITECTURES
 from drkrnet_tf.training.batches import in_batches
 from drkrnet_tf.training.networks import tracked
-
-
-def flow_fingerprint(flow: FlowModel) -> str:
-    """Equal for set-ups that give the same heads, so that a surrogate is never used for another one."""
-    grid, sides = flow.grid, [flow.sides[name] for name in SIDES]
-    parts: list[Any] = [(grid.nx, grid.ny, grid.dx, grid.dy, flow.padding.cells, len(flow.tests))]
-    parts += [[side.kind == "head" for side in sides], *(side.values for side in sides)]
-    parts += [flow.recharge, flow.thickness, flow.active, np.isnan(flow.fixed_head), np.nan_to_num(flow.fixed_head)]
-    parts += [flow.river_conductance, flow.river_conductance * flow.river_stage]
-    parts += [(well.x - grid.x[0], well.y - grid.y[0], well.rate) for well in flow.wells]
-    return hashlib.sha256(b"".join((np.asarray(part, "<f4") + 0).tobytes() for part in parts)).hexdigest()[:16]
 
 
 def require_suitable(flow: FlowModel) -> None:

@@ -155,7 +155,7 @@ def _fit(problem: Problem, diagnostics: Diagnostics) -> Html:
     figures = {
         "Chi-square per observation (about 1 is good)": (diagnostics.chi_square, ",.2f"),
         "Outliers": (len(diagnostics.outliers), ",.0f"),
-        "Agreement of prior and data (p-value)": (diagnostics.prior_conflict_p, ".2g"),
+        "Conflict of prior and data (p-value; tiny is bad)": (diagnostics.prior_conflict_p, ".2g"),
         "Log evidence (for comparing priors)": (diagnostics.log_evidence, ",.1f"),
     }
     return _section(
@@ -190,7 +190,7 @@ def _convergence(diagnostics: Diagnostics) -> Html:
     # The first steps' fall is so large that it hides any drift at the end.
     views = {"Whole run": 0, "Second half": len(trace) // 2} if len(trace) >= 20 else {"Whole run": 0}
     lead = (
-        "The objective is the loss of the fitted flow or, for Markov chains, their mean negative log posterior. "
+        "The objective is the loss of KRnet or, for Markov chains, their mean negative log posterior. "
         "It should level off."
     )
     pictures = [

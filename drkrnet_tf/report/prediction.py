@@ -36,7 +36,7 @@ def prediction_figure(
     ]
     if probability is not None:
         chance = Scale("Probability", CHANCE_COLOURS, 0.0, 1.0)
-        maps.append(Map("Threshold passed", np.where(flow.active, probability, np.nan), chance))
+        maps.append(Map("Chance of crossing the threshold", np.where(flow.active, probability, np.nan), chance))
     columns = columns_for(flow.grid, tall=len(maps), usual=3, wide=2)
     title = f"Prediction (threshold: {threshold_label})" if threshold_label else "Prediction"
     figure, panels = map_sheet(flow.grid, maps, columns=columns, width=12, title=title)

@@ -13,8 +13,9 @@ from drkrnet_tf.inference.posterior import Posterior
 from drkrnet_tf.inference.recipes import RECIPES, Recipe
 from drkrnet_tf.io.limits import require_memory
 from drkrnet_tf.physics.darcy import Darcy
+from drkrnet_tf.physics.flow_model import flow_fingerprint
 from drkrnet_tf.physics.problem import Problem
-from drkrnet_tf.physics.surrogate import Surrogate, SurrogateForward, flow_fingerprint, require_suitable
+from drkrnet_tf.physics.surrogate import Surrogate, SurrogateForward, require_suitable
 from drkrnet_tf.physics.surrogate_files import read_surrogate
 from drkrnet_tf.priors.learned import LearnedPrior, PrintedPrior
 from drkrnet_tf.priors.prior import Prior
@@ -110,11 +111,18 @@ def prepare(
 
 def describe(inversion: Inversion, source: PriorSource) -> dict[str, Any]:
     recipe, prior = inversion.recipe, inversion.prior
+    fingerprint = {"flow_fingerprint": flow_fingerprint(inversion.problem.flow)}
     named = {"name": str(source)} if isinstance(source, str | Path) else {}
     settings = {"recipe": recipe.name, "method": recipe.method, "forward": recipe.forward, "samples": recipe.samples}
     used = {"surrogate": inversion.model.surrogate.record} if isinstance(inversion.model, SurrogateForward) else {}
     sampler = {recipe.method: asdict(getattr(recipe, recipe.method))}
-    return {**settings, "prior": {**named, "dimension": prior.dimension, **prior.record}, **used, **sampler}
+    return {
+        **settings,
+        "prior": {**named, "dimension": prior.dimension, **prior.record},
+        **used,
+        **sampler,
+        **fingerprint,
+    }
 
 
 def _surrogate_for(problem: Problem, prior: Prior, given: Surrogate | str | Path | None, progress: bool) -> Surrogate:

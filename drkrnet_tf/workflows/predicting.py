@@ -7,18 +7,24 @@ import numpy as np
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.inference.posterior import Posterior
+from drkrnet_tf.io.grids import write_fields
 from drkrnet_tf.io.limits import require_memory
 from drkrnet_tf.io.problem import Threshold, read_scenario
 from drkrnet_tf.io.tables import write_table
 from drkrnet_tf.physics.darcy import Darcy, solve_heads
+from drkrnet_tf.physics.flow_model import flow_fingerprint
 from drkrnet_tf.physics.problem import Observations, Problem
 from drkrnet_tf.report.prediction import prediction_figure
 from drkrnet_tf.report.saving import save_figure
-from drkrnet_tf.storage.records import write_array
+from drkrnet_tf.storage.records import read_record, write_array
 from drkrnet_tf.workflows.jobs import require_writable
 from drkrnet_tf.workflows.result_samples import read_samples
 
 QUANTILES = (0.05, 0.5, 0.95)
+CHANGED = (
+    "the problem's [flow] is not the one that this result was fitted to, so its samples may not match the readings. "
+    "Invert again, or put the change in the scenario."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +42,12 @@ def predict(
 ) -> Prediction:
     """Solve the scenario file's flow for every sample. Drawdown is the fall in head from the problem as it stands."""
     change, flow = read_scenario(scenario, problem), problem.flow
-    grid, samples = (
-        (posterior.grid, posterior.samples) if isinstance(posterior, Posterior) else read_samples(Path(posterior))
-    )
+    if isinstance(posterior, Posterior):
+        grid, samples, settings = posterior.grid, posterior.samples, posterior.settings
+    else:
+        grid, samples = read_samples(Path(posterior))
+        settings = read_record(Path(posterior) / "summary.json", "result")["settings"]
+    notes = change.notes if settings["flow_fingerprint"] == flow_fingerprint(flow) else (*change.notes, CHANGED)
     if grid != problem.grid or not np.isfinite(samples[0][flow.active]).all():
         raise InputError("The result is for another grid, or other active cells. Give the problem that it came from.")
     require_memory(40 * samples.size, f"Predicting with {len(samples):,} samples", "Invert with fewer --samples.")
@@ -53,11 +62,12 @@ def predict(
     places = {"name": np.array(change.names), "x": change.x, "y": change.y}
     rule = change.threshold
     label = f"{rule.quantity} {'below' if rule.below else 'above'} {rule.value:.10g}" if rule else None
-    prediction = Prediction(places | _summary(at_points, rule), maps, label, change.notes)
+    prediction = Prediction(places | _summary(at_points, rule), maps, label, notes)
     if folder is not None:
         write_table(Path(folder) / "points.csv", prediction.points)
         for name, values in maps.items():
             write_array(Path(folder) / f"{name}.npy", values)
+            write_fields(Path(folder) / f"{name}.asc", values, grid, format="esri")
         heads = {share: maps[quantile_name("head", share)] for share in QUANTILES}
         figure = prediction_figure(change.flow, heads, maps["drawdown_q50"], maps.get("probability"), label)
         save_figure(figure, Path(folder) / "prediction.png")

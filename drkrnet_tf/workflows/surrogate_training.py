@@ -9,8 +9,9 @@ from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.examples import split_examples
 from drkrnet_tf.fields.scores import relative_error
 from drkrnet_tf.physics.darcy import solve_heads
+from drkrnet_tf.physics.flow_model import flow_fingerprint
 from drkrnet_tf.physics.problem import Problem
-from drkrnet_tf.physics.surrogate import Surrogate, flow_fingerprint
+from drkrnet_tf.physics.surrogate import Surrogate
 from drkrnet_tf.physics.surrogate_files import write_surrogate
 from drkrnet_tf.physics.surrogate_networks import ARCHITECTURES
 from drkrnet_tf.physics.surrogate_training import LOSSES, fit_surrogate

@@ -77,3 +77,4 @@ def test_unknown_noise_is_estimated(many_readings):
     inversion = many_readings.inversion(choose_recipe("default", "pcn", steps=100))
     posterior = many_readings.run(inversion, sigma=np.full(200, np.nan))
     assert posterior.diagnostics.sigma[0] == pytest.approx(0.1, rel=0.12)
+    assert "Sigma was estimated" in str(posterior.diagnostics)

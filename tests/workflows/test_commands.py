@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -54,10 +55,19 @@ def test_an_example_replaces_no_file(drkrnet, tmp_path):
 
 def test_exports_put_north_first_and_take_statistics_on_their_scale(tiny, drkrnet, tmp_path):
     samples = np.load(tiny / "result/samples.npy").astype(float)
-    drkrnet("export", tiny / "result", "--out", tmp_path, "--format", "modflow", "--scale", "k", "--realisations", 2)
+    drkrnet("export", tiny / "result", "--out", tmp_path, "--format", "modflow", "--realisations", 2)
     assert np.loadtxt(tmp_path / "k_mean.ref") == pytest.approx(np.exp(samples).mean(0)[::-1], rel=1e-5)
     assert np.loadtxt(tmp_path / "k_q05.ref") == pytest.approx(np.quantile(np.exp(samples), 0.05, 0)[::-1], rel=1e-5)
     assert np.loadtxt(tmp_path / "k_realisation_0002.ref") == pytest.approx(np.exp(samples[1, ::-1]), rel=1e-5)
+
+
+def test_a_second_export_names_what_the_first_left(tiny, drkrnet, tmp_path):
+    assert "earlier export" not in drkrnet("export", tiny / "result", "--out", tmp_path, "--realisations", 2)
+    assert "lnk_realisation_0002.asc" in drkrnet("export", tiny / "result", "--out", tmp_path, "--realisations", 1)
+
+
+def test_swapped_arguments_are_named(tiny, drkrnet):
+    assert "read as PROBLEM" in drkrnet("solve", tiny / "truth.npy", tiny / "problem.toml", "--out", "x", fails=True)
 
 
 def test_doubling_the_recharge_doubles_the_predicted_heads(tiny, tmp_path):
@@ -74,6 +84,8 @@ def test_doubling_the_recharge_doubles_the_predicted_heads(tiny, tmp_path):
         (0.3, 0.3), abs=0.005
     )
     assert (tmp_path / "points.csv").read_text().splitlines()[1].startswith("'=A,")
+    edited = replace(problem, flow=replace(problem.flow, thickness=2 * problem.flow.thickness))
+    assert not prediction.notes and "Invert again" in dk.predict(edited, tiny / "result", scenario).notes[0]
 
 
 def test_a_prior_is_learned_from_windows_of_a_facies_image(drkrnet, tmp_path):
