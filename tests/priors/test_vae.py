@@ -43,4 +43,4 @@ def test_standardising_whitens_the_codes_and_keeps_the_reconstructions():
     assert codes.mean(0) == pytest.approx(np.zeros(3), abs=1e-3) and np.cov(codes.T) == pytest.approx(
         np.eye(3), abs=0.01
     )
-    assert vae.decode(codes)[0].numpy() == pytest.approx(before, abs=1e-3 * before.std())
+    assert vae.decode(codes)[0].numpy() == pytest.approx(before, abs=1e-3 * float(before.std()))
