@@ -20,3 +20,12 @@ def shared():
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
     os.environ["DRKRNET_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def float32_training():
+    """So that the figures which tests expect do not depend on whether the CPU has bfloat16."""
+    with pytest.MonkeyPatch.context() as patch:
+        for module in ("priors.vae", "physics.surrogate_training"):
+            patch.setattr(f"drkrnet_tf.{module}.fast_policy", lambda: "float32")
+        yield
