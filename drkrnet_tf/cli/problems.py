@@ -75,7 +75,7 @@ def check(problem_file: Path, out: Path | None) -> None:
 @problem_argument
 @click.argument("field", type=FILE)
 @click.option("--out", type=NEW_FILE, required=True, help="The CSV file to write, with columns x, y and value.")
-@choice("scale", "What FIELD holds. Needed unless it is plainly ln K.")
+@choice("scale", "What FIELD holds. By default ln K.")
 @click.option("--variable", help="The array, column or keyword, where FIELD has several.")
 @click.option("--layer", type=click.IntRange(0), help="Counted from 0, where FIELD has several.")
 def solve(problem_file: Path, field: Path, out: Path, **options: Any) -> None:
@@ -89,4 +89,4 @@ def solve(problem_file: Path, field: Path, out: Path, **options: Any) -> None:
 
     seen = problem.observations
     write_table(out, {"x": seen.x, "y": seen.y, "value": solving.solve(problem, field, **options)})
-    click.echo(f"Wrote {len(seen):,} values to {out}.")
+    click.echo(f"Wrote {len(seen):,} values to {out}, taking the field as {options['scale'] or 'ln K'}.")

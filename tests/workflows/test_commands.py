@@ -47,6 +47,13 @@ def test_solve_refuses_a_field_that_may_be_k(tiny, drkrnet, tmp_path):
     assert "--scale" in drkrnet("solve", tiny / "problem.toml", tmp_path / "k.npy", "--out", tmp_path / "h", fails=True)
 
 
+def test_solve_takes_a_field_of_zeros_as_ln_k(tiny, drkrnet, tmp_path):
+    np.save(tmp_path / "zeros.npy", np.zeros((12, 16)))
+    drkrnet("solve", tiny / "problem.toml", tmp_path / "zeros.npy", "--out", tmp_path / "heads.csv")
+    x, _, heads = np.loadtxt(tmp_path / "heads.csv", delimiter=",", skiprows=1).T
+    assert heads == pytest.approx(1.5 * x * (1 - x), abs=2e-3)
+
+
 def test_an_example_replaces_no_file(drkrnet, tmp_path):
     (tmp_path / "problem.toml").write_text("mine")
     assert "exists already" in drkrnet("example", "tp1", tmp_path, fails=True)
