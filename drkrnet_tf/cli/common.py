@@ -50,6 +50,7 @@ seed_option = click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=
 prior_option = click.option(
     "--prior", metavar="NAME_OR_DIR", help="tp1, tp2 or a trained prior's folder. By default, the problem's [prior]."
 )
+overwrite_option = click.option("--overwrite", is_flag=True, help="Replace a finished result in the output folder.")
 minutes_option = click.option("--minutes", type=Number(0, min_open=True), help="Train for this long at most.")
 schedule_option = choice("schedule", "Minutes, or the paper's hours.", "quick")
 

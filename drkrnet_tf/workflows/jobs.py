@@ -8,6 +8,7 @@ from pathlib import Path
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.storage.atomic import writing
+from drkrnet_tf.storage.lock import locked
 from drkrnet_tf.training.checkpoint import Checkpoint
 from drkrnet_tf.training.monitor import Monitor
 
@@ -22,6 +23,25 @@ def require_writable(folder: Path) -> None:
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
+
+
+@contextmanager
+def claimed(folder: str | Path | None, record: str, overwrite: bool = False) -> Iterator[None]:
+    """Hold an output folder for a job. Find out now if it is unwritable, in use, or holds a finished result.
+
+    `record` is the file that marks one, such as "summary.json". Nothing is removed: the old result stays until a new
+    one is saved, and other files stay for good. Within the block, `save` and further claims need no `overwrite`.
+    """
+    if folder is None:
+        yield
+        return
+    with locked(Path(folder)) as ours_already:
+        if (Path(folder) / record).exists() and not (overwrite or ours_already):
+            raise InputError(
+                f"{folder} holds a finished result ({record}). "
+                "Choose another folder, or replace it with --overwrite (in Python, overwrite=True)."
+            )
+        yield
 
 
 @contextmanager

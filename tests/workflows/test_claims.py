@@ -1,0 +1,42 @@
+import subprocess
+import sys
+
+import pytest
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.workflows.jobs import claimed
+
+HOLDER = """
+import pathlib, sys
+from drkrnet_tf.storage.lock import locked
+with locked(pathlib.Path(sys.argv[1])):
+    print("held", flush=True)
+    sys.stdin.read()
+"""
+
+
+def test_a_finished_result_is_refused_unless_it_is_to_be_overwritten_and_stays_meanwhile(tmp_path):
+    (tmp_path / "summary.json").write_text("old")
+    with pytest.raises(InputError, match=r"finished result.*--overwrite"), claimed(tmp_path, "summary.json"):
+        pytest.fail("the work began")
+    with claimed(tmp_path, "summary.json", overwrite=True), claimed(tmp_path, "summary.json"):
+        pass
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("summary.json", "old")]
+
+
+def test_a_folder_is_refused_while_another_process_has_it_and_free_once_that_is_killed(tmp_path):
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", HOLDER, tmp_path], **pipes) as holder:
+        assert holder.stdout.readline().strip() == b"held"
+        with pytest.raises(InputError, match=r"in use by another run \(process \d+"), claimed(tmp_path, "a", True):
+            pytest.fail("the work began")
+        holder.kill()
+    with claimed(tmp_path, "a"):
+        pass
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_unwritable_folder_is_noticed_before_the_work(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(InputError, match="out: cannot be written"), claimed(tmp_path / "file/out", "a"):
+        pytest.fail("the work began")
