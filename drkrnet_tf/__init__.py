@@ -13,6 +13,7 @@ _WITHOUT_TENSORFLOW = {"read_problem": "io.problem"}
 _WITH_TENSORFLOW = {
     "train_prior": "workflows.prior_training",
     "train_surrogate": "workflows.surrogate_training",
+    "distribute": "training.devices",
     "invert": "workflows.inverting",
     "calibrate": "workflows.calibrating",
     "predict": "workflows.predicting",

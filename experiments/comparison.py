@@ -15,30 +15,26 @@ from drkrnet_tf.physics.problem import Problem
 from drkrnet_tf.priors.learned import PrintedPrior
 from drkrnet_tf.report.comparison import method_figures, samples_figure, surrogate_figure
 from drkrnet_tf.report.saving import save_figure
-from drkrnet_tf.storage.atomic import writing
+from drkrnet_tf.storage.folders import whole_folder
 from drkrnet_tf.storage.records import write_record
-from drkrnet_tf.workflows.jobs import require_writable
 from drkrnet_tf.workflows.paper import draw_problem, train_networks
 from drkrnet_tf.workflows.priors import locate
 from drkrnet_tf.workflows.result_files import versions
-from experiments.methods import METHODS, Outcome, use_half_the_cores
+from experiments.methods import METHODS, Outcome, prepare_process
 
 SLOWEST = "paper_krnet"
 LINE = "{:26}{:>8}{:>8}{:>11}{:>9}{:>10}  {}"
 
 
-def retrained(name: str, folder: Path, schedule: str, minutes: float | None) -> Path:
-    """A run that was cut short carries on. A finished one is done again."""
-    if (folder / "surrogate" / "surrogate.json").exists():
-        with writing(folder):
-            (folder / "surrogate" / "surrogate.json").unlink()
-            (folder / "prior.json").unlink(missing_ok=True)
-    train_networks(PAPER_PROBLEMS[name], folder, schedule, minutes)
+def retrained(name: str, folder: Path, schedule: str, minutes: float | None, overwrite: bool) -> Path:
+    """A run that was cut short carries on from the networks that it had finished."""
+    if (folder / "prior.json").exists() and not overwrite:
+        click.echo(f"Keeping what is trained in {folder}. To train it again, add --overwrite.")
+    train_networks(PAPER_PROBLEMS[name], folder, schedule, minutes, overwrite)
     return folder
 
 
 def run(name: str, networks: str | Path, out: Path, seed: int, tuned_pcn: bool) -> None:
-    require_writable(out)
     folder, (problem, truth) = locate(networks), draw_problem(PAPER_PROBLEMS[name], seed)
     keys = [key for key in METHODS if tuned_pcn or key != "default_pcn"]
     click.echo(f"{name}, seed {seed}: inverting {len(problem.observations)} heads by {len(keys)} methods.")
@@ -47,7 +43,6 @@ def run(name: str, networks: str | Path, out: Path, seed: int, tuned_pcn: bool) 
     prior_error = scores.relative_error(prior.sample(256).mean(0), truth)
     _print_table(prior_error, rows)
     results = {"problem": name, "seed": seed, "prior_mean_error": prior_error, "methods": rows, "versions": versions()}
-    write_record(out / "results.json", "experiment", results)
 
     grid, labelled = problem.grid, {METHODS[key].label: samples for key, (samples, _) in outcomes.items()}
     figures = dict(zip(keys, method_figures(truth, labelled, grid).values(), strict=True))
@@ -57,14 +52,16 @@ def run(name: str, networks: str | Path, out: Path, seed: int, tuned_pcn: bool) 
     figures["prior_samples_default"] = samples_figure(prior.sample(6, seed), grid, "The VAE prior, with its residual")
     heads = solve_heads(problem.flow, truth[None])[0], dk.load(folder / "surrogate").heads(truth[None])[0]
     figures["surrogate"] = surrogate_figure(truth, *heads, grid)
-    for key, figure in figures.items():
-        save_figure(figure, out / f"{key}.png")
+    with whole_folder(out, "results.json") as partial:
+        write_record(partial / "results.json", "experiment", results)
+        for key, figure in figures.items():
+            save_figure(figure, partial / f"{key}.png")
     click.echo(f"\nError is |mean - truth| / |truth|. results.json and the figures are in {out}.")
 
 
 def _run_methods(keys: list[str], problem: Problem, prior: Path, seed: int, logs: Path) -> dict[str, Outcome]:
     """A lone chain cannot keep the cores busy, so a second process runs the others beside the slowest."""
-    with get_context("spawn").Pool(1, use_half_the_cores) as pool:
+    with get_context("spawn").Pool(1, prepare_process) as pool:
         others = {
             key: pool.apply_async(METHODS[key].run, (problem, prior, seed, logs / key))
             for key in keys

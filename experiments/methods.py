@@ -1,6 +1,7 @@
 """The methods that the experiments compare. This file imports TensorFlow only when one is run."""
 
 import os
+import signal
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -38,6 +39,8 @@ METHODS = {
 }
 
 
-def use_half_the_cores() -> None:
+def prepare_process() -> None:
+    """The second process takes half the cores, and leaves Ctrl-C to the first, which then ends it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     threads = str(max(1, (os.cpu_count() or 2) // 2))
     os.environ.update(TF_NUM_INTRAOP_THREADS=threads, TF_NUM_INTEROP_THREADS="1", OMP_NUM_THREADS=threads)

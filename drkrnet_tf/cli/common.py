@@ -1,13 +1,19 @@
-"""What the commands share: options, and errors without a traceback."""
+"""What the commands share: options, and errors and stops without a traceback."""
 
 import math
-from collections.abc import Callable
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from drkrnet_tf.errors import InputError, NumericalError
+from drkrnet_tf.startup import load_tensorflow
+from drkrnet_tf.training.cluster import read_cluster
 from drkrnet_tf.workflows.choices import CHOICES
 
 if TYPE_CHECKING:
@@ -19,10 +25,33 @@ NEW_FILE = click.Path(dir_okay=False, path_type=Path)
 NEW_FOLDER = click.Path(file_okay=False, path_type=Path)
 
 
+class Terminated(KeyboardInterrupt):
+    """SIGTERM, which unwinds the work as Ctrl-C does."""
+
+
+@contextmanager
+def _terminating_cleanly() -> Iterator[None]:
+    def terminate(*_: object) -> None:
+        raise Terminated
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    usual = signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, usual or signal.SIG_DFL)
+
+
 class Command(click.Command):
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with _terminating_cleanly():
+                return super().invoke(ctx)
+        except KeyboardInterrupt as stop:
+            click.echo("Stopped.", err=True)
+            ctx.exit(128 + (signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT))
         except (InputError, NumericalError) as error:
             raise click.ClickException(str(error)) from error
         except MemoryError as error:
@@ -51,6 +80,9 @@ prior_option = click.option(
     "--prior", metavar="NAME_OR_DIR", help="tp1, tp2 or a trained prior's folder. By default, the problem's [prior]."
 )
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace a finished result in the output folder.")
+devices_option = click.option(
+    "--devices", type=click.IntRange(1, 64), help="Share each batch among this many GPUs. For machines, set TF_CONFIG."
+)
 minutes_option = click.option("--minutes", type=Number(0, min_open=True), help="Train for this long at most.")
 schedule_option = choice("schedule", "Minutes, or the paper's hours.", "quick")
 
@@ -69,6 +101,17 @@ def open_problem(path: Path, need_values: bool = True) -> "Problem":
         ) from error
     show_notes(problem.notes)
     return problem
+
+
+def start_training(devices: int | None) -> bool:
+    """Load TensorFlow and meet any other workers. Returns whether this is the one that writes the result."""
+    load_tensorflow()
+    from drkrnet_tf.training.devices import distribute, is_chief
+
+    if workers := read_cluster(os.environ.get("TF_CONFIG")):
+        click.echo(f"Waiting for all {len(workers)} workers: {', '.join(workers)}.", err=True)
+    distribute(devices)
+    return is_chief()
 
 
 def show_notes(notes: tuple[str, ...]) -> None:

@@ -17,14 +17,15 @@ SHOWN_POINTS = 20
 @click.argument("result", type=common.FOLDER)
 @click.argument("scenario", type=common.FILE)
 @out_folder("Where to write points.csv, the maps and their figure.")
-def predict(problem_file: Path, result: Path, scenario: Path, out: Path) -> None:
+@common.overwrite_option
+def predict(problem_file: Path, result: Path, scenario: Path, out: Path, overwrite: bool) -> None:
     """Run a result through a new scenario, such as another well or other rates."""
     problem = common.open_problem(problem_file)
     _repeat_doubts(result)
     load_tensorflow()
     from drkrnet_tf.workflows import predicting
 
-    prediction = predicting.predict(problem, result, scenario, folder=out)
+    prediction = predicting.predict(problem, result, scenario, folder=out, overwrite=overwrite)
     common.show_notes(prediction.notes)
     points = prediction.points
     for i, name in enumerate(points["name"][:SHOWN_POINTS]):
@@ -53,6 +54,7 @@ def predict(problem_file: Path, result: Path, scenario: Path, out: Path) -> None
     help="Repeat it for more.",
 )
 @click.option("--realisations", type=click.IntRange(0), default=10, help="How many samples to write.")
+@common.overwrite_option
 def export(result: Path, out: Path, scale: str | None, **options: Any) -> None:
     """Write the mean, standard deviation, quantiles and realisations for other programs."""
     from drkrnet_tf.workflows.exporting import export_result
@@ -61,12 +63,12 @@ def export(result: Path, out: Path, scale: str | None, **options: Any) -> None:
     scale = scale or ("k" if options["format"] == "modflow" else "lnk")
     paths = export_result(result, out, scale=scale, **options)
     click.echo(f"Wrote {len(paths)} files to {out}, such as {paths[0].name}.")
-    if older := sorted(set(out.glob(f"{scale}_*{paths[0].suffix}")) - set(paths)):
-        common.show_notes((f"{len(older)} file(s) there, such as {older[0].name}, are left from an earlier export.",))
 
 
 def _repeat_doubts(result: Path) -> None:
-    from drkrnet_tf.storage.records import read_record
+    from drkrnet_tf.storage.records import read_record, reading
 
-    if (verdict := read_record(result / "summary.json", "result")["verdict"]) != "ok":
+    with reading(result / "summary.json"):
+        verdict = read_record(result / "summary.json", "result")["verdict"]
+    if verdict != "ok":
         common.show_notes((f"this result's verdict is '{verdict}'. {result / 'report.html'} says why.",))

@@ -33,6 +33,8 @@ def prior() -> None:
 @click.option("--shape", metavar="NXxNY", help="The size of files that do not give their own.")
 @click.option("--dimension", type=click.IntRange(1, 1024), help="Of the latent space. By default 64, or fewer.")
 @common.seed_option
+@common.devices_option
+@common.overwrite_option
 def train_prior(sources: tuple[Path, ...], out: Path, **options: Any) -> None:
     """Train on stacks of fields, folders of them, or training images."""
     parsers: dict[str, Any] = {
@@ -45,10 +47,12 @@ def train_prior(sources: tuple[Path, ...], out: Path, **options: Any) -> None:
         name: None if (text := options.pop(name)) is None else parse(text) for name, parse in parsers.items()
     }
     fields = _read_examples(sources, options.pop("scale"), variable=options.pop("variable"), **reading)
-    load_tensorflow()
+    chief = common.start_training(options.pop("devices"))
     from drkrnet_tf.workflows import prior_training
 
     record = prior_training.train_prior(fields, window=reading["window"], folder=out, progress=True, **options).record
+    if not chief:
+        return
     click.echo(
         f"Trained on {record['examples']:,} fields of {record['nx']} x {record['ny']} cells, for {record['steps']:,} "
         f"steps. The {record['dimension']} latent variables leave {record['unexplained_held_out']:.0%} of the variance "
@@ -76,16 +80,17 @@ def _read_examples(sources: tuple[Path, ...], scale: Any, **reading: Any) -> lis
 @prior.command("export", cls=Command)
 @click.argument("name", metavar="NAME_OR_DIR")
 @out_folder("Where to write it.")
-def export_prior(name: str, out: Path) -> None:
+@common.overwrite_option
+def export_prior(name: str, out: Path, overwrite: bool) -> None:
     """Copy a prior, such as a shipped one, with SavedModels of its decoder and surrogate."""
     load_tensorflow()
     from drkrnet_tf.workflows.priors import locate
     from drkrnet_tf.workflows.saving import load, save
 
     source = locate(name)
-    save(load(source), out)
+    save(load(source), out, overwrite=overwrite)
     if (source / "surrogate").exists():
-        save(load(source / "surrogate"), out / "surrogate")
+        save(load(source / "surrogate"), out / "surrogate", overwrite=overwrite)
     click.echo(f"Wrote {out}.")
 
 
@@ -104,13 +109,17 @@ def surrogate() -> None:
 @choice("architecture", "The paper's table as dense blocks, or as printed.", "dense")
 @choice("loss", "sobel is the paper's.", "preconditioned")
 @common.seed_option
+@common.devices_option
+@common.overwrite_option
 def train_surrogate(problem_file: Path, prior: str | None, out: Path, **options: Any) -> None:
     """Train for a problem's flow on draws from a prior, without solutions."""
     problem = common.open_problem(problem_file, need_values=False)
-    load_tensorflow()
+    chief = common.start_training(options.pop("devices"))
     from drkrnet_tf.workflows import surrogate_training
 
     record = surrogate_training.train_surrogate(problem, prior, folder=out, progress=True, **options).record
+    if not chief:
+        return
     click.echo(
         f"After {record['steps']:,} steps, the mean relative error in head is {record['relative_head_error']:.1%} "
         f"on {record['held_out']} unseen fields. Saved in {out}."

@@ -10,7 +10,7 @@ import tensorflow as tf
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.physics.flow_model import FlowModel, Side, Well
 from drkrnet_tf.physics.surrogate import Surrogate
-from drkrnet_tf.storage.records import read_arrays, read_record, write_arrays, write_record
+from drkrnet_tf.storage.records import read_arrays, read_record, reading, write_arrays, write_record
 from drkrnet_tf.training.export import bundle, export
 from drkrnet_tf.training.networks import assign_weights, weights_to_arrays
 
@@ -34,6 +34,11 @@ def write_surrogate(surrogate: Surrogate, folder: Path) -> None:
 
 
 def read_surrogate(folder: Path) -> Surrogate:
+    with reading(folder / "surrogate.json"):
+        return _rebuild(folder)
+
+
+def _rebuild(folder: Path) -> Surrogate:
     record = read_record(folder / "surrogate.json", "surrogate")
     arrays, grid = read_arrays(folder / "surrogate.npz"), record["grid"]
     flow = FlowModel(

@@ -10,6 +10,7 @@ from drkrnet_tf.fields.examples import Examples
 from drkrnet_tf.physics.flow_model import FlowModel
 from drkrnet_tf.physics.surrogate import Surrogate
 from drkrnet_tf.training.checkpoint import Checkpoint
+from drkrnet_tf.training.devices import mirrored
 from drkrnet_tf.training.loop import History, Trainer
 from drkrnet_tf.training.monitor import Monitor
 from drkrnet_tf.training.networks import fast_policy, seeded
@@ -87,8 +88,10 @@ def fit_surrogate(
     checkpoint: Checkpoint | None,
 ) -> tuple[Surrogate, History]:
     level = float(examples[:200][:, flow.active].mean())
+    with seeded(seed), mirrored():
+        learner = Surrogate(flow, level, architecture, fast_policy())
     with seeded(seed):
-        learner, result = Surrogate(flow, level, architecture, fast_policy()), Surrogate(flow, level, architecture)
+        result = Surrogate(flow, level, architecture)
     measure, shown = partial(LOSSES[loss], learner), np.nan_to_num(examples[:4])
     trainer = Trainer("surrogate", lambda fields, _: measure(fields, *learner.outputs(fields)), learner.network.weights)
     history = trainer.run(

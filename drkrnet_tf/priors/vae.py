@@ -9,6 +9,7 @@ from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.examples import Examples
 from drkrnet_tf.priors import appendix
 from drkrnet_tf.training.checkpoint import Checkpoint
+from drkrnet_tf.training.devices import mirrored, normal_rows
 from drkrnet_tf.training.loop import History, Trainer
 from drkrnet_tf.training.monitor import Monitor
 from drkrnet_tf.training.networks import fast_policy, seeded, tracked
@@ -85,7 +86,7 @@ class Vae(tf.Module):
     def loss(self, fields: tf.Tensor, seed: tf.Tensor) -> dict[str, tf.Tensor]:
         """-log p(y | x) + log q(x | y) - log p(x), at one draw of x for each field."""
         centre, log_spread = self.encode(fields, training=True)
-        noise = tf.random.stateless_normal(tf.shape(centre), seed)
+        noise = normal_rows(tf.shape(centre), seed)
         codes = centre + tf.exp(log_spread / 2) * noise
         mean, log_variance = self._heads(codes, training=True)
         varies = self.scaling.varies.astype(np.float32)
@@ -109,8 +110,10 @@ def train_vae(
     examples: Examples, dimension: int, schedule: Schedule, seed: int, monitor: Monitor, checkpoint: Checkpoint | None
 ) -> tuple[Vae, History]:
     scaling = Scaling.of(examples)
+    with seeded(seed), mirrored():
+        learner = Vae(scaling, dimension, fast_policy())
     with seeded(seed):
-        learner, result = Vae(scaling, dimension, fast_policy()), Vae(scaling, dimension)
+        result = Vae(scaling, dimension)
     shown, codes = examples[:4], np.random.default_rng(seed).standard_normal((4, dimension), np.float32)
 
     def pictures() -> dict[str, np.ndarray]:
@@ -126,5 +129,5 @@ def train_vae(
         checkpoint=checkpoint,
     )
     for variable, value in zip(result.weights, learner.weights, strict=True):
-        variable.assign(value)
+        variable.assign(value.numpy())
     return result, history

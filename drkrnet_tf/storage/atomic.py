@@ -19,6 +19,12 @@ def writing(path: Path) -> Iterator[None]:
         ) from error
 
 
+def flush(path: Path) -> None:
+    """Wait until the file is on the disk. A network drive may only now say that it is full."""
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())
+
+
 @contextmanager
 def whole_file(path: str | Path) -> Iterator[Path]:
     """Yield a temporary path with the same suffix, which takes the place of `path` if the block succeeds."""
@@ -28,6 +34,7 @@ def whole_file(path: str | Path) -> Iterator[Path]:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield partial
+            flush(partial)
             os.replace(partial, path)
         finally:
             partial.unlink(missing_ok=True)

@@ -3,7 +3,8 @@
 import json
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,10 @@ import numpy as np
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.storage.atomic import whole_file
+from drkrnet_tf.storage.folders import checksum, finish_moving
 
 FORMAT_VERSION = 1
+_FOR_PEOPLE = (".html", ".png", ".nc")  # never read back, so they may be edited
 
 
 def write_record(path: Path, kind: str, content: Mapping[str, Any]) -> None:
@@ -22,20 +25,41 @@ def write_record(path: Path, kind: str, content: Mapping[str, Any]) -> None:
 
 
 def read_record(path: Path, kind: str) -> dict[str, Any]:
+    """The record's content, once the arrays and networks that it vouches for are found unchanged."""
+    finish_moving(path.parent)
     if not path.is_file():
         raise InputError(f"{path.parent} is not a saved {kind}: it has no {path.name}. Name the folder that holds one.")
     try:
         record = json.loads(path.read_text(encoding="utf-8"))
         found, version = record.pop("format"), int(record.pop("format_version"))
-    except (ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
+        files = {path.parent / name: value for name, value in record.pop("files", {}).items()}
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
         raise _damaged(path) from error
     if found != f"drkrnet {kind}":
         raise InputError(f"{path} holds a {found}, not a {kind}. Name the folder of a saved {kind}.")
+    require_version(path, version)
+    for file, value in files.items():
+        if file.suffix not in _FOR_PEOPLE and file.is_file() and checksum(file) != value:
+            raise _damaged(file)
+    return record
+
+
+def require_version(path: Path, version: int) -> None:
     if version > FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade drkrnet-tf."
         )
-    return record
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """While an object is rebuilt from the record at `path`, an entry that is missing or misshapen means damage."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError) as error:
+        raise _damaged(path) from error
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:

@@ -1,11 +1,13 @@
 """SavedModels that run with plain TensorFlow."""
 
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import tensorflow as tf
 
-from drkrnet_tf.errors import InputError
+from drkrnet_tf.storage.atomic import writing
 
 Functions = Mapping[str, tuple[Callable, list[tf.TensorSpec]]]
 
@@ -25,8 +27,15 @@ def _plain(function: Callable) -> Callable:
 
 def export(module: tf.Module, folder: Path) -> None:
     options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
-    try:
+    with tensorflow_writing(folder):
         tf.saved_model.save(module, str(folder), signatures={}, options=options)
-    except tf.errors.OpError as error:
-        mend = "Free some space, or choose another place."
-        raise InputError(f"{folder}: cannot be written ({error.message}). {mend}") from error
+
+
+@contextmanager
+def tensorflow_writing(path: Path) -> Iterator[None]:
+    """TensorFlow reports a full disk by errors of its own, with the system's words at the end."""
+    with writing(path):
+        try:
+            yield
+        except tf.errors.OpError as error:
+            raise OSError(re.sub(r"\s*\[(Op:|\[).*", "", error.message, flags=re.S).rpartition("; ")[2]) from error

@@ -1,13 +1,16 @@
 """What a user sees of a long job: a progress bar and TensorBoard."""
 
+import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import tensorflow as tf
 from tqdm import tqdm
+
+from drkrnet_tf.training.export import tensorflow_writing
 
 Pictures = Callable[[], Mapping[str, np.ndarray]]
 Report = Callable[[int, float, Mapping[str, float]], None]
@@ -20,10 +23,16 @@ class Monitor:
     progress: bool = False
     logs: Path | None = None
 
+    def say(self, message: str) -> None:
+        if self.progress:
+            tqdm.write(message, file=sys.stderr)
+
     @contextmanager
     def watch(self, name: str, pictures: Pictures | None = None) -> Iterator[Report]:
         """Yield `report(step, share_done, figures)`. `pictures` gives stacks of fields, logged after each tenth."""
-        writer = tf.summary.create_file_writer(str(self.logs / name)) if self.logs else None
+        folder = (self.logs or Path()) / name
+        with tensorflow_writing(folder):
+            writer = tf.summary.create_file_writer(str(folder)) if self.logs else None
         layout = "{desc:10} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
         bar = tqdm(desc=name, total=100, bar_format=layout, leave=False, disable=None if self.progress else True)
         tenths = 0
@@ -34,7 +43,7 @@ class Monitor:
             bar.update(min(100.0, 100 * done) - bar.n)
             if writer is None:
                 return
-            with writer.as_default(step=step):
+            with tensorflow_writing(folder), writer.as_default(step=step):
                 for key, value in figures.items():
                     tf.summary.scalar(f"{name}/{key}", value)
                 if pictures and int(10 * done) > tenths:
@@ -47,7 +56,8 @@ class Monitor:
         finally:
             bar.close()
             if writer is not None:
-                writer.close()
+                with suppress(tf.errors.OpError):  # the last few points are not worth the run
+                    writer.close()
 
 
 def _grey(fields: np.ndarray) -> np.ndarray:

@@ -8,13 +8,23 @@ import numpy as np
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.statistics import moments
 from drkrnet_tf.io.grids import FORMATS, write_fields
+from drkrnet_tf.storage.folders import whole_folder
+from drkrnet_tf.storage.records import write_record
+from drkrnet_tf.workflows.jobs import claimed
 from drkrnet_tf.workflows.result_samples import read_samples
 
 _FROM_LNK: dict[str, Callable] = {"lnk": np.asarray, "log10k": lambda lnk: lnk / np.float32(np.log(10)), "k": np.exp}
 
 
 def export_result(
-    result: Path, folder: Path, *, format: str, scale: str, quantiles: Sequence[float], realisations: int
+    result: Path,
+    folder: Path,
+    *,
+    format: str,
+    scale: str,
+    quantiles: Sequence[float],
+    realisations: int,
+    overwrite: bool,
 ) -> list[Path]:
     """One file for each map. Statistics are taken on `scale`, so the mean of K is its arithmetic mean."""
     grid, samples = read_samples(result)
@@ -26,6 +36,8 @@ def export_result(
     maps |= {f"q{100 * share:02g}": np.quantile(samples, share, axis=0) for share in quantiles}
     maps |= {f"realisation_{i + 1:04}": field for i, field in enumerate(samples[:realisations])}
     paths = [folder / f"{scale}_{name}{FORMATS[format]}" for name in maps]
-    for path, field in zip(paths, maps.values(), strict=True):
-        write_fields(path, field, grid, format=format, names=[path.stem])
+    with claimed(folder, "export.json", overwrite), whole_folder(folder, "export.json") as partial:
+        for path, field in zip(paths, maps.values(), strict=True):
+            write_fields(partial / path.name, field, grid, format=format, names=[path.stem])
+        write_record(partial / "export.json", "export", {"file_format": format, "scale": scale})
     return paths

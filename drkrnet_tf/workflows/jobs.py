@@ -1,16 +1,21 @@
 """What every long job does before and after its work."""
 
-import tempfile
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.storage.atomic import writing
+from drkrnet_tf.storage.folders import tidy
 from drkrnet_tf.storage.lock import locked
-from drkrnet_tf.training.checkpoint import Checkpoint
-from drkrnet_tf.training.monitor import Monitor
+from drkrnet_tf.training.checkpoint import INTERVAL, Checkpoint
+
+if TYPE_CHECKING:
+    from drkrnet_tf.training.monitor import Monitor
 
 
 def require_seed(seed: int) -> None:
@@ -20,9 +25,8 @@ def require_seed(seed: int) -> None:
 
 def require_writable(folder: Path) -> None:
     """Find out now, and not when the work is done."""
-    with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+    with locked(folder):
+        pass
 
 
 @contextmanager
@@ -36,6 +40,9 @@ def claimed(folder: str | Path | None, record: str, overwrite: bool = False) -> 
         yield
         return
     with locked(Path(folder)) as ours_already:
+        if not ours_already:
+            with writing(Path(folder)):
+                tidy(Path(folder))
         if (Path(folder) / record).exists() and not (overwrite or ours_already):
             raise InputError(
                 f"{folder} holds a finished result ({record}). "
@@ -44,13 +51,34 @@ def claimed(folder: str | Path | None, record: str, overwrite: bool = False) -> 
         yield
 
 
+@dataclass(frozen=True)
+class TrainingJob:
+    """`folder` is where to save the result. Of several workers, only the chief has one, or a checkpoint."""
+
+    folder: Path | None
+    monitor: "Monitor"
+    checkpoint: Checkpoint | None
+
+
 @contextmanager
-def training_job(folder: str | Path | None, job: tuple, progress: bool) -> Iterator[tuple[Monitor, Checkpoint | None]]:
-    """The checkpoint is removed once the block, which saves the result, has succeeded."""
-    if folder is None:
-        yield Monitor(progress), None
+def training_job(
+    folder: str | Path | None, record: str, settings: tuple, progress: bool, overwrite: bool
+) -> Iterator[TrainingJob]:
+    """Claim the folder. The checkpoint is removed once the block, which saves the result, has succeeded."""
+    from drkrnet_tf.training.devices import is_chief  # the rest of this file needs no TensorFlow
+    from drkrnet_tf.training.monitor import Monitor
+
+    if folder is None or not is_chief():
+        yield TrainingJob(None, Monitor(progress), None)
         return
-    require_writable(Path(folder))
-    checkpoint = Checkpoint(Path(folder) / "checkpoint.npz", repr(job))
-    yield Monitor(progress, Path(folder) / "logs"), checkpoint
-    checkpoint.path.unlink(missing_ok=True)
+    checkpoint = Checkpoint(Path(folder), repr(settings), _checkpoint_interval())
+    with claimed(folder, record, overwrite):
+        yield TrainingJob(Path(folder), Monitor(progress, Path(folder) / "logs"), checkpoint)
+        checkpoint.remove()
+
+
+def _checkpoint_interval() -> float:
+    text = os.environ.get("DRKRNET_CHECKPOINT_SECONDS") or str(INTERVAL)
+    if not text.replace(".", "", 1).isdecimal():
+        raise InputError(f"DRKRNET_CHECKPOINT_SECONDS is {text!r}. Give a number of seconds, such as 60.")
+    return float(text)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.physics.darcy import Darcy
 from drkrnet_tf.physics.paper import PaperProblem, paper_flow
 from drkrnet_tf.physics.problem import Problem
+from drkrnet_tf.training.checkpoint import Checkpoint
 from drkrnet_tf.workflows.prior_training import train_prior
 from drkrnet_tf.workflows.surrogate_training import train_surrogate
 
@@ -24,12 +26,15 @@ def draw_problem(paper: PaperProblem, seed: int) -> tuple[Problem, np.ndarray]:
     return Problem(paper_flow(paper.grid), replace(sensors, value=readings, sigma=sigma), title=paper.name), truth
 
 
-def train_networks(paper: PaperProblem, folder: Path, schedule: str = "quick", minutes: float | None = None) -> None:
-    """Train the prior into `folder`, and the surrogate into its surrogate/. One that is finished there is kept."""
-    fields, problem = paper.prior_data(), Problem(paper_flow(paper.grid), paper.sensors())
-    if not (folder / "prior.json").exists():
-        train_prior(fields, dimension=paper.dimension, schedule=schedule, minutes=minutes, folder=folder, progress=True)
-    if not (folder / "surrogate" / "surrogate.json").exists():
+def train_networks(
+    paper: PaperProblem, folder: Path, schedule: str = "quick", minutes: float | None = None, overwrite: bool = False
+) -> None:
+    """Train the prior into `folder`, and the surrogate into its surrogate/. Without `overwrite`, each only once."""
+    fields, problem, place = paper.prior_data(), Problem(paper_flow(paper.grid), paper.sensors()), folder / "surrogate"
+    options: dict[str, Any] = {"schedule": schedule, "minutes": minutes, "overwrite": overwrite, "progress": True}
+    past_the_prior = Checkpoint(place, "").path("surrogate").exists()
+    if not (folder / "prior.json").exists() or (overwrite and not past_the_prior):
+        train_prior(fields, dimension=paper.dimension, folder=folder, **options)
+    if not (place / "surrogate.json").exists() or overwrite:
         steps = SURROGATE_STEPS if schedule == "quick" and not minutes else None
-        place = folder / "surrogate"
-        train_surrogate(problem, fields, schedule=schedule, steps=steps, minutes=minutes, folder=place, progress=True)
+        train_surrogate(problem, fields, steps=steps, folder=place, **options)

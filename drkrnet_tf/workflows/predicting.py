@@ -9,15 +9,16 @@ from drkrnet_tf.errors import InputError
 from drkrnet_tf.inference.posterior import Posterior
 from drkrnet_tf.io.grids import write_fields
 from drkrnet_tf.io.limits import require_memory
-from drkrnet_tf.io.problem import Threshold, read_scenario
+from drkrnet_tf.io.problem import Scenario, Threshold, read_scenario
 from drkrnet_tf.io.tables import write_table
 from drkrnet_tf.physics.darcy import Darcy, solve_heads
-from drkrnet_tf.physics.flow_model import flow_fingerprint
+from drkrnet_tf.physics.flow_model import FlowModel, flow_fingerprint
 from drkrnet_tf.physics.problem import Observations, Problem
 from drkrnet_tf.report.prediction import prediction_figure
 from drkrnet_tf.report.saving import save_figure
-from drkrnet_tf.storage.records import read_record, write_array
-from drkrnet_tf.workflows.jobs import require_writable
+from drkrnet_tf.storage.folders import whole_folder
+from drkrnet_tf.storage.records import read_record, write_array, write_record
+from drkrnet_tf.workflows.jobs import claimed
 from drkrnet_tf.workflows.result_samples import read_samples
 
 QUANTILES = (0.05, 0.5, 0.95)
@@ -38,7 +39,12 @@ class Prediction:
 
 
 def predict(
-    problem: Problem, posterior: Posterior | str | Path, scenario: str | Path, *, folder: str | Path | None = None
+    problem: Problem,
+    posterior: Posterior | str | Path,
+    scenario: str | Path,
+    *,
+    folder: str | Path | None = None,
+    overwrite: bool = False,
 ) -> Prediction:
     """Solve the scenario file's flow for every sample. Drawdown is the fall in head from the problem as it stands."""
     change, flow = read_scenario(scenario, problem), problem.flow
@@ -51,8 +57,15 @@ def predict(
     if grid != problem.grid or not np.isfinite(samples[0][flow.active]).all():
         raise InputError("The result is for another grid, or other active cells. Give the problem that it came from.")
     require_memory(40 * samples.size, f"Predicting with {len(samples):,} samples", "Invert with fewer --samples.")
-    if folder is not None:
-        require_writable(Path(folder))
+    with claimed(folder, "prediction.json", overwrite):
+        prediction = _run(flow, change, samples, notes)
+        if folder is not None:
+            with whole_folder(Path(folder), "prediction.json") as partial:
+                _write(prediction, change.flow, partial)
+    return prediction
+
+
+def _run(flow: FlowModel, change: Scenario, samples: np.ndarray, notes: tuple[str, ...]) -> Prediction:
     points = Observations.heads_at(change.names, change.x, change.y)
     at_points = [Darcy(case, points).predict(samples) for case in (flow, change.flow)]
     in_cells = [solve_heads(case, samples) for case in (flow, change.flow)]
@@ -62,16 +75,19 @@ def predict(
     places = {"name": np.array(change.names), "x": change.x, "y": change.y}
     rule = change.threshold
     label = f"{rule.quantity} {'below' if rule.below else 'above'} {rule.value:.10g}" if rule else None
-    prediction = Prediction(places | _summary(at_points, rule), maps, label, notes)
-    if folder is not None:
-        write_table(Path(folder) / "points.csv", prediction.points)
-        for name, values in maps.items():
-            write_array(Path(folder) / f"{name}.npy", values)
-            write_fields(Path(folder) / f"{name}.asc", values, grid, format="esri")
-        heads = {share: maps[quantile_name("head", share)] for share in QUANTILES}
-        figure = prediction_figure(change.flow, heads, maps["drawdown_q50"], maps.get("probability"), label)
-        save_figure(figure, Path(folder) / "prediction.png")
-    return prediction
+    return Prediction(places | _summary(at_points, rule), maps, label, notes)
+
+
+def _write(prediction: Prediction, flow: FlowModel, folder: Path) -> None:
+    maps, label = prediction.maps, prediction.threshold
+    write_table(folder / "points.csv", prediction.points)
+    for name, values in maps.items():
+        write_array(folder / f"{name}.npy", values)
+        write_fields(folder / f"{name}.asc", values, flow.grid, format="esri")
+    heads = {share: maps[quantile_name("head", share)] for share in QUANTILES}
+    figure = prediction_figure(flow, heads, maps["drawdown_q50"], maps.get("probability"), label)
+    save_figure(figure, folder / "prediction.png")
+    write_record(folder / "prediction.json", "prediction", {"threshold": label, "notes": prediction.notes})
 
 
 def quantile_name(quantity: str, share: float) -> str:

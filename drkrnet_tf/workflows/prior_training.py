@@ -14,6 +14,7 @@ from drkrnet_tf.priors.learned import LearnedPrior, complete_prior
 from drkrnet_tf.priors.vae import train_vae
 from drkrnet_tf.report.prior import prior_figure
 from drkrnet_tf.report.saving import save_figure
+from drkrnet_tf.storage.folders import whole_folder
 from drkrnet_tf.workflows.jobs import require_seed, training_job
 from drkrnet_tf.workflows.schedules import choose_schedule
 
@@ -31,11 +32,13 @@ def train_prior(
     minutes: float | None = None,
     seed: int = 0,
     folder: str | Path | None = None,
+    overwrite: bool = False,
     progress: bool = False,
 ) -> LearnedPrior:
     """Train a VAE on fields of ln K, each (ny, nx), or on every `window` of that shape in them. NaN is inactive.
 
     With a `folder`, training resumes from its checkpoint there and logs for TensorBoard, and the prior is saved.
+    A finished one there is replaced only with `overwrite`.
     """
     require_seed(seed)
     images = [fields] if isinstance(fields, np.ndarray) and fields.ndim == 2 else fields
@@ -49,17 +52,16 @@ def train_prior(
     ny, nx = training.shape
     need = (BYTES_PER_CELL * min(plan.batch_size, len(training)) + 100 * dimension) * ny * nx
     require_memory(need, f"Training on fields of {nx} x {ny} cells", "Use a coarser grid, or a Gaussian [prior].")
-    with training_job(folder, ("vae", training.fingerprint(), dimension, plan, seed), progress) as (
-        monitor,
-        checkpoint,
-    ):
-        vae, history = train_vae(training, dimension, plan, seed, monitor, checkpoint)
+    settings = ("vae", training.fingerprint(), dimension, plan, seed)
+    with training_job(folder, "prior.json", settings, progress, overwrite) as job:
+        vae, history = train_vae(training, dimension, plan, seed, job.monitor, job.checkpoint)
         record = {"nx": nx, "ny": ny, "dimension": dimension, "examples": len(training), "held_out": len(held_out)}
         run = {"seed": seed, "schedule": asdict(plan), "steps": history.steps, "seconds": round(history.seconds)}
         prior = complete_prior(vae, training, held_out, seed, record | run)
-        if folder is not None:
-            prior.folder, real = Path(folder), held_out[:200]
-            write_prior(prior, prior.folder)
+        if job.folder is not None:
+            prior.folder, real = job.folder, held_out[:200]
             figure = prior_figure(real, prior.reconstruct(real[:8]), prior.sample(200, seed))
-            save_figure(figure, prior.folder / "prior.png")
+            with whole_folder(job.folder, "prior.json") as partial:
+                write_prior(prior, partial)
+                save_figure(figure, partial / "prior.png")
     return prior

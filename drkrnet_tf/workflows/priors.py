@@ -8,6 +8,7 @@ from drkrnet_tf.physics.problem import Problem
 from drkrnet_tf.priors.files import read_prior
 from drkrnet_tf.priors.gaussian import GaussianPrior
 from drkrnet_tf.priors.prior import Prior
+from drkrnet_tf.storage.records import reading
 
 SHIPPED = Path(__file__).parents[1] / "shipped"
 
@@ -22,13 +23,18 @@ def locate(name: str | Path) -> Path:
     return folder
 
 
+def _read(folder: Path) -> Prior:
+    with reading(folder / "prior.json"):
+        return read_prior(folder)
+
+
 def prior_for(problem: Problem, source: PriorSource) -> Prior:
     """Without a source, it is the problem file's Gaussian model."""
     if source is None:
         if problem.prior is None:
             raise InputError("There is no prior. Name one with --prior, or add a [prior] section to the problem file.")
         return GaussianPrior(problem.prior, problem.grid)
-    prior, grid = source if isinstance(source, Prior) else read_prior(locate(source)), problem.grid
+    prior, grid = source if isinstance(source, Prior) else _read(locate(source)), problem.grid
     if prior.shape != grid.shape:
         raise InputError(
             f"The prior is for nx = {prior.shape[1]}, ny = {prior.shape[0]}, but the problem's grid has "

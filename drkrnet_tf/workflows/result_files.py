@@ -1,7 +1,7 @@
 """A posterior on disk. docs/results.md lists the files."""
 
+import io
 import platform
-import shutil
 from dataclasses import asdict
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -15,7 +15,8 @@ from drkrnet_tf.inference.diagnostics import Check, Diagnostics
 from drkrnet_tf.inference.posterior import LatentPool, Posterior
 from drkrnet_tf.physics.problem import Observations
 from drkrnet_tf.report.page import render_report
-from drkrnet_tf.storage.atomic import whole_file, writing
+from drkrnet_tf.storage.atomic import whole_file
+from drkrnet_tf.storage.folders import copy_files
 from drkrnet_tf.storage.records import read_array, read_arrays, read_record, write_array, write_arrays, write_record
 from drkrnet_tf.training.export import export
 from drkrnet_tf.workflows.result_samples import read_samples
@@ -25,16 +26,13 @@ _MAPS = ("prior_std", "printed_variance")
 
 
 def write_result(posterior: Posterior, folder: Path) -> None:
-    """summary.json vouches for the files that come before it, so a write that is cut short is never read as whole."""
+    """Fill an empty folder. A result that was loaded has no problem to draw a report from, so its files are copied."""
     problem, diagnostics = posterior.problem, posterior.diagnostics
     if problem is None:
-        if posterior.folder is not None and posterior.folder.resolve() != folder.resolve():
-            with writing(folder):
-                shutil.copytree(posterior.folder, folder, dirs_exist_ok=True)
+        assert posterior.folder is not None
+        read_record(posterior.folder / "summary.json", "result")  # refuses files that have been damaged since
+        copy_files(posterior.folder, "summary.json", folder)
         return
-    with writing(folder):
-        for name in ("summary.json", "report.html", *(f"{name}.npy" for name in _MAPS)):
-            (folder / name).unlink(missing_ok=True)
     for name, array in {
         "samples": posterior.samples,
         "mean": posterior.mean,
@@ -43,8 +41,10 @@ def write_result(posterior: Posterior, folder: Path) -> None:
     }.items():
         write_array(folder / f"{name}.npy", array)
     write_arrays(folder / "latent.npz", asdict(posterior.latent))
+    netcdf = io.BytesIO()  # HDF5 does not survive a full disk
+    _tree(posterior, problem.observations).to_netcdf(netcdf, engine="h5netcdf", write_inherited_coords=True)
     with whole_file(folder / "posterior.nc") as partial:
-        _tree(posterior, problem.observations).to_netcdf(partial, engine="h5netcdf", write_inherited_coords=True)
+        partial.write_bytes(netcdf.getbuffer())
     export(posterior.model, folder / "posterior")
     summary = {"verdict": diagnostics.verdict, "reasons": diagnostics.reasons, "seed": posterior.settings["seed"]}
     summary |= {"settings": posterior.settings, "versions": versions(), "timings": posterior.timings}

@@ -1,5 +1,6 @@
 """One way to save and load priors, surrogates and results."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 from drkrnet_tf.errors import InputError
@@ -8,29 +9,40 @@ from drkrnet_tf.physics.surrogate import Surrogate
 from drkrnet_tf.physics.surrogate_files import read_surrogate, write_surrogate
 from drkrnet_tf.priors.files import read_prior, write_prior
 from drkrnet_tf.priors.learned import LearnedPrior
+from drkrnet_tf.storage.folders import finish_moving, whole_folder
+from drkrnet_tf.storage.records import reading
+from drkrnet_tf.workflows.jobs import claimed
 from drkrnet_tf.workflows.priors import locate
 from drkrnet_tf.workflows.result_files import read_result, write_result
 
 Saved = LearnedPrior | Surrogate | Posterior
+_KINDS: tuple[tuple[type, str, Callable, Callable], ...] = (
+    (Posterior, "summary.json", write_result, read_result),
+    (LearnedPrior, "prior.json", write_prior, read_prior),
+    (Surrogate, "surrogate.json", write_surrogate, read_surrogate),
+)
 
 
-def save(thing: Saved, folder: str | Path) -> None:
-    """Write a trained prior, a surrogate or a posterior to `folder`, with its SavedModel."""
-    if isinstance(thing, LearnedPrior):
-        write_prior(thing, Path(folder))
-    elif isinstance(thing, Surrogate):
-        write_surrogate(thing, Path(folder))
-    elif isinstance(thing, Posterior):
-        write_result(thing, Path(folder))
-    else:
-        raise InputError(f"A {type(thing).__name__} cannot be saved. Give a trained prior, a surrogate or a posterior.")
+def save(thing: Saved, folder: str | Path, *, overwrite: bool = False) -> None:
+    """Write a trained prior, a surrogate or a posterior to `folder`, with its SavedModel, whole or not at all.
+
+    One that is there already is replaced only with `overwrite`. The folder's other files are kept.
+    """
+    for kind, record, write, _ in _KINDS:
+        if isinstance(thing, kind):
+            with claimed(folder, record, overwrite), whole_folder(Path(folder), record) as partial:
+                write(thing, partial)
+            return
+    raise InputError(f"A {type(thing).__name__} cannot be saved. Give a trained prior, a surrogate or a posterior.")
 
 
 def load(folder: str | Path) -> Saved:
     """What `save` wrote to `folder`, or the shipped prior "tp1" or "tp2"."""
     path = locate(folder)
-    readers = {"summary.json": read_result, "prior.json": read_prior, "surrogate.json": read_surrogate}
-    for name, reader in readers.items():
-        if (path / name).exists():
-            return reader(path)  # type: ignore[return-value]
-    raise InputError(f"{folder} holds none of {', '.join(readers)}. Name the folder of a result, prior or surrogate.")
+    finish_moving(path)
+    for _, record, _, read in _KINDS:
+        if (path / record).exists():
+            with reading(path / record):
+                return read(path)
+    records = ", ".join(record for _, record, _, _ in _KINDS)
+    raise InputError(f"{folder} holds none of {records}. Name the folder of a result, prior or surrogate.")

@@ -15,6 +15,7 @@ from drkrnet_tf.physics.surrogate import Surrogate
 from drkrnet_tf.physics.surrogate_files import write_surrogate
 from drkrnet_tf.physics.surrogate_networks import ARCHITECTURES
 from drkrnet_tf.physics.surrogate_training import LOSSES, fit_surrogate
+from drkrnet_tf.storage.folders import whole_folder
 from drkrnet_tf.workflows.jobs import require_seed, training_job
 from drkrnet_tf.workflows.priors import PriorSource, prior_for
 from drkrnet_tf.workflows.schedules import choose_schedule
@@ -34,6 +35,7 @@ def train_surrogate(
     minutes: float | None = None,
     seed: int = 0,
     folder: str | Path | None = None,
+    overwrite: bool = False,
     progress: bool = False,
 ) -> Surrogate:
     """Train, without solutions, on fields shaped (count, ny, nx) or on draws from a prior. `folder` is as for a prior.
@@ -55,8 +57,8 @@ def train_surrogate(
         raise InputError(f"The fields are shaped {fields.shape}. The grid needs (count, {grid.ny}, {grid.nx}).")
     training, held_out = split_examples(fields, None, seed)
     plan = choose_schedule("surrogate", schedule, len(training), steps, minutes)
-    job = ("surrogate", training.fingerprint(), flow_fingerprint(flow), architecture, loss, plan, seed)
-    with training_job(folder, job, progress) as (monitor, checkpoint):
+    settings = ("surrogate", training.fingerprint(), flow_fingerprint(flow), architecture, loss, plan, seed)
+    with training_job(folder, "surrogate.json", settings, progress, overwrite) as job:
         surrogate, history = fit_surrogate(
             flow,
             training,
@@ -64,14 +66,15 @@ def train_surrogate(
             architecture=architecture,
             loss=loss,
             seed=seed,
-            monitor=monitor,
-            checkpoint=checkpoint,
+            monitor=job.monitor,
+            checkpoint=job.checkpoint,
         )
         unseen, datum = held_out[:SCORED], surrogate.aquifer.mesh.datum
         heads = (values[:, flow.active] - datum for values in (surrogate.heads(unseen), solve_heads(flow, unseen)))
         error = float(np.mean([relative_error(*pair) for pair in zip(*heads, strict=True)]))
         surrogate.record.update(loss=loss, seed=seed, schedule=asdict(plan), steps=history.steps)
         surrogate.record.update(seconds=round(history.seconds), held_out=len(unseen), relative_head_error=error)
-        if folder is not None:
-            write_surrogate(surrogate, Path(folder))
+        if job.folder is not None:
+            with whole_folder(job.folder, "surrogate.json") as partial:
+                write_surrogate(surrogate, partial)
     return surrogate

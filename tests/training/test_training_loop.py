@@ -57,7 +57,7 @@ def test_a_resumed_run_equals_an_unbroken_one(toy, tmp_path):
             raise KeyboardInterrupt
         return batches(step)
 
-    schedule, checkpoint = Schedule(8, 0.1, 30), Checkpoint(tmp_path / "state.npz", "job", interval=0)
+    schedule, checkpoint = Schedule(8, 0.1, 30), Checkpoint(tmp_path, "job", interval=0)
     unbroken = toy[0].run(batches, schedule, seed=5)
     with pytest.raises(KeyboardInterrupt):
         centre_finder()[0].run(interrupted, schedule, seed=5, checkpoint=checkpoint)
@@ -71,7 +71,7 @@ def test_a_resumed_run_equals_an_unbroken_one(toy, tmp_path):
     assert trainer.run(batches, schedule, seed=5, checkpoint=checkpoint).figures == {"loss": []}
     np.testing.assert_array_equal(centre, toy[1])
     with pytest.raises(InputError, match="other examples or settings"):
-        trainer.run(batches, schedule, checkpoint=Checkpoint(checkpoint.path, "another job"))
+        trainer.run(batches, schedule, checkpoint=Checkpoint(tmp_path, "another job"))
 
 
 @pytest.mark.parametrize(("steps", "stop"), [(5, 5), (1000, MAX_BAD_STEPS)])

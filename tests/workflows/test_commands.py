@@ -68,9 +68,12 @@ def test_exports_put_north_first_and_take_statistics_on_their_scale(tiny, drkrne
     assert np.loadtxt(tmp_path / "k_realisation_0002.ref") == pytest.approx(np.exp(samples[1, ::-1]), rel=1e-5)
 
 
-def test_a_second_export_names_what_the_first_left(tiny, drkrnet, tmp_path):
-    assert "earlier export" not in drkrnet("export", tiny / "result", "--out", tmp_path, "--realisations", 2)
-    assert "lnk_realisation_0002.asc" in drkrnet("export", tiny / "result", "--out", tmp_path, "--realisations", 1)
+def test_a_second_export_replaces_the_first_only_if_asked(tiny, drkrnet, tmp_path):
+    command = ["export", tiny / "result", "--out", tmp_path, "--realisations"]
+    drkrnet(*command, 2)
+    assert "--overwrite" in drkrnet(*command, 1, fails=True) and len(list(tmp_path.glob("*realisation*"))) == 2
+    drkrnet(*command, 1, "--overwrite")
+    assert len(list(tmp_path.glob("*realisation*"))) == 1
 
 
 def test_swapped_arguments_are_named(tiny, drkrnet):

@@ -49,7 +49,7 @@ def test_a_result_holds_distinct_samples_that_fit_the_data_and_beat_the_prior(ti
     verdicts = {check["name"]: check["verdict"] for check in summary["diagnostics"]["checks"]}
     assert verdicts["KRnet"] == verdicts["misfit"] == "ok"
     assert f"Verdict: {summary['verdict']}" in (tiny / "result/report.html").read_text(encoding="utf-8")
-    assert list((tiny / "result/logs/krnet").glob("events.*")) and not (tiny / "prior/checkpoint.npz").exists()
+    assert list((tiny / "result/logs/krnet").glob("events.*")) and not list(tiny.glob("prior/checkpoint*"))
 
 
 def test_the_same_seed_gives_the_same_result_and_a_loaded_one_draws_the_same(tiny, tmp_path):
