@@ -85,6 +85,15 @@ class Inversion:
         settings = {"error_model": mode.error.kind, "error_model_reason": choice}
         return Posterior(self.problem.grid, samples, diagnostics, settings, timings, pool, model, maps, self.problem)
 
+    def approximate(self, data: np.ndarray, noise: Noise, count: int, seed: int) -> tuple[Mode, np.ndarray]:
+        """The mode, and whole fields from the Gaussian approximation there. The emulator's rounds draw from this."""
+        mode = self._choose_mode(data, noise, seed)[0]
+        return mode, self._gaussian_fields(mode, count, seed)
+
+    def _gaussian_fields(self, mode: Mode, count: int, seed: int) -> np.ndarray:
+        latent = mode.latent + np.random.default_rng([seed, 9]).standard_normal((count, len(mode.latent))) @ mode.root()
+        return seeded_batches(self._complete, latent, seed)
+
     def _choose_mode(self, data: np.ndarray, noise: Noise, seed: int) -> tuple[Mode, str]:
         """Aim the target and the completion, under the error model that suits. Also say why it does."""
         kind = self.recipe.error_model
@@ -116,8 +125,7 @@ class Inversion:
     def _trial(self, mode: Mode, data: np.ndarray, seed: int) -> float:
         """The typical misfit of whole fields from the Gaussian approximation."""
         self._aim(mode, data)
-        latent = mode.latent + np.random.default_rng([seed, 9]).standard_normal((BATCH, len(mode.latent))) @ mode.root()
-        misfits = mode.noise.standardise(data - self.exact.run(seeded_batches(self._complete, latent, seed)))
+        misfits = mode.noise.standardise(data - self.exact.run(self._gaussian_fields(mode, BATCH, seed)))
         return float(np.median(np.nan_to_num(np.mean(misfits**2, 1), nan=np.inf)))
 
     def _diagnose(

@@ -1,14 +1,15 @@
 """An inverse problem: a flow set-up and what was measured in it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.physics.flow_model import FlowModel
 
-KINDS = ("head", "drawdown", "lnk")
+KINDS = ("head", "drawdown", "lnk", "other")
 NO_TEST = -1
 
 
@@ -18,7 +19,8 @@ class Observations:
 
     `kind` holds strings from KINDS. `test` indexes `FlowModel.tests`, or is NO_TEST. `sigma` is the standard
     deviation of the noise; it is NaN where it is to be estimated, as one level for each kind. `value` is NaN only
-    in a problem that was read for its points alone.
+    in a problem that was read for its points alone. `details` holds the further columns that a simulator may need,
+    `time` and `layer`, with NaN where there is no number.
     """
 
     names: tuple[str, ...]
@@ -28,6 +30,7 @@ class Observations:
     sigma: np.ndarray
     kind: np.ndarray
     test: np.ndarray
+    details: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def heads_at(cls, names: tuple[str, ...], x: np.ndarray, y: np.ndarray) -> "Observations":
@@ -38,17 +41,39 @@ class Observations:
     def __len__(self) -> int:
         return len(self.names)
 
+    def __getitem__(self, mask: np.ndarray) -> "Observations":
+        arrays = (array[mask] for array in (self.x, self.y, self.value, self.sigma, self.kind, self.test))
+        x, y, value, sigma, kind, test = arrays
+        names = tuple(name for name, kept in zip(self.names, mask, strict=True) if kept)
+        return Observations(names, x, y, value, sigma, kind, test, {k: v[mask] for k, v in self.details.items()})
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`prior` is the Gaussian model that the problem file gives, if any. `notes` tell what the reader skipped."""
+    """`prior` is the Gaussian model that the problem file gives, if any. `notes` tell what the reader skipped.
+
+    Without `has_flow`, the physics is a simulator's, and `flow` only gives the grid and its active cells.
+    """
 
     flow: FlowModel
     observations: Observations
     prior: GaussianField | None = None
     title: str = ""
     notes: tuple[str, ...] = ()
+    has_flow: bool = True
 
     @property
     def grid(self) -> Grid:
         return self.flow.grid
+
+    def require_flow(self) -> None:
+        """Refuse a problem that the built-in solver cannot compute."""
+        if not self.has_flow:
+            raise InputError(
+                "The problem describes no flow, so the built-in solver has nothing to solve. Add a [flow] section "
+                "with a fixed head or a river. Or name your own simulator, in invert, calibrate, solve or check."
+            )
+        if "other" in self.observations.kind:
+            raise InputError(
+                'The built-in solver cannot predict readings of kind "other". Leave them out, or name a simulator.'
+            )

@@ -13,7 +13,7 @@ from drkrnet_tf.report.labels import name_points
 from drkrnet_tf.report.style import DPI, INK, KIND_NAMES, RED
 
 # Marker and relative size. Squares go first and largest, so that a circle at the same point still shows.
-SENSOR_MARKERS = {"drawdown": ("s", 1.35), "head": ("o", 0.95), "lnk": ("P", 1.2)}
+SENSOR_MARKERS = {"drawdown": ("s", 1.35), "head": ("o", 0.95), "lnk": ("P", 1.2), "other": ("D", 0.9)}
 WELL_SIZE = 8.0
 
 

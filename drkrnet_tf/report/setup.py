@@ -25,12 +25,12 @@ def setup_figure(problem: Problem) -> Figure:
     size = f"{grid.nx} × {grid.ny} cells of {grid.dx:.4g} × {grid.dy:.4g}"  # noqa: RUF001
     figure, (axes,) = map_sheet(grid, [Map(size)], width=7.2, tallest=5.6, narrowest=6.4, title=problem.title)
     entries: list[Artist] = [
-        *_draw_sides(axes, flow),
+        *(_draw_sides(axes, flow) if problem.has_flow else []),
         *_draw_cells(axes, flow),
         *draw_sensors(axes, problem.observations),
         *_draw_wells(axes, flow),
     ]
-    add_legend(figure, entries, 2, _note(flow))
+    add_legend(figure, entries, 2, _note(flow) if problem.has_flow else "Boundaries and sources are the simulator's.")
     return figure
 
 

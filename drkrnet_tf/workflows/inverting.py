@@ -102,6 +102,7 @@ def prepare(
                 "The paper's recipe needs a trained prior. Name one with --prior, or use the default recipe."
             )
         used = PrintedPrior(prior)
+    problem.require_flow()
     exact = Darcy(problem.flow, problem.observations)
     if recipe.forward == "solver":
         return Inversion(problem, used, exact, exact, recipe)

@@ -47,6 +47,7 @@ def predict(
     overwrite: bool = False,
 ) -> Prediction:
     """Solve the scenario file's flow for every sample. Drawdown is the fall in head from the problem as it stands."""
+    problem.require_flow()
     change, flow = read_scenario(scenario, problem), problem.flow
     if isinstance(posterior, Posterior):
         grid, samples, settings = posterior.grid, posterior.samples, posterior.settings

@@ -21,6 +21,7 @@ def solve(problem: Problem, path: Path, scale: Scale | None, variable: str | Non
     if (gaps := problem.flow.active & np.isnan(field)).any():
         place = Example(values, str(path)).place(gaps)
         raise InputError(f"{place}: an active cell has no data, or K of zero or less. Fill it, or mark it inactive.")
+    problem.require_flow()
     return Darcy(problem.flow, problem.observations).predict(field[None])[0]
 
 

@@ -43,6 +43,7 @@ def train_surrogate(
     The record gives the mean relative error in head on fields that were held out.
     """
     require_seed(seed)
+    problem.require_flow()
     flow, grid = problem.flow, problem.grid
     if architecture not in ARCHITECTURES or loss not in LOSSES:
         raise InputError(

@@ -27,6 +27,17 @@ _KEYS = (
 )
 
 
+def describes_flow(document: Section) -> bool:
+    """A [flow] section that only marks cells leaves the physics to a simulator, as does none at all."""
+    return "tests" in document or bool(set(document.section("flow").entries) - {"active", "inactive"})
+
+
+def read_cells_only(section: Section, grid: Grid) -> FlowModel:
+    if not (active := _cell_codes(section, grid) != 0).any():
+        raise section.error("", "every cell is inactive. Make active the cells whose value is to be inferred.")
+    return replace(FlowModel.closed(grid), active=active)
+
+
 def read_flow(section: Section, grid: Grid, kinds: Collection[str]) -> FlowModel:
     """Everything but the tests. The `kinds` of observation decide what an unknown boundary may be taken to be."""
     codes = _cell_codes(section.allow(*_KEYS), grid)

@@ -21,24 +21,26 @@ _KIND_WORDS = {
     "head": ("head", "heads", "h", "hydraulichead", "observedhead", "measuredhead", "waterlevel", "groundwaterlevel"),
     "drawdown": ("drawdown", "drawdowns", "ddn"),
     "lnk": ("lnk",),
+    "other": ("other",),
 }
 _KIND_OF = {word: kind for kind, words in _KIND_WORDS.items() for word in words}
 _SIGMAS = ("sd", "std", "stdev", "stddev", "standarddeviation", "stderr", "error", "uncertainty", "noise", "\u03c3")
 _NOT_READINGS = ("k", "logk", "log10k", "conductivity", "transmissivity", "depth", "depthtowater", "dtw")
 _NO_READING = (-999.0, -999.9, -999.99, -9999.0, -99999.0)
+_DETAILS: Roles = {"time": ("totim", "elapsedtime"), "layer": ("lay",)}
 _HUGE = 1e20  # MODFLOW writes 1e30 for a dry cell
 
 
 def read_observations(
-    document: Section, tests: Sequence[PumpingTest], need_values: bool
+    document: Section, tests: Sequence[PumpingTest] | None, need_values: bool
 ) -> tuple[Observations, list[str]]:
-    """The readings of all the tables, and the file and line of each."""
+    """The readings of all the tables, and the file and line of each. `tests` is None where there is no flow."""
     if not (sections := document.sections("observations")):
         raise document.error("", 'there are no observations. Add [observations] with file = "NAME.csv".')
     parts: list[Observations] = []
     places: list[str] = []
     for section in sections:
-        records = _readings(section, need_values)
+        records = _readings(section, need_values, _DETAILS if tests is None else {})
         if len(places) + len(records) > MAX_OBSERVATIONS:
             raise section.error(
                 "",
@@ -47,16 +49,18 @@ def read_observations(
             )
         parts.append(_observations(records, tests, need_values, len(places)))
         places += map(records.table.place, range(len(records)))
-    arrays = (np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Observations)[1:])
-    return Observations(tuple(name for part in parts for name in part.names), *arrays), places
+    arrays = {f.name: np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(Observations)[1:-1]}
+    details = {role: np.concatenate([part.details[role] for part in parts]) for role in _DETAILS}
+    return Observations(tuple(name for part in parts for name in part.names), **arrays, details=details), places
 
 
-def _readings(section: Section, need_values: bool) -> Records:
+def _readings(section: Section, need_values: bool, details: Roles) -> Records:
     section.allow(*TABLE_KEYS, "kind", "test", "sigma", "relative_sigma")
-    words = _KIND_WORDS[section.choice("kind", KINDS)] if "kind" in section else _KIND_OF
+    kinds = [section.choice("kind", KINDS)] if "kind" in section else KINDS
+    words = [word for kind in kinds if kind != "other" for word in _KIND_WORDS[kind]]
     roles: Roles = {
         **{"name": NAMES, **PLACE, "value": (*words, *_VALUES), "sigma": _SIGMAS, "weight": ("wt",)},
-        **{"kind": ("obstype", "quantity"), "test": TESTS},
+        **{"kind": ("obstype", "quantity"), "test": TESTS, **details},
     }
     records = read_records(section, roles, ("x", "y", "value", "sigma"))
     records.column("x"), records.column("y")
@@ -71,7 +75,9 @@ def _values(records: Records) -> np.ndarray:
     return np.where(marks, np.nan, values)
 
 
-def _observations(records: Records, tests: Sequence[PumpingTest], need_values: bool, earlier: int) -> Observations:
+def _observations(
+    records: Records, tests: Sequence[PumpingTest] | None, need_values: bool, earlier: int
+) -> Observations:
     values = _values(records) if "value" in records else np.full(len(records), np.nan)
     x, y, kinds = records.numbers("x"), records.numbers("y"), _kinds(records)
     names = records.texts("name") if "name" in records else [""] * len(records)
@@ -83,7 +89,16 @@ def _observations(records: Records, tests: Sequence[PumpingTest], need_values: b
         )
     names = [name or f"obs{number}" for number, name in enumerate(names, earlier + 1)]
     sigma = read_sigma(records, values, need_values)
-    return Observations(tuple(names), x, y, values, sigma, kinds, _test_indices(records, kinds, tests))
+    test = np.full(len(records), NO_TEST) if tests is None else _test_indices(records, kinds, tests)
+    details = {role: _detail(records, role) for role in _DETAILS}
+    return Observations(tuple(names), x, y, values, sigma, kinds, test, details)
+
+
+def _detail(records: Records, role: str) -> np.ndarray:
+    """Text, such as a date, is no fault here. A simulator that needs the number asks for it."""
+    if role not in records:
+        return np.full(len(records), np.nan)
+    return records.table.numbers(records.column(role), strict=False) * records.section.section("scale").number(role, 1)
 
 
 def _kinds(records: Records) -> np.ndarray:
@@ -101,8 +116,9 @@ def _kinds(records: Records) -> np.ndarray:
     usual = "drawdown" if "drawdown" in heading else _KIND_OF.get(heading, "head")
     if "kind" not in records:
         # `type` heads other things too, such as the kind of well, so it counts only by what it holds.
+        telling = _KIND_OF.keys() - {"other"}
         for column, heading in enumerate(records.table.headings):
-            if key(heading) == "type" and any(spelling(text) in _KIND_OF for text in records.table.texts(column)):
+            if key(heading) == "type" and any(spelling(text) in telling for text in records.table.texts(column)):
                 return _kinds(Records(records.section, records.table, records.columns | {"kind": column}))
         return np.full(len(records), usual)
     kinds = np.array([_KIND_OF.get(key(text), "") if text else usual for text in records.texts("kind")])

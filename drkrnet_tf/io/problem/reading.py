@@ -7,7 +7,7 @@ import numpy as np
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.io.problem.document import read_document
-from drkrnet_tf.io.problem.flow import read_flow
+from drkrnet_tf.io.problem.flow import describes_flow, read_cells_only, read_flow
 from drkrnet_tf.io.problem.grid import read_grid
 from drkrnet_tf.io.problem.observations import read_observations
 from drkrnet_tf.io.problem.prior import read_prior
@@ -28,16 +28,21 @@ def read_problem(path: str | Path, *, need_values: bool = True) -> Problem:
         raise document.error("", "there is no [grid] section. Add one, with nx, ny, x and y.")
     grid = read_grid(document.section("grid"))
     prior = read_prior(document.section("prior")) if "prior" in document else None
-    tests = read_tests(document)
-    observations, places = read_observations(document, tests, need_values)
+    has_flow, tests = describes_flow(document), read_tests(document)
+    observations, places = read_observations(document, tests if has_flow else None, need_values)
     tests, observations = _observed_tests(document, tests, observations)
-    flow = replace(read_flow(document.section("flow"), grid, set(observations.kind.tolist())), tests=tests)
+    if has_flow:
+        flow = replace(read_flow(document.section("flow"), grid, set(observations.kind.tolist())), tests=tests)
+    else:
+        flow = read_cells_only(document.section("flow"), grid)
     if flow.active.any() and (fault := misplaced(flow, observations.x, observations.y)):
         raise InputError(f"{places[fault[0]]}: sensor {observations.names[fault[0]]!r} {fault[1]}")
-    with document.blamed():
-        require_well_posed(flow, observations)
+    if has_flow:
+        with document.blamed():
+            require_well_posed(flow, observations)
     _note_reversed_signs(document, tests, observations)
-    return Problem(flow, observations, prior, document.text("title", ""), tuple(dict.fromkeys(document.notes)))
+    notes = tuple(dict.fromkeys(document.notes))
+    return Problem(flow, observations, prior, document.text("title", ""), notes, has_flow)
 
 
 def _observed_tests(

@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+
+from drkrnet_tf.errors import InputError
+
+NO_FLOW = {"flow": None, "flow.boundary": None}
+
+
+def test_a_problem_may_leave_the_physics_to_a_simulator(read):
+    problem = read(**NO_FLOW)
+    assert not problem.has_flow and problem.flow.active.all()
+    with pytest.raises(InputError, match=r"describes no flow.*own simulator"):
+        problem.require_flow()
+    read().require_flow()
+
+
+def test_cells_can_be_marked_without_describing_flow(read):
+    marked = {**NO_FLOW, "flow": 'active = "i.txt"', "files": {"i.txt": "0 1 1 -1\n1 1 1 1\n1 1 1 1\n"}}
+    assert np.argwhere(~read(**marked).flow.active).tolist() == [[2, 0]]
+    with pytest.raises(InputError, match=r"line 2: sensor 'A' .* inactive cell"):
+        read(**marked, table="name,x,y,value,sigma\nA,5,125,1,1\n")
+
+
+def test_readings_may_be_of_any_kind_time_and_layer(read):
+    table = "name,x,y,value,sigma,kind,Time (d),layer\nA,5,105,1,1,drawdown,0.5,2\nB,5,105,2,1,other,1 May,\n"
+    seen = read(**NO_FLOW, table=table, options="scale = { time = 24 }").observations
+    assert seen.kind.tolist() == ["drawdown", "other"]
+    np.testing.assert_array_equal([seen.details["time"], seen.details["layer"]], [[12, np.nan], [2, np.nan]])
+    assert seen[seen.kind == "other"].names == ("B",)
+
+
+def test_the_solver_refuses_readings_that_it_cannot_predict(read):
+    with pytest.raises(InputError, match='kind "other"'):
+        read(options='kind = "other"').require_flow()
