@@ -3,9 +3,7 @@
 import math
 import os
 import signal
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +11,7 @@ import click
 
 from drkrnet_tf.errors import InputError, NumericalError
 from drkrnet_tf.startup import load_tensorflow
+from drkrnet_tf.storage.signals import handled
 from drkrnet_tf.training.cluster import read_cluster
 from drkrnet_tf.workflows.choices import CHOICES
 
@@ -29,25 +28,14 @@ class Terminated(KeyboardInterrupt):
     """SIGTERM, which unwinds the work as Ctrl-C does."""
 
 
-@contextmanager
-def _terminating_cleanly() -> Iterator[None]:
-    def terminate(*_: object) -> None:
-        raise Terminated
-
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    usual = signal.signal(signal.SIGTERM, terminate)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, usual or signal.SIG_DFL)
+def _terminate(*_: object) -> None:
+    raise Terminated
 
 
 class Command(click.Command):
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with _terminating_cleanly():
+            with handled(_terminate, [signal.SIGTERM]):
                 return super().invoke(ctx)
         except KeyboardInterrupt as stop:
             click.echo("Stopped.", err=True)

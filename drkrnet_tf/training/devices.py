@@ -1,6 +1,7 @@
 """Sharing each batch among devices or machines, through tf.distribute."""
 
 import os
+import signal
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from drkrnet_tf.errors import InputError, NumericalError
+from drkrnet_tf.storage.signals import handled
 from drkrnet_tf.training.cluster import read_cluster
 
 _strategy: tf.distribute.Strategy | None = None
@@ -27,7 +29,8 @@ def distribute(devices: int | None = None) -> None:
         raise InputError(f"The number of devices is {devices}. Give 1 or more.")
     try:
         if cluster:
-            _strategy = tf.distribute.MultiWorkerMirroredStrategy()
+            with handled(signal.SIG_DFL):  # no Python handler would run while this waits for the others
+                _strategy = tf.distribute.MultiWorkerMirroredStrategy()
         else:
             _strategy = _mirrored(devices) if devices and devices > 1 else None
     except RuntimeError as error:
@@ -98,14 +101,14 @@ class Replicas:
         """`function(batch)`, which must give a nest of means over rows. Of n replicas, each takes every nth row."""
         if self.count == 1:
             return function(batch)
-        if len(batch) < self.count:
-            raise InputError(f"A batch of {len(batch)} cannot be shared among {self.count} devices. Use fewer.")
+        if (size := batch.shape[0]) < self.count:
+            raise InputError(f"A batch of {size} cannot be shared among {self.count} devices. Use fewer.")
         example: list[Any] = []
 
         def share() -> tf.Tensor:
             rows = batch[_place()[0] :: self.count]
             example[:] = [function(rows)]
-            return len(rows) / len(batch) * tf.concat([tf.reshape(t, [-1]) for t in tf.nest.flatten(example)], 0)
+            return rows.shape[0] / size * tf.concat([tf.reshape(t, [-1]) for t in tf.nest.flatten(example)], 0)
 
         packed = self.strategy.reduce("SUM", self.strategy.run(share), axis=None)  # one exchange for all the tensors
         shapes = [tensor.shape for tensor in tf.nest.flatten(example)]

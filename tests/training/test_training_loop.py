@@ -6,6 +6,7 @@ import tensorflow as tf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from drkrnet_tf.errors import InputError, NumericalError
+from drkrnet_tf.storage.records import FORMAT_VERSION, read_arrays, write_arrays
 from drkrnet_tf.training.batches import BATCH, in_batches, seeded_batches
 from drkrnet_tf.training.checkpoint import Checkpoint
 from drkrnet_tf.training.loop import MAX_BAD_STEPS, Trainer
@@ -72,6 +73,19 @@ def test_a_resumed_run_equals_an_unbroken_one(toy, tmp_path):
     np.testing.assert_array_equal(centre, toy[1])
     with pytest.raises(InputError, match="other examples or settings"):
         trainer.run(batches, schedule, checkpoint=Checkpoint(tmp_path, "another job"))
+
+
+def test_each_stage_has_its_own_checkpoint_and_a_damaged_or_newer_one_is_refused(tmp_path):
+    checkpoint, variable = Checkpoint(tmp_path, "job"), tf.Variable(1.0)
+    checkpoint.save("first", [variable], 7, 2.5)
+    assert [checkpoint.restore(stage, [variable]) for stage in ("first", "second")] == [(7, 2.5), (0, 0)]
+    path = checkpoint.path("first")
+    write_arrays(path, read_arrays(path) | {"format_version": FORMAT_VERSION + 1})
+    with pytest.raises(InputError, match=r"checkpoint-first\.npz has format version"):
+        checkpoint.restore("first", [variable])
+    path.write_bytes(path.read_bytes()[:100])
+    with pytest.raises(InputError, match=r"checkpoint-first\.npz is damaged.*delete it"):
+        checkpoint.restore("first", [variable])
 
 
 @pytest.mark.parametrize(("steps", "stop"), [(5, 5), (1000, MAX_BAD_STEPS)])

@@ -1,10 +1,12 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.workflows.jobs import claimed
+from experiments.paper import default_folder
 
 HOLDER = """
 import pathlib, sys
@@ -34,6 +36,16 @@ def test_a_folder_is_refused_while_another_process_has_it_and_free_once_that_is_
     with claimed(tmp_path, "a"):
         pass
     assert not list(tmp_path.iterdir())
+
+
+def test_an_experiment_takes_the_first_default_folder_without_a_finished_result(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("tp1", "tp1-2"):
+        assert default_folder("tp1", overwrite=False) == Path("runs", name)
+        Path("runs", name).mkdir(parents=True)
+        assert default_folder("tp1", overwrite=False) == Path("runs", name)
+        Path("runs", name, "results.json").touch()
+    assert default_folder("tp1", overwrite=True) == Path("runs/tp1")
 
 
 def test_an_unwritable_folder_is_noticed_before_the_work(tmp_path):
