@@ -58,7 +58,7 @@ def finish_moving(folder: Path) -> None:
     with locked(folder), writing(folder):
         plan = json.loads((whole / _PLAN).read_bytes()) if (whole / _PLAN).exists() else None
         if plan and (whole / plan["record"]).exists():
-            for name in (plan["record"], *filter(_is_inside, plan["old"])):
+            for name in (plan["record"], *filter(_is_inside, plan["stale"])):
                 (folder / name).unlink(missing_ok=True)
             for name in (*_files(whole, plan["record"]), plan["record"]):
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
@@ -88,7 +88,8 @@ def _seal(partial: Path, record: str, old: list[str]) -> None:
             raise InputError(f"{folder / name}: something else is in its place. Move that, or choose another folder.")
         flush(partial / name)
     content = json.loads((partial / record).read_bytes()) | {"files": {n: checksum(partial / n) for n in names}}
-    for name, value in ((record, content), (_PLAN, {"record": record, "old": old})):
+    plan = {"record": record, "stale": sorted(set(old) - set(names))}
+    for name, value in ((record, content), (_PLAN, plan)):
         with whole_file(partial / name) as path:
             path.write_text(json.dumps(value, indent=2) + "\n", encoding="utf-8")
 

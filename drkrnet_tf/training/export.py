@@ -33,9 +33,9 @@ def export(module: tf.Module, folder: Path) -> None:
 
 @contextmanager
 def tensorflow_writing(path: Path) -> Iterator[None]:
-    """TensorFlow reports a full disk by errors of its own, with the system's words at the end."""
+    """TensorFlow reports a full disk by errors of its own, with the system's words after the file's name."""
     with writing(path):
         try:
             yield
         except tf.errors.OpError as error:
-            raise OSError(re.sub(r"\s*\[(Op:|\[).*", "", error.message, flags=re.S).rpartition("; ")[2]) from error
+            raise OSError(re.split(r"\n| \[", error.message.rpartition("; ")[2])[0]) from error

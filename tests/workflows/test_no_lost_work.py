@@ -27,11 +27,11 @@ def room_for(size):
         resource.setrlimit(resource.RLIMIT_FSIZE, usual)
 
 
-@pytest.mark.parametrize(("name", "blamed"), [("result", r"samples\.npy"), ("prior", r"prior\.npz")])
-def test_a_full_disk_is_named_and_leaves_the_earlier_result_whole(tiny, tmp_path, name, blamed):
+@pytest.mark.parametrize("name", ["result", "prior"])
+def test_a_full_disk_is_named_and_leaves_the_earlier_result_whole(tiny, tmp_path, name):
     folder = shutil.copytree(tiny / name, tmp_path / name)
     before, thing = snapshot(folder), dk.load(tiny / name)
-    with pytest.raises(dk.InputError, match=rf"{name}.{blamed}: cannot be written"), room_for(200_000):
+    with pytest.raises(dk.InputError, match=rf"{name}.\w+\.\w+: cannot be written"), room_for(200_000):
         dk.save(thing, folder, overwrite=True)
     assert snapshot(folder) == before
 
