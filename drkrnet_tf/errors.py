@@ -1,5 +1,8 @@
 """The errors that the package raises on purpose. Each message names the cause and the mend."""
 
+from importlib import import_module
+from typing import Any
+
 
 class InputError(ValueError):
     """A file, argument or set-up cannot be used as given."""
@@ -7,3 +10,12 @@ class InputError(ValueError):
 
 class NumericalError(RuntimeError):
     """A solve or a fit failed, so there is no answer to give."""
+
+
+def optional_module(name: str, extra: str) -> Any:
+    try:
+        return import_module(name)
+    except ImportError as error:
+        raise InputError(
+            f"This needs the package {name}. Install it with: pip install 'drkrnet-tf[{extra}]'"
+        ) from error

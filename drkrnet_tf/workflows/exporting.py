@@ -1,19 +1,18 @@
 """A result's maps, for GIS, geostatistics and groundwater programs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.statistics import moments
+from drkrnet_tf.io.examples.scales import FROM_LNK
 from drkrnet_tf.io.grids import FORMATS, write_fields
 from drkrnet_tf.storage.folders import whole_folder
 from drkrnet_tf.storage.records import write_record
 from drkrnet_tf.workflows.jobs import claimed
 from drkrnet_tf.workflows.result_samples import read_samples
-
-_FROM_LNK: dict[str, Callable] = {"lnk": np.asarray, "log10k": lambda lnk: lnk / np.float32(np.log(10)), "k": np.exp}
 
 
 def export_result(
@@ -30,7 +29,7 @@ def export_result(
     grid, samples = read_samples(result)
     if realisations > len(samples):
         raise InputError(f"{result} holds {len(samples):,} samples. Ask for no more --realisations than that.")
-    samples = _FROM_LNK[scale](samples)
+    samples = FROM_LNK[scale](samples)
     mean, variance = moments(samples)
     maps = {"mean": mean, "std": np.sqrt(variance)}
     maps |= {f"q{100 * share:02g}": np.quantile(samples, share, axis=0) for share in quantiles}

@@ -1,6 +1,7 @@
 """From K, log10 K or facies codes to ln K."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal
 
@@ -12,6 +13,7 @@ from drkrnet_tf.io.examples.example import Example
 from drkrnet_tf.io.grids.raster import listed
 
 Scale = Literal["lnk", "k", "log10k"]
+FROM_LNK: dict[str, Callable] = {"lnk": np.asarray, "log10k": lambda lnk: lnk / np.float32(np.log(10)), "k": np.exp}
 
 _LARGEST_LNK = 85.0  # K overflows float32 soon after
 

@@ -14,7 +14,7 @@ from drkrnet_tf.io.problem.section import Section, suggestion
 from drkrnet_tf.io.tables.headings import key, spelling, unit
 from drkrnet_tf.io.tables.numbers import MISSING
 from drkrnet_tf.physics.flow_model import PumpingTest
-from drkrnet_tf.physics.problem import KINDS, NO_TEST, Observations
+from drkrnet_tf.physics.problem import HUGE, KINDS, NO_READING, NO_TEST, Observations
 
 _VALUES = ("obsval", "observed", "measured", "reading", "measurement", "observation", "observedvalue")
 _KIND_WORDS = {
@@ -26,9 +26,7 @@ _KIND_WORDS = {
 _KIND_OF = {word: kind for kind, words in _KIND_WORDS.items() for word in words}
 _SIGMAS = ("sd", "std", "stdev", "stddev", "standarddeviation", "stderr", "error", "uncertainty", "noise", "\u03c3")
 _NOT_READINGS = ("k", "logk", "log10k", "conductivity", "transmissivity", "depth", "depthtowater", "dtw")
-_NO_READING = (-999.0, -999.9, -999.99, -9999.0, -99999.0)
 _DETAILS: Roles = {"time": ("totim", "elapsedtime"), "layer": ("lay",)}
-_HUGE = 1e20  # MODFLOW writes 1e30 for a dry cell
 
 
 def read_observations(
@@ -71,7 +69,7 @@ def _readings(section: Section, need_values: bool, details: Roles) -> Records:
 def _values(records: Records) -> np.ndarray:
     values = records.numbers("value", blanks=True)
     written = values / (records.section.section("scale").number("value", 1.0) or 1.0)
-    marks = np.isclose(written[:, None], _NO_READING, rtol=1e-12).any(1) | (np.abs(written) >= _HUGE)
+    marks = np.isclose(written[:, None], NO_READING, rtol=1e-12).any(1) | (np.abs(written) >= HUGE)
     return np.where(marks, np.nan, values)
 
 

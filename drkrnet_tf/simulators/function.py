@@ -1,0 +1,75 @@
+"""A NumPy function as the simulator."""
+
+import inspect
+import sys
+import sysconfig
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from types import ModuleType
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.simulators.simulator import Simulator
+from drkrnet_tf.simulators.workers import packed
+
+
+class PythonModel(Simulator):
+    """`function(field)` returns one number for each reading, in their order.
+
+    `adjoint(field, weights)` returns the gradient of weights . function(field), shaped like the field. Kept runs are
+    used again only for the same code, or, if `version` is given, for the same version.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[np.ndarray], ArrayLike],
+        adjoint: Callable[[np.ndarray, np.ndarray], ArrayLike] | None = None,
+        *,
+        version: str | None = None,
+    ) -> None:
+        if not callable(function) or not (adjoint is None or callable(adjoint)):
+            raise InputError("A PythonModel takes functions. Give each one itself, without calling it.")
+        self._function, self._adjoint, self._version = function, adjoint, version
+        self.has_adjoint = adjoint is not None
+
+    def __str__(self) -> str:
+        return f"the Python function {getattr(self._function, '__name__', type(self._function).__name__)}"
+
+    def predict(self, field: np.ndarray) -> np.ndarray:
+        return np.asarray(self._function(field))
+
+    def adjoint(self, field: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        assert self._adjoint is not None
+        return np.asarray(self._adjoint(field, weights))
+
+    def identity(self) -> Iterator[object]:
+        yield from super().identity()
+        if self._version is not None:
+            yield self._version
+            return
+        yield packed((self._function, self._adjoint))
+        yield from (path.read_bytes() for path in _own_sources([self._function, self._adjoint]))
+
+
+def _own_sources(things: list[object]) -> list[Path]:
+    """The files of the user's modules that these things come from, and of those that they import in turn."""
+    libraries = [Path(sysconfig.get_path("stdlib")), Path(__file__).parents[1]]
+    seen: set[ModuleType] = set()
+    paths = []
+    while things:
+        thing = things.pop()
+        thing = getattr(thing, "func", thing) if type(thing).__name__ == "partial" else thing
+        module = thing if isinstance(thing, ModuleType) else sys.modules.get(str(getattr(thing, "__module__", "")))
+        if module is None or module in seen:
+            continue
+        seen.add(module)
+        path = Path(vars(module).get("__file__") or "")
+        if module.__name__ != "__main__":  # what a script defines is packed by value, and its other lines do not count
+            installed = {"site-packages", "dist-packages"} & set(path.parts) or any(map(path.is_relative_to, libraries))
+            if installed or not path.is_file():
+                continue
+            paths.append(path)
+        things += [value for value in vars(module).values() if inspect.ismodule(value) or callable(value)]
+    return sorted(paths)

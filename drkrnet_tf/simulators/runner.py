@@ -1,0 +1,124 @@
+"""Running a simulator on many fields: from the store where it can, in parallel where it must."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from drkrnet_tf.errors import InputError, NumericalError
+from drkrnet_tf.physics.problem import HUGE, NO_READING, Problem
+from drkrnet_tf.simulators.processes import Failure
+from drkrnet_tf.simulators.simulator import RunFailed, Simulator
+from drkrnet_tf.simulators.store import FORWARD, Run, RunStore
+from drkrnet_tf.simulators.workers import Map, Runs, working
+
+MOST_FAILED = 0.75  # of a batch
+HOPELESS = 16  # a batch stops at once if so many of its first runs all fail
+SAME_FIELD = 0.01  # of the spread of a batch
+
+
+class Runner:
+    """`tally` counts the runs that were asked for: "forward" and "adjoint" ones, and those "reused" and "failed"."""
+
+    def __init__(self, problem: Problem, simulator: Simulator, runs: Runs, apply: Map, progress: bool) -> None:
+        self.simulator, self.runs, self.store = simulator, runs, RunStore(Path(runs.folder), simulator)
+        self._apply, self._progress, seen = apply, progress, problem.observations
+        self.direct = seen.kind == "lnk"
+        self._cells = problem.grid.cell_of(seen.x[self.direct], seen.y[self.direct])
+        self.tally: Counter[str] = Counter()
+        self.last_failure: Failure | None = None
+        others = f"{runs.folder} also holds runs of another simulator, version or set of sensors. They are not used."
+        self.notes = (*simulator.notes, *[others] * self.store.holds_others)
+
+    def run(self, fields: np.ndarray, label: str = "runs") -> tuple[np.ndarray, np.ndarray]:
+        """The fields as they were run, which may differ by rounding, and all readings, with NaN for a failed run."""
+        fields = np.where(self.simulator.active, fields, 0).astype(np.float32)
+        kept = self.store.find(fields, FORWARD, SAME_FIELD * float(np.sqrt(fields.var(0).mean())))
+        runs = self._completed(kept, [(field, FORWARD) for field in fields], label)
+        readings = np.full((len(fields), len(self.direct)), np.nan)
+        for row, run in zip(readings, runs, strict=True):
+            if not isinstance(run.result, Failure):
+                row[~self.direct], row[self.direct] = run.result, run.field[self._cells]
+        return np.array([run.field for run in runs]), readings
+
+    def jacobian(self, field: np.ndarray) -> np.ndarray:
+        """(readings, ny, nx) at a field that `run` returned, by one adjoint run each. A row that failed is zero."""
+        rows, jacobian = range(len(self.simulator.observations)), self.known_jacobian()
+        kept = [self.store.find(field[None], row, 0)[0] for row in rows]
+        runs = self._completed(kept, [(field, row) for row in rows], "adjoints")
+        for row, run in zip(np.flatnonzero(~self.direct), runs, strict=True):
+            jacobian[row] = 0 if isinstance(run.result, Failure) else run.result
+        return jacobian
+
+    def known_jacobian(self) -> np.ndarray:
+        """The rows of the readings of ln K, which take no run, and zero for the rest."""
+        jacobian = np.zeros((len(self.direct), *self.simulator.grid.shape), np.float32)
+        jacobian[np.flatnonzero(self.direct), *self._cells] = 1
+        return jacobian
+
+    def _completed(self, kept: list[Run | None], tasks: Sequence[tuple[np.ndarray, int]], label: str) -> list[Run]:
+        done = {index: run for index, run in enumerate(kept) if run}
+        alike: dict[tuple[bytes, int], list[int]] = {}
+        for index, (field, row) in enumerate(tasks):
+            if index not in done:
+                alike.setdefault((field.tobytes(), row), []).append(index)
+        groups, shown = list(alike.values()), None if self._progress else True
+        self.tally.update({"forward" if tasks[0][1] == FORWARD else "adjoint": len(tasks)})
+        self.tally.update(reused=len(tasks) - len(groups))
+        with tqdm(desc=label, total=len(tasks), initial=len(tasks) - len(groups), leave=False, disable=shown) as bar:
+            for number, result in self._apply([tasks[group[0]] for group in groups]):
+                self.store.keep(run := Run(*tasks[groups[number][0]], result))
+                done |= dict.fromkeys(groups[number], run)
+                bar.update()
+                if all(index in done and isinstance(done[index].result, Failure) for index in range(HOPELESS)):
+                    break
+        failed = [run for _, run in sorted(done.items()) if isinstance(run.result, Failure)]
+        self.tally.update(failed=len(failed))
+        if failed:
+            self.last_failure = last = failed[-1].result  # type: ignore[assignment]
+            if len(done) < len(tasks) or len(failed) > MOST_FAILED * len(tasks):
+                for run in failed:  # the fault is likely not in these fields, so they are tried again once it is mended
+                    self.store.forget(run)
+                count = f"{len(failed)} of {len(done)} runs" if len(done) > 1 else "The run"
+                raise NumericalError(
+                    f"{count} of {self.simulator} failed. {last}\nMend that, or narrow the prior, or raise --timeout."
+                )
+        return [done[index] for index in range(len(tasks))]
+
+
+@contextmanager
+def running(problem: Problem, simulator: Simulator, runs: Runs, progress: bool) -> Iterator[Runner]:
+    bound = simulator.bound(problem)
+    with working(partial(_run_once, bound), runs) as apply:
+        yield Runner(problem, bound, runs, apply, progress)
+
+
+def _run_once(simulator: Simulator, task: tuple[np.ndarray, int]) -> np.ndarray:
+    """This is what a worker process does."""
+    field, row, names = task[0].astype(float), task[1], simulator.observations.names
+    if row != FORWARD:
+        gradient = _numbers(simulator.adjoint(field, 1.0 * (np.arange(len(names)) == row)), field.shape, "adjoint")
+        if not (np.abs(gradient[simulator.active]) < HUGE).all():
+            raise RunFailed("The adjoint is not finite.")
+        return np.where(simulator.active, gradient, 0).astype(np.float32)
+    values = _numbers(simulator.predict(field), (len(names),), "simulator")
+    if (faulty := ~(np.abs(values) < HUGE) | np.isclose(values[:, None], NO_READING, rtol=1e-7).any(1)).any():
+        raise RunFailed(f"It gave {values[faulty][0]:g} for {names[faulty.argmax()]!r}, which is not a prediction.")
+    return values
+
+
+def _numbers(result: np.ndarray, shape: tuple[int, ...], source: str) -> np.ndarray:
+    if result.dtype.kind in "fiu" and result.size == 1 and not np.isfinite(result).all():
+        raise RunFailed(f"The {source} gave {result.item()}.")
+    if result.dtype.kind not in "fiu" or result.squeeze().shape not in (
+        np.empty(shape).squeeze().shape,
+        (np.prod(shape),),
+    ):
+        found = f"shape {result.shape}" if result.dtype.kind in "fiu" else repr(result.tolist())[:60]
+        wanted = "one number for each reading that is not of ln K" if len(shape) == 1 else "one number for each cell"
+        raise InputError(f"The {source} returned {found}. Return an array of shape {shape}: {wanted}.")
+    return result.reshape(shape).astype(float)

@@ -1,0 +1,88 @@
+"""Every run of a simulator, on disk: one file each, in a folder that is named after all that the results depend on."""
+
+import hashlib
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.simulators.processes import Failure
+from drkrnet_tf.simulators.program import RUNS_RECORD
+from drkrnet_tf.simulators.simulator import Simulator
+from drkrnet_tf.storage.atomic import writing
+from drkrnet_tf.storage.records import read_arrays, read_record, write_arrays, write_record
+
+FORWARD = -1
+SKETCH = 64  # cells by which kept fields are looked up
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """`result` holds the predictions, or, unless `row` is FORWARD, the gradient of that reading."""
+
+    field: np.ndarray
+    row: int
+    result: np.ndarray | Failure
+
+
+class RunStore:
+    def __init__(self, root: Path, simulator: Simulator) -> None:
+        digest = hashlib.sha256()
+        for part in simulator.identity():
+            digest.update(hashlib.sha256(part if isinstance(part, bytes) else repr(part).encode()).digest())
+        self.folder = root / digest.hexdigest()[:16]
+        self.log = self.folder / "failures.log"
+        about = {"simulator": str(simulator), "readings": simulator.observations.names}
+        for path, content in ((root / RUNS_RECORD, {}), (self.folder / "simulator.json", about)):
+            if path.exists():
+                read_record(path, "set of runs")
+            write_record(path, "set of runs", content)
+        self.holds_others = any(folder != self.folder and any(folder.glob("*.npz")) for folder in root.iterdir())
+        cells = np.flatnonzero(simulator.active)
+        self._cells = cells[np.linspace(0, len(cells) - 1, SKETCH).astype(int)]
+        self._sketches: dict[int, dict[Path, np.ndarray]] = {}
+        for path in self.folder.glob("[!.]*.npz"):
+            with suppress(InputError, KeyError):  # a damaged run only costs the time to repeat it
+                self._note(path, _read(path))
+
+    def find(self, fields: np.ndarray, row: int, tolerance: float) -> list[Run | None]:
+        """For each field, the kept run of that field, or of one within `tolerance` of it in the rms.
+
+        On another machine, the same job draws fields that differ by rounding, and they must not be run again.
+        """
+        known = self._sketches.get(row, {})
+        paths, sketches = list(known), np.array(list(known.values())).reshape(-1, SKETCH)
+        found: list[Run | None] = []
+        for field in fields:
+            gaps = np.sqrt(np.mean((sketches - field.ravel()[self._cells]) ** 2, 1))
+            near = (_read(paths[i]) for i in sorted(np.flatnonzero(gaps <= 4 * tolerance), key=gaps.__getitem__))
+            found.append(next((run for run in near if np.sqrt(np.mean((run.field - field) ** 2)) <= tolerance), None))
+        return found
+
+    def keep(self, run: Run) -> None:
+        path, failure = self._path(run), run.result if isinstance(run.result, Failure) else None
+        outcome = {"failure": [failure.reason, failure.log]} if failure else {"result": run.result}
+        write_arrays(path, {"field": run.field, "row": run.row, **outcome})
+        self._note(path, run)
+        if failure:
+            with writing(self.log), self.log.open("a", encoding="utf-8") as log:
+                log.write(f"{path.name}: {failure}\n")
+
+    def forget(self, run: Run) -> None:
+        self._sketches[run.row].pop(path := self._path(run), None)
+        path.unlink(missing_ok=True)
+
+    def _path(self, run: Run) -> Path:
+        name = hashlib.sha256(run.field.tobytes()).hexdigest()[:20]
+        return self.folder / (f"{name}.npz" if run.row == FORWARD else f"{name}-adjoint{run.row}.npz")
+
+    def _note(self, path: Path, run: Run) -> None:
+        self._sketches.setdefault(run.row, {})[path] = run.field.ravel()[self._cells]
+
+
+def _read(path: Path) -> Run:
+    arrays = read_arrays(path)
+    result = Failure(*arrays["failure"].tolist()) if "failure" in arrays else arrays["result"]
+    return Run(arrays["field"], int(arrays["row"]), result)
