@@ -9,7 +9,17 @@ from typing import Any
 from drkrnet_tf.errors import InputError, NumericalError
 from drkrnet_tf.startup import load_tensorflow
 
-_WITHOUT_TENSORFLOW = {"read_problem": "io.problem"}
+_WITHOUT_TENSORFLOW = {
+    "read_problem": "io.problem",
+    "make_problem": "io.problem",
+    "Grid": "fields.grid",
+    "simulate": "workflows.simulating",
+    "Runs": "simulators.workers",
+    "PythonModel": "simulators.function",
+    "CommandModel": "simulators.command",
+    "Modflow6": "simulators.modflow",
+    "UMBridgeModel": "simulators.server",
+}
 _WITH_TENSORFLOW = {
     "train_prior": "workflows.prior_training",
     "train_surrogate": "workflows.surrogate_training",
@@ -19,6 +29,8 @@ _WITH_TENSORFLOW = {
     "predict": "workflows.predicting",
     "load": "workflows.saving",
     "save": "workflows.saving",
+    "TensorFlowModel": "physics.own_model",
+    "FunctionPrior": "priors.own",
     "KRnet": "flows.krnet",
     "fit_to_density": "flows.fitting",
     "fit_to_samples": "flows.fitting",

@@ -7,6 +7,8 @@ import click
 
 from drkrnet_tf.cli import common
 from drkrnet_tf.cli.common import Command, choice, out_folder
+from drkrnet_tf.cli.simulators import run_options, simulator_options, take_runs, take_simulator
+from drkrnet_tf.errors import InputError
 from drkrnet_tf.startup import load_tensorflow
 
 recipe_option = choice("recipe", "paper is the method as published.", "default")
@@ -27,17 +29,28 @@ recipe_option = choice("recipe", "paper is the method as published.", "default")
 @click.option("--surrogate", type=common.FOLDER, help="A trained surrogate's folder.")
 @choice("error_model", "How to count what the latent space leaves out. By default it is chosen for you.")
 @click.option("--decoder-draw", is_flag=True, help="In the paper's recipe, fit a draw of the decoder, not its mean.")
-def invert(problem_file: Path, out: Path, **options: Any) -> None:
-    """Infer the field, and write samples, maps and a report."""
+@common.overwrite_option
+@simulator_options
+@run_options
+def invert(problem_file: Path, out: Path, overwrite: bool, **options: Any) -> None:
+    """Infer the field, and write samples, maps and a report.
+
+    A simulator's runs are kept in the result's folder, so the same command takes up where it was stopped.
+    """
     problem = common.open_problem(problem_file)
     load_tensorflow()
     from drkrnet_tf.workflows import inverting, jobs, saving
 
-    jobs.require_writable(out)
-    posterior = inverting.invert(problem, logs=out / "logs", progress=True, **options)
-    click.echo(posterior.diagnostics)
-    click.echo(f"  Error model: {posterior.settings['error_model']} ({posterior.settings['error_model_reason']})")
-    saving.save(posterior, out)
+    simulator = _simulator(options, needed_by=("budget", "workers", "scheduler", "timeout"))
+    runs = take_runs(options, out / "runs")
+    with jobs.claimed(out, "summary.json", overwrite):
+        posterior = inverting.invert(
+            problem, simulator=simulator, runs=runs, logs=out / "logs", progress=True, **options
+        )
+        common.show_notes(posterior.problem.notes[len(problem.notes) :] if posterior.problem else ())
+        click.echo(posterior.diagnostics)
+        click.echo(f"  Error model: {posterior.settings['error_model']} ({posterior.settings['error_model_reason']})")
+        saving.save(posterior, out)
     click.echo(f"Wrote {len(posterior.samples):,} samples to {out}. Open {out / 'report.html'}.")
 
 
@@ -51,8 +64,14 @@ def invert(problem_file: Path, out: Path, **options: Any) -> None:
 )
 @recipe_option
 @common.seed_option
+@common.overwrite_option
+@simulator_options
+@run_options
 def calibrate(problem_file: Path, out: Path, truths: int, fields: Path | None, **options: Any) -> None:
-    """Test the error bars, by inverting synthetic truths that the prior was not trained on."""
+    """Test the error bars, by inverting synthetic truths that the prior was not trained on.
+
+    A simulator's runs are shared among the workers. Otherwise, --workers or --scheduler shares out the truths.
+    """
     import numpy as np
 
     from drkrnet_tf.io.examples import read_examples
@@ -62,5 +81,18 @@ def calibrate(problem_file: Path, out: Path, truths: int, fields: Path | None, *
     load_tensorflow()
     from drkrnet_tf.workflows import calibrating
 
+    options["simulator"] = _simulator(options, needed_by=("budget",))
+    options["runs"] = take_runs(options, out / "runs")
     click.echo(calibrating.calibrate(problem, truths=chosen, folder=out, progress=True, **options))
     click.echo(f"The coverage curve and rank histograms are in {out / 'calibration.png'}.")
+
+
+def _simulator(options: dict[str, Any], needed_by: tuple[str, ...]) -> Any:
+    simulator = take_simulator(options)
+    for name in needed_by:
+        if simulator is None and options[name] is not None:
+            raise InputError(
+                f"--{name.replace('budget', 'runs')} is for an outside simulator. Name one with --simulator, "
+                "--command, --modflow6 or --umbridge, or leave it out."
+            )
+    return simulator

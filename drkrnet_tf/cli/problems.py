@@ -3,9 +3,10 @@
 import math
 import os
 import shlex
+import time
 from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -16,12 +17,21 @@ from drkrnet_tf.cli.common import (
     Command,
     choice,
     open_problem,
+    prior_option,
     problem_argument,
     seed_option,
+    show_notes,
 )
+from drkrnet_tf.cli.simulators import passing_runs, simulator_options, take_simulator
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.startup import load_tensorflow
 from drkrnet_tf.workflows.choices import CHOICES
+
+if TYPE_CHECKING:
+    from drkrnet_tf.physics.problem import Problem
+    from drkrnet_tf.workflows.simulating import SimulatorSource
+
+SHOWN_READINGS = 5
 
 
 @click.command(cls=Command)
@@ -31,44 +41,76 @@ from drkrnet_tf.workflows.choices import CHOICES
 def example(name: str, folder: Path, seed: int) -> None:
     """Write a problem that is ready to invert, and its truth.
 
-    tp1 and tp2 are the paper's test problems. site is a synthetic site with three pumping tests.
+    tp1 and tp2 are the paper's test problems. site is a synthetic site with three pumping tests. modflow is an
+    unconfined, transient MODFLOW 6 model, and needs mf6.
     """
     load_tensorflow()
     from drkrnet_tf.workflows.examples import write_example
 
     write_example(name, folder, seed)
-    prior = [] if name == "site" else ["--prior", name]
-    command = ["drkrnet", "invert", str(folder / "problem.toml"), *prior, "--out", str(folder / "result")]
+    extra = {"site": [], "modflow": ["--modflow6", str(folder / "model")]}.get(name, ["--prior", name])
+    command = ["drkrnet", "invert", str(folder / "problem.toml"), *extra, "--out", str(folder / "result")]
     click.echo(f"Wrote {folder}. To invert it:\n  {shlex.join(command)}")
 
 
 @click.command(cls=Command)
 @problem_argument
 @click.option("--out", type=NEW_FILE, help="Where to draw the set-up. By default, beside PROBLEM.")
-def check(problem_file: Path, out: Path | None) -> None:
-    """Validate a problem, and draw its set-up."""
+@prior_option
+@simulator_options
+def check(problem_file: Path, out: Path | None, prior: str | None, **options: Any) -> None:
+    """Validate a problem, and draw its set-up. A simulator is tried once, on the centre of the prior."""
     from drkrnet_tf.report.saving import save_figure
     from drkrnet_tf.report.setup import setup_figure
 
-    problem = open_problem(problem_file)
+    problem, simulator = open_problem(problem_file), take_simulator(options)
     grid, flow, kinds = problem.grid, problem.flow, Counter(problem.observations.kind.tolist())
     click.echo(f"Grid:      {grid.nx} x {grid.ny} cells of {grid.dx:g} x {grid.dy:g}; {flow.active.sum():,} active")
-    click.echo(f"Wells:     {len(flow.wells)} always running; {len(flow.tests)} pumping test(s)")
+    if problem.has_flow:
+        click.echo(f"Wells:     {len(flow.wells)} always running; {len(flow.tests)} pumping test(s)")
     for kind, count in kinds.items():
         values = problem.observations.value[problem.observations.kind == kind]
         click.echo(f"Readings:  {count:,} of {kind}, from {values.min():g} to {values.max():g}")
-    if prior := problem.prior:
-        low, high = (prior.mean + side * 2 * (prior.variance + prior.mean_std**2) ** 0.5 for side in (-1, 1))
+    if prior:
+        click.echo(f"Prior:     {prior}")
+    elif model := problem.prior:
+        low, high = (model.mean + side * 2 * (model.variance + model.mean_std**2) ** 0.5 for side in (-1, 1))
         least, most = (math.exp(min(value, 700)) for value in (low, high))
         click.echo(f"Prior:     ln K from {low:.3g} to {high:.3g}, so K from {least:.2g} to {most:.2g} (95%)")
     else:
         click.echo("Prior:     none here, so give --prior")
-    click.echo("The problem is well posed.")
+    if simulator is None:
+        problem.require_flow()
+        click.echo("The problem is well posed.")
+    else:
+        _try_once(problem, prior, simulator, options)
     if out is None:
         folder = problem_file.parent if os.access(problem_file.parent, os.W_OK) else Path()
         out = folder / f"{problem_file.stem}-setup.png"
     save_figure(setup_figure(problem), out)
     click.echo(f"Its set-up is drawn in {out}.")
+
+
+def _try_once(problem: "Problem", prior: str | None, simulator: "SimulatorSource", options: dict[str, Any]) -> None:
+    import numpy as np
+
+    from drkrnet_tf.workflows.simulating import opened, predictions
+
+    field = np.full((1, *problem.grid.shape), problem.prior.mean if problem.prior else 0.0)
+    if prior:
+        load_tensorflow()
+        from drkrnet_tf.workflows.priors import prior_for
+
+        source = prior_for(problem, prior)
+        field = source.decoded(np.zeros((1, source.dimension)))
+    click.echo(f"Trying the simulator on a field with a mean ln K of {field[0, problem.flow.active].mean():.3g}.")
+    with passing_runs(options) as runs, opened(problem, simulator, runs, False) as model:
+        show_notes(getattr(model, "notes", ()))
+        started, seen = time.perf_counter(), problem.observations
+        predicted = predictions(model, field)[0]
+    for name, value, reading in list(zip(seen.names, predicted, seen.value, strict=True))[:SHOWN_READINGS]:
+        click.echo(f"  {name}: {value:.6g} predicted, {reading:.6g} observed")
+    click.echo(f"It predicted all {len(seen):,} readings in {time.perf_counter() - started:.2g} s, start-up included.")
 
 
 @click.command(cls=Command)
@@ -78,15 +120,17 @@ def check(problem_file: Path, out: Path | None) -> None:
 @choice("scale", "What FIELD holds. By default ln K.")
 @click.option("--variable", help="The array, column or keyword, where FIELD has several.")
 @click.option("--layer", type=click.IntRange(0), help="Counted from 0, where FIELD has several.")
+@simulator_options
 def solve(problem_file: Path, field: Path, out: Path, **options: Any) -> None:
     """Compute what each observation would read in one field."""
     problem = open_problem(problem_file, need_values=False)
     if out.exists() and any(out.samefile(path) for path in (field, problem_file)):
         raise InputError(f"{out} is one of the inputs. Choose another name for --out.")
-    load_tensorflow()
     from drkrnet_tf.io.tables import write_table
-    from drkrnet_tf.workflows import solving
+    from drkrnet_tf.workflows import simulating, solving
 
-    seen = problem.observations
-    write_table(out, {"x": seen.x, "y": seen.y, "value": solving.solve(problem, field, **options)})
+    seen, simulator = problem.observations, take_simulator(options)
+    with passing_runs(options) as runs:
+        values = simulating.simulate(problem, [solving.read_lnk(problem, field, **options)], simulator, runs=runs)[0]
+    write_table(out, {"x": seen.x, "y": seen.y, "value": values})
     click.echo(f"Wrote {len(seen):,} values to {out}, taking the field as {options['scale'] or 'ln K'}.")

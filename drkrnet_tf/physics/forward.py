@@ -58,7 +58,7 @@ def require_solved(results: np.ndarray, fields: np.ndarray) -> np.ndarray:
     if failed.any():
         field = fields[failed.argmax()]
         raise NumericalError(
-            f"The flow solve did not converge for a field with values from {field.min():.3g} to {field.max():.3g}. "
-            "Check that the field holds ln K, not K, and has a value in every active cell."
+            f"The forward model failed, or did not converge, for a field with values from {np.nanmin(field):.3g} to "
+            f"{np.nanmax(field):.3g}. Check that the field holds ln K, not K, and has a value in every active cell."
         )
     return results

@@ -1,34 +1,50 @@
 """Are the error bars honest for this problem and prior? Invert synthetic truths and see."""
 
+from collections.abc import Generator
+from contextlib import closing
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import trange
+from tqdm import tqdm
 
-from drkrnet_tf.errors import InputError
+from drkrnet_tf.errors import InputError, NumericalError
 from drkrnet_tf.fields import scores
+from drkrnet_tf.inference.emulation import Emulation
 from drkrnet_tf.inference.inversion import Inversion
+from drkrnet_tf.inference.recipes import Recipe
 from drkrnet_tf.physics.problem import Problem
 from drkrnet_tf.report.calibration import calibration_figure
 from drkrnet_tf.report.saving import save_figure
+from drkrnet_tf.simulators.processes import Failure
+from drkrnet_tf.simulators.runner import Runner
+from drkrnet_tf.simulators.workers import Runs, working
 from drkrnet_tf.storage.records import write_record
 from drkrnet_tf.training.monitor import Monitor
 from drkrnet_tf.workflows.inverting import choose_recipe, describe, prepare
-from drkrnet_tf.workflows.jobs import require_seed, require_writable
-from drkrnet_tf.workflows.priors import PriorSource
+from drkrnet_tf.workflows.jobs import claimed, require_seed
+from drkrnet_tf.workflows.priors import SHIPPED, PriorSource
+from drkrnet_tf.workflows.simulating import SimulatorSource, opened, predictions, require_fields
 
 LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 SAMPLES = 320
 BINS = 10
+RECORD, UNFINISHED = "calibration.json", "calibration-so-far.json"
+
+Trial = tuple[np.ndarray, np.ndarray, int]  # a truth, its readings, and a seed
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """One row for each truth. Errors are in ln K, and `coverage` runs over LEVELS."""
+    """One row for each truth. Errors are in ln K, and `coverage` runs over LEVELS.
+
+    `left_out` counts the truths that the simulator could not run.
+    """
 
     rows: list[dict[str, Any]]
+    left_out: int = 0
 
     @property
     def means(self) -> dict[str, float]:
@@ -43,8 +59,9 @@ class Calibration:
         doubt = f" +- {self._column('coverage90').std(ddof=1) / count**0.5:.3f}" if count > 1 else ""
         verdicts = zip(*np.unique(self._column("verdict"), return_counts=True), strict=True)
         curve = zip(LEVELS, self._column("coverage").mean(0), strict=True)
+        others = f" ({self.left_out} more failed in the simulator, and were left out)" if self.left_out else ""
         return (
-            f"Means over {count} synthetic truths:\n"
+            f"Means over {count} synthetic truths{others}:\n"
             f"  Error in ln K (rms)   {means['error']:.3f}, against {means['prior_error']:.3f} for the prior mean\n"
             f"  CRPS                  {means['crps']:.3f}\n"
             f"  90% coverage          {means['coverage90']:.3f}{doubt} (well below 0.9 is overconfident)\n"
@@ -52,9 +69,9 @@ class Calibration:
             f"  Verdicts              {', '.join(f'{number} {verdict}' for verdict, number in verdicts)}"
         )
 
-    def _write(self, folder: Path, settings: dict[str, Any]) -> None:
+    def _write(self, folder: Path, settings: dict[str, Any], name: str) -> None:
         content = {"means": self.means, "levels": LEVELS, "settings": settings, "truths": self.rows}
-        write_record(folder / "calibration.json", "calibration", content)
+        write_record(folder / name, "calibration", content | {"left_out": self.left_out})
         counts = {name: np.sum([row["ranks"][name] for row in self.rows], 0) for name in self.rows[0]["ranks"]}
         columns = self._column("coverage"), counts, self._column("error"), self._column("prior_error")
         save_figure(calibration_figure(np.array(LEVELS), *columns), folder / "calibration.png")
@@ -65,42 +82,89 @@ def calibrate(
     prior: PriorSource = None,
     *,
     truths: int | np.ndarray = 20,
+    simulator: SimulatorSource = None,
+    runs: Runs | None = None,
     recipe: str = "default",
     seed: int = 0,
     folder: str | Path | None = None,
+    overwrite: bool = False,
     progress: bool = False,
 ) -> Calibration:
     """Observe each truth with the problem's sensors and noise, invert, and score the result.
 
     `truths` is a stack of fields, or how many to take of those that the prior was not trained on. `folder` gets the
-    scores and their figure, anew after each truth.
+    scores and their figure, anew after each truth. An outside simulator has the budget in `runs` for each truth.
+    Without one, the truths themselves are shared among the workers, if `runs` gives their number or a scheduler.
     """
     require_seed(seed)
-    if folder is not None:
-        require_writable(Path(folder))
-    inversion = prepare(problem, prior, choose_recipe(recipe, samples=SAMPLES), None, progress)
-    fields = truths if isinstance(truths, np.ndarray) else inversion.prior.truths(max(truths, 1), seed + 1)
-    if (
-        fields.shape[1:] != problem.grid.shape
-        or not len(fields)
-        or not np.isfinite(fields[:, problem.flow.active]).all()
-    ):
-        shape = f"(count, {problem.grid.ny}, {problem.grid.nx})"
-        raise InputError(
-            f"The truths must be shaped {shape}, with ln K in every active cell. These are {fields.shape}."
-        )
-    sigma, rng, calibration = _true_noise(inversion, seed), np.random.default_rng([seed, 10]), Calibration([])
-    readings = inversion.exact.predict(fields) + sigma * rng.standard_normal((len(fields), len(sigma)))
-    for i in trange(len(fields), desc="truths", leave=False, disable=None if progress else True):
-        posterior = inversion.run(readings[i], problem.observations.sigma, int(rng.integers(2**31)), Monitor())
-        row = _score(problem, posterior.samples, fields[i], *inversion.prior_moments)
-        calibration.rows.append({**row, "verdict": posterior.diagnostics.verdict})
+    chosen, rng = choose_recipe(recipe, samples=SAMPLES), np.random.default_rng([seed, 10])
+    with claimed(folder, RECORD, overwrite), opened(problem, simulator, runs, progress) as exact:
+        inversion = prepare(problem, prior, chosen, exact, seed, progress=progress)
+        fields = truths if isinstance(truths, np.ndarray) else inversion.prior.truths(max(truths, 1), seed + 1)
+        require_fields(problem, fields, "truths")
+        sigma, settings = _true_noise(inversion, seed), describe(inversion, prior, exact) | {"seed": int(seed)}
+        readings = predictions(exact, fields) + sigma * rng.standard_normal((len(fields), len(sigma)))
+        trials = [(*pair, int(rng.integers(2**31))) for pair in zip(fields, readings, strict=True)]
+        trials = [trial for trial in trials if np.isfinite(trial[1]).all()]
+        scored = ((index, _try(inversion, trial)) for index, trial in enumerate(trials))
+        if runs and (runs.workers or runs.scheduler) and not isinstance(exact, Runner):
+            scored = _shared_out(_Trials(problem, _by_name(inversion, prior), chosen, simulator), trials, runs)
+        rows: dict[int, dict[str, Any]] = {}
+        with closing(scored):
+            for index, row in tqdm(scored, "truths", len(trials), leave=False, disable=None if progress else True):
+                rows[index] = row
+                calibration = Calibration([rows[i] for i in sorted(rows)], len(fields) - len(trials))
+                if folder is not None:
+                    calibration._write(Path(folder), settings, RECORD if len(rows) == len(trials) else UNFINISHED)
         if folder is not None:
-            calibration._write(Path(folder), {**describe(inversion, prior), "seed": int(seed)})
+            (Path(folder) / UNFINISHED).unlink(missing_ok=True)
     return calibration
 
 
-def _true_noise(inversion: Inversion, seed: int) -> np.ndarray:
+def _try(inversion: Inversion | Emulation, trial: Trial) -> dict[str, Any]:
+    (field, readings, seed), problem = trial, inversion.problem
+    posterior = inversion.run(readings, problem.observations.sigma, seed, Monitor())
+    row = _score(problem, posterior.samples, field, *inversion.prior_moments)
+    spent = {"runs": posterior.settings["runs"]} if "runs" in posterior.settings else {}
+    return {**row, "verdict": posterior.diagnostics.verdict, **spent}
+
+
+@dataclass
+class _Trials:
+    """What a worker process needs to invert truths. It compiles once for all that it gets."""
+
+    problem: Problem
+    prior: PriorSource
+    recipe: Recipe
+    simulator: SimulatorSource
+
+    @cached_property
+    def _inversion(self) -> Inversion | Emulation:
+        with opened(self.problem, self.simulator, None, False) as exact:
+            return prepare(self.problem, self.prior, self.recipe, exact, 0)
+
+    def __call__(self, trial: Trial) -> dict[str, Any]:
+        return _try(self._inversion, trial)
+
+
+def _shared_out(work: _Trials, trials: list[Trial], runs: Runs) -> Generator[tuple[int, dict[str, Any]], None, None]:
+    with working(work, runs) as apply:
+        for index, row in apply(trials):
+            if isinstance(row, Failure):
+                raise NumericalError(f"Inverting truth {index + 1} failed. {row}")
+            yield index, row
+
+
+def _by_name(inversion: Inversion | Emulation, source: PriorSource) -> PriorSource:
+    """The prior, in a form that another process can load it from."""
+    if source is None:
+        return None
+    if (folder := inversion.prior.folder) is None:
+        raise InputError("Workers load the prior from its folder, and this one has none. Save it, or use no workers.")
+    return folder.name if folder.parent == SHIPPED else folder.resolve()
+
+
+def _true_noise(inversion: Inversion | Emulation, seed: int) -> np.ndarray:
     """Where the problem leaves sigma to be estimated, the synthetic noise has the level of the real readings."""
     seen = inversion.problem.observations
     if np.isfinite(seen.sigma).all():

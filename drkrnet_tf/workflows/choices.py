@@ -9,5 +9,5 @@ CHOICES = {
     "architecture": ("dense", "printed"),
     "loss": ("preconditioned", "sobel"),
     "scale": ("lnk", "k", "log10k"),
-    "example": ("tp1", "tp2", "site"),
+    "example": ("tp1", "tp2", "site", "modflow"),
 }

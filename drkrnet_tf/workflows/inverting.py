@@ -8,22 +8,27 @@ from typing import Any
 import numpy as np
 
 from drkrnet_tf.errors import InputError
+from drkrnet_tf.inference.emulation import Emulation
 from drkrnet_tf.inference.inversion import Inversion
 from drkrnet_tf.inference.posterior import Posterior
 from drkrnet_tf.inference.recipes import RECIPES, Recipe
 from drkrnet_tf.io.limits import require_memory
 from drkrnet_tf.physics.darcy import Darcy
 from drkrnet_tf.physics.flow_model import flow_fingerprint
+from drkrnet_tf.physics.own_model import OwnForward
 from drkrnet_tf.physics.problem import Problem
 from drkrnet_tf.physics.surrogate import Surrogate, SurrogateForward, require_suitable
 from drkrnet_tf.physics.surrogate_files import read_surrogate
 from drkrnet_tf.priors.learned import LearnedPrior, PrintedPrior
 from drkrnet_tf.priors.prior import Prior
+from drkrnet_tf.simulators.runner import Runner
+from drkrnet_tf.simulators.workers import Runs
 from drkrnet_tf.training.batches import BATCH
 from drkrnet_tf.training.monitor import Monitor
 from drkrnet_tf.workflows.choices import CHOICES
 from drkrnet_tf.workflows.jobs import require_seed
 from drkrnet_tf.workflows.priors import PriorSource, prior_for
+from drkrnet_tf.workflows.simulating import Predictor, SimulatorSource, opened
 from drkrnet_tf.workflows.surrogate_training import train_surrogate
 
 MIN_STEPS = 40
@@ -34,6 +39,8 @@ def invert(
     problem: Problem,
     prior: PriorSource = None,
     *,
+    simulator: SimulatorSource = None,
+    runs: Runs | None = None,
     recipe: str = "default",
     method: str = "krnet",
     forward: str | None = None,
@@ -49,7 +56,7 @@ def invert(
     """Infer the field. `prior` is a prior, its folder or a shipped name; by default, the problem file's [prior].
 
     A setting that is None is the recipe's. `steps` is the length of each chain, or the most that KRnet may take.
-    `logs` is a folder for TensorBoard.
+    `simulator` takes the built-in solver's place, and `runs` says how to run it. `logs` is a folder for TensorBoard.
     """
     require_seed(seed)
     seen, started = problem.observations, time.perf_counter()
@@ -57,9 +64,10 @@ def invert(
         raise InputError("Some observations have no value. Read the problem with its values, or leave them out.")
     forward = forward or ("surrogate" if surrogate is not None else None)
     chosen = choose_recipe(recipe, method, forward, error_model, samples, steps, decoder_draw)
-    inversion = prepare(problem, prior, chosen, surrogate, progress)
-    posterior = inversion.run(seen.value, seen.sigma, seed, Monitor(progress, Path(logs) if logs else None))
-    posterior.settings = describe(inversion, prior) | posterior.settings | {"seed": int(seed)}
+    with opened(problem, simulator, runs, progress) as exact:
+        inversion = prepare(problem, prior, chosen, exact, seed, surrogate, progress)
+        posterior = inversion.run(seen.value, seen.sigma, seed, Monitor(progress, Path(logs) if logs else None))
+    posterior.settings = describe(inversion, prior, exact) | posterior.settings | {"seed": int(seed)}
     posterior.timings["total"] = round(time.perf_counter() - started, 2)
     return posterior
 
@@ -92,9 +100,20 @@ def choose_recipe(
 
 
 def prepare(
-    problem: Problem, source: PriorSource, recipe: Recipe, surrogate: Surrogate | str | Path | None, progress: bool
-) -> Inversion:
-    _require_room(problem, recipe.samples)
+    problem: Problem,
+    source: PriorSource,
+    recipe: Recipe,
+    exact: Predictor,
+    seed: int,
+    surrogate: Surrogate | str | Path | None = None,
+    progress: bool = False,
+) -> Inversion | Emulation:
+    if recipe.forward == "surrogate" and not isinstance(exact, Darcy):
+        raise InputError(
+            "A surrogate learns the built-in physics, not a simulator's. Leave out --surrogate, and use the default "
+            "recipe or --forward solver."
+        )
+    _require_room(problem, recipe.samples, exact.runs.budget if isinstance(exact, Runner) else 0)
     prior = used = prior_for(problem, source)
     if recipe.as_printed:
         if not isinstance(prior, LearnedPrior):
@@ -102,20 +121,22 @@ def prepare(
                 "The paper's recipe needs a trained prior. Name one with --prior, or use the default recipe."
             )
         used = PrintedPrior(prior)
-    problem.require_flow()
-    exact = Darcy(problem.flow, problem.observations)
+    if isinstance(exact, Runner):
+        return Emulation(problem, used, exact, recipe, seed)
     if recipe.forward == "solver":
         return Inversion(problem, used, exact, exact, recipe)
     model = SurrogateForward(_surrogate_for(problem, prior, surrogate, progress), problem.observations)
     return Inversion(problem, used, model, exact, recipe)
 
 
-def describe(inversion: Inversion, source: PriorSource) -> dict[str, Any]:
+def describe(inversion: Inversion | Emulation, source: PriorSource, exact: Predictor) -> dict[str, Any]:
     recipe, prior = inversion.recipe, inversion.prior
     fingerprint = {"flow_fingerprint": flow_fingerprint(inversion.problem.flow)}
     named = {"name": str(source)} if isinstance(source, str | Path) else {}
     settings = {"recipe": recipe.name, "method": recipe.method, "forward": recipe.forward, "samples": recipe.samples}
     used = {"surrogate": inversion.model.surrogate.record} if isinstance(inversion.model, SurrogateForward) else {}
+    if isinstance(exact, Runner | OwnForward):
+        settings |= {"forward": "simulator", "simulator": str(exact.simulator)}
     sampler = {recipe.method: asdict(getattr(recipe, recipe.method))}
     return {
         **settings,
@@ -144,7 +165,7 @@ def _surrogate_for(problem: Problem, prior: Prior, given: Surrogate | str | Path
     return train_surrogate(problem, prior, progress=progress)
 
 
-def _require_room(problem: Problem, samples: int) -> None:
+def _require_room(problem: Problem, samples: int, runs: int) -> None:
     (ny, nx), readings = (
         (size + 2 * problem.flow.padding.cells for size in problem.grid.shape),
         len(problem.observations),
@@ -152,7 +173,7 @@ def _require_room(problem: Problem, samples: int) -> None:
     jacobians, covariances, factor = 24 * readings, 80 * readings**2, 32 * min(nx, ny)
     batch = 160 * BATCH * (1 + len(problem.flow.tests))
     require_memory(
-        (jacobians + factor + batch + 8 * samples) * nx * ny + covariances,
+        (jacobians + factor + batch + 8 * samples + 40 * runs) * nx * ny + covariances + 120 * runs**2,
         f"Inverting {readings:,} readings on {problem.grid.nx} x {problem.grid.ny} cells for {samples:,} samples",
-        "Use a coarser grid, fewer readings or fewer --samples.",
+        "Use a coarser grid, fewer readings or fewer --samples" + (" or --runs." if runs else "."),
     )

@@ -23,12 +23,6 @@ def require_seed(seed: int) -> None:
         raise InputError(f"The seed is {seed!r}. Give a whole number from 0 to {2**32 - 1}.")
 
 
-def require_writable(folder: Path) -> None:
-    """Find out now, and not when the work is done."""
-    with locked(folder):
-        pass
-
-
 @contextmanager
 def claimed(folder: str | Path | None, record: str, overwrite: bool = False) -> Iterator[None]:
     """Hold an output folder for a job. Find out now if it is unwritable, in use, or holds a finished result.

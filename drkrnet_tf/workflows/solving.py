@@ -1,4 +1,4 @@
-"""What the sensors would read in one given field."""
+"""The one field that a user gives, to learn what the sensors would read in it."""
 
 from pathlib import Path
 
@@ -8,11 +8,10 @@ from drkrnet_tf.errors import InputError
 from drkrnet_tf.io.examples import Scale, to_lnk
 from drkrnet_tf.io.examples.example import Example
 from drkrnet_tf.io.grids import read_field
-from drkrnet_tf.physics.darcy import Darcy
 from drkrnet_tf.physics.problem import Problem
 
 
-def solve(problem: Problem, path: Path, scale: Scale | None, variable: str | None, layer: int | None) -> np.ndarray:
+def read_lnk(problem: Problem, path: Path, scale: Scale | None, variable: str | None, layer: int | None) -> np.ndarray:
     """Without a `scale`, the field is ln K, unless it looks like K. Uniform and zoned fields are ln K."""
     values = np.where(problem.flow.active, read_field(path, problem.grid, variable=variable, layer=layer), np.nan)
     if scale is None and _looks_like_k(values[np.isfinite(values)]):
@@ -21,8 +20,7 @@ def solve(problem: Problem, path: Path, scale: Scale | None, variable: str | Non
     if (gaps := problem.flow.active & np.isnan(field)).any():
         place = Example(values, str(path)).place(gaps)
         raise InputError(f"{place}: an active cell has no data, or K of zero or less. Fill it, or mark it inactive.")
-    problem.require_flow()
-    return Darcy(problem.flow, problem.observations).predict(field[None])[0]
+    return field
 
 
 def _looks_like_k(values: np.ndarray) -> bool:

@@ -8,6 +8,7 @@ from pathlib import Path
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.physics.paper import PAPER_PROBLEMS
 from drkrnet_tf.storage.atomic import whole_file
+from drkrnet_tf.workflows.examples.modflow import write_modflow_example
 from drkrnet_tf.workflows.examples.paper import write_paper_example
 from drkrnet_tf.workflows.examples.site import write_site_example
 
@@ -18,8 +19,8 @@ def write_example(name: str, folder: Path, seed: int) -> None:
         if name in PAPER_PROBLEMS:
             write_paper_example(PAPER_PROBLEMS[name], Path(scratch), seed)
         else:
-            write_site_example(Path(scratch), seed)
-        files = {file: folder / file.name for file in sorted(Path(scratch).iterdir())}
+            {"site": write_site_example, "modflow": write_modflow_example}[name](Path(scratch), seed)
+        files = {file: folder / file.relative_to(scratch) for file in sorted(Path(scratch).rglob("*.*"))}
         for file, place in files.items():
             if place.exists() and not filecmp.cmp(file, place, shallow=False):
                 raise InputError(f"{place} exists already. Choose another folder, or move that file away.")

@@ -1,0 +1,80 @@
+"""From a user's simulator to something that predicts."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.physics.problem import Problem
+from drkrnet_tf.simulators.function import PythonModel
+from drkrnet_tf.simulators.runner import Runner, running
+from drkrnet_tf.simulators.simulator import Simulator
+from drkrnet_tf.simulators.workers import Runs
+from drkrnet_tf.startup import load_tensorflow
+
+if TYPE_CHECKING:
+    from drkrnet_tf.physics.forward import ForwardModel
+    from drkrnet_tf.physics.own_model import TensorFlowModel
+
+# None is the built-in solver, and a bare function is a PythonModel without an adjoint.
+SimulatorSource: TypeAlias = "Simulator | TensorFlowModel | Callable[[np.ndarray], ArrayLike] | None"
+Predictor: TypeAlias = "ForwardModel | Runner"
+
+
+@contextmanager
+def opened(problem: Problem, simulator: SimulatorSource, runs: Runs | None, progress: bool) -> Iterator[Predictor]:
+    if runs is not None and not isinstance(runs, Runs):
+        raise InputError(f"runs is {runs!r}. Give the settings as in runs=Runs(budget=500).")
+    if isinstance(simulator, Simulator) or callable(simulator):
+        outside = simulator if isinstance(simulator, Simulator) else PythonModel(simulator)
+        with running(problem, outside, runs or Runs(), progress) as runner:
+            yield runner
+        return
+    load_tensorflow()
+    from drkrnet_tf.physics.darcy import Darcy
+    from drkrnet_tf.physics.own_model import OwnForward, TensorFlowModel
+
+    if simulator is None:
+        problem.require_flow()
+        yield Darcy(problem.flow, problem.observations)
+    elif isinstance(simulator, TensorFlowModel):
+        yield OwnForward(simulator, problem)
+    else:
+        raise InputError(
+            f"A {type(simulator).__name__} is not a simulator. "
+            "Give a function, or a PythonModel, TensorFlowModel, CommandModel, Modflow6 or UMBridgeModel."
+        )
+
+
+def predictions(model: Predictor, fields: np.ndarray) -> np.ndarray:
+    return model.run(fields)[1] if isinstance(model, Runner) else model.predict(np.nan_to_num(fields))
+
+
+def simulate(
+    problem: Problem,
+    fields: ArrayLike,
+    simulator: SimulatorSource = None,
+    *,
+    runs: Runs | None = None,
+    progress: bool = False,
+) -> np.ndarray:
+    """What the problem's sensors would read in each field, as (fields, readings). A run that failed gives NaNs.
+
+    The budget in `runs` does not apply: each field takes one run.
+    """
+    fields = np.asarray(fields, np.float32)
+    require_fields(problem, fields, "fields")
+    with opened(problem, simulator, runs, progress) as model:
+        return predictions(model, fields)
+
+
+def require_fields(problem: Problem, fields: np.ndarray, noun: str) -> None:
+    grid = problem.grid
+    if fields.shape[1:] != grid.shape or not len(fields) or not np.isfinite(fields[:, problem.flow.active]).all():
+        raise InputError(
+            f"The {noun} must be shaped (count, {grid.ny}, {grid.nx}), with ln K in every active cell. "
+            f"These are {fields.shape}."
+        )
