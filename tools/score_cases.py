@@ -26,12 +26,14 @@ def score(case: Path, result: Path) -> dict[str, float]:
 @click.option("--prior", required=True)
 @click.option("--recipe", default="default")
 @click.option("--out", type=click.Path(path_type=Path), required=True, help="A result that is there already is kept.")
-def main(cases: tuple[Path, ...], prior: str, recipe: str, out: Path) -> None:
+@click.option("--simulator", help="As for `drkrnet invert`, such as tools/black_box.py:tp1.")
+def main(cases: tuple[Path, ...], prior: str, recipe: str, out: Path, simulator: str | None) -> None:
     """Each of CASES is a folder with problem.toml and truth.npy, such as `drkrnet example` writes."""
     rows = {}
     for case in cases:
         if not (out / case.name / "summary.json").exists():
             options = ["--prior", prior, "--recipe", recipe, "--out", str(out / case.name)]
+            options += ["--simulator", simulator] if simulator else []
             subprocess.run(
                 [sys.executable, "-m", "drkrnet_tf", "invert", str(case / "problem.toml"), *options], check=True
             )

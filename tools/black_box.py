@@ -1,0 +1,25 @@
+"""The built-in solver for the paper's problems, hidden behind NumPy functions: --simulator tools/black_box.py:tp1."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+import tensorflow as tf
+
+from drkrnet_tf.physics.darcy import Darcy
+from drkrnet_tf.physics.paper import GRID, PAPER_PROBLEMS, paper_flow
+
+
+@cache
+def _solver(name: str) -> Callable[[np.ndarray], np.ndarray]:
+    model = Darcy(paper_flow(GRID), PAPER_PROBLEMS[name].sensors())
+    solve = tf.function(lambda fields: model(fields), autograph=False)
+    return lambda field: model.datum + solve(tf.constant(field[None], tf.float32)).numpy()[0]
+
+
+def tp1(field: np.ndarray) -> np.ndarray:
+    return _solver("tp1")(field)
+
+
+def tp2(field: np.ndarray) -> np.ndarray:
+    return _solver("tp2")(field)
