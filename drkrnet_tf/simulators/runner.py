@@ -34,10 +34,13 @@ class Runner:
         others = f"{runs.folder} also holds runs of another simulator, version or set of sensors. They are not used."
         self.notes = (*simulator.notes, *[others] * self.store.holds_others)
 
-    def run(self, fields: np.ndarray, label: str = "runs") -> tuple[np.ndarray, np.ndarray]:
-        """The fields as they were run, which may differ by rounding, and all readings, with NaN for a failed run."""
+    def run(self, fields: np.ndarray, label: str = "runs", exact: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The fields as they were run, and all readings, with NaN for a failed run.
+
+        Unless `exact`, a kept run of nearly the same field stands in for a new one.
+        """
         fields = np.where(self.simulator.active, fields, 0).astype(np.float32)
-        kept = self.store.find(fields, FORWARD, SAME_FIELD * float(np.sqrt(fields.var(0).mean())))
+        kept = self.store.find(fields, FORWARD, 0 if exact else SAME_FIELD * float(np.sqrt(fields.var(0).mean())))
         runs = self._completed(kept, [(field, FORWARD) for field in fields], label)
         readings = np.full((len(fields), len(self.direct)), np.nan)
         for row, run in zip(readings, runs, strict=True):
@@ -114,10 +117,8 @@ def _run_once(simulator: Simulator, task: tuple[np.ndarray, int]) -> np.ndarray:
 def _numbers(result: np.ndarray, shape: tuple[int, ...], source: str) -> np.ndarray:
     if result.dtype.kind in "fiu" and result.size == 1 and not np.isfinite(result).all():
         raise RunFailed(f"The {source} gave {result.item()}.")
-    if result.dtype.kind not in "fiu" or result.squeeze().shape not in (
-        np.empty(shape).squeeze().shape,
-        (np.prod(shape),),
-    ):
+    accepted = np.empty(shape).squeeze().shape, (np.prod(shape),)
+    if result.dtype.kind not in "fiu" or result.squeeze().shape not in accepted:
         found = f"shape {result.shape}" if result.dtype.kind in "fiu" else repr(result.tolist())[:60]
         wanted = "one number for each reading that is not of ln K" if len(shape) == 1 else "one number for each cell"
         raise InputError(f"The {source} returned {found}. Return an array of shape {shape}: {wanted}.")

@@ -3,6 +3,7 @@
 Each message is a pickle of (folder, content). The folder is where to work, and where the log goes.
 """
 
+import errno
 import os
 import pickle
 import queue
@@ -55,6 +56,8 @@ def _explain(error: BaseException) -> tuple[str, str]:
     kind = type(error).__name__
     if kind in ("InputError", "NumericalError", "RunFailed"):
         return "refused" if kind == "InputError" else "failed", str(error)
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):  # no fault of this field's
+        return "refused", f"A run found the disk full ({error}). Free some space, or set TMPDIR to another disk."
     traceback.print_exception(error)
     return "failed", f"{kind}: {error}"
 

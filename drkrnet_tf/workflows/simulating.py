@@ -50,7 +50,7 @@ def opened(problem: Problem, simulator: SimulatorSource, runs: Runs | None, prog
 
 
 def predictions(model: Predictor, fields: np.ndarray) -> np.ndarray:
-    return model.run(fields)[1] if isinstance(model, Runner) else model.predict(np.nan_to_num(fields))
+    return model.run(fields, exact=True)[1] if isinstance(model, Runner) else model.predict(np.nan_to_num(fields))
 
 
 def simulate(
@@ -63,7 +63,7 @@ def simulate(
 ) -> np.ndarray:
     """What the problem's sensors would read in each field, as (fields, readings). A run that failed gives NaNs.
 
-    The budget in `runs` does not apply: each field takes one run.
+    The budget in `runs` does not apply: each field takes one run. If most fail, that is an error.
     """
     fields = np.asarray(fields, np.float32)
     require_fields(problem, fields, "fields")
