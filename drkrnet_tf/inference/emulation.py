@@ -52,7 +52,7 @@ class Emulation:
         self.problem, self.prior, self.recipe, self._runner, self._seed = problem, prior, recipe, runner, seed
         simulator, seen = runner.simulator, problem.observations
         self._plan = Plan.of(runner.runs.budget, len(simulator.observations), simulator.has_adjoint)
-        self.model = Emulator(prior.shape, len(seen), self._plan.per_round * (len(TEMPERATURES) + 1))
+        self.model = Emulator(problem.flow.active, len(seen), self._plan.per_round * (len(TEMPERATURES) + 1))
         plain = replace(seen, test=np.full(len(seen), NO_TEST))  # offsets are in the emulator's whitening
         whitened = replace(problem, flow=replace(problem.flow, tests=()), observations=plain)
         self._inner = Inversion(whitened, prior, self.model, self.model, recipe)

@@ -15,9 +15,9 @@ class Emulator(ForwardModel):
     with room for `capacity` runs, and nothing is traced twice.
     """
 
-    def __init__(self, shape: tuple[int, int], readings: int, capacity: int) -> None:
+    def __init__(self, active: np.ndarray, readings: int, capacity: int) -> None:
         super().__init__()
-        self.datum, cells = np.zeros(readings), shape[0] * shape[1]
+        self.datum, self._active, shape, cells = np.zeros(readings), active, active.shape, active.size
         modes = min(SMOOTH_MODES, cells)
         self._centre, self._linear, self._modes = setting(*shape), setting(readings, cells), setting(modes, cells)
         self._level, self._logs, self._gap = setting(readings), setting(readings), setting(readings)
@@ -37,7 +37,7 @@ class Emulator(ForwardModel):
 
     def __call__(self, fields: tf.Tensor) -> tf.Tensor:
         points, weights, heights, bias = self._exact
-        change = tf.reshape(fields - self._centre, [-1, self._linear.shape[1]])
+        change = tf.reshape(tf.where(self._active, fields - self._centre, 0.0), [-1, self._linear.shape[1]])
         own = tf.cast(tf.matmul(change, self._modes, transpose_b=True), tf.float64)
         gaps = tf.reduce_sum(own**2, 1, keepdims=True) + tf.reduce_sum(tf.square(points), 1)
         gaps -= 2 * tf.matmul(own, points, transpose_b=True)
