@@ -1,0 +1,163 @@
+"""The store, failures and worker processes, with NumPy functions as the simulator."""
+
+import errno
+import os
+import subprocess
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import drkrnet_tf as dk
+from drkrnet_tf.simulators.runner import HOPELESS, running
+
+
+def counted(calls):
+    def first_row(field):
+        with calls.open("a") as file:
+            file.write(f"{field[0, 0]:.0f}\n")
+        return field[0, :3] if field[0, 0] != 1 else np.nan
+
+    return first_row
+
+
+def test_no_run_is_repeated_unless_its_file_is_damaged_or_the_simulator_differs(problem, fields, runs, tmp_path):
+    calls, wanted = tmp_path / "calls", fields[:, 0, :3].copy()
+    model, wanted[1] = dk.PythonModel(counted(calls), version="1"), np.nan
+    np.testing.assert_array_equal(dk.simulate(problem, fields[[0, 1, 2, 0]], model, runs=runs), wanted[[0, 1, 2, 0]])
+    np.testing.assert_array_equal(dk.simulate(problem, fields[:4], model, runs=runs), wanted[:4])
+    assert calls.read_text().split() == ["0", "1", "2", "3"]
+    next(runs.folder.glob("*/*.npz")).write_bytes(b"damaged")
+    np.testing.assert_array_equal(dk.simulate(problem, fields[:4], model, runs=runs), wanted[:4])
+    assert len(calls.read_text().split()) == 5
+    with running(problem, dk.PythonModel(counted(calls), version="2"), runs, False) as runner:
+        runner.run(fields[:4])
+    assert len(calls.read_text().split()) == 9 and "another simulator" in runner.notes[0]
+
+
+def test_rounding_costs_an_inversion_no_run_but_simulate_is_exact(problem, fields, runs):
+    model, nudged = dk.PythonModel(lambda field: field[0, :3]), fields + np.float32(1e-4)
+    with running(problem, model, runs, False) as runner:
+        runner.run(fields)
+        np.testing.assert_array_equal(runner.run(nudged)[0], fields)
+    assert runner.tally["reused"] == len(fields)
+    np.testing.assert_array_equal(dk.simulate(problem, nudged, model, runs=runs), nudged[:, 0, :3])
+
+
+def test_an_edit_to_a_module_that_the_function_imports_outdates_its_runs(problem, fields, runs, tmp_path, monkeypatch):
+    (tmp_path / "site_model.py").write_text("import site_parts\ndef predict(field): return [site_parts.LEVEL] * 3")
+    monkeypatch.syspath_prepend(tmp_path)
+    for level in (1, 200):
+        (tmp_path / "site_parts.py").write_text(f"LEVEL = {level}")
+        assert dk.simulate(problem, fields[:1], __import__("site_model").predict, runs=runs).tolist() == [[level] * 3]
+
+
+def test_each_kind_of_failure_is_logged_and_left_out(problem, fields, runs):
+    def fragile(field):
+        assert not os.path.exists("left-behind")
+        Path("left-behind").touch()
+        index = int(field[0, 0])
+        print(f"solving case {index}", flush=True)
+        if index == 4:
+            raise ArithmeticError("no convergence")
+        if index == 5:
+            os._exit(9)
+        if index == 6:
+            sys.exit("gave up")
+        return [1.0, {0: np.nan, 1: -1e30, 2: np.inf, 3: -9999.0}.get(index, 2.0), 3.0]
+
+    readings = dk.simulate(problem, fields[:10], fragile, runs=runs)
+    assert np.isnan(readings[:7]).all() and readings[7:].tolist() == [[1, 2, 3]] * 3
+    log = next(runs.folder.glob("*/failures.log")).read_text()
+    for words in ("nan for 'B'", "-1e+30 for", "inf for", "-9999 for", "no convergence", "exit code 9", "gave up"):
+        assert words in log
+    assert "solving case 5" in log and "solving case 7" not in log
+
+
+def test_a_run_that_hangs_is_ended_with_what_it_started(problem, fields, runs, tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    reader = os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)
+
+    def hanging(field):
+        if field[0, 0] == 0:
+            subprocess.Popen(["sleep", "600"], stdout=(writer := os.open(pipe, os.O_WRONLY)))
+            os.write(writer, b"started")
+            time.sleep(600)
+        return field[0, :3]
+
+    readings = dk.simulate(problem, fields[:2], hanging, runs=replace(runs, timeout=2))
+    assert np.isnan(readings[0]).all() and readings[1, 0] == 1
+    assert "time-out of 2 s" in next(runs.folder.glob("*/failures.log")).read_text()
+    os.set_blocking(reader, True)
+    with open(reader, "rb") as file:
+        assert file.read() == b"started"  # the pipe ends only once `sleep` is gone too
+
+
+def test_too_many_failures_stop_the_job_in_the_simulators_words_and_are_tried_again(problem, fields, runs, tmp_path):
+    licence = tmp_path / "licence"
+
+    def licensed(field):
+        if not licence.exists():
+            sys.exit("No licence was found.")
+        return field[0, :3]
+
+    with pytest.raises(dk.NumericalError, match=rf"{HOPELESS} of {HOPELESS} runs .* failed.*No licence was found"):
+        dk.simulate(problem, fields, licensed, runs=runs)
+    licence.touch()
+    np.testing.assert_array_equal(dk.simulate(problem, fields, licensed, runs=runs), fields[:, 0, :3])
+
+
+def test_a_few_successes_do_not_save_a_batch(problem, fields, runs):
+    with pytest.raises(dk.NumericalError, match="20 of 24 runs"):
+        dk.simulate(problem, fields, lambda field: field[0, :3] if field[0, 0] < 4 else np.nan, runs=runs)
+
+
+def test_a_full_disk_or_a_wrong_shape_stops_the_job_and_is_not_kept(problem, fields, runs):
+    def full(field):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    for function, words in ((full, "disk full"), (lambda field: field[0], r"shape \(4,\).*shape \(3,\)")):
+        with pytest.raises(dk.InputError, match=words):
+            dk.simulate(problem, fields, function, runs=runs)
+    assert not list(runs.folder.glob("*/*.npz"))
+
+
+def test_two_workers_run_at_the_same_time(problem, fields, runs, tmp_path):
+    def meeting(field):
+        (tmp_path / f"here-{os.getpid()}").touch()
+        while len(list(tmp_path.glob("here-*"))) < 2:
+            time.sleep(0.01)
+        return field[0, :3]
+
+    readings = dk.simulate(problem, fields, meeting, runs=replace(runs, workers=2, timeout=120))
+    np.testing.assert_array_equal(readings, fields[:, 0, :3])
+
+
+def test_inactive_cells_hold_zero_and_readings_of_lnk_take_no_simulator(fields, runs):
+    active = np.arange(12).reshape(3, 4) != 11
+    problem = dk.make_problem(dk.Grid(4, 3), [0.1, 0.6, 0.9], [0.1, 0.5, 0.1], active=active)
+    problem.observations.kind[1] = "lnk"
+    model = dk.PythonModel(lambda field: [field[2, 3], field.sum()], lambda field, w: np.full(field.shape, w[1]))
+    with running(problem, model, runs, False) as runner:
+        field, readings = (array[0] for array in runner.run(np.where(active, fields[:1], np.nan)))
+        jacobian = runner.jacobian(field)
+    np.testing.assert_allclose(readings, [0, fields[0, 1, 2], fields[0, active].sum()], rtol=1e-5)
+    np.testing.assert_array_equal(jacobian.reshape(3, 12), [np.zeros(12), np.eye(12)[6], active.ravel()])
+    assert runner.tally["adjoint"] == 2
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"budget": 5}, "from 40 to"),
+        ({"workers": 0}, "1 or more"),
+        ({"timeout": 0}, "above 0"),
+        ({"workers": 2, "scheduler": "tcp://127.0.0.1:1"}, "either"),
+    ],
+)
+def test_faulty_settings_are_named(settings, words):
+    with pytest.raises(dk.InputError, match=words):
+        dk.Runs(**settings)
