@@ -11,7 +11,8 @@ from drkrnet_tf.simulators.command import read_predictions
 # It reports the first number of the file's last row, the first of its first row, and a file of the template.
 SCRIPT = """
 rows = [line.split() for line in open("k.txt")]
-open("out/heads.csv", "w").write(f"name,value\\nc,{open('level').read()}\\nspare,0\\nB,{rows[0][0]}\\nA,{rows[-1][0]}\\n")
+level = open("level").read()
+open("out/heads.csv", "w").write(f"name,value\\nc,{level}\\nspare,0\\nB,{rows[0][0]}\\nA,{rows[-1][0]}\\n")
 open("level", "w").write("spoiled")
 """
 

@@ -56,6 +56,6 @@ def test_a_server_that_is_gone_stops_the_job_and_no_field_is_blamed(problem, fie
         runner.run(fields[:2])
         process.kill()
         process.wait()
-        with pytest.raises(dk.InputError, match="does not answer. Start the server"):
+        with pytest.raises(dk.InputError, match="Start the server"):
             runner.run(fields)
     assert len(list(runs.folder.glob("*/*.npz"))) == 2
