@@ -94,7 +94,7 @@ def check(problem_file: Path, out: Path | None, prior: str | None, **options: An
 def _try_once(problem: "Problem", prior: str | None, simulator: "SimulatorSource", options: dict[str, Any]) -> None:
     import numpy as np
 
-    from drkrnet_tf.workflows.simulating import opened, predictions
+    from drkrnet_tf.workflows.simulating import opened
 
     field = np.full((1, *problem.grid.shape), problem.prior.mean if problem.prior else 0.0)
     if prior:
@@ -107,7 +107,7 @@ def _try_once(problem: "Problem", prior: str | None, simulator: "SimulatorSource
     with passing_runs(options) as runs, opened(problem, simulator, runs, False) as model:
         show_notes(getattr(model, "notes", ()))
         started, seen = time.perf_counter(), problem.observations
-        predicted = predictions(model, field)[0]
+        predicted = model.predict(np.nan_to_num(field))[0]
     for name, value, reading in list(zip(seen.names, predicted, seen.value, strict=True))[:SHOWN_READINGS]:
         click.echo(f"  {name}: {value:.6g} predicted, {reading:.6g} observed")
     click.echo(f"It predicted all {len(seen):,} readings in {time.perf_counter() - started:.2g} s, start-up included.")

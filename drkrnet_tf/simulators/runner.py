@@ -34,13 +34,14 @@ class Runner:
         others = f"{runs.folder} also holds runs of another simulator, version or set of sensors. They are not used."
         self.notes = (*simulator.notes, *[others] * self.store.holds_others)
 
-    def run(self, fields: np.ndarray, label: str = "runs", exact: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """The fields as they were run, and all readings, with NaN for a failed run.
+    def predict(self, fields: np.ndarray) -> np.ndarray:
+        """All readings in exactly these fields, with NaN for a failed run."""
+        return self.run(fields, slack=0)[1]
 
-        Unless `exact`, a kept run of nearly the same field stands in for a new one.
-        """
+    def run(self, fields: np.ndarray, label: str = "runs", slack: float = SAME_FIELD) -> tuple[np.ndarray, np.ndarray]:
+        """The fields as they were run, which may be kept ones that differ by rounding, and their readings."""
         fields = np.where(self.simulator.active, fields, 0).astype(np.float32)
-        kept = self.store.find(fields, FORWARD, 0 if exact else SAME_FIELD * float(np.sqrt(fields.var(0).mean())))
+        kept = self.store.find(fields, FORWARD, slack * float(np.sqrt(fields.var(0).mean())))
         runs = self._completed(kept, [(field, FORWARD) for field in fields], label)
         readings = np.full((len(fields), len(self.direct)), np.nan)
         for row, run in zip(readings, runs, strict=True):

@@ -26,7 +26,7 @@ from drkrnet_tf.training.monitor import Monitor
 from drkrnet_tf.workflows.inverting import choose_recipe, describe, prepare
 from drkrnet_tf.workflows.jobs import claimed, require_seed
 from drkrnet_tf.workflows.priors import SHIPPED, PriorSource
-from drkrnet_tf.workflows.simulating import SimulatorSource, opened, predictions, require_fields
+from drkrnet_tf.workflows.simulating import SimulatorSource, opened, require_fields
 
 LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 SAMPLES = 320
@@ -103,7 +103,7 @@ def calibrate(
         fields = truths if isinstance(truths, np.ndarray) else inversion.prior.truths(max(truths, 1), seed + 1)
         require_fields(problem, fields, "truths")
         sigma, settings = _true_noise(inversion, seed), describe(inversion, prior, exact) | {"seed": int(seed)}
-        readings = predictions(exact, fields) + sigma * rng.standard_normal((len(fields), len(sigma)))
+        readings = exact.predict(np.nan_to_num(fields)) + sigma * rng.standard_normal((len(fields), len(sigma)))
         trials = [(*pair, int(rng.integers(2**31))) for pair in zip(fields, readings, strict=True)]
         trials = [trial for trial in trials if np.isfinite(trial[1]).all()]
         scored = ((index, _try(inversion, trial)) for index, trial in enumerate(trials))

@@ -49,10 +49,6 @@ def opened(problem: Problem, simulator: SimulatorSource, runs: Runs | None, prog
         )
 
 
-def predictions(model: Predictor, fields: np.ndarray) -> np.ndarray:
-    return model.run(fields, exact=True)[1] if isinstance(model, Runner) else model.predict(np.nan_to_num(fields))
-
-
 def simulate(
     problem: Problem,
     fields: ArrayLike,
@@ -68,7 +64,7 @@ def simulate(
     fields = np.asarray(fields, np.float32)
     require_fields(problem, fields, "fields")
     with opened(problem, simulator, runs, progress) as model:
-        return predictions(model, fields)
+        return model.predict(np.nan_to_num(fields))
 
 
 def require_fields(problem: Problem, fields: np.ndarray, noun: str) -> None:
