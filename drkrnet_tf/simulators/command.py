@@ -104,8 +104,9 @@ def read_predictions(path: Path, names: Sequence[str]) -> np.ndarray:
         labels, numbers = 0, 1
     else:
         raise InputError(f"{path} has {table.width} column(s). Write two, or head two of them `name` and `value`.")
-    # A program puts no mark between thousands, so 1.234 and 1,234 are no more in doubt.
-    table = replace(table, decimal="," if any("," in text for text in table.texts(numbers)) else ".")
+    # Programs seldom mark thousands, so a lone 1.234 or 1,234 is taken as a fraction.
+    written = "".join(table.texts(numbers))
+    table = replace(table, decimal="," if "," in written and "." not in written else ".")
     found: dict[str, set[float]] = {name.casefold(): set() for name in names}
     for label, value in zip(table.texts(labels), table.numbers(numbers, strict=False), strict=True):
         found.get(label.casefold(), set()).add(value)

@@ -83,6 +83,7 @@ def test_readings_need_names_of_their_own():
     "text",
     [
         "name,value\n007,1.234\nB,-20\n",
+        'name,value\n007,1.234\nspare,"1,234.5"\nB,-20\n',
         "b -2.0D+01\n007 1.234\n",
         "time;Value;Name\r\n1;1,234;007\r\n1;-20;B\r\n",
     ],
