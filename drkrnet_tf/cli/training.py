@@ -8,6 +8,7 @@ import click
 
 from drkrnet_tf.cli import common
 from drkrnet_tf.cli.common import Command, choice, out_folder
+from drkrnet_tf.cli.prior_summary import describe_prior
 from drkrnet_tf.io.arguments import parse_layers, parse_size, parse_values
 from drkrnet_tf.startup import load_tensorflow
 
@@ -32,6 +33,18 @@ def prior() -> None:
 @click.option("--variable", help="The array, column or keyword, where a file has several.")
 @click.option("--shape", metavar="NXxNY", help="The size of files that do not give their own.")
 @click.option("--dimension", type=click.IntRange(1, 1024), help="Of the latent space. By default 64, or fewer.")
+@choice("likelihood", "auto finds facies: a few values, or two modes.", "auto")
+@click.option(
+    "--architecture",
+    type=click.Choice(common.CHOICES["prior_architecture"]),
+    help="By default compact for facies, and otherwise the paper's appendix.",
+)
+@click.option(
+    "--symmetry",
+    type=click.Choice(common.CHOICES["symmetry"]),
+    multiple=True,
+    help="A move that leaves an example as likely as it was. It may be given several times.",
+)
 @common.seed_option
 @common.devices_option
 @common.overwrite_option
@@ -51,14 +64,8 @@ def train_prior(sources: tuple[Path, ...], out: Path, **options: Any) -> None:
     from drkrnet_tf.workflows import prior_training
 
     record = prior_training.train_prior(fields, window=reading["window"], folder=out, progress=True, **options).record
-    if not chief:
-        return
-    click.echo(
-        f"Trained on {record['examples']:,} fields of {record['nx']} x {record['ny']} cells, for {record['steps']:,} "
-        f"steps. The {record['dimension']} latent variables leave {record['unexplained_held_out']:.0%} of the variance "
-        f"of {record['held_out']:,} held-out fields unexplained ({record['unexplained_training']:.0%} in training); "
-        f"the prior draws that part as a Gaussian field.\nSaved in {out}. Look at {out / 'prior.png'}."
-    )
+    if chief:
+        click.echo(f"{describe_prior(record)}\nSaved in {out}. Look at {out / 'prior.png'}.")
 
 
 def _read_examples(sources: tuple[Path, ...], scale: Any, **reading: Any) -> list:

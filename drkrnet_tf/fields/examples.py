@@ -1,7 +1,7 @@
 """Example fields to learn from: whole fields, or windows of training images."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,11 +11,15 @@ from drkrnet_tf.errors import InputError
 MIN_EXAMPLES = 16
 MAX_WINDOWS = 200_000
 MAX_HELD_OUT = 2000
+SYMMETRIES = {"flip-x": 1, "flip-y": 2, "half-turn": 3, "quarter-turn": 5}
 
 
 @dataclass(frozen=True, eq=False)
 class Examples:
-    """Windows of `shape`, cut when asked for. Each row of `origins` is (image, row, column). NaN is inactive."""
+    """Windows of `shape`, cut when asked for. NaN is inactive.
+
+    Each row of `origins` is (image, row, column, turn). A turn's bits flip x, flip y and transpose, in that order.
+    """
 
     images: Sequence[np.ndarray] | np.ndarray
     origins: np.ndarray
@@ -26,8 +30,29 @@ class Examples:
 
     def __getitem__(self, index: slice | np.ndarray) -> np.ndarray:
         ny, nx = self.shape
-        windows = [self.images[i][row : row + ny, col : col + nx] for i, row, col in self.origins[index]]
-        return np.array(windows, np.float32)
+        places = self.origins[index].tolist()
+        return np.array([_turned(self.images[i][y : y + ny, x : x + nx], turn) for i, y, x, turn in places], np.float32)
+
+    def some(self) -> np.ndarray:
+        """As many as it takes to judge them all."""
+        return self[: max(100, 20_000_000 // (self.shape[0] * self.shape[1]))]
+
+    def with_symmetries(self, names: Collection[str], seed: int) -> "Examples":
+        """These examples in every position that the named moves reach, one after another."""
+        probe, turns = np.arange(4).reshape(2, 2), {0}
+        if unknown := set(names) - set(SYMMETRIES):
+            raise InputError(f"{unknown.pop()!r} is not a symmetry. Choose from: {', '.join(SYMMETRIES)}.")
+        if not names:
+            return self
+        if "quarter-turn" in names and self.shape[0] != self.shape[1]:
+            raise InputError("A quarter turn needs square examples. Choose half-turn, or a square window.")
+        for _ in range(4):
+            reached = [_turned(_turned(probe, turn), SYMMETRIES[name]) for turn in turns for name in names]
+            turns |= {turn for turn in range(8) if any((_turned(probe, turn) == found).all() for found in reached)}
+        if any((np.isnan(first := self[:1][0]) != np.isnan(_turned(first, turn))).any() for turn in turns):
+            raise InputError("The examples' inactive cells lack that symmetry. Leave out --symmetry, or fill them.")
+        origins = np.concatenate([self.origins + np.array([0, 0, 0, turn]) for turn in sorted(turns)])
+        return replace(self, origins=np.random.default_rng(seed).permutation(origins)[: max(MAX_WINDOWS, len(self))])
 
     def batch(self, step: int, size: int, seed: int) -> np.ndarray:
         """The mini-batch of a training step. Each epoch goes through the examples in an order of its own."""
@@ -37,10 +62,15 @@ class Examples:
 
     def independent_count(self) -> int:
         """How many windows would cover the same area without overlap."""
-        return len(np.unique(self.origins // (1, *self.shape), axis=0))
+        return len(np.unique(self.origins // (1, *self.shape, 1), axis=0))
 
     def fingerprint(self) -> str:
         return hashlib.sha256(self.origins.tobytes() + self[:64].tobytes()).hexdigest()[:16]
+
+
+def _turned(field: np.ndarray, turn: int) -> np.ndarray:
+    flipped = field[:: -1 if turn & 2 else 1, :: -1 if turn & 1 else 1]
+    return flipped.T if turn & 4 else flipped
 
 
 def split_examples(
@@ -74,7 +104,7 @@ def _origins(images: Sequence[np.ndarray] | np.ndarray, shape: tuple[int, int], 
     counts = room.prod(axis=1)
     numbers = rng.choice(counts.sum(), min(counts.sum(), max(MAX_WINDOWS, len(images))), replace=False)
     image = np.searchsorted(counts.cumsum(), numbers, side="right")
-    return np.column_stack([image, *np.divmod(numbers - (counts.cumsum() - counts)[image], room[image, 1])])
+    return np.column_stack([image, *np.divmod(numbers - (counts.cumsum() - counts)[image], room[image, 1]), 0 * image])
 
 
 def _strips(

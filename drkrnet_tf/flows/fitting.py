@@ -29,6 +29,12 @@ def reverse_kl(flow: KRnet, log_density: LogDensity, noise: tf.Tensor, path_only
     return {"loss": tf.reduce_mean(excess), "spread": tf.math.reduce_std(excess)}
 
 
+def forward_kl(flow: KRnet, samples: tf.Tensor) -> dict[str, tf.Tensor]:
+    """The mean of -log q(x)."""
+    z, log_det = flow.push(samples)
+    return {"loss": -tf.reduce_mean(log_normal(z) + log_det)}
+
+
 def fresh_noise(batch_size: int, dimension: int, seed: int) -> Callable[[int], np.ndarray]:
     return lambda step: np.random.default_rng([seed, step]).standard_normal((batch_size, dimension), np.float32)
 
@@ -62,11 +68,6 @@ def fit_to_samples(
     if samples.ndim != 2 or samples.shape[1] != flow.dimension or not samples.size or not np.isfinite(samples).all():
         raise InputError(f"The samples must be finite and shaped (count, {flow.dimension}); these are {samples.shape}.")
 
-    def loss(x: tf.Tensor, _: tf.Tensor) -> dict[str, tf.Tensor]:
-        z, log_det = flow.push(x)
-        return {"loss": -tf.reduce_mean(log_normal(z) + log_det)}
-
     rng, schedule = np.random.default_rng(seed), Schedule(batch_size, learning_rate, steps, clip=10.0)
-    return (
-        Trainer("krnet", loss, [flow.weights]).run(lambda _: rng.choice(samples, batch_size), schedule).figures["loss"]
-    )
+    trainer = Trainer("krnet", lambda x, _: forward_kl(flow, x), [flow.weights])
+    return trainer.run(lambda _: rng.choice(samples, batch_size), schedule).figures["loss"]

@@ -6,7 +6,7 @@ from keras import layers
 MOMENTUM = 0.9  # Keras's 0.99 lags behind the weights in a run of a few minutes
 
 
-def _eighths(shape: tuple[int, int]) -> tuple[int, int, tuple[tuple[int, int], tuple[int, int]]]:
+def eighths(shape: tuple[int, int]) -> tuple[int, int, tuple[tuple[int, int], tuple[int, int]]]:
     """The coarsest level's size, and the margins that make the grid eight times that."""
     rows, columns = -(-shape[0] // 8), -(-shape[1] // 8)
     return rows, columns, ((0, 8 * rows - shape[0]), (0, 8 * columns - shape[1]))
@@ -16,7 +16,7 @@ def encoder(shape: tuple[int, int], dimension: int, policy: str = "float32") -> 
     """(ny, nx, 1) -> the latent mean and log-variance, side by side."""
     stack = [keras.Input((*shape, 1))]
     if shape[0] % 8 or shape[1] % 8:
-        stack.append(layers.ZeroPadding2D(_eighths(shape)[2]))
+        stack.append(layers.ZeroPadding2D(eighths(shape)[2]))
     for width in (16, 32, 64):
         for size, stride in ((2, 2), (3, 1)):
             stack.append(layers.BatchNormalization(momentum=MOMENTUM, dtype=policy))
@@ -27,7 +27,7 @@ def encoder(shape: tuple[int, int], dimension: int, policy: str = "float32") -> 
 
 def decoder(shape: tuple[int, int], dimension: int, policy: str = "float32", channels: int = 2) -> keras.Model:
     """Latent vector -> (ny, nx, 2): each cell's mean and log-variance."""
-    rows, columns, margins = _eighths(shape)
+    rows, columns, margins = eighths(shape)
     stack = [
         keras.Input((dimension,)),
         layers.Dense(rows * columns * 48, activation="relu", dtype=policy),

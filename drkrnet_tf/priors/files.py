@@ -5,9 +5,13 @@ from pathlib import Path
 import numpy as np
 import tensorflow as tf
 
+from drkrnet_tf.fields.facies import Facies
+from drkrnet_tf.priors.facies import FaciesPrior, latent_flow
+from drkrnet_tf.priors.facies_vae import FaciesVae
 from drkrnet_tf.priors.learned import LearnedPrior
 from drkrnet_tf.priors.residual import Residual
-from drkrnet_tf.priors.vae import Scaling, Vae
+from drkrnet_tf.priors.vae import Scaling
+from drkrnet_tf.priors.vae_training import Design
 from drkrnet_tf.storage.records import read_arrays, read_record, write_arrays, write_record
 from drkrnet_tf.training.export import bundle, export
 from drkrnet_tf.training.networks import assign_weights, weights_to_arrays
@@ -18,19 +22,34 @@ def write_prior(prior: LearnedPrior, folder: Path) -> None:
     arrays = {"offset": vae.scaling.offset, "scale": vae.scaling.scale, "varies": vae.scaling.varies}
     arrays |= {"modes": residual.modes.numpy().astype(np.float16), "variances": residual.variances}
     arrays |= {"spectrum": residual.spectrum, **prior.arrays, **weights_to_arrays(vae.weights)}
-    write_arrays(folder / "prior.npz", arrays)
     latent = [tf.TensorSpec([None, prior.dimension], tf.float32, "latent")]
-    functions = {"decode": (prior.decode, latent), "mean_and_std": (vae.decode, latent)}
-    export(bundle(functions, vae.saved_variables), folder / "decoder")
+    functions = {
+        "decode": (prior.decode, latent),
+        "draw": (prior.whole, [*latent, tf.TensorSpec([2], tf.int64, "seed")]),
+    }
+    if isinstance(prior, FaciesPrior):
+        arrays["flow"] = prior.flow.weights.numpy()
+    else:
+        functions["mean_and_std"] = (vae.decode, latent)
+    write_arrays(folder / "prior.npz", arrays)
+    export(bundle(functions, prior.variables), folder / "decoder")
     write_record(folder / "prior.json", "prior", prior.record)
 
 
 def read_prior(folder: Path) -> LearnedPrior:
     record = read_record(folder / "prior.json", "prior")
     arrays = read_arrays(folder / "prior.npz")
-    vae = Vae(Scaling(arrays["offset"], float(arrays["scale"]), arrays["varies"]), record["dimension"])
+    facies = Facies.from_record(record["facies"]) if record["facies"] else None
+    scaling = Scaling(arrays["offset"], float(arrays["scale"]), arrays["varies"])
+    vae = Design(record["architecture"], record["dimension"], facies).build(scaling)
     assign_weights(vae.weights, arrays)
     residual = Residual(arrays["modes"].astype(np.float32), arrays["variances"], arrays["spectrum"], arrays["varies"])
-    prior = LearnedPrior(vae, {name: arrays[name] for name in ("bias", "held_out")}, residual, record)
+    own = {name: arrays[name] for name in ("held_out", *(("gain", "jitter") if facies else ("bias",)))}
+    if isinstance(vae, FaciesVae):
+        flow = latent_flow(vae.dimension)
+        flow.weights.assign(arrays["flow"])
+        prior: LearnedPrior = FaciesPrior(vae, flow, own, residual, record)
+    else:
+        prior = LearnedPrior(vae, own, residual, record)
     prior.folder = folder
     return prior

@@ -24,7 +24,7 @@ class LearnedPrior(Prior):
         self.vae, self.arrays = vae, self._no_dependency(arrays)
 
     def decode(self, latent: tf.Tensor) -> tf.Tensor:
-        return self.vae.decode(latent)[0] + self.arrays["bias"]
+        return self.vae.mean(latent) + self.arrays["bias"]
 
     def truths(self, count: int, seed: int) -> np.ndarray:
         return np.random.default_rng(seed).permutation(self.arrays["held_out"])[:count]
@@ -41,7 +41,7 @@ class PrintedPrior(Prior):
         self.vae, self.folder, self._truths = learned.vae, learned.folder, learned.truths
 
     def decode(self, latent: tf.Tensor) -> tf.Tensor:
-        return self.vae.decode(latent)[0]
+        return self.vae.mean(latent)
 
     def leftover(self, latent: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
         deviation = self.vae.decode(latent)[1]
@@ -57,7 +57,7 @@ class PrintedPrior(Prior):
 
 def _reconstruct(vae: Vae, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     codes = in_batches(tf.function(lambda batch: vae.encode(batch)[0], autograph=False), fields)
-    return codes, in_batches(tf.function(lambda batch: vae.decode(batch)[0], autograph=False), codes)
+    return codes, in_batches(tf.function(vae.mean, autograph=False), codes)
 
 
 def complete_prior(vae: Vae, training: Examples, held_out: Examples, seed: int, record: dict[str, Any]) -> LearnedPrior:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from drkrnet_tf.fields.facies import Facies
 from drkrnet_tf.priors.residual import Residual
 from drkrnet_tf.training.batches import in_batches, seeded_batches
 
@@ -14,8 +15,10 @@ class Prior(tf.Module):
     """A field is `decode(z)`, for a standard normal z, plus what that leaves out.
 
     `known` marks the cells that the prior describes. `record` says how it was made, and `folder` where it was
-    loaded from.
+    loaded from. `facies` is None for a continuous field.
     """
+
+    facies: Facies | None = None
 
     def __init__(self, dimension: int, known: np.ndarray, residual: Residual, record: dict[str, Any]) -> None:
         super().__init__()

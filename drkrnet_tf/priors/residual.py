@@ -28,7 +28,7 @@ class Residual(tf.Module):
 
     def times(self, fields: np.ndarray) -> np.ndarray:
         """C times each of (count, ny, nx)."""
-        return in_batches(self._times, fields)
+        return in_batches(self.apply, fields)
 
     def draw(self, count: int, seed: tf.Tensor) -> tf.Tensor:
         seeds = tf.random.split(seed, 2)
@@ -37,7 +37,8 @@ class Residual(tf.Module):
         return self._with_weights(tail, weights)
 
     @tf.function(autograph=False)
-    def _times(self, fields: tf.Tensor) -> tf.Tensor:
+    def apply(self, fields: tf.Tensor) -> tf.Tensor:
+        """The same for one batch in TensorFlow."""
         fields = tf.where(self.varies, fields, 0.0)
         tail = self._filtered(self._with_weights(fields, 0.0), self.spectrum)
         return self._with_weights(tail, self.variances * self._weights(fields))
@@ -56,6 +57,17 @@ class Residual(tf.Module):
         return tf.where(self.varies, tf.signal.irfft2d(waves, self._embedding)[:, :ny, :nx], 0.0)
 
 
+def stationary(spectrum: np.ndarray, varies: np.ndarray) -> Residual:
+    return Residual(np.zeros((1, varies.size)), np.zeros(1), spectrum, varies)
+
+
+def periodogram(fields: np.ndarray) -> np.ndarray:
+    """The fields' mean squared real FFT, on the embedding grid."""
+    return np.asarray(sum(np.abs(fft.rfft2(field, embedding_shape(field.shape))) ** 2 for field in fields)) / len(
+        fields
+    )
+
+
 def fit_residual(training: np.ndarray, held_out: np.ndarray, varies: np.ndarray, rank: int, seed: int) -> Residual:
     """Learn C from reconstruction residuals, each (count, ny, nx) and zero where `varies` is false.
 
@@ -72,8 +84,7 @@ def fit_residual(training: np.ndarray, held_out: np.ndarray, varies: np.ndarray,
     modes = modes.astype(np.float16).astype(np.float32)  # as they are stored
     unseen = held_out.reshape(len(held_out), -1)
     weights = unseen @ modes.T
-    spectrum = sum(np.abs(fft.rfft2(field, embedding_shape(varies.shape))) ** 2 for field in held_out)
-    spectrum = np.asarray(spectrum) / (len(held_out) * varies.sum())
+    spectrum = periodogram(held_out) / varies.sum()
     # Scale the tail so that it carries just the variance that the modes leave.
     tail = Residual(modes, np.zeros(len(modes)), spectrum, varies).draw(64, tf.constant([seed, 0])).numpy()
     spectrum *= np.mean((unseen - weights @ modes) ** 2) / max(np.mean(tail**2), 1e-30)

@@ -1,4 +1,4 @@
-"""The variational autoencoder, and its training (the paper's Algorithm 1)."""
+"""The variational autoencoder, with the paper's Gaussian decoder."""
 
 from dataclasses import dataclass
 
@@ -7,13 +7,10 @@ import tensorflow as tf
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.examples import Examples
-from drkrnet_tf.priors import appendix
-from drkrnet_tf.training.checkpoint import Checkpoint
-from drkrnet_tf.training.devices import mirrored, normal_rows
-from drkrnet_tf.training.loop import History, Trainer
-from drkrnet_tf.training.monitor import Monitor
-from drkrnet_tf.training.networks import fast_policy, seeded, tracked
-from drkrnet_tf.training.schedule import Schedule
+from drkrnet_tf.fields.facies import Facies
+from drkrnet_tf.priors import appendix, compact
+from drkrnet_tf.training.devices import normal_rows
+from drkrnet_tf.training.networks import tracked
 
 LOG_2PI = float(np.log(2 * np.pi))
 
@@ -27,23 +24,32 @@ class Scaling:
     varies: np.ndarray
 
     @classmethod
-    def of(cls, examples: Examples) -> "Scaling":
-        fields = examples[: max(100, 20_000_000 // (examples.shape[0] * examples.shape[1]))]
+    def of(cls, examples: Examples, facies: Facies | None = None) -> "Scaling":
+        fields = examples.some()
         if (np.isfinite(fields) != np.isfinite(fields[0])).any():
             raise InputError("The examples have no value in different cells. Fill the gaps, or crop them away.")
         varies = np.ptp(fields, axis=0) > 0
         if not varies.any():
             raise InputError("The example fields are all the same, so there is nothing to learn. Give varied ones.")
+        if facies and not facies.is_mixed:  # in a few examples, a cell may keep a common facies by chance
+            for level in facies.levels:
+                chance = np.mean(fields[:, varies] == level) ** min(len(fields), examples.independent_count())
+                varies = varies | ((fields[0] == level) & (chance > 1e-6))
         offset = np.where(varies, fields.mean(0), fields[0])
         return cls(offset, float((fields - offset)[:, varies].std()), varies)
 
 
 class Vae(tf.Module):
-    def __init__(self, scaling: Scaling, dimension: int, policy: str = "float32") -> None:
+    divergence_weight = 1.0
+
+    def __init__(
+        self, scaling: Scaling, dimension: int, architecture: str, policy: str = "float32", channels: int = 2
+    ) -> None:
         super().__init__()
         self.scaling, self.dimension = scaling, dimension
-        self.encoder = appendix.encoder(scaling.offset.shape, dimension, policy)
-        self.decoder = appendix.decoder(scaling.offset.shape, dimension, policy)
+        networks = {"appendix": appendix, "compact": compact}[architecture]
+        self.encoder = networks.encoder(scaling.offset.shape, dimension, policy)
+        self.decoder = networks.decoder(scaling.offset.shape, dimension, policy, channels)
         self.saved_variables = tracked(self.decoder)
         self._offset = np.where(np.isfinite(scaling.offset), scaling.offset, 0).astype(np.float32)
         self._scale = (scaling.scale * scaling.varies).astype(np.float32)
@@ -60,14 +66,16 @@ class Vae(tf.Module):
         mean, log_variance = tf.split(self.encoder(self._standardised(fields)[..., None], training=training), 2, -1)
         return mean, _bounded(log_variance)
 
-    def _heads(self, codes: tf.Tensor, training: bool = False) -> tuple[tf.Tensor, tf.Tensor]:
-        output = tf.cast(self.decoder(codes, training=training), tf.float32)
-        return output[..., 0], _bounded(output[..., 1])
+    def _heads(self, codes: tf.Tensor, training: bool = False) -> tf.Tensor:
+        return tf.cast(self.decoder(codes, training=training), tf.float32)
 
     def decode(self, codes: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Mean and standard deviation of p(y | x), in ln K."""
-        mean, log_variance = self._heads(codes)
-        return self._offset + self._scale * mean, self._scale * tf.exp(log_variance / 2)
+        heads = self._heads(codes)
+        return self._offset + self._scale * heads[..., 0], self._scale * tf.exp(_bounded(heads[..., 1]) / 2)
+
+    def mean(self, codes: tf.Tensor) -> tf.Tensor:
+        return self.decode(codes)[0]
 
     def standardise(self, codes: np.ndarray) -> None:
         """Recode the latent space so that these codes have zero mean and unit covariance. No reconstruction changes.
@@ -76,8 +84,9 @@ class Vae(tf.Module):
         """
         centre, spread = codes.mean(0), np.atleast_2d(np.cov(codes.T))
         root = np.linalg.cholesky(spread + (1e-4 * np.trace(spread) / len(spread) + 1e-12) * np.eye(len(spread)))
-        kernel, bias = self.decoder.layers[0].get_weights()
-        self.decoder.layers[0].set_weights([root.T @ kernel, bias + centre @ kernel])
+        first = next(layer for layer in self.decoder.layers if layer.weights)
+        kernel, bias = first.get_weights()
+        first.set_weights([root.T @ kernel, bias + centre @ kernel])
         rows = np.vstack(self.encoder.layers[-1].get_weights())  # the last row is the bias
         rows[-1] -= np.concatenate([centre, 2 * np.log(np.diag(root))])
         rows[:, : self.dimension] = np.linalg.solve(root, rows[:, : self.dimension].T).T
@@ -88,46 +97,23 @@ class Vae(tf.Module):
         centre, log_spread = self.encode(fields, training=True)
         noise = normal_rows(tf.shape(centre), seed)
         codes = centre + tf.exp(log_spread / 2) * noise
-        mean, log_variance = self._heads(codes, training=True)
-        varies = self.scaling.varies.astype(np.float32)
-        squares = varies * (self._standardised(fields) - mean) ** 2
-        misfit = tf.reduce_sum(squares * tf.exp(-log_variance) + varies * (log_variance + LOG_2PI), [1, 2]) / 2
+        misfit, figures = self._misfit(fields, codes)
         divergence = tf.reduce_sum(codes**2 - noise**2 - log_spread, 1) / 2
         return {
-            "loss": tf.reduce_mean(misfit + divergence),
+            "loss": tf.reduce_mean(misfit + self.divergence_weight * divergence),
             "reconstruction": tf.reduce_mean(misfit),
             "divergence": tf.reduce_mean(divergence),
-            "unexplained": tf.reduce_mean(squares) / varies.mean(),
+            **figures,
         }
+
+    def _misfit(self, fields: tf.Tensor, codes: tf.Tensor) -> tuple[tf.Tensor, dict[str, tf.Tensor]]:
+        """-log p(y | x) for each field, and a plainer figure to log."""
+        heads, varies = self._heads(codes, training=True), self.scaling.varies.astype(np.float32)
+        squares, log_variance = varies * (self._standardised(fields) - heads[..., 0]) ** 2, _bounded(heads[..., 1])
+        misfit = tf.reduce_sum(squares * tf.exp(-log_variance) + varies * (log_variance + LOG_2PI), [1, 2]) / 2
+        return misfit, {"unexplained": tf.reduce_mean(squares) / varies.mean()}
 
 
 def _bounded(log_variance: tf.Tensor) -> tf.Tensor:
     """A soft limit. Without it, a field that is fitted exactly drives the variance to zero and the loss to NaN."""
     return 10 * tf.tanh(log_variance / 10)
-
-
-def train_vae(
-    examples: Examples, dimension: int, schedule: Schedule, seed: int, monitor: Monitor, checkpoint: Checkpoint | None
-) -> tuple[Vae, History]:
-    scaling = Scaling.of(examples)
-    with seeded(seed), mirrored():
-        learner = Vae(scaling, dimension, fast_policy())
-    with seeded(seed):
-        result = Vae(scaling, dimension)
-    shown, codes = examples[:4], np.random.default_rng(seed).standard_normal((4, dimension), np.float32)
-
-    def pictures() -> dict[str, np.ndarray]:
-        rebuilt = learner.decode(learner.encode(shown)[0])[0].numpy()
-        return {"examples": np.nan_to_num(shown), "rebuilt": rebuilt, "samples": learner.decode(codes)[0].numpy()}
-
-    history = Trainer("vae", learner.loss, learner.weights).run(
-        lambda step: examples.batch(step, schedule.batch_size, seed),
-        schedule,
-        seed=seed,
-        monitor=monitor,
-        pictures=pictures,
-        checkpoint=checkpoint,
-    )
-    for variable, value in zip(result.weights, learner.weights, strict=True):
-        variable.assign(value.numpy())
-    return result, history

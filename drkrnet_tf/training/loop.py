@@ -15,6 +15,7 @@ from drkrnet_tf.storage.signals import STOP_SIGNALS, deferred_stop
 from drkrnet_tf.training.checkpoint import Checkpoint
 from drkrnet_tf.training.devices import Replicas
 from drkrnet_tf.training.monitor import Monitor, Pictures
+from drkrnet_tf.training.muon import Muon
 from drkrnet_tf.training.schedule import Schedule
 
 # (batch, seed for stateless draws) -> scalars to log. The first, "loss", is minimised.
@@ -39,12 +40,12 @@ class Trainer:
     If they were made under `mirrored()`, each device takes a share of the batch, so the loss must be a mean over it.
     """
 
-    def __init__(self, name: str, loss: Loss, variables: Sequence[Any]) -> None:
+    def __init__(self, name: str, loss: Loss, variables: Sequence[Any], muon: bool = False) -> None:
         self.name, self._loss, self._variables = name, loss, list(variables)
         self._trainable = [v.value if isinstance(v, keras.Variable) else v for v in variables if v.trainable]
         self._replicas = Replicas(self._trainable[0])
         with self._replicas.scope():
-            self._optimizer = keras.optimizers.Adam(beta_2=0.99)
+            self._optimizer = (Muon if muon else keras.optimizers.Adam)(beta_2=0.99)
             self._optimizer.build([variable for variable in variables if variable.trainable])
         self._state = [*self._variables, *self._optimizer.variables]
         self._step = tf.function(self._descend, autograph=False)

@@ -7,7 +7,7 @@ WARM_UP = 0.03
 
 @dataclass(frozen=True)
 class Schedule:
-    """Adam, until `steps` are taken or `minutes` are spent, whichever comes first.
+    """Train until `steps` are taken or `minutes` are spent, whichever comes first.
 
     With `decay`, the rate rises to `learning_rate` and then falls linearly to zero. `clip` bounds the gradient's
     norm. A budget in minutes makes the result depend on the machine's speed; a number of steps does not.

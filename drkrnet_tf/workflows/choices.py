@@ -1,5 +1,7 @@
 """The named settings, in a file that the command line can import without TensorFlow."""
 
+from drkrnet_tf.errors import InputError
+
 CHOICES = {
     "recipe": ("default", "paper"),
     "method": ("krnet", "pcn", "nuts"),
@@ -7,7 +9,15 @@ CHOICES = {
     "error_model": ("auto", "integrated", "sampled", "none"),
     "schedule": ("quick", "paper"),
     "architecture": ("dense", "printed"),
+    "prior_architecture": ("compact", "appendix"),
+    "likelihood": ("auto", "gaussian", "facies"),
+    "symmetry": ("flip-x", "flip-y", "half-turn", "quarter-turn"),
     "loss": ("preconditioned", "sobel"),
     "scale": ("lnk", "k", "log10k"),
     "example": ("tp1", "tp2", "site", "modflow"),
 }
+
+
+def require_choice(setting: str, value: str | None) -> None:
+    if value is not None and value not in CHOICES[setting]:
+        raise InputError(f"{setting} cannot be {value!r}. Choose one of: {', '.join(CHOICES[setting])}.")

@@ -5,9 +5,13 @@ from dataclasses import replace
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.training.schedule import Schedule
 
-_QUICK = {"vae": Schedule(32, 2e-3, steps=2500, clip=1000.0), "surrogate": Schedule(4, 3e-3, steps=3000, clip=0.1)}
-_PAPER_RATES = {"vae": 1e-4, "surrogate": 1e-3}
-_PAPER_EPOCHS = {"vae": 200, "surrogate": 100}
+_QUICK = {
+    "appendix": Schedule(32, 2e-3, steps=2500, clip=1000.0),
+    "compact": Schedule(64, 3e-3, steps=4000, clip=1000.0),
+    "surrogate": Schedule(4, 3e-3, steps=3000, clip=0.1),
+}
+_PAPER_RATES = {"appendix": 1e-4, "compact": 1e-4, "surrogate": 1e-3}
+_PAPER_EPOCHS = {"appendix": 200, "compact": 200, "surrogate": 100}
 _PAPER_BATCH = 100
 
 

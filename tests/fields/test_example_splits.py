@@ -60,7 +60,7 @@ def test_fingerprint_follows_the_seed_and_the_values():
 
 
 def test_overlapping_windows_count_once():
-    origins = np.argwhere(np.ones((2, 9, 11)))
+    origins = np.argwhere(np.ones((2, 9, 11, 1)))
     assert Examples(np.zeros((2, 12, 15)), origins, (4, 5)).independent_count() == 2 * 3 * 3
 
 

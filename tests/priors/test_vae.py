@@ -24,17 +24,20 @@ def test_a_new_vae_has_the_loss_of_independent_standard_normal_cells():
         np.random.default_rng(0).normal(3, 2, (5, 11, 6)).astype(np.float32),
         np.arange(66).reshape(11, 6) > 9,
     )
-    figures = Vae(Scaling(np.full((11, 6), 3, np.float32), 2.0, varies), 4).loss(fields, tf.constant([0, 0]))
+    figures = Vae(Scaling(np.full((11, 6), 3, np.float32), 2.0, varies), 4, "appendix").loss(
+        fields, tf.constant([0, 0])
+    )
     assert float(figures["loss"]) == pytest.approx(-stats.norm.logpdf((fields[:, varies] - 3) / 2).sum() / 5, rel=1e-5)
 
 
-def test_standardising_whitens_the_codes_and_keeps_the_reconstructions():
+@pytest.mark.parametrize("architecture", ["appendix", "compact"])
+def test_standardising_whitens_the_codes_and_keeps_the_reconstructions(architecture):
     rng = np.random.default_rng(0)
     vae, fields = (
-        Vae(Scaling(np.zeros((8, 8), np.float32), 1.0, np.ones((8, 8), bool)), 3),
+        Vae(Scaling(np.zeros((8, 8), np.float32), 1.0, np.ones((8, 8), bool)), 3, architecture),
         rng.normal(size=(200, 8, 8)),
     )
-    for layer in (vae.encoder.layers[-1], vae.decoder.layers[-1]):
+    for layer in (vae.encoder.layers[-1], [layer for layer in vae.decoder.layers if layer.weights][-1]):
         layer.set_weights([rng.normal(size=weight.shape) for weight in layer.weights])
     codes = vae.encode(fields.astype(np.float32))[0]
     before = vae.decode(codes)[0].numpy()

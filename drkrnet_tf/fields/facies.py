@@ -1,0 +1,76 @@
+"""Finding the facies in example fields: a few exact values, or two modes of a continuous ln K."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+MAX_FACIES = 8
+DEEPEST_VALLEY = 0.8  # between two modes, the density must fall to this share of the lower peak
+RAREST = 0.05
+MOST_VALUES = 50_000
+
+
+@dataclass(frozen=True)
+class Facies:
+    """Each facies' mean ln K, rising; its standard deviation within the facies; and the values that part them."""
+
+    levels: tuple[float, ...]
+    spreads: tuple[float, ...]
+    cuts: tuple[float, ...]
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Facies":
+        return cls(*(tuple(record[name]) for name in ("levels", "spreads", "cuts")))
+
+    @property
+    def is_mixed(self) -> bool:
+        return max(self.spreads) > 0
+
+    def classify(self, fields: np.ndarray) -> np.ndarray:
+        """The index of each cell's facies, and -1 where it is NaN."""
+        return np.where(np.isnan(fields), -1, sum(fields > cut for cut in self.cuts)).astype(np.int8)
+
+    def chances(self, fields: np.ndarray) -> np.ndarray:
+        """The share of `fields` in which each cell has each facies, as (facies, ny, nx)."""
+        counts = np.zeros((len(self.levels), *fields.shape[1:]), np.float32)
+        for field in fields:
+            counts += self.classify(field) == np.arange(len(self.levels))[:, None, None]
+        return np.where(np.isnan(fields[0]), np.nan, counts / len(fields))
+
+
+def find_facies(fields: np.ndarray, insist: bool = False) -> Facies | None:
+    """None if one Gaussian suits the cells that vary. With `insist`, continuous values are split in two regardless."""
+    varying = fields[:, np.ptp(fields, axis=0) > 0]
+    if not varying.size:
+        return None
+    if len(np.unique(varying.ravel()[:MOST_VALUES])) <= MAX_FACIES and len(levels := np.unique(varying)) <= MAX_FACIES:
+        return Facies(tuple(levels.tolist()), (0.0,) * len(levels), tuple(((levels[1:] + levels[:-1]) / 2).tolist()))
+    values = np.random.default_rng(0).choice(varying.ravel(), MOST_VALUES).astype(float)
+    weights, means, spreads = _two_gaussians(values)
+    between = np.linspace(*means, 200)
+    parts = weights * stats.norm.pdf(between[:, None], means, spreads)
+    density, cut = parts.sum(1), float(between[1:-1][np.argmin(np.abs(parts[1:-1, 0] - parts[1:-1, 1]))])
+    rims = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
+    chance = np.mean(varying > cut, 0)
+    # Zones that lie in the same place in every example give two modes too, but there is no facies to infer.
+    moves = np.mean(chance * (1 - chance)) > 0.25 * weights.prod()
+    if not insist and not ((density < DEEPEST_VALLEY * rims).any() and weights.min() > RAREST and moves):
+        return None
+    sides = values[values <= cut], values[values > cut]
+    floor = 1e-3 * values.std()
+    return Facies(tuple(float(s.mean()) for s in sides), tuple(float(max(s.std(), floor)) for s in sides), (cut,))
+
+
+def _two_gaussians(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Weights, rising means and standard deviations of a mixture, by expectation-maximisation."""
+    shares = np.stack([values <= values.mean(), values > values.mean()]).astype(float)
+    for _ in range(60):
+        totals = shares.sum(1)
+        means = shares @ values / totals
+        spreads = np.sqrt(np.sum(shares * (values - means[:, None]) ** 2, 1) / totals).clip(0.02 * values.std())
+        shares = (totals / spreads)[:, None] * np.exp(-(((values - means[:, None]) / spreads[:, None]) ** 2) / 2)
+        shares /= shares.sum(0).clip(1e-300)
+    order = np.argsort(means)
+    return totals[order] / totals.sum(), means[order], spreads[order]

@@ -1,0 +1,64 @@
+"""A cheaper encoder and decoder than the appendix's.
+
+They convolve only at a quarter and an eighth of the grid's resolution, and reach the cells by folding channels into
+space. They have residual blocks in place of batch normalisation, and are smooth, which helps gradient samplers.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import keras
+import tensorflow as tf
+from keras import layers
+
+from drkrnet_tf.priors.appendix import eighths
+
+WIDTH = 256
+FIRST_LOG_VARIANCE = -3.0  # codes start nearly free of noise, so that the decoder learns to use them all
+
+
+def encoder(shape: tuple[int, int], dimension: int, policy: str = "float32") -> keras.Model:
+    """(ny, nx, 1) -> the latent mean and log-variance, side by side."""
+    conv, dense, act = _kinds(policy)
+    fields = keras.Input((*shape, 1))
+    x = act(conv(32, 8, 4)(layers.ZeroPadding2D(eighths(shape)[2], dtype=policy)(fields)))
+    x = _residual(conv(64, 3, 2)(x), partial(conv, 64, 3), act)
+    x = dense(WIDTH)(layers.Flatten(dtype=policy)(conv(16, 1)(act(x))))
+    x = act(_residual(x, partial(dense, WIDTH), act))
+    head = layers.Dense(2 * dimension)
+    model = keras.Model(fields, head(x), name="encoder")
+    head.bias.assign([0.0] * dimension + [FIRST_LOG_VARIANCE] * dimension)
+    return model
+
+
+def decoder(shape: tuple[int, int], dimension: int, policy: str = "float32", channels: int = 2) -> keras.Model:
+    """Latent vector -> (ny, nx, channels)."""
+    (conv, dense, act), (rows, columns, margins) = _kinds(policy), eighths(shape)
+    latent = keras.Input((dimension,))
+    x = dense(WIDTH)(latent)
+    for _ in range(2):
+        x = _residual(x, partial(dense, WIDTH), act)
+    x = layers.Reshape((rows, columns, 16), dtype=policy)(dense(rows * columns * 16)(act(x)))
+    x = _residual(conv(64, 3)(x), partial(conv, 64, 3), act)
+    x = _residual(_unfolded(conv(128, 1)(act(x)), 2, policy), partial(conv, 32, 3), act)
+    x = _unfolded(conv(16 * channels, 3, kernel_initializer="zeros")(act(x)), 4, policy)
+    return keras.Model(latent, layers.Cropping2D(margins, dtype=policy)(x), name="decoder")
+
+
+def _kinds(policy: str) -> tuple[Callable, Callable, Callable]:
+    return (
+        partial(layers.Conv2D, padding="same", dtype=policy),
+        partial(layers.Dense, dtype=policy),
+        lambda x: layers.Activation("silu", dtype=policy)(x),
+    )
+
+
+def _residual(x: keras.KerasTensor, layer: Callable, act: Callable) -> keras.KerasTensor:
+    last = layer()
+    return layers.Add(dtype=last.dtype_policy)([x, last(act(layer()(act(x))))])
+
+
+def _unfolded(x: keras.KerasTensor, factor: int, policy: str) -> keras.KerasTensor:
+    _, rows, columns, channels = x.shape
+    shape = (factor * rows, factor * columns, channels // factor**2)
+    return layers.Lambda(lambda folded: tf.nn.depth_to_space(folded, factor), shape, dtype=policy)(x)
