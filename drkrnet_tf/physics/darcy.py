@@ -23,8 +23,8 @@ class Darcy(ForwardModel):
     def __call__(self, fields: tf.Tensor) -> tf.Tensor:
         return self.sensors(fields, self.aquifer.unknown(fields))
 
-    def focus(self, field: np.ndarray) -> None:
-        self.aquifer.solver.focus(tf.constant(field, tf.float32))
+    def focus(self, field: np.ndarray, rough: bool = False) -> None:
+        self.aquifer.solver.focus(tf.constant(field, tf.float32), rough)
 
 
 def solve_heads(flow: FlowModel, fields: np.ndarray) -> np.ndarray:

@@ -22,8 +22,8 @@ class ForwardModel(tf.Module):
     def __call__(self, fields: tf.Tensor) -> tf.Tensor:
         raise NotImplementedError
 
-    def focus(self, field: np.ndarray) -> None:
-        """A hint that the coming fields resemble this one."""
+    def focus(self, field: np.ndarray, rough: bool = False) -> None:
+        """A hint that the coming fields resemble this one, and with `rough`, that three digits will do."""
 
     def run(self, fields: np.ndarray) -> np.ndarray:
         """The same as calling, for any number of fields in NumPy."""

@@ -16,48 +16,50 @@ MAX_CANCELLATION = 1e12  # a pivot this far below its diagonal entry keeps under
 
 
 class Factor(NamedTuple):
-    inverses: tf.Tensor  # G, (lines, length, length)
-    couplings: tf.Tensor  # E, (lines + 1, length)
+    inverses: tf.Tensor  # G, (lines, fields, length, length)
+    couplings: tf.Tensor  # E, (lines + 1, fields, 1, length)
 
 
 def factorise(conductances: Conductances, free: np.ndarray) -> Factor:
-    """Factorise one field's operator, in float64. Nodes that are not free get a row of the identity.
+    """Factorise each field's operator, in float64. Nodes that are not free get a row of the identity.
 
-    The factor is NaN where the contrast is too great for float64.
+    The conductances have one case. The factor is NaN where the contrast is too great for float64.
     """
-    x, y, river = (tf.cast(part, tf.float64) for part in conductances)
+    x, y, river = (tf.transpose(tf.cast(part, tf.float64), _lines_first(*free.shape)) for part in conductances)
     if free.shape[1] > free.shape[0]:
-        x, y, river, free = tf.transpose(y), tf.transpose(x), tf.transpose(river), free.T
-    free = free.astype(np.float64)
-    diagonal = free * (x[:, 1:] + x[:, :-1] + y[1:] + y[:-1] + river) + (1 - free)
-    within = x[:, 1:] * free * np.pad(free[:, 1:], [(0, 0), (0, 1)])
-    couplings = y * np.pad(free[1:] * free[:-1], [(1, 1), (0, 0)])
-    identity, above = np.eye(free.shape[1]), np.eye(free.shape[1], k=1)
+        x, y, free = y, x, free.T
+    free = free.astype(np.float64)[:, None, None]
+    diagonal = free * (x[..., 1:] + x[..., :-1] + y[1:] + y[:-1] + river) + (1 - free)
+    within = x[..., 1:-1] * (free[..., 1:] * free[..., :-1])
+    couplings = y * np.pad(free[1:] * free[:-1], [(1, 1), (0, 0), (0, 0), (0, 0)])
+    identity = tf.eye(free.shape[-1], batch_shape=tf.shape(x)[1:2], dtype=tf.float64)
+    bands = tf.concat([diagonal, -tf.pad(within, [(0, 0), (0, 0), (0, 0), (0, 1)])], 2)
 
     def eliminate(previous: tf.Tensor, line: tuple[tf.Tensor, ...]) -> tf.Tensor:
-        centre, beside, below = line
-        upper = beside[:, None] * above
-        schur = centre * identity - upper - tf.transpose(upper) - below[:, None] * previous * below
+        band, below = line
+        lower = tf.linalg.diag(band, k=(-1, 0), align="LEFT_LEFT")  # Cholesky reads only the lower triangle
+        schur = lower - tf.linalg.matrix_transpose(below) * previous * below
         root = tf.linalg.triangular_solve(tf.linalg.cholesky(schur), identity)
-        sound = tf.reduce_max(centre * tf.linalg.diag_part(root) ** 2) < MAX_CANCELLATION
-        return tf.where(sound, tf.matmul(root, root, transpose_a=True), np.float64("nan"))
+        sound = tf.reduce_max(band[:, :1] * tf.linalg.diag_part(root)[:, None] ** 2, 2, True) < MAX_CANCELLATION
+        return tf.matmul(root, root, transpose_a=True) + tf.where(sound, np.float64(0), np.nan)
 
-    return Factor(tf.scan(eliminate, (diagonal, within, couplings[:-1]), tf.constant(0 * identity)), couplings)
+    return Factor(tf.scan(eliminate, (bands, couplings[:-1]), 0 * identity), couplings)
+
+
+def _lines_first(ny: int, nx: int) -> tuple[int, ...]:
+    return (3, 0, 1, 2) if nx > ny else (2, 0, 1, 3)
 
 
 def substitute(factor: Factor, rhs: tf.Tensor) -> tf.Tensor:
-    """A^-1 rhs, for rhs shaped (..., NY, NX)."""
-    ny, nx = rhs.shape[-2:]
-    order = (2, 0, 1) if nx > ny else (1, 0, 2)
-    lines = tf.transpose(tf.reshape(rhs, [-1, ny, nx]), order)
+    """A^-1 rhs, for rhs shaped (batch, cases, NY, NX). The factor is one field's, or has one for each of the batch."""
+    (ny, nx), (inverses, couplings) = rhs.shape[-2:], factor
+    lines = tf.transpose(rhs, _lines_first(ny, nx))
+    shape = tf.shape(lines)
+    if inverses.shape[1] == 1:  # plain products are much faster than a batch of them
+        lines, inverses, couplings = tf.reshape(lines, [max(ny, nx), -1, min(ny, nx)]), inverses[:, 0], couplings[:, 0]
     start = tf.zeros_like(lines[0])
-    forward = tf.scan(
-        lambda last, line: (line[0] + line[2] * last) @ line[1], (lines, factor.inverses, factor.couplings[:-1]), start
-    )
+    forward = tf.scan(lambda last, line: (line[0] + line[2] * last) @ line[1], (lines, inverses, couplings[:-1]), start)
     backward = tf.scan(
-        lambda last, line: line[0] + (line[2] * last) @ line[1],
-        (forward, factor.inverses, factor.couplings[1:]),
-        start,
-        reverse=True,
+        lambda last, line: line[0] + (line[2] * last) @ line[1], (forward, inverses, couplings[1:]), start, reverse=True
     )
-    return tf.reshape(tf.transpose(backward, np.argsort(order)), tf.shape(rhs))
+    return tf.ensure_shape(tf.transpose(tf.reshape(backward, shape), np.argsort(_lines_first(ny, nx))), rhs.shape)

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import skfem
 import tensorflow as tf
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 from skfem.helpers import dot, grad
 
 from drkrnet_tf.errors import NumericalError
@@ -248,3 +250,32 @@ def test_published_cases_are_solved_within_their_noise(shared, family):
         error = model.predict(np.load(folder / "truth.npy")[None])[0] - exact
         assert np.linalg.norm(error) < 0.006 * np.linalg.norm(exact), folder.name
         assert np.abs(error / problem.observations.sigma).max() < 1.5, folder.name
+
+
+def test_direct_solves_give_the_same_in_any_number_of_parts(monkeypatch, box):
+    """With room for two factors at once, the adjoint reuses the last and makes the others again."""
+    fields = tf.constant([7 * np.sign(noise(*BOX.shape, seed=seed)) for seed in range(5)], tf.float32)
+
+    def gradient():
+        with tf.GradientTape() as tape:
+            tape.watch(fields)
+            total = tf.math.log(box(fields))
+        return tape.gradient(total, fields).numpy()
+
+    whole = gradient()
+    monkeypatch.setattr(box.aquifer.solver, "_at_once", 2)
+    assert np.abs(whole).max() > 0 and gradient() == pytest.approx(whole, abs=1e-5 * float(np.abs(whole).max()))
+
+
+def test_spe10_layers_agree_with_a_sparse_direct_solver(shared):
+    layers = np.log(np.load(shared / "data/spe10/kx_mD_85x220x60.npz")["kx"][[40, 60, 84]]).astype(np.float32)
+    assert np.ptp(layers) > np.log(1e6)
+    for field, heads in zip(layers, solve_heads(paper_flow(Grid(60, 220)), layers), strict=True):
+        k, cells, ratio = np.exp(field.astype(float)), np.arange(field.size).reshape(field.shape), 60 / 220
+        across = sparse.eye_array(k.size, format="csr")
+        along_x = across[cells[:, 1:].ravel()] - across[cells[:, :-1].ravel()]
+        along_y = across[cells[1:].ravel()] - across[cells[:-1].ravel()]
+        x, y = 2 * ratio / (1 / k[:, 1:] + 1 / k[:, :-1]), 2 / ratio / (1 / k[1:] + 1 / k[:-1])
+        matrix = along_x.T * x.ravel() @ along_x + along_y.T * y.ravel() @ along_y
+        matrix += sparse.diags_array((2 * ratio * k * np.isin(np.arange(60), (0, 59))).ravel())
+        assert heads.ravel() == pytest.approx(spsolve(matrix.tocsc(), np.full(k.size, 3 / k.size)), rel=1e-4)
