@@ -8,6 +8,7 @@ import numpy as np
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.io.limits import MAX_OBSERVATIONS
 from drkrnet_tf.io.problem.columns import NAMES, PLACE, TESTS, Roles
+from drkrnet_tf.io.problem.facies_logs import facies_readings, is_facies_log, read_facies_log
 from drkrnet_tf.io.problem.noise import read_sigma, without_zero_weights
 from drkrnet_tf.io.problem.records import TABLE_KEYS, Records, read_records
 from drkrnet_tf.io.problem.section import Section, suggestion
@@ -53,7 +54,9 @@ def read_observations(
 
 
 def _readings(section: Section, need_values: bool, details: Roles) -> Records:
-    section.allow(*TABLE_KEYS, "kind", "test", "sigma", "relative_sigma")
+    section.allow(*TABLE_KEYS, "kind", "test", "sigma", "relative_sigma", "facies")
+    if is_facies_log(section):
+        return read_facies_log(section)
     kinds = [section.choice("kind", KINDS)] if "kind" in section else KINDS
     words = [word for kind in kinds if kind != "other" for word in _KIND_WORDS[kind]]
     roles: Roles = {
@@ -76,8 +79,12 @@ def _values(records: Records) -> np.ndarray:
 def _observations(
     records: Records, tests: Sequence[PumpingTest] | None, need_values: bool, earlier: int
 ) -> Observations:
-    values = _values(records) if "value" in records else np.full(len(records), np.nan)
-    x, y, kinds = records.numbers("x"), records.numbers("y"), _kinds(records)
+    if is_facies_log(records.section):
+        (values, sigma), kinds = facies_readings(records), np.full(len(records), "lnk")
+    else:
+        values = _values(records) if "value" in records else np.full(len(records), np.nan)
+        kinds, sigma = _kinds(records), read_sigma(records, values, need_values)
+    x, y = records.numbers("x"), records.numbers("y")
     names = records.texts("name") if "name" in records else [""] * len(records)
     units = unit(records.heading("x")), unit(records.heading("value"))
     if all(units) and units[0] != units[1] and "scale" not in records.section:
@@ -86,7 +93,6 @@ def _observations(
             "converted. To convert the readings, set `scale`, as in scale = { value = 0.01 }."
         )
     names = [name or f"obs{number}" for number, name in enumerate(names, earlier + 1)]
-    sigma = read_sigma(records, values, need_values)
     test = np.full(len(records), NO_TEST) if tests is None else _test_indices(records, kinds, tests)
     details = {role: _detail(records, role) for role in _DETAILS}
     return Observations(tuple(names), x, y, values, sigma, kinds, test, details)
