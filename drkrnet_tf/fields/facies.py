@@ -49,9 +49,10 @@ def find_facies(fields: np.ndarray, insist: bool = False) -> Facies | None:
         return Facies(tuple(levels.tolist()), (0.0,) * len(levels), tuple(((levels[1:] + levels[:-1]) / 2).tolist()))
     values = np.random.default_rng(0).choice(varying.ravel(), MOST_VALUES).astype(float)
     weights, means, spreads = _two_gaussians(values)
-    between = np.linspace(*means, 200)
+    between = np.linspace(means[0], means[1], 200)
     parts = weights * stats.norm.pdf(between[:, None], means, spreads)
-    density, cut = parts.sum(1), float(between[1:-1][np.argmin(np.abs(parts[1:-1, 0] - parts[1:-1, 1]))])
+    cut, width = float(between[1:-1][np.argmin(np.abs(parts[1:-1, 0] - parts[1:-1, 1]))]), spreads.min() / 2
+    density = np.array([np.exp(-(((values - place) / width) ** 2) / 2).sum() for place in between[::10]])
     rims = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
     chance = np.mean(varying > cut, 0)
     # Zones that lie in the same place in every example give two modes too, but there is no facies to infer.

@@ -21,8 +21,24 @@ def crps(samples: np.ndarray, truth: np.ndarray) -> float:
 
 
 def ranks(samples: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """Where each true value falls among the samples, between 0 and 1. It is uniform if they are calibrated."""
-    return (np.sum(samples < truth, axis=0) + 0.5) / (len(samples) + 1)
+    """Where each true value falls among the samples, between 0 and 1. It is uniform if they are calibrated.
+
+    Ties, as between facies, are broken at random.
+    """
+    among_equals = np.random.default_rng(0).integers(1 + np.sum(samples == truth, axis=0))
+    return (np.sum(samples < truth, axis=0) + among_equals + 0.5) / (len(samples) + 1)
+
+
+def facies_scores(samples: np.ndarray, truth: np.ndarray) -> dict[str, float]:
+    """For facies indices: the share of cells whose likeliest facies is wrong, and the Brier score.
+
+    That is half the squared error of the probabilities, summed over facies; for two, it is the error of either.
+    """
+    samples, truth = samples.reshape(len(samples), -1), truth.ravel()
+    kinds = np.arange(max(samples.max(), truth.max()) + 1)
+    chances = np.array([np.mean(samples == kind, 0) for kind in kinds])
+    brier = np.sum((chances - (truth == kinds[:, None])) ** 2, 0).mean() / 2
+    return {"facies_wrong": float(np.mean(chances.argmax(0) != truth)), "brier": float(brier)}
 
 
 def coverage(true_ranks: np.ndarray, level: float) -> float:

@@ -48,8 +48,14 @@ class FaciesPrior(LearnedPrior):
         return [float(self.arrays["gain"]) * logit for logit in logits], values
 
     def decode(self, latent: tf.Tensor) -> tf.Tensor:
+        return self.decode_with_blur(latent)[0]
+
+    def decode_with_blur(self, latent: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         logits, values = self.parts(latent)
-        return self.vae.blend([tf.sigmoid(logit) for logit in logits], values)
+        chances, blur = [tf.sigmoid(logit) for logit in logits], 0.0
+        for chance in chances[::-1]:
+            blur = chance * (1 - chance + blur)
+        return self.vae.blend(chances, values), tf.reduce_mean(tf.where(self.vae.scaling.varies, blur, 0.0), [1, 2])
 
     def drawn_parts(self, latent: tf.Tensor, seed: tf.Tensor) -> tuple[list[tf.Tensor], list[tf.Tensor]]:
         """Margins and ln K, with what the latent space leaves out."""

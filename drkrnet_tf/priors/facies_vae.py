@@ -14,15 +14,14 @@ LOGIT_SCALE = 4.0  # the odds inside a channel are far larger than a new network
 class FaciesVae(Vae):
     """Logit k is that of a cell's being above facies k, given that it is not below it."""
 
-    # Neighbouring cells share their errors, so a sum over cells overstates the evidence. With a weight of 1, the
-    # codes scatter too widely for a flow to learn, and draws are broken channels.
-    divergence_weight = 4.0
-
     def __init__(
         self, facies: Facies, scaling: Scaling, dimension: int, architecture: str, policy: str = "float32"
     ) -> None:
         self.facies, count = facies, len(facies.levels)
         super().__init__(scaling, dimension, architecture, policy, count - 1 + count * facies.is_mixed)
+        # Neighbouring cells share their errors, so a sum over many overstates the evidence. With a weight of 1, the
+        # codes scatter too widely for a flow to learn. On a small grid, a weight of 4 leaves them empty.
+        self.divergence_weight = float(np.clip(scaling.varies.sum() / 900, 1, 4))
 
     def _standardised(self, fields: tf.Tensor) -> tf.Tensor:
         """Facies of nearly the same ln K must look as unlike as any others."""

@@ -34,6 +34,10 @@ class Prior(tf.Module):
         """(batch, dimension) -> (batch, ny, nx)."""
         raise NotImplementedError
 
+    def decode_with_blur(self, latent: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Also how undecided each field's facies are. A code that no example has tends to decode to a blur."""
+        return self.decode(latent), tf.zeros_like(latent[:, 0])
+
     def decoded(self, latent: np.ndarray) -> np.ndarray:
         """The same, for any number of vectors in NumPy."""
         return in_batches(self._decode, latent)
