@@ -65,7 +65,7 @@ def out_folder(help: str) -> Callable:
 problem_argument = click.argument("problem_file", metavar="PROBLEM", type=FILE)
 seed_option = click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, help="Fixes every random draw.")
 prior_option = click.option(
-    "--prior", metavar="NAME_OR_DIR", help="tp1, tp2 or a trained prior's folder. By default, the problem's [prior]."
+    "--prior", metavar="NAME_OR_DIR", help="tp1, tp2, channels, or a prior's folder. By default, the problem's [prior]."
 )
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace a finished result in the output folder.")
 devices_option = click.option(

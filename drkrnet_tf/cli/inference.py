@@ -20,7 +20,7 @@ recipe_option = choice("recipe", "paper is the method as published.", "default")
 @out_folder("The result's folder.")
 @common.seed_option
 @recipe_option
-@choice("method", "How to sample the latent posterior.", "krnet")
+@choice("method", "How to sample the latent posterior. auto is tempered for facies, and otherwise krnet.", "auto")
 @click.option(
     "--samples", type=click.IntRange(2), help="How many fields to draw. By default 1000, or the paper's 2000."
 )

@@ -41,8 +41,8 @@ SHOWN_READINGS = 5
 def example(name: str, folder: Path, seed: int) -> None:
     """Write a problem that is ready to invert, and its truth.
 
-    tp1 and tp2 are the paper's test problems. site is a synthetic site with three pumping tests. modflow is an
-    unconfined, transient MODFLOW 6 model, and needs mf6.
+    tp1 and tp2 are the paper's test problems, and channels is sand in clay. site is a synthetic site with three
+    pumping tests. modflow is an unconfined, transient MODFLOW 6 model, and needs mf6.
     """
     load_tensorflow()
     from drkrnet_tf.workflows.examples import write_example

@@ -7,10 +7,14 @@ from drkrnet_tf.inference.diagnostics import Check, Verdict
 from drkrnet_tf.inference.draws import Draws
 from drkrnet_tf.inference.gauss_newton import Mode
 from drkrnet_tf.inference.importance import RELIABLE_K
+from drkrnet_tf.inference.starts import Starts
 from drkrnet_tf.inference.surprise import Surprise
 from drkrnet_tf.physics.problem import NO_TEST, Problem
 
 NAMED = 5
+MINOR_MODE = 0.1
+STILL_FALLING = 10.0
+LOOSE_R_HAT = 2.0  # with dozens of chains, the samples spread even where each chain moves little
 LATENT, LINEARISED = "the latent posterior", "the posterior linearised at its mode"
 
 
@@ -34,6 +38,27 @@ def check_sampler(draws: Draws) -> Check:
     finding = f"R-hat is {r_hat:.3f} (it should be below 1.05), and {size} (it should be 100 or more)."
     verdict = _grade(r_hat >= 1.05 or draws.effective_size < 100, r_hat >= 1.3)
     return Check("chains", LATENT, verdict, finding, "The chains have not mixed. Give them more --steps.")
+
+
+def check_starts(starts: Starts, all_sampled: bool) -> Check:
+    """Without `all_sampled`, the samples come from another sampler, which starts at the best mode."""
+    modes = [f"{share:.0%}" for share in starts.shares if share >= MINOR_MODE]
+    mixing = f"R-hat of the fields is {starts.r_hat:.2f}"
+    if starts.shares[0] > 1 - MINOR_MODE or len(modes) == 1:
+        finding = f"{starts.shares[0]:.0%} of {starts.chains} starts end in one mode. {mixing} (it should be below 2)."
+        if falling := starts.fall > STILL_FALLING:
+            finding += f" Their negative log posterior fell by {starts.fall:,.0f} while they were sampled."
+        advice = "The chains have not settled, so the spread is rough. Give them more --steps."
+        return Check("starts", LATENT, _grade(starts.r_hat >= LOOSE_R_HAT or falling, False), finding, advice)
+    where = f"modes that hold {', '.join(modes)} of them" if modes else "many separate modes"
+    advice = (
+        "The samples hold them all, but these shares are only rough probabilities. Look at several samples, not the "
+        "mean. Readings where they differ would decide between them."
+        if all_sampled
+        else "This method samples only one of them. Use --method tempered."
+    )
+    finding = f"The {starts.chains} starts disagree: they end in {where}. {mixing}."
+    return Check("starts", LATENT, _grade(True, not all_sampled), finding, advice)
 
 
 def check_misfit(chi_square: float, freedom: int, mode: Mode, kinds: np.ndarray) -> Check:

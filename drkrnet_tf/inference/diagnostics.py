@@ -23,7 +23,8 @@ class Diagnostics:
 
     Lists run over the observations. `predicted_mean` and `predicted_std` describe the final samples through the
     exact solver, with fitted offsets added. `sigma` is the noise that was used, whether given or estimated.
-    `trace` is KRnet's loss, or the chains' mean negative log posterior, by step.
+    `trace` is KRnet's loss, or the chains' mean negative log posterior, by step. `mode_shares` are the shares of
+    the tempered chains that ended in each mode.
     """
 
     checks: list[Check]
@@ -42,6 +43,7 @@ class Diagnostics:
     resampled: bool = False
     r_hat: float | None = None
     acceptance_rate: float | None = None
+    mode_shares: list[float] | None = None
 
     @property
     def verdict(self) -> Verdict:

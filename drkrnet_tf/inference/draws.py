@@ -6,6 +6,7 @@ import numpy as np
 import tensorflow_probability as tfp
 
 from drkrnet_tf.inference.importance import Importance
+from drkrnet_tf.inference.starts import Starts
 
 WORST_R_HAT = 100.0  # stands for chains that never moved
 
@@ -20,6 +21,7 @@ class Draws:
     importance: Importance | None = None
     r_hat: float | None = None
     acceptance_rate: float | None = None
+    starts: Starts | None = None
 
 
 def from_chains(states: np.ndarray, trace: list[float], acceptance_rate: float) -> Draws:

@@ -53,7 +53,8 @@ class Emulation:
         simulator, seen = runner.simulator, problem.observations
         self._plan = Plan.of(runner.runs.budget, len(simulator.observations), simulator.has_adjoint)
         self.model = Emulator(problem.flow.active, len(seen), self._plan.per_round * (len(TEMPERATURES) + 1))
-        plain = replace(seen, test=np.full(len(seen), NO_TEST))  # offsets are in the emulator's whitening
+        # The emulator's whitening mixes the readings, and holds their offsets.
+        plain = replace(seen, kind=np.full(len(seen), "other"), test=np.full(len(seen), NO_TEST))
         whitened = replace(problem, flow=replace(problem.flow, tests=()), observations=plain)
         self._inner = Inversion(whitened, prior, self.model, self.model, recipe)
         self._zeros, self._ones = np.zeros(len(seen)), np.ones(len(seen))

@@ -73,21 +73,28 @@ def joint_mode(prior: Prior, model: ForwardModel, data: np.ndarray, noise: Noise
     return mode
 
 
+def linearised(
+    prior: Prior, model: ForwardModel, data: np.ndarray, noise: Noise, error: ErrorModel, z: np.ndarray
+) -> Mode:
+    """The problem as seen from `z`, with any unknown sigma refitted."""
+    fields = prior.decoded(np.concatenate([z[None], _around(z)]))
+    model.focus(fields[0])
+    predicted = require_solved(model.run(fields), fields).astype(float)
+    slope = _differences(predicted[1:]).T
+    return _refitted(Mode(z, slope, data - predicted[0] - error.bias + slope @ z, error, noise))
+
+
 def latent_mode(
     prior: Prior, model: ForwardModel, data: np.ndarray, noise: Noise, error: ErrorModel, z: np.ndarray
 ) -> Mode:
     """Minimise |z|^2 + chi-square from `z` onwards, under a fixed error model."""
     settled = False
     for iteration in range(MAX_ITERATIONS + 1):
-        fields = prior.decoded(np.concatenate([z[None], _around(z)]))
-        model.focus(fields[0])
-        predicted = require_solved(model.run(fields), fields).astype(float)
-        slope = _differences(predicted[1:]).T
-        mode = _refitted(Mode(z, slope, data - predicted[0] - error.bias + slope @ z, error, noise))
+        mode = linearised(prior, model, data, noise, error, z)
         if settled or iteration == MAX_ITERATIONS:
             break
         steady, noise = np.allclose(mode.noise.sigma, noise.sigma, rtol=0.02, atol=0), mode.noise
-        zs = _towards(z, mode.weights(noise) @ slope)
+        zs = _towards(z, mode.weights(noise) @ mode.slope)
         misfits = (data - error.bias - model.run(prior.decoded(zs))) @ mode.whitener.T
         best, fall = _best(np.sum(zs**2, 1) + np.sum(misfits**2, 1))
         z, settled = zs[best], steady and fall < SETTLED

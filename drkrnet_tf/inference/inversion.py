@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,7 @@ from drkrnet_tf.inference import checks
 from drkrnet_tf.inference.completion import Completion
 from drkrnet_tf.inference.diagnostics import Diagnostics
 from drkrnet_tf.inference.draws import Draws
+from drkrnet_tf.inference.facies_completion import FaciesCompletion
 from drkrnet_tf.inference.gauss_newton import Mode, joint_mode, plain_mode, sampled_mode
 from drkrnet_tf.inference.importance import RELIABLE_K
 from drkrnet_tf.inference.noise import Noise
@@ -23,9 +25,12 @@ from drkrnet_tf.inference.recipes import Recipe
 from drkrnet_tf.inference.saved_sampler import saved_sampler
 from drkrnet_tf.inference.surprise import surprise
 from drkrnet_tf.inference.target import Target
+from drkrnet_tf.inference.tempering import Tempering
 from drkrnet_tf.inference.variational import Variational
+from drkrnet_tf.inference.warping import Warped
 from drkrnet_tf.physics.forward import ForwardModel, require_solved
 from drkrnet_tf.physics.problem import Problem
+from drkrnet_tf.priors.facies import FaciesPrior
 from drkrnet_tf.priors.learned import PrintedPrior
 from drkrnet_tf.priors.prior import Prior
 from drkrnet_tf.training.batches import BATCH, seeded_batches
@@ -44,15 +49,21 @@ class Inversion:
         self, problem: Problem, prior: Prior, model: ForwardModel, exact: ForwardModel, recipe: Recipe
     ) -> None:
         self.problem, self.prior, self.model, self.exact, self.recipe = problem, prior, model, exact, recipe
-        self.target = Target(prior, model, whitened=not recipe.as_printed)
-        self._sampler: Variational | Pcn | Nuts
-        if recipe.method == "krnet":
-            self._sampler = Variational(self.target, recipe.krnet)
-        else:
-            self._sampler = Pcn(self.target, recipe.pcn) if recipe.method == "pcn" else Nuts(self.target, recipe.nuts)
+        self._warped = {one: Warped(one) for one in (model, exact)} if prior.facies else {}
+        model, exact = (self._warped.get(one, one) for one in (model, exact))
+        self.target = Target(prior, model, whitened=not recipe.as_printed and recipe.method != "tempered")
+        needs_starts = recipe.method == "tempered" or prior.facies
+        self._tempering = Tempering(prior, model, exact, recipe.tempered) if needs_starts else None
+        samplers: dict[str, type[Variational | Pcn | Nuts]] = {"krnet": Variational, "pcn": Pcn, "nuts": Nuts}
+        kind = samplers.get(recipe.method)
+        self._sampler = kind(self.target, getattr(recipe, recipe.method)) if kind else None
         blank = np.ones(len(problem.observations))
         offsets = len(Noise.of(problem, blank, blank).offsets)
-        self._completion = None if recipe.error_model == "none" else Completion(self.target, exact, offsets)
+        self._completion: Completion | FaciesCompletion | None = None
+        if isinstance(prior, FaciesPrior):
+            self._completion = FaciesCompletion(prior, exact, problem, offsets)
+        elif recipe.error_model != "none":
+            self._completion = Completion(self.target, exact, offsets)
         self._complete = tf.function(self._whole_fields, autograph=False)
 
     def _whole_fields(self, latent: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
@@ -65,19 +76,25 @@ class Inversion:
     def run(self, values: np.ndarray, sigma: np.ndarray, seed: int, monitor: Monitor) -> Posterior:
         data, timings = values - self.exact.datum, dict[str, float]()
         with _timed(timings, "mode"):
-            mode, choice = self._choose_mode(data, Noise.of(self.problem, data, sigma), seed)
+            mode, choice, chains = self._search(data, Noise.of(self.problem, data, sigma), seed, monitor)
         with _timed(timings, "sampler"):
-            draws = self._sampler.run(seed, monitor)
+            draws = self._sampler.run(seed, monitor) if self._sampler else chains
+        assert draws is not None
+        draws = replace(draws, starts=chains.starts) if chains else draws
         points, importance = self.target.latent(tf.constant(draws.points)).numpy(), draws.importance
         resampled = importance is not None and importance.pareto_k < RELIABLE_K and not self.recipe.as_printed
         even = np.full(points.shape[0] * points.shape[1], 1 / (points.shape[0] * points.shape[1]))
         pool = LatentPool(points, importance.weights if importance and resampled else even)
         with _timed(timings, "samples"):
             latent = pool.pick(self.recipe.samples, seed)
+            self._focus(mode, rough=bool(self.prior.facies))
             samples = seeded_batches(self._complete, latent, seed)
+            self._focus(mode)
         with _timed(timings, "diagnostics"):
             diagnostics = self._diagnose(data, mode, draws, samples[:CHECKED_SAMPLES], resampled)
             maps = {"prior_std": np.sqrt(self.prior_moments[1]).astype(np.float32)}
+            if self.prior.facies:
+                maps["facies_probability"] = self.prior.facies.chances(samples)
             if isinstance(self.prior, PrintedPrior):
                 maps["printed_variance"] = self.prior.printed_variance(latent)
         flow = self._sampler.flow if isinstance(self._sampler, Variational) else None
@@ -86,9 +103,21 @@ class Inversion:
         return Posterior(self.problem.grid, samples, diagnostics, settings, timings, pool, model, maps, self.problem)
 
     def approximate(self, data: np.ndarray, noise: Noise, count: int, seed: int) -> tuple[Mode, np.ndarray]:
-        """The mode, and whole fields from the Gaussian approximation there. The emulator's rounds draw from this."""
-        mode = self._choose_mode(data, noise, seed)[0]
-        return mode, self._gaussian_fields(mode, count, seed)
+        """The mode, and whole fields from the chains or the Gaussian approximation, for the emulator's rounds."""
+        mode, _, chains = self._search(data, noise, seed, Monitor())
+        if chains is None:
+            return mode, self._gaussian_fields(mode, count, seed)
+        latent = np.random.default_rng([seed, 9]).choice(np.concatenate(chains.points), count)
+        return mode, seeded_batches(self._complete, latent, seed)
+
+    def _search(self, data: np.ndarray, noise: Noise, seed: int, monitor: Monitor) -> tuple[Mode, str, Draws | None]:
+        """Find the best mode, and aim at it. Tempered chains also leave their draws of z."""
+        if self._tempering is None:
+            return *self._choose_mode(data, noise, seed), None
+        for model, warped in self._warped.items():
+            warped.aim(data, noise, model.run(np.nan_to_num(self.prior.sample(2 * BATCH))))
+        mode, chains = self._tempering.run(data, noise, seed, monitor)
+        return self._aim(mode, data), "tempered chains sample it as they go", chains
 
     def _gaussian_fields(self, mode: Mode, count: int, seed: int) -> np.ndarray:
         latent = mode.latent + np.random.default_rng([seed, 9]).standard_normal((count, len(mode.latent))) @ mode.root()
@@ -115,8 +144,11 @@ class Inversion:
             return sampled_mode(self.prior, self.model, self.exact, data, noise, seed)
         return (joint_mode if kind == "integrated" else plain_mode)(self.prior, self.model, data, noise)
 
+    def _focus(self, mode: Mode, rough: bool = False) -> None:
+        self.exact.focus(self.prior.decoded(mode.latent[None])[0] + mode.error.shift, rough)
+
     def _aim(self, mode: Mode, data: np.ndarray) -> Mode:
-        self.exact.focus(self.prior.decoded(mode.latent[None])[0] + mode.error.shift)
+        self._focus(mode)
         self.target.aim(mode, data)
         if self._completion:
             self._completion.aim(mode, data)
@@ -137,7 +169,8 @@ class Inversion:
         chi_square, importance = float(np.mean(np.sum(misfits**2, 1)) / freedom), draws.importance
         return Diagnostics(
             checks=[
-                checks.check_sampler(draws),
+                *([checks.check_sampler(draws)] if self._sampler else []),
+                *([checks.check_starts(draws.starts, all_sampled=not self._sampler)] if draws.starts else []),
                 checks.check_misfit(chi_square, freedom, mode, self.problem.observations.kind),
                 checks.check_outliers(found, self.problem),
                 checks.check_conflict(found),
@@ -157,6 +190,7 @@ class Inversion:
             resampled=resampled,
             r_hat=draws.r_hat,
             acceptance_rate=draws.acceptance_rate,
+            mode_shares=draws.starts.shares if draws.starts else None,
         )
 
 

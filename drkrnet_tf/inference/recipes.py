@@ -6,6 +6,7 @@ from drkrnet_tf.inference.pcn import ChainSettings
 from drkrnet_tf.inference.variational import FlowSettings
 
 NUTS = ChainSettings(chains=8, steps=300, kept=0.8)
+TEMPERED = ChainSettings(chains=32, steps=480, kept=0.375)
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Recipe:
     krnet: FlowSettings
     pcn: ChainSettings
     nuts: ChainSettings = NUTS
+    tempered: ChainSettings = TEMPERED
     method: str = "krnet"
 
 

@@ -1,9 +1,10 @@
-"""The paper's two test problems."""
+"""The paper's two test problems, and a third with channels."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from drkrnet_tf.fields.channels import draw_channels
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.fields.karhunen_loeve import draw_fields
@@ -21,15 +22,26 @@ def paper_flow(grid: Grid) -> FlowModel:
 
 
 @dataclass(frozen=True)
-class PaperProblem:
-    """Fields of ten length scales from `shortest` up, seen by a square of sensors with relative `noise`."""
+class Survey:
+    """The paper's flow, seen by a square of sensors with relative `noise`."""
 
     name: str
-    shortest: float
-    dimension: int
     sensors_per_side: int
     noise: float
     grid: Grid = GRID
+
+    def sensors(self) -> Observations:
+        """The observation points, without readings."""
+        x, y = (a.ravel() for a in np.meshgrid(*[np.linspace(0.0625, 0.9375, self.sensors_per_side)] * 2))
+        return Observations.heads_at(tuple(f"P{i + 1}" for i in range(len(x))), x, y)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PaperProblem(Survey):
+    """Gaussian fields of ten length scales from `shortest` up."""
+
+    shortest: float
+    dimension: int
 
     @property
     def models(self) -> list[GaussianField]:
@@ -50,12 +62,16 @@ class PaperProblem:
             fields[chosen == i] = draw_fields(self.models[i], self.grid, int((chosen == i).sum()), rng)
         return fields
 
-    def sensors(self) -> Observations:
-        """The observation points, without readings."""
-        x, y = (a.ravel() for a in np.meshgrid(*[np.linspace(0.0625, 0.9375, self.sensors_per_side)] * 2))
-        return Observations.heads_at(tuple(f"P{i + 1}" for i in range(len(x))), x, y)
+
+class ChannelProblem(Survey):
+    def training_images(self) -> np.ndarray:
+        return draw_channels(100, (4 * self.grid.ny, 16 * self.grid.nx), np.random.default_rng([0, 0]))
+
+    def truths(self, count: int, seed: int) -> np.ndarray:
+        return draw_channels(count, self.grid.shape, np.random.default_rng([seed, 1]))
 
 
+CHANNELS = ChannelProblem("channels", sensors_per_side=8, noise=0.02)
 PAPER_PROBLEMS = {
     "tp1": PaperProblem("tp1", shortest=0.2, dimension=36, sensors_per_side=8, noise=0.05),
     "tp2": PaperProblem("tp2", shortest=0.1, dimension=64, sensors_per_side=15, noise=0.01),

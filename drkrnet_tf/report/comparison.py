@@ -1,12 +1,15 @@
-"""The paper's figures: prior samples, the surrogate against the solver, and each method against the truth."""
+"""The experiments' figures: prior samples, the surrogate against the solver, and each method against the truth."""
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from drkrnet_tf.fields.facies import Facies
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.fields.statistics import moments
+from drkrnet_tf.physics.problem import Problem
 from drkrnet_tf.report.maps import Map, columns_for, map_sheet
-from drkrnet_tf.report.scales import HEAD_COLOURS, about_zero, field_scale, from_zero, spanning
+from drkrnet_tf.report.markers import draw_sensors
+from drkrnet_tf.report.scales import CHANCE_COLOURS, HEAD_COLOURS, Scale, about_zero, field_scale, from_zero, spanning
 
 
 def spread_out(samples: np.ndarray, count: int) -> np.ndarray:
@@ -57,3 +60,18 @@ def method_figures(truth: np.ndarray, samples: dict[str, np.ndarray], grid: Grid
         ]
         figures[name], _ = map_sheet(grid, maps, columns=columns, title=name)
     return figures
+
+
+def facies_figure(problem: Problem, truth: np.ndarray, samples: dict[str, np.ndarray], facies: Facies) -> Figure:
+    """A row for each method: the truth with the sensors, two samples, and the chance of the highest K."""
+    scale, chance = field_scale([truth]), Scale("Probability of channel", CHANCE_COLOURS, 0, 1)
+    maps = []
+    for name, fields in samples.items():
+        wrong = np.mean((chances := facies.chances(fields)).argmax(0) != facies.classify(truth))
+        maps.append(Map("Truth, and sensors of head", truth, scale))
+        maps += [Map(f"{name}: sample {i + 1}", field, scale) for i, field in enumerate(spread_out(fields, 2))]
+        maps.append(Map(f"{name}: {wrong:.1%} of cells wrong", chances[-1], chance))
+    figure, drawn = map_sheet(problem.grid, maps, columns=4, width=11)
+    for axes in drawn[::4]:
+        draw_sensors(axes, problem.observations)
+    return figure

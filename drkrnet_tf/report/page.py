@@ -4,11 +4,12 @@ from collections import Counter
 
 import numpy as np
 
+from drkrnet_tf.fields.facies import Facies
 from drkrnet_tf.inference.diagnostics import Check, Diagnostics
 from drkrnet_tf.physics.problem import KINDS, Problem
 from drkrnet_tf.report.fit import fit_figure, residual_figure, trace_figure
 from drkrnet_tf.report.markup import Html, document, join, picture, tag
-from drkrnet_tf.report.posterior import posterior_maps, site_figure
+from drkrnet_tf.report.posterior import facies_maps, posterior_maps, site_figure
 from drkrnet_tf.report.setup import setup_figure
 from drkrnet_tf.report.style import KIND_NAMES
 from drkrnet_tf.report.stylesheet import STYLESHEET
@@ -43,6 +44,7 @@ def render_report(
     prior_std: np.ndarray,
     diagnostics: Diagnostics,
     settings: dict[str, object],
+    facies: Facies | None = None,
 ) -> str:
     """The page, to be written as UTF-8. `samples` is (n, ny, nx) and `prior_std` (ny, nx)."""
     title = problem.title or "Inversion report"
@@ -52,6 +54,7 @@ def render_report(
         _header(title, problem, len(samples)),
         _verdict(diagnostics),
         _notes(problem),
+        _facies(problem, samples, facies) if facies else "",
         _maps(problem, samples, prior_std),
         _fit(problem, diagnostics),
         _convergence(diagnostics),
@@ -117,6 +120,15 @@ def _notes(problem: Problem) -> Html:
     if not problem.notes:
         return join()
     return _section("Notes on the input", tag("ul", *(tag("li", note) for note in problem.notes)))
+
+
+def _facies(problem: Problem, samples: np.ndarray, facies: Facies) -> Html:
+    pictures = [
+        picture(site_figure(problem, panel, named=False), f"Map of probability: {panel.title}")
+        for panel in facies_maps(facies, samples)
+    ]
+    lead = "The probability of each facies is the share of the samples that have it in that cell."
+    return _section("Facies", tag("p", lead), _figures(*pictures))
 
 
 def _maps(problem: Problem, samples: np.ndarray, prior_std: np.ndarray) -> Html:
@@ -193,6 +205,8 @@ def _convergence(diagnostics: Diagnostics) -> Html:
         "The objective is the loss of KRnet or, for Markov chains, their mean negative log posterior. "
         "It should level off."
     )
+    if diagnostics.mode_shares and diagnostics.pareto_k is None and diagnostics.acceptance_rate is None:
+        lead += " In the first half it rises and jumps, as the likelihood is sharpened."
     pictures = [
         picture(trace_figure(trace, name, start), f"Objective: {name.lower()}") for name, start in views.items()
     ]

@@ -3,12 +3,13 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from drkrnet_tf.fields.facies import Facies
 from drkrnet_tf.fields.statistics import moments
 from drkrnet_tf.physics.problem import Problem
 from drkrnet_tf.report.comparison import spread_out
 from drkrnet_tf.report.maps import Map, add_legend, aspect, map_sheet
 from drkrnet_tf.report.markers import draw_all_wells, draw_sensors
-from drkrnet_tf.report.scales import SHARE_COLOURS, Scale, field_scale, from_zero
+from drkrnet_tf.report.scales import CHANCE_COLOURS, SHARE_COLOURS, Scale, field_scale, from_zero
 
 
 def variance_reduction(variance: np.ndarray, prior_std: np.ndarray) -> np.ndarray:
@@ -32,6 +33,13 @@ def posterior_maps(problem: Problem, samples: np.ndarray, prior_std: np.ndarray)
         Map("Reduction of variance", reduction, share),
         *(Map(f"Sample {i + 1}", field, scale) for i, field in enumerate(shown)),
     ]
+
+
+def facies_maps(facies: Facies, samples: np.ndarray) -> list[Map]:
+    """Each facies' probability, from the most conductive down."""
+    scale, about = Scale("Probability", CHANCE_COLOURS, 0, 1), "near" if facies.is_mixed else "="
+    chances = zip(facies.levels, facies.chances(samples), strict=True)
+    return [Map(f"Facies with ln K {about} {level:.3g}", chance, scale) for level, chance in chances][::-1]
 
 
 def site_figure(problem: Problem, panel: Map, *, named: bool) -> Figure:

@@ -44,7 +44,7 @@ def prior_figure(
         label_chart(axes, title, across, up)
         return axes
 
-    stacks = [
+    stacks: list[tuple[np.ndarray, dict]] = [
         (fields, {"label": f"{name} ({len(fields):,})", "color": colour, "linestyle": dashes, "linewidth": 1.6})
         for name, fields, colour, dashes in (("Held out", real, BLUE, "-"), ("Prior draws", drawn, ORANGE, "--"))
     ]

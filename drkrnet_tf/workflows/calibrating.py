@@ -48,8 +48,8 @@ class Calibration:
 
     @property
     def means(self) -> dict[str, float]:
-        names = ("error", "prior_error", "relative_error", "crps", "coverage90")
-        return {name: float(self._column(name).mean()) for name in names}
+        names = ("error", "prior_error", "relative_error", "crps", "coverage90", "facies_wrong", "brier")
+        return {name: float(self._column(name).mean()) for name in names if name in self.rows[0]}
 
     def _column(self, name: str) -> np.ndarray:
         return np.array([row[name] for row in self.rows])
@@ -60,10 +60,12 @@ class Calibration:
         verdicts = zip(*np.unique(self._column("verdict"), return_counts=True), strict=True)
         curve = zip(LEVELS, self._column("coverage").mean(0), strict=True)
         others = f" ({self.left_out} more failed in the simulator, and were left out)" if self.left_out else ""
+        facies = "  Facies wrong          {facies_wrong:.1%}, with a Brier score of {brier:.3f}\n"
         return (
             f"Means over {count} synthetic truths{others}:\n"
             f"  Error in ln K (rms)   {means['error']:.3f}, against {means['prior_error']:.3f} for the prior mean\n"
             f"  CRPS                  {means['crps']:.3f}\n"
+            f"{facies.format(**means) if 'brier' in means else ''}"
             f"  90% coverage          {means['coverage90']:.3f}{doubt} (well below 0.9 is overconfident)\n"
             f"  Coverage curve        {'  '.join(f'{level:.0%}: {share:.2f}' for level, share in curve)}\n"
             f"  Verdicts              {', '.join(f'{number} {verdict}' for verdict, number in verdicts)}"
@@ -97,7 +99,7 @@ def calibrate(
     Without one, the truths themselves are shared among the workers, if `runs` gives their number or a scheduler.
     """
     require_seed(seed)
-    chosen, rng = choose_recipe(recipe, samples=SAMPLES), np.random.default_rng([seed, 10])
+    chosen, rng = choose_recipe(recipe, "auto", samples=SAMPLES), np.random.default_rng([seed, 10])
     with claimed(folder, RECORD, overwrite), opened(problem, simulator, runs, progress) as exact:
         inversion = prepare(problem, prior, chosen, exact, seed, progress=progress)
         fields = truths if isinstance(truths, np.ndarray) else inversion.prior.truths(max(truths, 1), seed + 1)
@@ -125,6 +127,9 @@ def _try(inversion: Inversion | Emulation, trial: Trial) -> dict[str, Any]:
     (field, readings, seed), problem = trial, inversion.problem
     posterior = inversion.run(readings, problem.observations.sigma, seed, Monitor())
     row = _score(problem, posterior.samples, field, *inversion.prior_moments)
+    if facies := inversion.prior.facies:
+        active = problem.flow.active
+        row |= scores.facies_scores(facies.classify(posterior.samples[:, active]), facies.classify(field[active]))
     spent = {"runs": posterior.settings["runs"]} if "runs" in posterior.settings else {}
     return {**row, "verdict": posterior.diagnostics.verdict, **spent}
 

@@ -4,7 +4,7 @@ from drkrnet_tf.errors import InputError
 
 CHOICES = {
     "recipe": ("default", "paper"),
-    "method": ("krnet", "pcn", "nuts"),
+    "method": ("auto", "krnet", "pcn", "nuts", "tempered"),
     "forward": ("solver", "surrogate"),
     "error_model": ("auto", "integrated", "sampled", "none"),
     "schedule": ("quick", "paper"),
@@ -13,8 +13,9 @@ CHOICES = {
     "likelihood": ("auto", "gaussian", "facies"),
     "symmetry": ("flip-x", "flip-y", "half-turn", "quarter-turn"),
     "loss": ("preconditioned", "sobel"),
+    "shipped": ("tp1", "tp2", "channels"),
     "scale": ("lnk", "k", "log10k"),
-    "example": ("tp1", "tp2", "site", "modflow"),
+    "example": ("tp1", "tp2", "channels", "site", "modflow"),
 }
 
 

@@ -25,7 +25,7 @@ from drkrnet_tf.simulators.runner import Runner
 from drkrnet_tf.simulators.workers import Runs
 from drkrnet_tf.training.batches import BATCH
 from drkrnet_tf.training.monitor import Monitor
-from drkrnet_tf.workflows.choices import CHOICES
+from drkrnet_tf.workflows.choices import require_choice
 from drkrnet_tf.workflows.jobs import require_seed
 from drkrnet_tf.workflows.priors import PriorSource, prior_for
 from drkrnet_tf.workflows.simulating import Predictor, SimulatorSource, opened
@@ -42,7 +42,7 @@ def invert(
     simulator: SimulatorSource = None,
     runs: Runs | None = None,
     recipe: str = "default",
-    method: str = "krnet",
+    method: str = "auto",
     forward: str | None = None,
     error_model: str | None = None,
     surrogate: Surrogate | str | Path | None = None,
@@ -55,7 +55,8 @@ def invert(
 ) -> Posterior:
     """Infer the field. `prior` is a prior, its folder or a shipped name; by default, the problem file's [prior].
 
-    A setting that is None is the recipe's. `steps` is the length of each chain, or the most that KRnet may take.
+    A setting that is None is the recipe's. The method "auto" is "tempered" for a facies prior, and otherwise "krnet".
+    `steps` is the length of each chain, or the most that KRnet may take.
     `simulator` takes the built-in solver's place, and `runs` says how to run it. `logs` is a folder for TensorBoard.
     """
     require_seed(seed)
@@ -82,8 +83,7 @@ def choose_recipe(
     decoder_draw: bool = False,
 ) -> Recipe:
     for setting, value in {"recipe": name, "method": method, "forward": forward, "error_model": error_model}.items():
-        if value is not None and value not in CHOICES[setting]:
-            raise InputError(f"{setting} cannot be {value!r}. Choose one of: {', '.join(CHOICES[setting])}.")
+        require_choice(setting, value)
     if (samples is not None and samples < 2) or (steps is not None and steps < MIN_STEPS):
         raise InputError(f"It takes 2 or more samples, and {MIN_STEPS} or more steps.")
     given: dict[str, Any] = {"method": method, "forward": forward, "error_model": error_model, "samples": samples}
@@ -92,11 +92,27 @@ def choose_recipe(
         raise InputError("The paper's recipe has no error model. Leave out --error-model, or use the default recipe.")
     if recipe.forward == "surrogate" and recipe.error_model == "integrated":
         raise InputError("The integrated error model needs the solver. Use --error-model sampled, or --forward solver.")
-    if decoder_draw and not (recipe.as_printed and method == "krnet"):
+    if decoder_draw and not (recipe.as_printed and method in ("auto", "krnet")):
         raise InputError("--decoder-draw belongs to the paper's KRnet. Add --recipe paper, or leave it out.")
     draws = max(MIN_DRAWS, recipe.krnet.draws * recipe.samples // RECIPES[name].samples)
     recipe = replace(recipe, krnet=replace(recipe.krnet, decoder_draw=decoder_draw, draws=draws))
-    return replace(recipe, **{method: replace(getattr(recipe, method), steps=steps)}) if steps else recipe
+    for sampler in () if steps is None else ("krnet", "tempered") if method == "auto" else (method,):
+        recipe = replace(recipe, **{sampler: replace(getattr(recipe, sampler), steps=steps)})
+    return recipe
+
+
+def _suited(recipe: Recipe, prior: Prior) -> Recipe:
+    if recipe.as_printed and (prior.facies or not isinstance(prior, LearnedPrior)):
+        raise InputError(
+            "The paper's recipe needs a prior that was trained with --likelihood gaussian. "
+            "Name one with --prior, or use the default recipe."
+        )
+    method = recipe.method if recipe.method != "auto" else "tempered" if prior.facies else "krnet"
+    if (method == "tempered" or prior.facies) and recipe.error_model not in ("auto", "sampled"):
+        raise InputError(
+            "Facies priors and --method tempered need the sampled error model. Leave out --error-model and --recipe."
+        )
+    return replace(recipe, method=method)
 
 
 def prepare(
@@ -115,11 +131,8 @@ def prepare(
         )
     _require_room(problem, recipe.samples, exact.runs.budget if isinstance(exact, Runner) else 0)
     prior = used = prior_for(problem, source)
-    if recipe.as_printed:
-        if not isinstance(prior, LearnedPrior):
-            raise InputError(
-                "The paper's recipe needs a trained prior. Name one with --prior, or use the default recipe."
-            )
+    recipe = _suited(recipe, prior)
+    if recipe.as_printed and isinstance(prior, LearnedPrior):
         used = PrintedPrior(prior)
     if isinstance(exact, Runner):
         return Emulation(problem, used, exact, recipe, seed)

@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.physics.paper import PAPER_PROBLEMS
 from drkrnet_tf.physics.problem import Problem
 from drkrnet_tf.priors.files import read_prior
 from drkrnet_tf.priors.gaussian import GaussianPrior
 from drkrnet_tf.priors.prior import Prior
 from drkrnet_tf.storage.records import reading
+from drkrnet_tf.workflows.choices import CHOICES
 
 SHIPPED = Path(__file__).parents[1] / "shipped"
 
@@ -17,9 +17,9 @@ PriorSource = Prior | str | Path | None
 
 def locate(name: str | Path) -> Path:
     """The text "tp1" names the shipped prior; "./tp1" and Path("tp1") name a folder."""
-    folder = SHIPPED / name if name in PAPER_PROBLEMS else Path(name).expanduser()
+    folder = SHIPPED / name if name in CHOICES["shipped"] else Path(name).expanduser()
     if not folder.exists():
-        raise InputError(f"{name}: there is no such folder. The shipped priors are {' and '.join(PAPER_PROBLEMS)}.")
+        raise InputError(f"{name}: there is no such folder. The shipped priors are {', '.join(CHOICES['shipped'])}.")
     return folder
 
 

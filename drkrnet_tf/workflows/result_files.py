@@ -11,6 +11,7 @@ import tensorflow as tf
 import xarray as xr
 
 from drkrnet_tf.errors import InputError
+from drkrnet_tf.fields.facies import Facies
 from drkrnet_tf.inference.diagnostics import Check, Diagnostics
 from drkrnet_tf.inference.posterior import LatentPool, Posterior
 from drkrnet_tf.physics.problem import Observations
@@ -22,7 +23,7 @@ from drkrnet_tf.training.export import export
 from drkrnet_tf.workflows.result_samples import read_samples
 
 _PACKAGES = ("drkrnet-tf", "tensorflow", "tensorflow-probability", "keras", "numpy", "scipy")
-_MAPS = ("prior_std", "printed_variance")
+_MAPS = ("prior_std", "printed_variance", "facies_probability")
 
 
 def write_result(posterior: Posterior, folder: Path) -> None:
@@ -52,7 +53,8 @@ def write_result(posterior: Posterior, folder: Path) -> None:
     write_record(folder / "summary.json", "result", {**summary, "observations": problem.observations.names})
     shown = {**posterior.settings, "seconds": posterior.timings, "versions": versions()}
     with whole_file(folder / "report.html") as partial:
-        page = render_report(problem, posterior.samples, posterior.maps["prior_std"], diagnostics, shown)
+        facies = Facies.from_record(found) if (found := posterior.settings["prior"].get("facies")) else None
+        page = render_report(problem, posterior.samples, posterior.maps["prior_std"], diagnostics, shown, facies)
         partial.write_text(page, encoding="utf-8")
 
 
@@ -89,7 +91,9 @@ def _tree(posterior: Posterior, seen: Observations) -> xr.DataTree:
         return {"chain": np.arange(array.shape[0]), "draw": np.arange(array.shape[1])}
 
     fields, weights = posterior.samples[None], pool.weights.reshape(pool.points.shape[:2])
-    maps = {"mean": (("y", "x"), posterior.mean), "std": (("y", "x"), posterior.std)}
+    maps: dict[str, tuple] = {"mean": (("y", "x"), posterior.mean), "std": (("y", "x"), posterior.std)}
+    if "facies_probability" in posterior.maps:
+        maps["facies_probability"] = (("facies", "y", "x"), posterior.maps["facies_probability"])
     latent = {"z": (("chain", "draw", "dimension"), pool.points), "weight": (("chain", "draw"), weights)}
     readings = {"value": seen.value, "sigma": posterior.diagnostics.sigma, "sensor_x": seen.x, "sensor_y": seen.y}
     observed = {name: ("observation", values) for name, values in readings.items()}

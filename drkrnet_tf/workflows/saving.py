@@ -37,7 +37,7 @@ def save(thing: Saved, folder: str | Path, *, overwrite: bool = False) -> None:
 
 
 def load(folder: str | Path) -> Saved:
-    """What `save` wrote to `folder`, or the shipped prior "tp1" or "tp2"."""
+    """What `save` wrote to `folder`, or the shipped prior "tp1", "tp2" or "channels"."""
     path = locate(folder)
     finish_moving(path)
     for _, record, _, read in _KINDS:

@@ -32,6 +32,15 @@ def test_sampler_recovers_the_posterior(linear, method, steps):
         assert posterior.diagnostics.r_hat < 1.02 and posterior.diagnostics.effective_sample_size > 1000
 
 
+def test_tempered_chains_recover_the_posterior(linear):
+    """They take no Metropolis step and their error model is sampled, so they are held to less."""
+    posterior = linear.run(linear.inversion(choose_recipe("default", "tempered", samples=4000)))
+    latent, field, _ = linear.exact()
+    assert_close(posterior.latent.points.reshape(-1, 6), latent, 0.25, 0.3)
+    assert_close(posterior.samples.reshape(4000, -1), field, 0.3, 0.3)
+    assert posterior.diagnostics.verdict == "ok" and posterior.diagnostics.mode_shares == [1]
+
+
 def test_a_lone_chain_that_looks_ahead_is_still_exact(linear):
     recipe = choose_recipe("paper", "pcn", forward="solver", steps=12_000)
     inversion = linear.inversion(replace(recipe, pcn=replace(recipe.pcn, kept=0.9)))

@@ -5,9 +5,10 @@ import tensorflow as tf
 from scipy import signal, stats
 
 from drkrnet_tf import NumericalError
-from drkrnet_tf.inference.checks import check_sampler
+from drkrnet_tf.inference.checks import check_sampler, check_starts
 from drkrnet_tf.inference.draws import Draws, from_chains
 from drkrnet_tf.inference.importance import resample, smooth
+from drkrnet_tf.inference.starts import Starts
 from drkrnet_tf.inference.variational import until_level
 from drkrnet_tf.workflows.inverting import choose_recipe
 
@@ -85,3 +86,18 @@ def test_training_ends_only_once_the_loss_is_level():
     falling = list(-0.1 * np.arange(400))
     assert until_level(40, {"loss": falling}) < 0.1
     assert until_level(40, {"loss": falling + [falling[-1]] * 400}) >= 1
+
+
+@pytest.mark.parametrize(
+    ("shares", "r_hat", "fall", "all_sampled", "verdict"),
+    [
+        ([0.94, 0.06], 1.3, 2, False, "ok"),
+        ([1.0], 2.5, 2, True, "warning"),
+        ([1.0], 1.3, 30, True, "warning"),
+        ([0.6, 0.4], 6, 0, True, "warning"),
+        ([0.05] * 20, 6, 0, True, "warning"),
+        ([0.6, 0.4], 6, 0, False, "unreliable"),
+    ],
+)
+def test_starts_that_disagree_or_have_not_settled_are_never_ok(shares, r_hat, fall, all_sampled, verdict):
+    assert check_starts(Starts(32, shares, r_hat, 50, fall), all_sampled).verdict == verdict

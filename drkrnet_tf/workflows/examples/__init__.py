@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.physics.paper import PAPER_PROBLEMS
+from drkrnet_tf.physics.paper import CHANNELS, PAPER_PROBLEMS
 from drkrnet_tf.storage.atomic import whole_file
 from drkrnet_tf.workflows.examples.modflow import write_modflow_example
 from drkrnet_tf.workflows.examples.paper import write_paper_example
@@ -16,8 +16,8 @@ from drkrnet_tf.workflows.examples.site import write_site_example
 def write_example(name: str, folder: Path, seed: int) -> None:
     """A file that is already in `folder` is never replaced."""
     with tempfile.TemporaryDirectory() as scratch:
-        if name in PAPER_PROBLEMS:
-            write_paper_example(PAPER_PROBLEMS[name], Path(scratch), seed)
+        if name in (*PAPER_PROBLEMS, CHANNELS.name):
+            write_paper_example(PAPER_PROBLEMS.get(name, CHANNELS), Path(scratch), seed)
         else:
             {"site": write_site_example, "modflow": write_modflow_example}[name](Path(scratch), seed)
         files = {file: folder / file.relative_to(scratch) for file in sorted(Path(scratch).rglob("*.*"))}

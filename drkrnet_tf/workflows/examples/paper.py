@@ -1,9 +1,9 @@
-"""The paper's test problems, as files."""
+"""The test problems, as files."""
 
 from pathlib import Path
 
 from drkrnet_tf.io.tables import write_table
-from drkrnet_tf.physics.paper import PaperProblem
+from drkrnet_tf.physics.paper import ChannelProblem, PaperProblem
 from drkrnet_tf.storage.records import write_array
 from drkrnet_tf.workflows.paper import draw_problem
 
@@ -30,7 +30,7 @@ file = "observations.csv"
 """
 
 
-def write_paper_example(paper: PaperProblem, folder: Path, seed: int) -> None:
+def write_paper_example(paper: PaperProblem | ChannelProblem, folder: Path, seed: int) -> None:
     problem, truth = draw_problem(paper, seed)
     seen = problem.observations
     (folder / "problem.toml").write_text(PROBLEM.format(name=paper.name, grid=paper.grid), encoding="utf-8")
