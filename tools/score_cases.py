@@ -9,6 +9,7 @@ import click
 import numpy as np
 
 from drkrnet_tf.fields import scores
+from drkrnet_tf.fields.facies import Facies
 
 
 def score(case: Path, result: Path) -> dict[str, float]:
@@ -16,6 +17,9 @@ def score(case: Path, result: Path) -> dict[str, float]:
     samples = np.load(result / "samples.npy").reshape(-1, truth.size)
     row = {"error": scores.relative_error(samples.mean(0), truth), "crps": scores.crps(samples, truth)}
     row["coverage90"] = scores.coverage(scores.ranks(samples, truth), 0.9)
+    if found := summary["settings"]["prior"].get("facies"):
+        facies = Facies.from_record(found)
+        row |= scores.facies_scores(facies.classify(samples), facies.classify(truth))
     if (case / "reference_std.npy").exists():
         row["std_ratio"] = float(np.median(samples.std(0) / np.load(case / "reference_std.npy").ravel()))
     return {**row, "chi_square": summary["diagnostics"]["chi_square"], "ok": summary["verdict"] == "ok"}

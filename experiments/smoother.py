@@ -1,0 +1,26 @@
+"""The peer that users have today: ES-MDA, from `iterative_ensemble_smoother`, on the cells themselves."""
+
+from typing import Any
+
+import numpy as np
+
+from drkrnet_tf.errors import optional_module
+from drkrnet_tf.physics.darcy import Darcy
+from drkrnet_tf.physics.problem import Problem
+
+
+def smoother_package() -> Any:
+    return optional_module("iterative_ensemble_smoother", "esmda")
+
+
+def es_mda(problem: Problem, examples: np.ndarray, steps: int, seed: int, log_heads: bool = False) -> np.ndarray:
+    """Update `examples`, (members, ny, nx), and keep them within their range. `log_heads` suits relative noise."""
+    seen, model, fields = problem.observations, Darcy(problem.flow, problem.observations), examples
+    values, sigma = (np.log(seen.value), seen.sigma / seen.value) if log_heads else (seen.value, seen.sigma)
+    smoother = smoother_package().ESMDA(sigma**2, values, alpha=steps, seed=seed)
+    for _ in range(steps):
+        readings = model.predict(fields)
+        smoother.prepare_assimilation(Y=(np.log(readings) if log_heads else readings).T)
+        members = smoother.assimilate_batch(X=fields.reshape(len(fields), -1).T.astype(float))
+        fields = members.T.reshape(fields.shape).clip(examples.min(), examples.max()).astype(np.float32)
+    return fields
