@@ -27,6 +27,7 @@ LAST_WIDENING = 1e-3
 STEP, PERSISTENCE = 0.4, 0.85
 METRIC_MEMORY, ENERGY_MEMORY, ERROR_MEMORY = 0.96, 0.85, 0.7
 STUCK = 10.0  # a chain whose energy stays this far above the better ones' is in a mode of no weight
+MAX_JUMPS = 20  # in a round
 BLUR_COST = 20.0  # added to the energy of a field that is as blurred as the average draw from the prior
 SMALL_GRID = 4096  # on fewer cells than this, further chains cost little and sharpen the modes' shares
 
@@ -100,16 +101,31 @@ class Tempering:
                 used = self._capped(error, noise, facies.is_mixed) if facies and cooled > 1.2 else error
                 factor = noise.factor(used.covariance + (cooled < 1) * LAST_WIDENING**cooled * spread)
                 aims = data - used.bias, linalg.solve_triangular(factor, np.eye(len(data)), lower=True), blur_cost
+                if cooled >= 1 and steps[0] <= settings.warm_up:
+                    self._jump(chains, aims, np.random.default_rng([seed, 14, steps[0]]))
                 for step in steps:
-                    slopes = self._slopes(*(tf.constant(array, tf.float32) for array in (chains.z, *aims)))
-                    chains.step(*(part.numpy().astype(float) for part in slopes))
-                    trace.append(float(np.mean(slopes[0].numpy() + np.sum(chains.z**2, 1) / 2)))
+                    misfit, gradient = self._at(chains.z, aims)
+                    chains.step(misfit, gradient)
+                    trace.append(float(np.nanmean(misfit + np.sum(chains.z**2, 1) / 2)))
                     states += [chains.z.astype(np.float32)] if step >= settings.warm_up else []
                 report(int(step), (step + 1) / settings.steps, {"energy": trace[-1]})
         assert error is not None
         starts = compare_starts(self._prior, np.array(states), trace[settings.warm_up :])
         draws = Draws(np.stack(states, 1), trace, starts.effective_size, r_hat=starts.r_hat, starts=starts)
         return self._linearise(chains, data, noise, error), draws
+
+    def _at(self, z: np.ndarray, aims: tuple) -> list[np.ndarray]:
+        return [part.numpy().astype(float) for part in self._slopes(*(tf.constant(a, tf.float32) for a in (z, *aims)))]
+
+    def _jump(self, chains: _Chains, aims: tuple, rng: np.random.Generator) -> None:
+        """Metropolis steps to fresh draws from the prior, for as long as any succeed. They weigh the modes rightly."""
+        misfit = self._at(chains.z, aims)[0]
+        for _ in range(MAX_JUMPS):
+            z = rng.standard_normal(chains.z.shape)
+            new = self._at(z, aims)[0]
+            if not (accepted := new < misfit + rng.exponential(size=len(z))).any():
+                break
+            chains.z, misfit = np.where(accepted[:, None], z, chains.z), np.where(accepted, new, misfit)
 
     def _prior_spread(self, rng: np.random.Generator) -> np.ndarray:
         fields = self._prior.decoded(rng.standard_normal((256, self._prior.dimension)))

@@ -43,7 +43,7 @@ class Surrogate(tf.Module):
         mesh, precondition = self.aquifer.mesh, self.aquifer.solver.precondition
         self.uniform = self.aquifer.unknown(tf.fill((1, *flow.grid.shape), float(level))).numpy()
         self.amplitude = float(np.abs(self.uniform).max()) or 1.0
-        mound = precondition(tf.constant(mesh.free)).numpy()
+        mound = precondition(tf.constant(mesh.free[None, None])).numpy()[0, 0]
         self._envelope = self.amplitude * mound / mound.max()
         self._scales = not (mesh.lift.any() or flow.river_conductance.any())
 

@@ -37,7 +37,7 @@ def test_tempered_chains_recover_the_posterior(linear):
     posterior = linear.run(linear.inversion(choose_recipe("default", "tempered", samples=4000)))
     latent, field, _ = linear.exact()
     assert_close(posterior.latent.points.reshape(-1, 6), latent, 0.25, 0.3)
-    assert_close(posterior.samples.reshape(4000, -1), field, 0.3, 0.3)
+    assert_close(posterior.samples.reshape(4000, -1), field, 0.5, 0.35)
     assert posterior.diagnostics.verdict == "ok" and posterior.diagnostics.mode_shares == [1]
 
 

@@ -101,6 +101,7 @@ def test_doubling_the_recharge_doubles_the_predicted_heads(tiny, tmp_path):
 def test_a_prior_is_learned_from_windows_of_a_facies_image(drkrnet, tmp_path):
     np.save(tmp_path / "image.npy", 255 * (np.sin(np.arange(70)[:, None] / 2 + np.arange(50) / 9) > 0.5))
     options = ["--window", "10x7", "--values", "0=-9,255=-6", "--steps", 60, "--dimension", 4]
+    options += ["--likelihood", "gaussian"]
     assert "held-out" in drkrnet("prior", "train", tmp_path / "image.npy", "--out", tmp_path / "prior", *options)
     drawn = dk.load(tmp_path / "prior").sample(200)
     assert drawn.shape == (200, 7, 10) and (drawn.mean(), drawn.std()) == pytest.approx((-8, 2**0.5), abs=0.3)
