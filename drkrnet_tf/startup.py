@@ -1,5 +1,6 @@
 """Importing TensorFlow quietly, and with the settings that the package is tuned for."""
 
+import gc
 import logging
 import os
 import platform
@@ -17,12 +18,25 @@ def load_tensorflow() -> None:
         os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")  # off by default on AVX2 CPUs, though it is faster there
     if os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") != "3":
         return
-    with _held_back_stderr():
+    with _held_back_stderr(), _uncollected():
         import tensorflow as tf
 
         tf.config.list_physical_devices()
     for name in ("tensorflow", "absl"):
         logging.getLogger(name).setLevel(logging.ERROR)
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """Modules are never garbage, and searching through them again and again would slow importing and tracing."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+        gc.freeze()
+    finally:
+        if enabled:
+            gc.enable()
 
 
 @contextmanager

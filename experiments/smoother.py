@@ -1,11 +1,11 @@
 """The peer that users have today: ES-MDA, from `iterative_ensemble_smoother`, on the cells themselves."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from drkrnet_tf.errors import optional_module
-from drkrnet_tf.physics.darcy import Darcy
 from drkrnet_tf.physics.problem import Problem
 
 
@@ -13,13 +13,27 @@ def smoother_package() -> Any:
     return optional_module("iterative_ensemble_smoother", "esmda")
 
 
-def es_mda(problem: Problem, examples: np.ndarray, steps: int, seed: int, log_heads: bool = False) -> np.ndarray:
-    """Update `examples`, (members, ny, nx), and keep them within their range. `log_heads` suits relative noise."""
-    seen, model, fields = problem.observations, Darcy(problem.flow, problem.observations), examples
+def es_mda(
+    problem: Problem,
+    examples: np.ndarray,
+    steps: int,
+    seed: int,
+    log_heads: bool = False,
+    predict: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> np.ndarray:
+    """Update `examples`, (members, ny, nx), and keep them within their range. `log_heads` suits relative noise.
+
+    `predict` maps members to their readings, by default through the product's solver.
+    """
+    seen, fields = problem.observations, examples
+    if predict is None:
+        from drkrnet_tf.physics.darcy import Darcy
+
+        predict = Darcy(problem.flow, seen).predict
     values, sigma = (np.log(seen.value), seen.sigma / seen.value) if log_heads else (seen.value, seen.sigma)
     smoother = smoother_package().ESMDA(sigma**2, values, alpha=steps, seed=seed)
     for _ in range(steps):
-        readings = model.predict(fields)
+        readings = predict(fields)
         smoother.prepare_assimilation(Y=(np.log(readings) if log_heads else readings).T)
         members = smoother.assimilate_batch(X=fields.reshape(len(fields), -1).T.astype(float))
         fields = members.T.reshape(fields.shape).clip(examples.min(), examples.max()).astype(np.float32)

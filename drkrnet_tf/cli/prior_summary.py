@@ -9,10 +9,12 @@ def describe_prior(record: dict[str, Any]) -> str:
         f"for {record['steps']:,} steps. The {record['dimension']} latent variables"
     )
     if not (facies := record["facies"]):
+        both = record["unexplained_by_decoder"]
         return (
             f"{trained} leave {record['unexplained_held_out']:.0%} of the variance of {record['held_out']:,} held-out "
             f"fields unexplained ({record['unexplained_training']:.0%} in training); the prior draws that part as a "
-            "Gaussian field."
+            f"Gaussian field.\nThe network leaves {both['network']:.1%} and the best linear map {both['linear']:.1%}. "
+            f"The default recipe will use the {'network' if record['decoder'] == 'network' else 'linear map'}."
         )
     found, kinds = record["likeness"], zip(facies["levels"], facies["spreads"], strict=True)
     names = [f"share of ln K = {level:.3g}" + (f" +- {spread:.2g}" if spread else "") for level, spread in kinds]

@@ -39,6 +39,7 @@ def prior() -> None:
     type=click.Choice(common.CHOICES["prior_architecture"]),
     help="By default compact for facies, and otherwise the paper's appendix.",
 )
+@choice("decoder", "For continuous fields. auto takes the network if it beats the best linear map.", "auto")
 @click.option(
     "--symmetry",
     type=click.Choice(common.CHOICES["symmetry"]),

@@ -1,5 +1,6 @@
 """One inversion from start to end."""
 
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,7 +23,7 @@ from drkrnet_tf.inference.nuts import Nuts
 from drkrnet_tf.inference.pcn import Pcn
 from drkrnet_tf.inference.posterior import LatentPool, Posterior
 from drkrnet_tf.inference.recipes import Recipe
-from drkrnet_tf.inference.saved_sampler import saved_sampler
+from drkrnet_tf.inference.saved_sampler import on_loan, saved_sampler
 from drkrnet_tf.inference.surprise import surprise
 from drkrnet_tf.inference.target import Target
 from drkrnet_tf.inference.tempering import Tempering
@@ -33,14 +34,14 @@ from drkrnet_tf.physics.problem import Problem
 from drkrnet_tf.priors.facies import FaciesPrior
 from drkrnet_tf.priors.learned import PrintedPrior
 from drkrnet_tf.priors.prior import Prior
-from drkrnet_tf.training.batches import BATCH, seeded_batches
+from drkrnet_tf.training.batches import BATCH, seeded_batches, side_by_side
 from drkrnet_tf.training.monitor import Monitor
 
 CHECKED_SAMPLES = 500
 
 
 class Inversion:
-    """Compiles once for a problem's set-up, and then inverts any readings. Each run takes over the last one's `model`.
+    """Compiles once for a problem's set-up, and then inverts any readings.
 
     `model` stands in the likelihood. `exact` completes the samples and checks them.
     """
@@ -64,6 +65,7 @@ class Inversion:
             self._completion = FaciesCompletion(prior, exact, problem, offsets)
         elif recipe.error_model != "none":
             self._completion = Completion(self.target, exact, offsets)
+        self._lock = threading.Lock()
         self._complete = tf.function(self._whole_fields, autograph=False)
 
     def _whole_fields(self, latent: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
@@ -74,6 +76,10 @@ class Inversion:
         return moments(self.prior.sample(256))
 
     def run(self, values: np.ndarray, sigma: np.ndarray, seed: int, monitor: Monitor) -> Posterior:
+        with self._lock, side_by_side(self.exact.is_reentrant):
+            return self._run(values, sigma, seed, monitor)
+
+    def _run(self, values: np.ndarray, sigma: np.ndarray, seed: int, monitor: Monitor) -> Posterior:
         data, timings = values - self.exact.datum, dict[str, float]()
         with _timed(timings, "mode"):
             mode, choice, chains = self._search(data, Noise.of(self.problem, data, sigma), seed, monitor)
@@ -98,7 +104,9 @@ class Inversion:
             if isinstance(self.prior, PrintedPrior):
                 maps["printed_variance"] = self.prior.printed_variance(latent)
         flow = self._sampler.flow if isinstance(self._sampler, Variational) else None
-        model = saved_sampler(self._complete, self._completion or self.prior, self.target, flow, pool)
+        model = on_loan(
+            saved_sampler(self._complete, self._completion or self.prior, self.target, flow, pool), self._lock
+        )
         settings = {"error_model": mode.error.kind, "error_model_reason": choice}
         return Posterior(self.problem.grid, samples, diagnostics, settings, timings, pool, model, maps, self.problem)
 
@@ -115,6 +123,7 @@ class Inversion:
         if self._tempering is None:
             return *self._choose_mode(data, noise, seed), None
         for model, warped in self._warped.items():
+            model.focus(np.nan_to_num(self.prior_moments[0]))
             warped.aim(data, noise, model.run(np.nan_to_num(self.prior.sample(2 * BATCH))))
         mode, chains = self._tempering.run(data, noise, seed, monitor)
         return self._aim(mode, data), "tempered chains sample it as they go", chains

@@ -1,5 +1,7 @@
 """The result of an inversion."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -32,7 +34,7 @@ class LatentPool:
 class Posterior:
     """`samples` are equally likely fields of ln K, (count, ny, nx), with NaN in inactive cells.
 
-    `model` is what is saved as posterior/. `maps` holds further arrays by name, such as the prior's standard
+    `model()` lends what is saved as posterior/. `maps` holds further arrays by name, such as the prior's standard
     deviation. A loaded result has its `folder` in place of its `problem`.
     """
 
@@ -42,7 +44,7 @@ class Posterior:
     settings: dict[str, Any]
     timings: dict[str, float]
     latent: LatentPool = field(repr=False)
-    model: Any = field(repr=False)
+    model: Callable[[], AbstractContextManager] = field(repr=False)
     maps: dict[str, np.ndarray] = field(repr=False)
     problem: Problem | None = field(default=None, repr=False)
     folder: Path | None = None
@@ -59,4 +61,5 @@ class Posterior:
         """New fields, drawn in the same way as `samples`."""
         if count < 1:
             raise InputError(f"Cannot draw {count} samples. Ask for 1 or more.")
-        return seeded_batches(self.model.complete, self.latent.pick(count, seed + 1), seed + 1)
+        with self.model() as model:
+            return seeded_batches(model.complete, self.latent.pick(count, seed + 1), seed + 1)

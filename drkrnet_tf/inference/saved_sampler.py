@@ -1,6 +1,7 @@
 """The posterior as a module that plain TensorFlow can save, load and draw from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 
 import tensorflow as tf
 
@@ -39,3 +40,17 @@ def saved_sampler(
     return bundle(
         functions, [*completer.variables, target.centre, target.root, states, *([flow.weights] if flow else [])]
     )
+
+
+def on_loan(module: tf.Module, lock: AbstractContextManager) -> Callable[[], AbstractContextManager]:
+    """Later inversions set the same variables, under `lock`. A loan of the module puts back the values of now."""
+    values = [variable.read_value() for variable in module.state]  # shared, not copied, until they are changed
+
+    @contextmanager
+    def loan() -> Iterator[tf.Module]:
+        with lock:
+            for variable, value in zip(module.state, values, strict=True):
+                variable.assign(value)
+            yield module
+
+    return loan

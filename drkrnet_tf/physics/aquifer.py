@@ -21,7 +21,7 @@ class Aquifer(tf.Module):
     def __init__(self, flow: FlowModel, cases: Sequence[int] = (NO_TEST,)) -> None:
         super().__init__()
         self.mesh, self.cases = Mesh(flow), np.array(cases)
-        self.solver = LinearSolver(self.mesh)
+        self.solver = LinearSolver(self.mesh, len(cases))
         self._ambient = (self.cases == NO_TEST).astype(np.float32)[:, None, None]
         running = [flow.wells if case == NO_TEST else flow.tests[case].wells for case in cases]
         wells = [(row, well) for row, group in enumerate(running) for well in group]

@@ -13,11 +13,12 @@ class ForwardModel(tf.Module):
     """Calling it maps (batch, ny, nx) to (batch, observations), differentiably, with NaN where it fails.
 
     That output is measured from `datum`, so that float32 keeps the digits that matter. `has_jacobian` says whether
-    its derivatives can be trusted down to single cells.
+    its derivatives can be trusted down to single cells, and `is_reentrant` whether threads may call it at once.
     """
 
     datum: np.ndarray
     has_jacobian = True
+    is_reentrant = True
 
     def __call__(self, fields: tf.Tensor) -> tf.Tensor:
         raise NotImplementedError

@@ -1,7 +1,10 @@
 """Solves A u = b for a batch of fields, differentiably.
 
-Conjugate gradients are preconditioned by the exact factorisation for one reference field, so the geometry costs no
-iterations and only the contrast with that field does. A field that is too unlike it gets its own factorisation.
+Conjugate gradients are preconditioned by P B P. P is the exact inverse for one reference field, so the geometry costs
+no iterations. B is the operator of the field mirrored in the reference, with conductances c0^2 / c. That is exact for
+flow along a line, and otherwise errs only to second order in the contrast. r . P B P r is the complementary energy of
+a flow that balances the residual r, so it bounds the squared error. A field that is too unlike the reference gets its
+own factorisation.
 """
 
 from collections.abc import Callable
@@ -11,9 +14,9 @@ import tensorflow as tf
 from drkrnet_tf.physics.line_factor import Factor, factorise, substitute
 from drkrnet_tf.physics.mesh import Conductances, Mesh, ringed
 
-TOLERANCE = 3e-5  # a bound on the relative error in the energy norm; the error in head is far smaller
+TOLERANCE = 1e-4  # bounds the relative error in the energy norm before the last step; the error in head is far smaller
 ROUGH_TOLERANCE = 1e-2
-MAX_ITERATIONS = 80
+MAX_ITERATIONS = 60
 MAX_FACTOR_BYTES = 2**28  # of the factors that are made at once, and kept for the adjoint
 
 Kept = tuple[tf.Tensor, Factor]
@@ -23,24 +26,36 @@ def _dot(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
     return tf.reduce_sum(a * b, [-2, -1], keepdims=True)
 
 
+def _unwatched(values: tf.Tensor) -> tf.Tensor:
+    """A tape follows `tf.stop_gradient`, and would differentiate the iterations in vain. It stops at integers."""
+    return tf.bitcast(tf.bitcast(values, tf.int32), tf.float32)
+
+
 class LinearSolver(tf.Module):
     """Arrays are (batch, cases, NY, NX); conductances have one case. A solve that fails gives NaN."""
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Mesh, cases: int = 1) -> None:
         super().__init__()
         self._mesh = mesh
         length = min(mesh.free.shape)
         self._max_contrast = max(2000, length**2 / 2)  # past this, iterating would cost more than factorising
         self._at_once = max(1, MAX_FACTOR_BYTES // (8 * length * mesh.free.size))
-        self._factorise = tf.function(lambda parts: factorise(Conductances(*parts), mesh.free), autograph=False)
-        self._iterate = tf.function(self._conjugate_gradients, jit_compile=True, autograph=False, reduce_retracing=True)
+        # These take a batch of any size, so that each is traced once for all its callers.
+        (ny, nx), lines = mesh.free.shape, max(mesh.free.shape)
+        parts = Conductances(*(tf.TensorSpec([None, 1, *size]) for size in ((ny, nx + 1), (ny + 1, nx), (ny, nx))))
+        nodal, sizes = tf.TensorSpec([None, cases, ny, nx]), ((lines, length), (lines + 1, 1))
+        factor = Factor(*(tf.TensorSpec([count, None, rows, length], tf.float64) for count, rows in sizes))
+        signature = [parts, nodal, nodal, tf.TensorSpec([None], tf.bool), (tf.TensorSpec([None], tf.int64), factor)]
+        self._mend = tf.function(self._solve_directly, input_signature=signature, autograph=False)
+        self._factorise = tf.function(lambda given: factorise(given, mesh.free), [parts], autograph=False)
+        self._iterate = tf.function(self._conjugate_gradients, jit_compile=True, autograph=False)
         self._reference = [
             tf.Variable(part, trainable=False) for part in self._describe(tf.zeros(mesh.flow.grid.shape))
         ]
 
     def _describe(self, field: tf.Tensor, tolerance: float = TOLERANCE) -> list[tf.Tensor]:
         """The conductances, their factor, and the tolerance."""
-        parts = list(self._mesh.conductances(*self._mesh.transmissivity(field[None])))
+        parts = self._mesh.conductances(*self._mesh.transmissivity(field[None]))
         return [*parts, *(tf.cast(part, tf.float32) for part in self._factorise(parts)), tf.constant(tolerance)]
 
     def focus(self, field: tf.Tensor, rough: bool = False) -> None:
@@ -60,7 +75,8 @@ class LinearSolver(tf.Module):
         @tf.custom_gradient
         def solve(x: tf.Tensor, y: tf.Tensor, river: tf.Tensor, b: tf.Tensor) -> tuple[tf.Tensor, Callable]:
             parts = Conductances(x, y, river)
-            solution, kept = self._solve(parts, b, reference)
+            none = Factor(*(tf.zeros([part.shape[0], 0, *part.shape[2:]], tf.float64) for part in reference[3:5]))
+            solution, kept = self._solve(parts, b, reference, (tf.zeros(0, tf.int64), none))
 
             def adjoint(upstream: tf.Tensor) -> tuple[tf.Tensor, ...]:
                 # With A v = upstream, the change in the objective is v . (db - dA u).
@@ -76,67 +92,63 @@ class LinearSolver(tf.Module):
         return solve(*conductances, rhs)
 
     def _solve(
-        self, conductances: Conductances, rhs: tf.Tensor, reference: list[tf.Tensor], kept: Kept | None = None
+        self, conductances: Conductances, rhs: tf.Tensor, reference: list[tf.Tensor], kept: Kept
     ) -> tuple[tf.Tensor, Kept]:
         """Also the members that were solved directly, and the factors of the last of them, for the adjoint."""
-        # An eager tape would otherwise record the iterations, although the adjoint takes their place.
-        conductances, rhs = Conductances(*map(tf.stop_gradient, conductances)), tf.stop_gradient(rhs * self._mesh.free)
+        conductances, rhs = Conductances(*map(_unwatched, conductances)), _unwatched(rhs) * self._mesh.free
         solution, unsolved = self._iterate(conductances, rhs, reference)
+        solution, kept = self._mend(conductances, rhs, solution, unsolved, kept)
+        return tf.ensure_shape(solution, rhs.shape), kept
 
-        def mend(members: tf.Tensor, factor: Factor, solution: tf.Tensor) -> tf.Tensor:
-            exact = substitute(factor, tf.cast(tf.gather(rhs, members), tf.float64))
-            return tf.tensor_scatter_nd_update(solution, members[:, None], tf.cast(exact, tf.float32))
+    def _solve_directly(
+        self, conductances: Conductances, rhs: tf.Tensor, solution: tf.Tensor, unsolved: tf.Tensor, kept: Kept
+    ) -> tuple[tf.Tensor, Kept]:
+        """Replace the unsolved members' solutions: first those whose factors were kept, then a few at a time."""
 
-        def next_few(waiting: tf.Tensor, solution: tf.Tensor, _: Kept) -> tuple:
-            members = waiting[: self._at_once]
-            factor = self._factorise([tf.gather(part, members) for part in conductances])
-            return waiting[self._at_once :], mend(members, factor, solution), (members, factor)
-
-        waiting = tf.where(unsolved)[:, 0]
-        if kept is not None:
-            iterated, (members, factor) = solution, kept
-            solution = tf.cond(tf.size(members) > 0, lambda: mend(members, factor, iterated), lambda: iterated)
+        def next_few(waiting: tf.Tensor, solution: tf.Tensor, last: Kept, reuse: tf.Tensor) -> tuple:
+            members = tf.cond(reuse, lambda: last[0], lambda: waiting[: self._at_once])
+            parts = Conductances(*(tf.gather(part, members) for part in conductances))
+            factor = tf.cond(reuse, lambda: last[1], lambda: self._factorise(parts))
+            exact = tf.cast(substitute(factor, tf.cast(tf.gather(rhs, members), tf.float64)), tf.float32)
             waiting = waiting[tf.reduce_all(waiting[:, None] != members, 1)]
-        none = waiting[:0], Factor(*(tf.cast(part[:, :0], tf.float64) for part in reference[3:5]))
-        any_count = Factor(*(tf.TensorShape([part.shape[0], None, *part.shape[2:]]) for part in none[1]))
-        _, solution, kept = tf.while_loop(
+            return waiting, tf.tensor_scatter_nd_update(solution, members[:, None], exact), (members, factor), False
+
+        return tf.while_loop(
             lambda waiting, *_: tf.size(waiting) > 0,
             next_few,
-            (waiting, solution, none),
-            shape_invariants=(tf.TensorShape([None]), solution.shape, (tf.TensorShape([None]), any_count)),
-        )
-        return tf.ensure_shape(solution, rhs.shape), kept
+            (tf.where(unsolved)[:, 0], solution, kept, tf.size(kept[0]) > 0),
+        )[1:3]
 
     def _conjugate_gradients(
         self, conductances: Conductances, rhs: tf.Tensor, reference: list[tf.Tensor]
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """The solutions, and which members of the batch still need a direct solve."""
         factor = Factor(*reference[3:5])
-        # The preconditioned spectrum lies between the least and greatest ratio of conductances.
         ratios = [tf.where(old > 0, new / old, 1.0) for new, old in zip(conductances, reference[:3], strict=True)]
         least = tf.reduce_min([tf.reduce_min(ratio, [2, 3], keepdims=True) for ratio in ratios], 0)
         greatest = tf.reduce_max([tf.reduce_max(ratio, [2, 3], keepdims=True) for ratio in ratios], 0)
         near = greatest < self._max_contrast * least
+        mirrored = Conductances(*(old / ratio for old, ratio in zip(reference[:3], ratios, strict=True)))
         size = tf.reduce_max(tf.abs(rhs), [2, 3], keepdims=True)
-        residual = tf.math.divide_no_nan(rhs, size)
 
-        def converged(rz: tf.Tensor, energy: tf.Tensor) -> tf.Tensor:
-            return rz <= reference[5] ** 2 * least * energy  # |error|_A^2 <= r . z / least
-
-        def iterate(u: tf.Tensor, r: tf.Tensor, p: tf.Tensor, rz: tf.Tensor, energy: tf.Tensor) -> tuple:
-            live = near & ~converged(rz, energy)  # finished members are frozen, or they would divide 0 by 0
-            product = self._mesh.apply(conductances, p)
-            length = tf.where(live, rz / _dot(p, product), 0.0)
-            u, r = u + length * p, r - length * product
-            z = substitute(factor, r)
+        def iterate(
+            u: tf.Tensor, r: tf.Tensor, p: tf.Tensor, rz: tf.Tensor, energy: tf.Tensor, live: tf.Tensor
+        ) -> tuple:
+            z = substitute(factor, self._mesh.apply(mirrored, substitute(factor, r)))
             new = _dot(r, z)
-            return u, r, z + tf.where(live, new / rz, 0.0) * p, new, energy + length * rz
+            live &= new != 0  # finished members are frozen, or they would divide 0 by 0
+            p = z + tf.where(live, new / rz, 0.0) * p
+            product = self._mesh.apply(conductances, p)
+            length = tf.where(live, new / _dot(p, product), 0.0)
+            energy += length * new
+            settled = tf.abs(new) <= reference[5] ** 2 * energy
+            return u + length * p, r - length * product, p, new, energy, live & ~settled
 
-        first = substitute(factor, residual)
-        solution, _, _, rz, energy = tf.while_loop(
-            lambda u, r, p, rz, energy: tf.reduce_any(near & ~converged(rz, energy) & tf.math.is_finite(rz)),
+        zero, none = tf.zeros_like(rhs), tf.zeros_like(size)
+        solution, _, _, rz, _, live = tf.while_loop(
+            lambda u, r, p, rz, energy, live: tf.reduce_any(live & tf.math.is_finite(rz)),
             iterate,
-            (tf.zeros_like(rhs), residual, first, _dot(residual, first), tf.zeros_like(size)),
+            (zero, tf.math.divide_no_nan(rhs, size), zero, none + 1, none, near & (none == 0)),
             maximum_iterations=MAX_ITERATIONS,
         )
-        return solution * size, ~tf.reduce_all(near & converged(rz, energy), [1, 2, 3])
+        return solution * size, ~tf.reduce_all(near & ~live & tf.math.is_finite(rz), [1, 2, 3])

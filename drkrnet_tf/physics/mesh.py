@@ -29,6 +29,13 @@ def ringed(values: tf.Tensor, width: int = 1) -> tf.Tensor:
     return tf.pad(values, [[0, 0]] * (len(values.shape) - 2) + [[width, width]] * 2)
 
 
+def _trimmed(values: tf.Tensor, axis: int, before: int, after: int) -> tf.Tensor:
+    """The same as indexing along one axis, but with a gradient that is many times faster."""
+    start, size = [0] * len(values.shape), [-1] * len(values.shape)
+    start[axis], size[axis] = before, values.shape[axis] - before - after
+    return tf.slice(values, start, size)
+
+
 def outflow(conductances: Conductances, heads: tf.Tensor) -> tf.Tensor:
     """Net flow from each inner node to its neighbours, given heads on all nodes."""
     east = conductances.x * (heads[..., 1:-1, :-1] - heads[..., 1:-1, 1:])
@@ -93,13 +100,13 @@ class Mesh:
     def conductances(self, transmissivity: tf.Tensor, scale: tf.Tensor) -> Conductances:
         wx, wy = self.widths_x, self.widths_y[:, None]
         resistivity = 1 / transmissivity
-        half_x = (wx / (2 * wy[1:-1])).astype(np.float32) * resistivity[..., 1:-1, :]
-        half_y = (wy / (2 * wx[1:-1])).astype(np.float32) * resistivity[..., 1:-1]
+        half_x = (wx / (2 * wy[1:-1])).astype(np.float32) * _trimmed(resistivity, -2, 1, 1)
+        half_y = (wy / (2 * wx[1:-1])).astype(np.float32) * _trimmed(resistivity, -1, 1, 1)
         open_x = (self.active[1:-1, 1:] & self.active[1:-1, :-1]).astype(np.float32)
         open_y = (self.active[1:, 1:-1] & self.active[:-1, 1:-1]).astype(np.float32)
         return Conductances(
-            open_x / (half_x[..., 1:] + half_x[..., :-1]),
-            open_y / (half_y[..., 1:, :] + half_y[..., :-1, :]),
+            open_x / (_trimmed(half_x, -1, 1, 0) + _trimmed(half_x, -1, 0, 1)),
+            open_y / (_trimmed(half_y, -2, 1, 0) + _trimmed(half_y, -2, 0, 1)),
             self._river * scale,
         )
 

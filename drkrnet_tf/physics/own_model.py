@@ -27,6 +27,8 @@ class TensorFlowModel:
 class OwnForward(ForwardModel):
     """As for any simulator, inactive cells hold 0, and readings of ln K are taken from the field."""
 
+    is_reentrant = False  # the function may wrap code with a state of its own
+
     def __init__(self, model: TensorFlowModel, problem: Problem) -> None:
         super().__init__()
         self.simulator, seen, grid = model, problem.observations, problem.grid

@@ -9,10 +9,11 @@ from drkrnet_tf.fields.facies import Facies
 from drkrnet_tf.priors.facies import FaciesPrior, latent_flow
 from drkrnet_tf.priors.facies_vae import FaciesVae
 from drkrnet_tf.priors.learned import LearnedPrior
+from drkrnet_tf.priors.linear import LinearPrior
 from drkrnet_tf.priors.residual import Residual
-from drkrnet_tf.priors.vae import Scaling
+from drkrnet_tf.priors.vae import Scaling, Vae
 from drkrnet_tf.priors.vae_training import Design
-from drkrnet_tf.storage.records import read_arrays, read_record, write_arrays, write_record
+from drkrnet_tf.storage.records import read_arrays, read_record, reading, write_arrays, write_record
 from drkrnet_tf.training.export import bundle, export
 from drkrnet_tf.training.networks import assign_weights, weights_to_arrays
 
@@ -41,14 +42,23 @@ def read_prior(folder: Path) -> LearnedPrior:
     arrays = read_arrays(folder / "prior.npz")
     facies = Facies.from_record(record["facies"]) if record["facies"] else None
     scaling = Scaling(arrays["offset"], float(arrays["scale"]), arrays["varies"])
-    vae = Design(record["architecture"], record["dimension"], facies).build(scaling)
-    assign_weights(vae.weights, arrays)
+    design = Design(record["architecture"], record["dimension"], facies)
+
+    def networks() -> Vae:
+        with reading(folder / "prior.json"):
+            vae = design.build(scaling)
+            assign_weights(vae.weights, arrays)
+        return vae
+
     residual = Residual(arrays["modes"].astype(np.float32), arrays["variances"], arrays["spectrum"], arrays["varies"])
     own = {name: arrays[name] for name in ("held_out", *(("gain", "jitter") if facies else ("bias",)))}
-    if isinstance(vae, FaciesVae):
+    prior: LearnedPrior
+    if not facies and record["decoder"] == "linear":
+        prior = LinearPrior(networks, scaling, {**own, "components": arrays["components"]}, residual, record)
+    elif isinstance(vae := networks(), FaciesVae):
         flow = latent_flow(vae.dimension)
         flow.weights.assign(arrays["flow"])
-        prior: LearnedPrior = FaciesPrior(vae, flow, own, residual, record)
+        prior = FaciesPrior(vae, flow, own, residual, record)
     else:
         prior = LearnedPrior(vae, own, residual, record)
     prior.folder = folder

@@ -5,14 +5,11 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from drkrnet_tf.fields.examples import Examples
 from drkrnet_tf.priors.prior import Prior
-from drkrnet_tf.priors.residual import Residual, fit_residual
+from drkrnet_tf.priors.residual import Residual
 from drkrnet_tf.priors.vae import Vae
 from drkrnet_tf.training.batches import in_batches
 
-MAX_RANK = 255
-MAX_VALUES = 25_000_000  # of the residuals that are held in memory at once
 KEPT_TRUTHS = 50
 
 
@@ -30,7 +27,7 @@ class LearnedPrior(Prior):
         return np.random.default_rng(seed).permutation(self.arrays["held_out"])[:count]
 
     def reconstruct(self, fields: np.ndarray) -> np.ndarray:
-        return np.where(self.known, _reconstruct(self.vae, fields)[1] + self.arrays["bias"], np.nan)
+        return np.where(self.known, through_networks(self.vae, fields)[1] + self.arrays["bias"], np.nan)
 
 
 class PrintedPrior(Prior):
@@ -55,23 +52,7 @@ class PrintedPrior(Prior):
         return in_batches(tf.function(lambda z: self.vae.decode(z)[1] ** 2, autograph=False), latent).mean(0)
 
 
-def _reconstruct(vae: Vae, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def through_networks(vae: Vae, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The fields' codes, and their reconstructions."""
     codes = in_batches(tf.function(lambda batch: vae.encode(batch)[0], autograph=False), fields)
     return codes, in_batches(tf.function(vae.mean, autograph=False), codes)
-
-
-def complete_prior(vae: Vae, training: Examples, held_out: Examples, seed: int, record: dict[str, Any]) -> LearnedPrior:
-    """Standardise a trained VAE's codes, fit its residual, and score it on the held-out examples."""
-    varies, most = vae.scaling.varies, max(100, MAX_VALUES // vae.scaling.varies.size)
-    seen, unseen = training[:most], held_out[:most]
-    codes, rebuilt = _reconstruct(vae, np.concatenate([seen, unseen]))
-    left = np.where(varies, np.concatenate([seen, unseen]) - rebuilt, 0)
-    bias = left[: len(seen)].mean(0)
-    left -= bias
-    rank = min(MAX_RANK, min(len(seen), training.independent_count()) // 16)
-    residual = fit_residual(left[: len(seen)], left[len(seen) :], varies, rank, seed)
-    vae.standardise(codes)
-    arrays = {"bias": bias, "held_out": unseen[:KEPT_TRUTHS]}
-    unexplained = [float(np.mean(part[:, varies] ** 2)) / vae.scaling.scale**2 for part in np.split(left, [len(seen)])]
-    scores = {"unexplained_training": unexplained[0], "unexplained_held_out": unexplained[1]}
-    return LearnedPrior(vae, arrays, residual, {"kind": "vae", **record, **scores})

@@ -11,10 +11,14 @@ from drkrnet_tf.errors import InputError
 from drkrnet_tf.storage.atomic import whole_file
 
 
+def cache_folder() -> Path:
+    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "drkrnet"
+    return Path(os.environ.get("DRKRNET_CACHE") or default)
+
+
 def cached_array(name: str, make: Callable[[], np.ndarray]) -> np.ndarray:
     """The array kept as `name` in $DRKRNET_CACHE (by default ~/.cache/drkrnet), made first if need be."""
-    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "drkrnet"
-    path = Path(os.environ.get("DRKRNET_CACHE") or default) / f"{name}.npy"
+    path = cache_folder() / f"{name}.npy"
     with suppress(OSError, ValueError, EOFError):
         return np.load(path, mmap_mode="r")
     array = make()

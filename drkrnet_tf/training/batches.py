@@ -1,26 +1,53 @@
 """Running compiled functions over many inputs."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 import tensorflow as tf
 
+from drkrnet_tf.storage.scratch import scratch_array
+
 BATCH = 32
+MAX_THREADS = 4  # each holds a batch in memory
+
+_threads: ContextVar[ThreadPoolExecutor | None] = ContextVar("threads", default=None)
 
 
-def in_batches(function: Callable[..., tf.Tensor], *arrays: np.ndarray) -> np.ndarray:
+@contextmanager
+def side_by_side(allowed: bool = True) -> Iterator[None]:
+    """Within the block, batches run on several threads. The solver's ops are too small to be shared among cores."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with ThreadPoolExecutor(min(cores, MAX_THREADS)) as pool:
+        token = _threads.set(pool if allowed and cores > 1 else None)
+        try:
+            yield
+        finally:
+            _threads.reset(token)
+
+
+def in_batches(function: Callable[[tf.Tensor], tf.Tensor], array: np.ndarray) -> np.ndarray:
     """Apply `function` along the first axis, in float32. The last batch is filled up, so one trace serves all."""
-    count, output = len(arrays[0]), np.empty(0)
-    for start in range(0, count, BATCH):
-        rows = np.arange(start, start + BATCH).clip(max=count - 1)
-        result = function(*(tf.constant(array[rows], tf.float32) for array in arrays)).numpy()
-        if start == 0:
-            output = np.empty((count, *result.shape[1:]), result.dtype)
-        output[start : start + BATCH] = result[: count - start]
-    return output
+    return _numbered_batches(lambda batch, _: function(batch), array)
 
 
 def seeded_batches(function: Callable[[tf.Tensor, tf.Tensor], tf.Tensor], array: np.ndarray, seed: int) -> np.ndarray:
     """The same for `function(batch, seed)`, with a seed for stateless draws that differs from batch to batch."""
-    rng = np.random.default_rng([seed, 3])
-    return in_batches(lambda batch: function(batch, tf.constant(rng.integers(2**62, size=2))), array)
+    seeds = np.random.default_rng([seed, 3]).integers(2**62, size=(-(-len(array) // BATCH), 2))
+    return _numbered_batches(lambda batch, number: function(batch, tf.constant(seeds[number])), array)
+
+
+def _numbered_batches(function: Callable[[tf.Tensor, int], tf.Tensor], array: np.ndarray) -> np.ndarray:
+    def run(start: int) -> np.ndarray:
+        rows = np.arange(start, start + BATCH).clip(max=len(array) - 1)
+        return function(tf.constant(array[rows], tf.float32), start // BATCH).numpy()[: len(array) - start]
+
+    first, starts, pool = run(0), range(BATCH, len(array), BATCH), _threads.get()  # the first call may trace
+    output = scratch_array((len(array), *first.shape[1:]), first.dtype)
+    output[:BATCH] = first
+    for start, result in zip(starts, (pool.map if pool else map)(run, starts), strict=True):
+        output[start : start + BATCH] = result
+    return output

@@ -10,6 +10,7 @@ CHOICES = {
     "schedule": ("quick", "paper"),
     "architecture": ("dense", "printed"),
     "prior_architecture": ("compact", "appendix"),
+    "decoder": ("auto", "network", "linear"),
     "likelihood": ("auto", "gaussian", "facies"),
     "symmetry": ("flip-x", "flip-y", "half-turn", "quarter-turn"),
     "loss": ("preconditioned", "sobel"),

@@ -1,6 +1,7 @@
 """From a user's choices to an inversion."""
 
 import time
+from contextlib import ExitStack
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,7 @@ from drkrnet_tf.simulators.runner import Runner
 from drkrnet_tf.simulators.workers import Runs
 from drkrnet_tf.training.batches import BATCH
 from drkrnet_tf.training.monitor import Monitor
+from drkrnet_tf.workflows import reuse
 from drkrnet_tf.workflows.choices import require_choice
 from drkrnet_tf.workflows.jobs import require_seed
 from drkrnet_tf.workflows.priors import PriorSource, prior_for
@@ -58,6 +60,8 @@ def invert(
     A setting that is None is the recipe's. The method "auto" is "tempered" for a facies prior, and otherwise "krnet".
     `steps` is the length of each chain, or the most that KRnet may take.
     `simulator` takes the built-in solver's place, and `runs` says how to run it. `logs` is a folder for TensorBoard.
+
+    With the built-in solver, a further call that changes only the readings' values and sigmas is not compiled again.
     """
     require_seed(seed)
     seen, started = problem.observations, time.perf_counter()
@@ -65,10 +69,15 @@ def invert(
         raise InputError("Some observations have no value. Read the problem with its values, or leave them out.")
     forward = forward or ("surrogate" if surrogate is not None else None)
     chosen = choose_recipe(recipe, method, forward, error_model, samples, steps, decoder_draw)
-    with opened(problem, simulator, runs, progress) as exact:
-        inversion = prepare(problem, prior, chosen, exact, seed, surrogate, progress)
+    key = reuse.setup_key(problem, prior, chosen) if simulator is None and surrogate is None else None
+    with ExitStack() as stack:
+        kept = reuse.take(key, problem)
+        exact = kept.exact if kept else stack.enter_context(opened(problem, simulator, runs, progress))
+        inversion = kept or prepare(problem, prior, chosen, exact, seed, surrogate, progress)
         posterior = inversion.run(seen.value, seen.sigma, seed, Monitor(progress, Path(logs) if logs else None))
     posterior.settings = describe(inversion, prior, exact) | posterior.settings | {"seed": int(seed)}
+    if key and isinstance(inversion, Inversion):
+        reuse.keep(key, inversion)
     posterior.timings["total"] = round(time.perf_counter() - started, 2)
     return posterior
 

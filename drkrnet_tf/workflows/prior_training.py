@@ -11,10 +11,11 @@ from drkrnet_tf.fields.examples import split_examples
 from drkrnet_tf.fields.facies import find_facies
 from drkrnet_tf.fields.likeness import likeness
 from drkrnet_tf.io.limits import require_memory
+from drkrnet_tf.priors.continuous_fitting import complete_prior
 from drkrnet_tf.priors.facies_fitting import FLOW_SHARE, complete_facies_prior, fit_flow
 from drkrnet_tf.priors.facies_vae import FaciesVae
 from drkrnet_tf.priors.files import write_prior
-from drkrnet_tf.priors.learned import LearnedPrior, complete_prior
+from drkrnet_tf.priors.learned import LearnedPrior
 from drkrnet_tf.priors.vae_training import Design, train_vae
 from drkrnet_tf.report.prior import prior_figure
 from drkrnet_tf.report.saving import save_figure
@@ -35,6 +36,7 @@ def train_prior(
     dimension: int | None = None,
     likelihood: str = "auto",
     architecture: str | None = None,
+    decoder: str = "auto",
     symmetry: str | Collection[str] = (),
     schedule: str = "quick",
     steps: int | None = None,
@@ -48,13 +50,15 @@ def train_prior(
 
     Fields with a few values or two modes give a facies prior, unless `likelihood` is "gaussian". The `architecture`
     is by default "compact" for those, and otherwise "appendix". `symmetry` names moves such as "flip-x" that leave
-    an example as likely as it was.
+    an example as likely as it was. For continuous fields, the `decoder` of the default recipe is the "network" or the
+    best "linear" map; "auto" takes the network if it reconstructs held-out examples clearly better.
 
     With a `folder`, training resumes from its checkpoint there and logs for TensorBoard, and the prior is saved.
     A finished one there is replaced only with `overwrite`.
     """
     require_seed(seed)
     require_choice("likelihood", likelihood)
+    require_choice("decoder", decoder)
     require_choice("prior_architecture", architecture)
     images = [fields] if isinstance(fields, np.ndarray) and fields.ndim == 2 else fields
     if not len(images) or any(np.ndim(image) != 2 for image in images):
@@ -65,6 +69,8 @@ def train_prior(
     symmetries = sorted({symmetry} if isinstance(symmetry, str) else set(symmetry))
     training = training.with_symmetries(symmetries, seed)
     facies = None if likelihood == "gaussian" else find_facies(training.some(), insist=likelihood == "facies")
+    if facies and decoder == "linear":
+        raise InputError("These examples are facies, which need the network. Leave out --decoder, or set --likelihood.")
     most = MAX_FACIES_DIMENSION if facies else MAX_DIMENSION
     dimension = dimension or max(2, min(most, training.independent_count() // 2))
     design = Design(architecture or ("compact" if facies else "appendix"), dimension, facies)
@@ -85,7 +91,7 @@ def train_prior(
             count = int(np.clip(SCORED_VALUES // (nx * ny), 64, 1000))
             prior.record["likeness"] = likeness(vae.facies, training[:count], prior.sample(count, seed))
         else:
-            prior = complete_prior(vae, training, held_out, seed, record)
+            prior = complete_prior(vae, training, held_out, seed, record, decoder)
         if job.folder is not None:
             prior.folder, real = job.folder, held_out[:200]
             figure = prior_figure(real, prior.reconstruct(real[:8]), prior.sample(200, seed), facies)

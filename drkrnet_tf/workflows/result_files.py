@@ -1,25 +1,23 @@
 """A posterior on disk. docs/results.md lists the files."""
 
-import io
 import platform
+from contextlib import nullcontext
 from dataclasses import asdict
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
-import numpy as np
 import tensorflow as tf
-import xarray as xr
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.facies import Facies
 from drkrnet_tf.inference.diagnostics import Check, Diagnostics
 from drkrnet_tf.inference.posterior import LatentPool, Posterior
-from drkrnet_tf.physics.problem import Observations
 from drkrnet_tf.report.page import render_report
 from drkrnet_tf.storage.atomic import whole_file
 from drkrnet_tf.storage.folders import copy_files
 from drkrnet_tf.storage.records import read_array, read_arrays, read_record, write_array, write_arrays, write_record
 from drkrnet_tf.training.export import export
+from drkrnet_tf.workflows.netcdf import write_netcdf
 from drkrnet_tf.workflows.result_samples import read_samples
 
 _PACKAGES = ("drkrnet-tf", "tensorflow", "tensorflow-probability", "keras", "numpy", "scipy")
@@ -42,11 +40,9 @@ def write_result(posterior: Posterior, folder: Path) -> None:
     }.items():
         write_array(folder / f"{name}.npy", array)
     write_arrays(folder / "latent.npz", asdict(posterior.latent))
-    netcdf = io.BytesIO()  # HDF5 does not survive a full disk
-    _tree(posterior, problem.observations).to_netcdf(netcdf, engine="h5netcdf", write_inherited_coords=True)
-    with whole_file(folder / "posterior.nc") as partial:
-        partial.write_bytes(netcdf.getbuffer())
-    export(posterior.model, folder / "posterior")
+    write_netcdf(folder / "posterior.nc", posterior, problem.observations)
+    with posterior.model() as model:
+        export(model, folder / "posterior")
     summary = {"verdict": diagnostics.verdict, "reasons": diagnostics.reasons, "seed": posterior.settings["seed"]}
     summary |= {"settings": posterior.settings, "versions": versions(), "timings": posterior.timings}
     summary |= {"grid": asdict(posterior.grid), "notes": problem.notes, "diagnostics": asdict(diagnostics)}
@@ -68,8 +64,9 @@ def read_result(folder: Path) -> Posterior:
     except (OSError, tf.errors.OpError) as error:
         raise InputError(f"{folder / 'posterior'} is missing or damaged. Restore it, or invert again.") from error
     latent = LatentPool(**read_arrays(folder / "latent.npz"))
+    settings, timings = summary["settings"], summary["timings"]
     return Posterior(
-        grid, samples, diagnostics, summary["settings"], summary["timings"], latent, model, maps, folder=folder
+        grid, samples, diagnostics, settings, timings, latent, lambda: nullcontext(model), maps, folder=folder
     )
 
 
@@ -81,27 +78,3 @@ def versions() -> dict[str, str]:
         except PackageNotFoundError:  # as in a checkout that was never installed
             found.setdefault(package, "unknown")
     return found
-
-
-def _tree(posterior: Posterior, seen: Observations) -> xr.DataTree:
-    """ArviZ's layout of groups. The root holds the mean and standard deviation, for a plain `open_dataset`."""
-    place, pool = {"y": posterior.grid.y_centres, "x": posterior.grid.x_centres}, posterior.latent
-
-    def numbered(array: np.ndarray) -> dict[str, np.ndarray]:
-        return {"chain": np.arange(array.shape[0]), "draw": np.arange(array.shape[1])}
-
-    fields, weights = posterior.samples[None], pool.weights.reshape(pool.points.shape[:2])
-    maps: dict[str, tuple] = {"mean": (("y", "x"), posterior.mean), "std": (("y", "x"), posterior.std)}
-    if "facies_probability" in posterior.maps:
-        maps["facies_probability"] = (("facies", "y", "x"), posterior.maps["facies_probability"])
-    latent = {"z": (("chain", "draw", "dimension"), pool.points), "weight": (("chain", "draw"), weights)}
-    readings = {"value": seen.value, "sigma": posterior.diagnostics.sigma, "sensor_x": seen.x, "sensor_y": seen.y}
-    observed = {name: ("observation", values) for name, values in readings.items()}
-    return xr.DataTree.from_dict(
-        {
-            "/": xr.Dataset(maps, place, {"verdict": posterior.diagnostics.verdict}),
-            "posterior": xr.Dataset({"lnk": (("chain", "draw", "y", "x"), fields)}, {**numbered(fields), **place}),
-            "latent": xr.Dataset(latent, numbered(pool.points)),
-            "observed_data": xr.Dataset(observed, {"observation": [name.replace("\0", " ") for name in seen.names]}),
-        }
-    )

@@ -143,3 +143,25 @@ def test_heavy_libraries_wait_until_they_are_needed():
         "assert not {'tensorflow', 'xarray', 'PIL', 'tifffile'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("stored_as", ["<f4", ">f8", "<i2"])
+@pytest.mark.parametrize("options", [{"scale": "k"}, {"scale": "log10k", "layers": [7, 2]}, {"scale": "lnk"}])
+def test_a_streamed_stack_reads_as_a_held_one_does(tmp_path, monkeypatch, stored_as, options):
+    stack = np.random.default_rng(0).uniform(1, 9, (20, 5, 7)).astype(stored_as)
+    stack[:, 1, 2] = -9999
+    np.save(tmp_path / "stack.npy", stack)
+    held = read_examples([tmp_path / "stack.npy"], **options)
+    monkeypatch.setattr("drkrnet_tf.io.examples.stored.STREAMED_BYTES", 0)
+    streamed = read_examples([tmp_path / "stack.npy"], **options)
+    assert not isinstance(streamed[0], np.ndarray) and np.isnan(streamed[0][1, 2])
+    np.testing.assert_array_equal(np.array(streamed), held)
+
+
+def test_a_fault_deep_in_a_streamed_stack_is_named_before_training(tmp_path, monkeypatch):
+    stack = np.random.default_rng(0).normal(size=(20, 5, 7))
+    stack[17, 3, 4] = np.inf
+    np.save(tmp_path / "stack.npy", stack)
+    monkeypatch.setattr("drkrnet_tf.io.examples.stored.STREAMED_BYTES", 0)
+    with pytest.raises(InputError, match="layer 17, column 4 and row 3"):
+        read_examples([tmp_path / "stack.npy"])

@@ -7,7 +7,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from drkrnet_tf.errors import InputError, NumericalError
 from drkrnet_tf.storage.records import FORMAT_VERSION, read_arrays, write_arrays
-from drkrnet_tf.training.batches import BATCH, in_batches, seeded_batches
+from drkrnet_tf.training.batches import BATCH, in_batches, seeded_batches, side_by_side
 from drkrnet_tf.training.checkpoint import Checkpoint
 from drkrnet_tf.training.loop import MAX_BAD_STEPS, Trainer
 from drkrnet_tf.training.monitor import Monitor
@@ -133,9 +133,19 @@ def test_tensorboard_gets_scalars_and_images_with_north_up(toy, tmp_path):
 
 @pytest.mark.parametrize("count", [1, BATCH, 2 * BATCH + 5])
 def test_any_number_of_rows_goes_through_one_trace(count):
-    rows, add = np.arange(2.0 * count).reshape(count, 2), tf.function(lambda a, b: a + b, autograph=False)
-    np.testing.assert_array_equal(in_batches(add, rows, 2 * rows), 3 * rows)
-    assert add.experimental_get_tracing_count() == 1
+    rows, triple = np.arange(2.0 * count).reshape(count, 2), tf.function(lambda a: 3 * a, autograph=False)
+    with side_by_side():
+        np.testing.assert_array_equal(in_batches(triple, rows), 3 * rows)
+    assert triple.experimental_get_tracing_count() == 1
+
+
+def test_threads_change_no_seeded_draw():
+    def noise(batch, seed):
+        return tf.random.stateless_normal(batch.shape, seed)
+
+    alone = seeded_batches(noise, np.zeros(9 * BATCH), 4)
+    with side_by_side():
+        assert np.array_equal(seeded_batches(noise, np.zeros(9 * BATCH), 4), alone) and len(set(alone)) == len(alone)
 
 
 def test_seeded_batches_repeat_but_differ_from_each_other():

@@ -11,9 +11,11 @@ import xarray as xr
 from click.testing import CliRunner
 
 import drkrnet_tf as dk
+from drkrnet_tf.inference.recipes import RECIPES
 from drkrnet_tf.physics.darcy import Darcy, solve_heads
 from drkrnet_tf.physics.paper import PAPER_PROBLEMS
 from drkrnet_tf.workflows import priors
+from drkrnet_tf.workflows.reuse import setup_key
 from experiments import tp1
 from experiments.methods import METHODS
 
@@ -59,6 +61,34 @@ def test_the_same_seed_gives_the_same_result_and_a_loaded_one_draws_the_same(tin
     assert np.array_equal(fresh.samples, loaded.samples) and fresh.diagnostics == loaded.diagnostics
     assert loaded.sample(5, seed=1) == pytest.approx(fresh.sample(5, seed=1), abs=1e-3)
     assert np.abs(loaded.sample(5, seed=1) - loaded.sample(5, seed=2)).max() > 0.1
+
+
+def test_further_readings_reuse_the_compiled_inversion_and_spoil_no_earlier_result(tiny, tmp_path, monkeypatch):
+    problem = dk.read_problem(tiny / "problem.toml")
+    seen = problem.observations
+    first = dk.invert(problem, tiny / "prior", seed=3)
+    before = first.sample(5)
+    monkeypatch.setattr("drkrnet_tf.workflows.inverting.prepare", lambda *_: pytest.fail("compiled again"))
+    higher = replace(problem, observations=replace(seen, value=1.3 * seen.value))
+    assert chi_square(higher, dk.invert(higher, tiny / "prior").samples) < 1.5
+    assert np.array_equal(first.sample(5), before)
+    assert np.array_equal(dk.invert(problem, tiny / "prior", seed=3).samples, np.load(tiny / "result/samples.npy"))
+
+
+def test_any_other_change_is_another_set_up(tiny):
+    problem, recipe = dk.read_problem(tiny / "problem.toml"), RECIPES["default"]
+    seen, flow = problem.observations, problem.flow
+    others = [
+        replace(problem, observations=replace(seen, y=seen.y[::-1])),
+        replace(problem, observations=replace(seen, kind=np.full(len(seen), "lnk"))),
+        replace(problem, flow=replace(flow, recharge=2 * flow.recharge)),
+        replace(problem, flow=replace(flow, padding=replace(flow.padding, growth=2.0))),
+    ]
+    keys = {setup_key(one, "tp1", recipe) for one in (problem, *others)}
+    keys |= {setup_key(problem, "tp2", recipe), setup_key(problem, "tp1", RECIPES["paper"])}
+    keys.add(setup_key(problem, tiny / "prior", recipe))
+    (tiny / "prior/prior.npz").touch()
+    assert len({*keys, setup_key(problem, tiny / "prior", recipe)}) == 9
 
 
 def test_saved_models_run_with_plain_tensorflow(tiny):
@@ -108,10 +138,11 @@ def test_an_experiment_prints_the_table_and_draws_the_figures(tiny, tiny_paper, 
         assert (tmp_path / "out" / f"{key}.png").stat().st_size > 10_000
 
 
-def test_forty_examples_do_not_make_a_prior_overconfident(tiny, tiny_paper, tmp_path):
+@pytest.mark.parametrize("decoder", ["linear", "network"])
+def test_forty_examples_do_not_make_a_prior_overconfident(tiny, tiny_paper, tmp_path, decoder):
     fields = tiny_paper.truths(52, seed=5)
     fields[:, 0, :2] = 1.0
-    prior = dk.train_prior(fields[:40])
+    prior = dk.train_prior(fields[:40], decoder=decoder)
     assert np.ptp(prior.sample(10)[:, 0, :2]) == 0
     problem = dk.read_problem(tiny / "problem.toml")
     means = dk.calibrate(problem, prior, truths=fields[40:], folder=tmp_path).means

@@ -7,6 +7,7 @@ import tensorflow as tf
 
 import drkrnet_tf as dk
 from drkrnet_tf.training.export import export
+from drkrnet_tf.workflows.netcdf import write_netcdf
 
 pytestmark = pytest.mark.xdist_group("tiny")
 
@@ -85,3 +86,11 @@ def test_a_newer_or_damaged_folder_is_refused_by_name(tiny, tmp_path, name, reco
     (folder / data).write_bytes(whole[:-1] + bytes([whole[-1] ^ 1]))
     with pytest.raises(dk.InputError, match=f"{(folder / data).name} is missing or damaged"):
         dk.load(folder)
+
+
+@pytest.mark.parametrize("room", [0, 3000, 200_000])
+def test_a_full_disk_is_named_when_hdf5_is_the_writer(tiny, tmp_path, room):
+    posterior, seen = dk.load(tiny / "result"), dk.read_problem(tiny / "problem.toml").observations
+    with pytest.raises(dk.InputError, match=r"posterior.nc: cannot be written \(File too large\)"), room_for(room):
+        write_netcdf(tmp_path / "posterior.nc", posterior, seen)
+    assert not list(tmp_path.iterdir())

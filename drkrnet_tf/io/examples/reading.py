@@ -1,7 +1,8 @@
 """Gather the examples from their files, and check that they belong together."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +11,13 @@ from drkrnet_tf.io.examples.detection import require_lnk
 from drkrnet_tf.io.examples.example import Example
 from drkrnet_tf.io.examples.folders import field_files
 from drkrnet_tf.io.examples.scales import Scale, mapped, scaled
+from drkrnet_tf.io.examples.stored import StoredExample, stored_examples
 from drkrnet_tf.io.grids import read_raster
 from drkrnet_tf.io.grids.raster import Shape, blank_no_data, size_in_words
 from drkrnet_tf.io.limits import require_memory
+
+AnyExample = Example | StoredExample
+MAX_JUDGED = 2000  # examples from which the scale is told
 
 
 def read_examples(
@@ -24,12 +29,12 @@ def read_examples(
     layers: Sequence[int] | None = None,
     variable: str | None = None,
     shape: Shape | None = None,
-) -> list[np.ndarray]:
+) -> list[Any]:
     """A float32 (ny, nx) array of ln K for each layer of each file, with NaN in the cells inactive in all of them.
 
     They share one shape, or, given a `window`, are each at least that large. `layers` picks from each file, or
     picks files where each holds one layer. `values` maps raw values to ln K; with neither that nor a `scale`,
-    data that are not plainly ln K raise `ScaleUnknown`.
+    data that are not plainly ln K raise `ScaleUnknown`. The layers of a large .npy file are `StoredExample`s.
     """
     if values is not None and scale not in (None, "lnk"):
         raise InputError(f"--values gives ln K, so --scale {scale} cannot apply as well. Leave one of them out.")
@@ -38,32 +43,45 @@ def read_examples(
         raise InputError("No examples are given. Name a stack of fields, a folder of them or a training image.")
     examples = _read(files, layers, variable, shape)
     _check_shapes(examples, window)
-    if values is not None:
-        examples = [mapped(example, values) for example in examples]
-    else:
-        for example in examples:
-            blank_no_data(example.values)
-        if scale is None:
-            require_lnk(examples)
-        # One at a time, so that a folder of fields is not held twice.
-        for index, example in enumerate(examples):
-            examples[index] = scaled(example, scale or "lnk")
-    _check_inactive(examples)
-    return [example.values for example in examples]
+    if values is None and scale is None:
+        require_lnk([_blanked(_held(example)) for example in examples[:: 1 + len(examples) // MAX_JUDGED]])
+
+    def convert(example: Example) -> Example:
+        return scaled(_blanked(example), scale or "lnk") if values is None else mapped(example, values)
+
+    # One at a time, so that a folder of fields is not held twice.
+    for index, example in enumerate(examples):
+        examples[index] = example.converted(convert)
+    _check_inactive(map(_held, examples))
+    return [example.values if isinstance(example, Example) else example for example in examples]
 
 
-def _read(files: list[Path], layers: Sequence[int] | None, variable: str | None, shape: Shape | None) -> list[Example]:
-    stacks = []
+def _held(example: AnyExample) -> Example:
+    return Example(example.values, example.name)
+
+
+def _blanked(example: Example) -> Example:
+    blank_no_data(example.values)
+    return example
+
+
+def _read(
+    files: list[Path], layers: Sequence[int] | None, variable: str | None, shape: Shape | None
+) -> list[AnyExample]:
+    stacks: list[Sequence[AnyExample]] = []
     for file in files:
-        stack = read_raster(file, shape=shape, variable=variable).values
-        if shape is not None and stack.shape[1:] != tuple(shape) and 1 not in shape:  # N x 1 asks for a section
+        stack: Sequence[AnyExample] | None = stored_examples(file)
+        if stack is None:
+            held = read_raster(file, shape=shape, variable=variable).values
+            if file is files[0] and all(other.suffix == file.suffix for other in files):
+                _require_room_for_all(files, held)
+            stack = [Example(v, f"{file}, layer {i}" if len(held) > 1 else str(file)) for i, v in enumerate(held)]
+        if shape is not None and stack[0].shape != tuple(shape) and 1 not in shape:  # N x 1 asks for a section
             raise InputError(
-                f"{file}: the field has {size_in_words(stack.shape)}, but --shape gives {size_in_words(shape)}. "
+                f"{file}: the field has {size_in_words(stack[0].shape)}, but --shape gives {size_in_words(shape)}. "
                 "Correct --shape, or leave it out."
             )
-        if file is files[0] and all(other.suffix == file.suffix for other in files):
-            _require_room_for_all(files, stack)
-        stacks.append([Example(v, f"{file}, layer {i}" if len(stack) > 1 else str(file)) for i, v in enumerate(stack)])
+        stacks.append(stack)
     if layers is None:
         return [example for stack in stacks for example in stack]
     if len(files) > 1 and all(len(stack) == 1 for stack in stacks):
@@ -78,7 +96,7 @@ def _require_room_for_all(files: list[Path], first: np.ndarray) -> None:
     require_memory(alike * first.nbytes, f"{files[0]}: reading {alike} more files like this", "Give fewer examples.")
 
 
-def _picked(stack: list[Example], layers: Sequence[int], name: str) -> list[Example]:
+def _picked(stack: Sequence[AnyExample], layers: Sequence[int], name: str) -> list[AnyExample]:
     missing = [layer for layer in layers if not 0 <= layer < len(stack)]
     if missing or not layers:
         fault = f"there is no layer {missing[0]}" if missing else "no layer is chosen"
@@ -86,13 +104,13 @@ def _picked(stack: list[Example], layers: Sequence[int], name: str) -> list[Exam
     return [stack[layer] for layer in dict.fromkeys(layers)]
 
 
-def _check_shapes(examples: list[Example], window: Shape | None) -> None:
+def _check_shapes(examples: list[AnyExample], window: Shape | None) -> None:
     first = examples[0]
     for example in examples:
-        size = example.values.shape
-        if window is None and size != first.values.shape:
+        size = example.shape
+        if window is None and size != first.shape:
             raise InputError(
-                f"{example.name} has {size_in_words(size)}, but {first.name} has {size_in_words(first.values.shape)}. "
+                f"{example.name} has {size_in_words(size)}, but {first.name} has {size_in_words(first.shape)}. "
                 "Leave one out, or cut all to one size with --window."
             )
         if window is not None and (size[0] < window[0] or size[1] < window[1]):
@@ -102,12 +120,13 @@ def _check_shapes(examples: list[Example], window: Shape | None) -> None:
             )
 
 
-def _check_inactive(examples: list[Example]) -> None:
-    masks = (np.isnan(example.values) for example in examples)
-    first, inactive = examples[0], next(masks)
+def _check_inactive(examples: Iterator[Example]) -> None:
+    first = next(examples)
+    inactive = np.isnan(first.values)
     if inactive.all():
         raise InputError(f"{first.name}: no cell has data, or K above zero. Check the file, and --scale.")
-    for example, mask in zip(examples[1:], masks, strict=True):
+    for example in examples:
+        mask = np.isnan(example.values)
         if mask.shape == inactive.shape:
             extra, lacking = mask & ~inactive, inactive & ~mask
         else:

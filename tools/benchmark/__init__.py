@@ -1,0 +1,1 @@
+"""Time the product against its peers: python -m tools.benchmark --help."""

@@ -1,0 +1,45 @@
+import json
+from pathlib import Path
+
+import click
+
+from drkrnet_tf.startup import load_tensorflow
+
+PARTS = ("solver", "inversion", "samplers", "training", "growth")
+
+
+@click.command(context_settings={"show_default": True})
+@click.argument("parts", nargs=-1, type=click.Choice(PARTS))
+@click.option("--out", type=click.Path(file_okay=False, path_type=Path), default="runs/benchmark")
+@click.option("--spe10", type=click.Path(exists=True, path_type=Path), help="An .npz with model 2's kx, [layer, y, x].")
+@click.option("--truths", type=click.IntRange(1), default=4, help="For the inversions; the samplers take half.")
+@click.option("--minutes", type=click.FloatRange(0, min_open=True), default=20.0, help="For the appendix's VAE.")
+def main(parts: tuple[str, ...], out: Path, spe10: Path | None, truths: int, minutes: float) -> None:
+    """Time the product and its peers in turns, and print the ratios. By default it runs every part.
+
+    Run nothing else meanwhile. Each part's rows are kept as OUT/PART.json.
+    """
+    load_tensorflow()
+    from drkrnet_tf.report.saving import save_figure
+    from tools.benchmark import figure, growth, inversion, samplers, solver, training
+
+    out.mkdir(parents=True, exist_ok=True)
+    measures = {
+        "solver": solver.measure(spe10),
+        "inversion": inversion.measure(out, truths),
+        "samplers": samplers.measure(max(1, truths // 2)),
+        "training": training.measure(out, minutes),
+        "growth": growth.measure(out),
+    }
+    for part in parts or PARTS:
+        rows = []
+        for row in measures[part]:
+            rows.append(row)
+            click.echo("; ".join(f"{key} {value:{'.4g' * isinstance(value, float)}}" for key, value in row.items()))
+        (out / f"{part}.json").write_text(json.dumps(rows, indent=2))
+        if methods := [row for row in rows if "method" in row]:
+            save_figure(figure.error_against_time(methods), out / "error_against_time.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,52 @@
+"""Time and peak memory of whole processes, as the problem grows."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from drkrnet_tf.fields.grid import Grid
+from drkrnet_tf.io.tables import write_table
+from drkrnet_tf.physics.darcy import Darcy
+from drkrnet_tf.physics.paper import PAPER_PROBLEMS, paper_flow
+from drkrnet_tf.physics.problem import Observations
+from drkrnet_tf.priors.gaussian import GaussianPrior
+from drkrnet_tf.workflows.examples.paper import PROBLEM
+from tools.benchmark.timing import Row, process
+from tools.benchmark.training import train
+
+SIZES = ((64, 15, 15), (128, 15, 15), (256, 15, 15), (64, 50, 45))  # cells a side, and sensors along x and y
+
+
+def _write_problem(folder: Path, side: int, *sensors: int) -> None:
+    """tp2 on another grid, with its Gaussian model as the prior."""
+    paper = replace(PAPER_PROBLEMS["tp2"], grid=Grid(side, side))
+    model = paper.models[4]
+    x, y = (part.ravel() for part in np.meshgrid(*(np.linspace(0.0625, 0.9375, count) for count in sensors)))
+    solver = Darcy(paper_flow(paper.grid), Observations.heads_at(("",) * len(x), x, y))
+    heads = solver.predict(GaussianPrior(model, paper.grid).sample(1, seed=100))[0]
+    noise = paper.noise * heads * np.random.default_rng(100).standard_normal(len(heads))
+    write_table(folder / "observations.csv", {"x": x, "y": y, "value": heads + noise, "sigma": paper.noise * heads})
+    prior = f"\n[prior]\nmean = {model.mean}\nvariance = {model.variance}\nlengths = {model.lengths[0]}\n"
+    (folder / "problem.toml").write_text(PROBLEM.format(name="growth", grid=paper.grid) + prior)
+
+
+def measure(out: Path) -> Iterator[Row]:
+    for side, along_x, along_y in SIZES:
+        _write_problem(folder := out / "growth", side, along_x, along_y)
+        cost = process("drkrnet_tf", "invert", folder / "problem.toml", "--out", folder / "result", "--overwrite")
+        verdict = json.loads((folder / "result/summary.json").read_text())["verdict"]
+        yield {"growth": f"invert, {side} x {side} cells, {along_x * along_y} readings", **cost, "verdict": verdict}
+    fields, path = PAPER_PROBLEMS["tp2"].prior_data(), out / "stack.npy"
+    for copies in (1, 10):  # repeats cost as much as new fields would
+        stack = np.lib.format.open_memmap(path, "w+", np.float32, (copies * len(fields), *fields.shape[1:]))
+        stack.reshape(copies, *fields.shape)[:] = fields
+        stack.flush()
+        cost = train(path, out / "prior", "--steps", 100)
+        yield {
+            "growth": f"prior train, {copies * len(fields):,} fields, 100 steps",
+            **{key: cost[key] for key in ("seconds", "gigabytes")},
+        }
+    path.unlink()

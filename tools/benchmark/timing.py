@@ -1,0 +1,38 @@
+"""Clocks, and the rows that they fill."""
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+Row = dict[str, Any]
+
+
+def timed(work: Callable[..., T], *arguments: Any, **options: Any) -> tuple[float, T]:
+    started = time.perf_counter()
+    result = work(*arguments, **options)
+    return time.perf_counter() - started, result
+
+
+def process(module: str, *arguments: object) -> dict[str, float]:
+    """The wall time and peak memory of `python -m module`."""
+    # A child's peak starts at its parent's size, so a small process stands between.
+    launch = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True, stdout=s.DEVNULL)"
+    launch += "; print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+    command = [sys.executable, "-c", launch, sys.executable, "-m", module, *map(str, arguments)]
+    seconds, peak = timed(subprocess.check_output, command)
+    return {"seconds": seconds, "gigabytes": int(peak) / (1e9 if sys.platform == "darwin" else 1e9 / 1024)}
+
+
+def alternating(contenders: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    """Each one's median seconds, as they take turns."""
+    times = [[timed(work)[0] for work in contenders.values()] for _ in range(rounds)]
+    return dict(zip(contenders, np.median(times, 0).tolist(), strict=True))
+
+
+def ratio(work: str, peer: str, ours: float, theirs: float, **more: Any) -> Row:
+    return {"work": work, "peer": peer, "seconds": ours, "peer_seconds": theirs, "times_faster": theirs / ours, **more}
