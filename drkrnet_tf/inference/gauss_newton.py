@@ -50,8 +50,8 @@ class Mode:
 
 def joint_mode(prior: Prior, model: ForwardModel, data: np.ndarray, noise: Noise) -> Mode:
     """Minimise |z|^2 + r . C^-1 r + chi-square over z and r. Keeping u, with r = C u, spares the inverse."""
-    z, r, u, settled = np.zeros(prior.dimension), np.zeros(prior.shape), np.zeros(prior.shape), False
-    for iteration in range(MAX_ITERATIONS + 1):
+    z, r, u = np.zeros(prior.dimension), np.zeros(prior.shape), np.zeros(prior.shape)
+    for _ in range(MAX_ITERATIONS):
         field = (prior.decoded(z[None]) + r).astype(np.float32)
         model.focus(field[0])
         residual = data - require_solved(model.run(field), field)[0]
@@ -60,8 +60,6 @@ def joint_mode(prior: Prior, model: ForwardModel, data: np.ndarray, noise: Noise
         error, change = integrated_error(prior, jacobian, r), _differences(prior.decoded(_around(z)))
         slope = (jacobian.reshape(len(data), -1) @ change.reshape(len(z), -1).T).astype(float)
         mode = _refitted(Mode(z, slope, residual - error.bias + slope @ z, error, noise))
-        if settled or iteration == MAX_ITERATIONS:
-            break
         steady, noise = np.allclose(mode.noise.sigma, noise.sigma, rtol=0.02, atol=0), mode.noise
         wide = noise.widened(np.sqrt(max(1, np.mean(noise.standardise(residual) ** 2) / MAX_MISFIT)))
         weights = mode.weights(wide).astype(np.float32)
@@ -69,7 +67,9 @@ def joint_mode(prior: Prior, model: ForwardModel, data: np.ndarray, noise: Noise
         zs, rs, us = (_towards(now, aim) for now, aim in zip((z, r, u), aims, strict=True))
         misfits = wide.standardise(data - model.run(prior.decoded(zs) + rs))
         best, fall = _best(np.sum(zs**2, 1) + np.sum(rs * us, (1, 2)) + np.sum(misfits**2, 1))
-        z, r, u, settled = zs[best], rs[best], us[best], steady and fall < SETTLED
+        if steady and fall < SETTLED:
+            break
+        z, r, u = zs[best], rs[best], us[best]
     return mode
 
 
@@ -88,16 +88,15 @@ def latent_mode(
     prior: Prior, model: ForwardModel, data: np.ndarray, noise: Noise, error: ErrorModel, z: np.ndarray
 ) -> Mode:
     """Minimise |z|^2 + chi-square from `z` onwards, under a fixed error model."""
-    settled = False
-    for iteration in range(MAX_ITERATIONS + 1):
+    for _ in range(MAX_ITERATIONS):
         mode = linearised(prior, model, data, noise, error, z)
-        if settled or iteration == MAX_ITERATIONS:
-            break
         steady, noise = np.allclose(mode.noise.sigma, noise.sigma, rtol=0.02, atol=0), mode.noise
         zs = _towards(z, mode.weights(noise) @ mode.slope)
         misfits = (data - error.bias - model.run(prior.decoded(zs))) @ mode.whitener.T
         best, fall = _best(np.sum(zs**2, 1) + np.sum(misfits**2, 1))
-        z, settled = zs[best], steady and fall < SETTLED
+        if steady and fall < SETTLED:
+            break
+        z = zs[best]
     return mode
 
 

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 import tensorflow as tf
+from threadpoolctl import threadpool_limits
 
 from drkrnet_tf.fields.statistics import moments
 from drkrnet_tf.inference import checks
@@ -38,6 +39,8 @@ from drkrnet_tf.training.batches import BATCH, seeded_batches, side_by_side
 from drkrnet_tf.training.monitor import Monitor
 
 CHECKED_SAMPLES = 500
+MANY_READINGS = 1000  # with fewer, the threads of NumPy's matrix products only take the cores from TensorFlow's
+ROUGH_MISFIT = 0.01  # the chi-square, over all readings, by which rough solves may differ from tight ones
 
 
 class Inversion:
@@ -76,14 +79,17 @@ class Inversion:
         return moments(self.prior.sample(256))
 
     def run(self, values: np.ndarray, sigma: np.ndarray, seed: int, monitor: Monitor) -> Posterior:
-        with self._lock, side_by_side(self.exact.is_reentrant):
+        blas = threadpool_limits(1 if len(values) < MANY_READINGS else None, "blas")
+        with self._lock, side_by_side(self.exact.is_reentrant), blas:
             return self._run(values, sigma, seed, monitor)
 
     def _run(self, values: np.ndarray, sigma: np.ndarray, seed: int, monitor: Monitor) -> Posterior:
         data, timings = values - self.exact.datum, dict[str, float]()
         with _timed(timings, "mode"):
             mode, choice, chains = self._search(data, Noise.of(self.problem, data, sigma), seed, monitor)
+            rough = bool(self.prior.facies) or self._rough_will_do(mode, seed)
         with _timed(timings, "sampler"):
+            self._focus(mode, rough)
             draws = self._sampler.run(seed, monitor) if self._sampler else chains
         assert draws is not None
         draws = replace(draws, starts=chains.starts) if chains else draws
@@ -93,7 +99,6 @@ class Inversion:
         pool = LatentPool(points, importance.weights if importance and resampled else even)
         with _timed(timings, "samples"):
             latent = pool.pick(self.recipe.samples, seed)
-            self._focus(mode, rough=bool(self.prior.facies))
             samples = seeded_batches(self._complete, latent, seed)
             self._focus(mode)
         with _timed(timings, "diagnostics"):
@@ -155,6 +160,13 @@ class Inversion:
 
     def _focus(self, mode: Mode, rough: bool = False) -> None:
         self.exact.focus(self.prior.decoded(mode.latent[None])[0] + mode.error.shift, rough)
+
+    def _rough_will_do(self, mode: Mode, seed: int) -> bool:
+        """Whether the noise hides the error of rough solves, for fields like the posterior's."""
+        fields = self._gaussian_fields(mode, BATCH, seed)
+        tight = self.exact.run(fields)
+        self._focus(mode, rough=True)
+        return bool(np.mean(np.sum(((self.exact.run(fields) - tight) / mode.noise.sigma) ** 2, 1)) < ROUGH_MISFIT)
 
     def _aim(self, mode: Mode, data: np.ndarray) -> Mode:
         self._focus(mode)

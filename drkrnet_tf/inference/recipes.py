@@ -32,7 +32,7 @@ RECIPES = {
         forward="solver",
         error_model="auto",
         samples=1000,
-        krnet=FlowSettings(depth=2, rotation=True, batch_size=32, learning_rate=3e-3, steps=750, draws=3200, blocks=2),
+        krnet=FlowSettings(depth=2, rotation=True, batch_size=32, learning_rate=4e-3, steps=750, draws=3200, blocks=2),
         pcn=ChainSettings(chains=16, steps=2000, kept=0.8),
     ),
     "paper": Recipe(

@@ -26,6 +26,7 @@ def saved_sampler(
             latent = tf.gather(states, tf.random.stateless_uniform([BATCH], first, 0, states.shape[0], tf.int32))
         return complete(latent, second)
 
+    @tf.function(autograph=False)
     def sample_with_seed(count: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
         seeds = tf.random.split(tf.stack([seed, 0]), (count + BATCH - 1) // BATCH)
         fields = tf.map_fn(batch, seeds, fn_output_signature=tf.float32, parallel_iterations=1)

@@ -17,7 +17,7 @@ from drkrnet_tf.training.loop import Trainer
 from drkrnet_tf.training.monitor import Monitor
 from drkrnet_tf.training.schedule import WARM_UP, Schedule
 
-WINDOWS = (16, 40, 60)  # steps over which the loss is averaged; a further round follows only if Pareto k is high
+WINDOWS = (12, 40, 60)  # steps over which the loss is averaged; a further round follows only if Pareto k is high
 HOPELESS_SPREAD = 10.0  # of the log ratios; one more round would not bring Pareto k down
 
 

@@ -45,9 +45,9 @@ def _numbered_batches(function: Callable[[tf.Tensor, int], tf.Tensor], array: np
         rows = np.arange(start, start + BATCH).clip(max=len(array) - 1)
         return function(tf.constant(array[rows], tf.float32), start // BATCH).numpy()[: len(array) - start]
 
-    first, starts, pool = run(0), range(BATCH, len(array), BATCH), _threads.get()  # the first call may trace
-    output = scratch_array((len(array), *first.shape[1:]), first.dtype)
-    output[:BATCH] = first
-    for start, result in zip(starts, (pool.map if pool else map)(run, starts), strict=True):
+    starts, pool, output = range(0, len(array), BATCH), _threads.get(), np.empty(0)
+    for start, result in zip(starts, (pool.map if pool and len(starts) > 1 else map)(run, starts), strict=True):
+        if start == 0:
+            output = scratch_array((len(array), *result.shape[1:]), result.dtype)
         output[start : start + BATCH] = result
     return output
