@@ -45,6 +45,6 @@ def test_an_untrained_network_is_used_only_on_request_and_either_choice_is_saved
 def test_a_network_that_unrolls_a_curve_is_preferred():
     fronts = np.random.default_rng(0).uniform(0, 7, (600, 1, 1))
     fields = np.tanh(np.arange(8) - fronts) * np.ones((8, 1))
-    record = dk.train_prior(fields, dimension=1, architecture="compact", likelihood="gaussian", steps=300).record
+    record = dk.train_prior(fields, dimension=1, likelihood="gaussian", steps=200).record
     assert record["decoder"] == "network"
     assert record["unexplained_held_out"] < record["unexplained_by_decoder"]["linear"] / 2
