@@ -26,6 +26,10 @@ def _dot(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
     return tf.reduce_sum(a * b, [-2, -1], keepdims=True)
 
 
+def _face_sums(parts: Conductances) -> tf.Tensor:
+    return parts.x[..., 1:] + parts.x[..., :-1] + parts.y[..., 1:, :] + parts.y[..., :-1, :]
+
+
 def _unwatched(values: tf.Tensor) -> tf.Tensor:
     """A tape follows `tf.stop_gradient`, and would differentiate the iterations in vain. It stops at integers."""
     return tf.bitcast(tf.bitcast(values, tf.int32), tf.float32)
@@ -124,11 +128,10 @@ class LinearSolver(tf.Module):
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """The solutions, and which members of the batch still need a direct solve."""
         factor = Factor(*reference[3:5])
-        ratios = [tf.where(old > 0, new / old, 1.0) for new, old in zip(conductances, reference[:3], strict=True)]
-        least = tf.reduce_min([tf.reduce_min(ratio, [2, 3], keepdims=True) for ratio in ratios], 0)
-        greatest = tf.reduce_max([tf.reduce_max(ratio, [2, 3], keepdims=True) for ratio in ratios], 0)
-        near = greatest < self._max_contrast * least
-        mirrored = Conductances(*(old / ratio for old, ratio in zip(reference[:3], ratios, strict=True)))
+        old = Conductances(*reference[:3])
+        ratio = tf.where(_face_sums(old) > 0, _face_sums(conductances) / _face_sums(old), 1.0)
+        near = tf.reduce_max(ratio, [2, 3], True) < self._max_contrast * tf.reduce_min(ratio, [2, 3], True)
+        mirrored = Conductances(*(tf.where(c > 0, c0 * (c0 / c), 0.0) for c, c0 in zip(conductances, old, strict=True)))
         size = tf.reduce_max(tf.abs(rhs), [2, 3], keepdims=True)
 
         def iterate(

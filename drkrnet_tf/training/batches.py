@@ -29,25 +29,25 @@ def side_by_side(allowed: bool = True) -> Iterator[None]:
             _threads.reset(token)
 
 
-def in_batches(function: Callable[[tf.Tensor], tf.Tensor], array: np.ndarray) -> np.ndarray:
+def in_batches(function: Callable[[tf.Tensor], tf.Tensor], array: np.ndarray, size: int = BATCH) -> np.ndarray:
     """Apply `function` along the first axis, in float32. The last batch is filled up, so one trace serves all."""
-    return _numbered_batches(lambda batch, _: function(batch), array)
+    return _numbered_batches(lambda batch, _: function(batch), array, size)
 
 
 def seeded_batches(function: Callable[[tf.Tensor, tf.Tensor], tf.Tensor], array: np.ndarray, seed: int) -> np.ndarray:
     """The same for `function(batch, seed)`, with a seed for stateless draws that differs from batch to batch."""
     seeds = np.random.default_rng([seed, 3]).integers(2**62, size=(-(-len(array) // BATCH), 2))
-    return _numbered_batches(lambda batch, number: function(batch, tf.constant(seeds[number])), array)
+    return _numbered_batches(lambda batch, number: function(batch, tf.constant(seeds[number])), array, BATCH)
 
 
-def _numbered_batches(function: Callable[[tf.Tensor, int], tf.Tensor], array: np.ndarray) -> np.ndarray:
+def _numbered_batches(function: Callable[[tf.Tensor, int], tf.Tensor], array: np.ndarray, size: int) -> np.ndarray:
     def run(start: int) -> np.ndarray:
-        rows = np.arange(start, start + BATCH).clip(max=len(array) - 1)
-        return function(tf.constant(array[rows], tf.float32), start // BATCH).numpy()[: len(array) - start]
+        rows = np.arange(start, start + size).clip(max=len(array) - 1)
+        return function(tf.constant(array[rows], tf.float32), start // size).numpy()[: len(array) - start]
 
-    starts, pool, output = range(0, len(array), BATCH), _threads.get(), np.empty(0)
+    starts, pool, output = range(0, len(array), size), _threads.get(), np.empty(0)
     for start, result in zip(starts, (pool.map if pool and len(starts) > 1 else map)(run, starts), strict=True):
         if start == 0:
             output = scratch_array((len(array), *result.shape[1:]), result.dtype)
-        output[start : start + BATCH] = result
+        output[start : start + size] = result
     return output

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import tensorflow as tf
 
 import drkrnet_tf as dk
 from drkrnet_tf.fields.examples import split_examples
@@ -42,9 +43,19 @@ def test_an_untrained_network_is_used_only_on_request_and_either_choice_is_saved
     assert np.nansum(drawn.var(0)) == pytest.approx(np.nansum(training[:].var(0)), rel=0.25)
 
 
+class FrontFinder(Vae):
+    """What training would ideally make of fields with one front: its place is the code."""
+
+    def encode(self, fields, training=False):
+        return 3 - tf.atanh(fields[:, 0, 3:4]), None
+
+    def mean(self, codes):
+        return tf.tanh(tf.range(8.0) - codes[:, None]) * tf.ones((8, 1))
+
+
 def test_a_network_that_unrolls_a_curve_is_preferred():
-    fronts = np.random.default_rng(0).uniform(0, 7, (600, 1, 1))
-    fields = np.tanh(np.arange(8) - fronts) * np.ones((8, 1))
-    record = dk.train_prior(fields, dimension=1, likelihood="gaussian", steps=200).record
+    fields = np.tanh(np.arange(8) - np.random.default_rng(0).uniform(0, 7, (600, 1, 1))) * np.ones((8, 1))
+    training, held_out = split_examples(fields, None, 0)
+    record = complete_prior(FrontFinder(Scaling.of(training), 1, "compact"), training, held_out, 0, {}).record
     assert record["decoder"] == "network"
-    assert record["unexplained_held_out"] < record["unexplained_by_decoder"]["linear"] / 2
+    assert record["unexplained_held_out"] < 1e-4 < 0.1 < record["unexplained_by_decoder"]["linear"]

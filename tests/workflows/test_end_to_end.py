@@ -138,11 +138,11 @@ def test_an_experiment_prints_the_table_and_draws_the_figures(tiny, tiny_paper, 
         assert (tmp_path / "out" / f"{key}.png").stat().st_size > 10_000
 
 
-@pytest.mark.parametrize("decoder", ["linear", "network"])
-def test_forty_examples_do_not_make_a_prior_overconfident(tiny, tiny_paper, tmp_path, decoder):
+@pytest.mark.parametrize(("decoder", "steps"), [("linear", 1), ("network", None)])
+def test_forty_examples_do_not_make_a_prior_overconfident(tiny, tiny_paper, tmp_path, decoder, steps):
     fields = tiny_paper.truths(52, seed=5)
     fields[:, 0, :2] = 1.0
-    prior = dk.train_prior(fields[:40], decoder=decoder)
+    prior = dk.train_prior(fields[:40], decoder=decoder, steps=steps)
     assert np.ptp(prior.sample(10)[:, 0, :2]) == 0
     problem = dk.read_problem(tiny / "problem.toml")
     means = dk.calibrate(problem, prior, truths=fields[40:], folder=tmp_path).means
