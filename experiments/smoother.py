@@ -31,10 +31,11 @@ def es_mda(
 
         predict = Darcy(problem.flow, seen).predict
     values, sigma = (np.log(seen.value), seen.sigma / seen.value) if log_heads else (seen.value, seen.sigma)
-    smoother = smoother_package().ESMDA(sigma**2, values, alpha=steps, seed=seed)
+    smoother = smoother_package().ESMDA(np.float32(sigma**2), np.float32(values), alpha=steps, seed=seed)
+    limits = examples.min(), examples.max()
     for _ in range(steps):
-        readings = predict(fields)
+        readings = predict(fields).astype(np.float32)
         smoother.prepare_assimilation(Y=(np.log(readings) if log_heads else readings).T)
-        members = smoother.assimilate_batch(X=fields.reshape(len(fields), -1).T.astype(float))
-        fields = members.T.reshape(fields.shape).clip(examples.min(), examples.max()).astype(np.float32)
+        members = smoother.assimilate_batch(X=fields.reshape(len(fields), -1).T)
+        fields = members.T.reshape(fields.shape).clip(*limits).astype(np.float32, order="C", copy=False)
     return fields
