@@ -49,7 +49,9 @@ def run(name: str, networks: str | Path, out: Path, seed: int, tuned_pcn: bool) 
     figures["prior_samples"] = samples_figure(
         PrintedPrior(prior).sample(6, seed), grid, "The VAE prior, as in the paper"
     )
-    figures["prior_samples_default"] = samples_figure(prior.sample(6, seed), grid, "The VAE prior, with its residual")
+    figures["prior_samples_default"] = samples_figure(
+        prior.sample(6, seed), grid, "The default prior, with its residual"
+    )
     heads = solve_heads(problem.flow, truth[None])[0], dk.load(folder / "surrogate").heads(truth[None])[0]
     figures["surrogate"] = surrogate_figure(truth, *heads, grid)
     with whole_folder(out, "results.json") as partial:

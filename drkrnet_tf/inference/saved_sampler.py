@@ -44,14 +44,22 @@ def saved_sampler(
 
 
 def on_loan(module: tf.Module, lock: AbstractContextManager) -> Callable[[], AbstractContextManager]:
-    """Later inversions set the same variables, under `lock`. A loan of the module puts back the values of now."""
+    """Later inversions set the same variables, under `lock`. While it is lent, the module has the values of now."""
     values = [variable.read_value() for variable in module.state]  # shared, not copied, until they are changed
+
+    def exchange(new: list[tf.Tensor]) -> list[tf.Tensor]:
+        old = [variable.read_value() for variable in module.state]
+        for variable, value in zip(module.state, new, strict=True):
+            variable.assign(value)
+        return old
 
     @contextmanager
     def loan() -> Iterator[tf.Module]:
         with lock:
-            for variable, value in zip(module.state, values, strict=True):
-                variable.assign(value)
-            yield module
+            current = exchange(values)
+            try:
+                yield module
+            finally:
+                exchange(current)  # some may be a user's own
 
     return loan

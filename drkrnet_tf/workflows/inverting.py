@@ -21,6 +21,7 @@ from drkrnet_tf.physics.problem import Problem
 from drkrnet_tf.physics.surrogate import Surrogate, SurrogateForward, require_suitable
 from drkrnet_tf.physics.surrogate_files import read_surrogate
 from drkrnet_tf.priors.learned import LearnedPrior, PrintedPrior
+from drkrnet_tf.priors.own import FunctionPrior
 from drkrnet_tf.priors.prior import Prior
 from drkrnet_tf.simulators.runner import Runner
 from drkrnet_tf.simulators.workers import Runs
@@ -69,7 +70,8 @@ def invert(
         raise InputError("Some observations have no value. Read the problem with its values, or leave them out.")
     forward = forward or ("surrogate" if surrogate is not None else None)
     chosen = choose_recipe(recipe, method, forward, error_model, samples, steps, decoder_draw)
-    key = reuse.setup_key(problem, prior, chosen) if simulator is None and surrogate is None else None
+    built_in = simulator is None and surrogate is None and not isinstance(prior, FunctionPrior)
+    key = reuse.setup_key(problem, prior, chosen) if built_in else None
     with ExitStack() as stack:
         kept = reuse.take(key, problem)
         exact = kept.exact if kept else stack.enter_context(opened(problem, simulator, runs, progress))

@@ -1,6 +1,7 @@
 """Error against time, for every method."""
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from tools.benchmark.timing import Row
 
@@ -15,11 +16,11 @@ def error_against_time(rows: list[Row]) -> Figure:
         error = row["error"] * full["error"] / full["first_error"] if scaled else row["error"]
         colour, whole = f"C{kinds.index(kind)}", kind != row["method"]
         label = row["method"] + " (scaled from one truth)" * scaled
-        marker = "o" if kind.startswith("DR-KRnet") else "s"
+        marker = "s" if kind.startswith("ES-MDA") else "o"
         axes.plot(row["seconds"], error, marker, color=colour, mfc="none" if whole else colour, ms=9, label=label)
     axes.set(xscale="log", xlabel="seconds for one inversion", ylabel="relative error of the mean")
     axes.set_title(f"Test problem 2, mean of {full['truths']} truths (lower and further left is better)", fontsize=11)
-    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter())
     axes.grid(which="both", alpha=0.2)
     axes.legend(fontsize=8, loc="upper left")
     return figure

@@ -8,6 +8,7 @@ import numpy as np
 
 import drkrnet_tf as dk
 from drkrnet_tf.fields import scores
+from drkrnet_tf.inference.recipes import Recipe
 from drkrnet_tf.physics.darcy import Darcy
 from drkrnet_tf.physics.paper import PAPER_PROBLEMS
 from drkrnet_tf.physics.problem import Problem
@@ -22,6 +23,11 @@ from tools.benchmark.timing import Row, process, ratio, timed
 
 SMOOTHER, FEWER, OUR_SOLVER = f"ES-MDA, {MEMBERS} x 4", "ES-MDA, 1000 x 4", f"ES-MDA, {MEMBERS} x 4, this solver"
 OURS, PAPER, WHOLE = "DR-KRnet, default", "DR-KRnet, paper's recipe", ", whole process"
+SLOW = {  # these invert only the first truth
+    PAPER: choose_recipe("paper"),
+    "pCN, default recipe": choose_recipe("default", "pcn"),
+    "NUTS, default recipe": choose_recipe("default", "nuts"),
+}
 
 
 def measure(out: Path, truths: int) -> Iterator[Row]:
@@ -44,7 +50,7 @@ def measure(out: Path, truths: int) -> Iterator[Row]:
         cost = process("tools.benchmark.smoother", case / "problem.toml", out / "members.npy", case / "smoother.npy")
         record(SMOOTHER + WHOLE, case, cost["seconds"], np.load(case / "smoother.npy"))
     first = dk.read_problem(cases[-1] / "problem.toml")
-    solver, printed = Darcy(first.flow, first.observations), _printed(first)
+    solver = Darcy(first.flow, first.observations)
 
     def on_our_solver(problem: Problem) -> np.ndarray:
         with side_by_side():
@@ -62,8 +68,8 @@ def measure(out: Path, truths: int) -> Iterator[Row]:
         for case in cases:
             for name, method in methods.items():
                 record(name, case, *timed(method, dk.read_problem(case / "problem.toml")))
-            if case == cases[0]:  # it is slow, and its time does not depend on the readings
-                record(PAPER, case, *timed(printed, dk.read_problem(case / "problem.toml")))
+            for name, recipe in SLOW.items() if case == cases[0] else ():
+                record(name, case, *timed(compiled(first, recipe), dk.read_problem(case / "problem.toml")))
     means = {
         name: dict(zip(("seconds", "error", "crps", "coverage"), np.mean(rows, 0), strict=True))
         for name, rows in runs.items()
@@ -75,9 +81,9 @@ def measure(out: Path, truths: int) -> Iterator[Row]:
         yield {"method": name, "truths": len(runs[name]), **figures, "first_error": runs[name][0][1]}
 
 
-def _printed(problem: Problem) -> Callable[[Problem], np.ndarray]:
-    """The paper's recipe, compiled by a first run."""
-    inversion = prepare(problem, "tp2", choose_recipe("paper"), Darcy(problem.flow, problem.observations), 0)
+def compiled(problem: Problem, recipe: Recipe) -> Callable[[Problem], np.ndarray]:
+    """An inversion that a first run has compiled."""
+    inversion = prepare(problem, "tp2", recipe, Darcy(problem.flow, problem.observations), 0)
 
     def invert(new: Problem) -> np.ndarray:
         return inversion.run(new.observations.value, new.observations.sigma, 0, Monitor()).samples
