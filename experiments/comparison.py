@@ -70,6 +70,8 @@ def _run_methods(keys: list[str], problem: Problem, prior: Path, seed: int, logs
             if key != SLOWEST
         }
         slowest = METHODS[SLOWEST].run(problem, prior, seed, logs / SLOWEST, progress=True)
+        pool.close()
+        pool.join()  # a worker that is terminated leaves a semaphore behind, and a warning
         return {key: others[key].get() if key in others else slowest for key in keys}
 
 
