@@ -10,6 +10,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def load_tensorflow() -> None:
     """Import TensorFlow, unless the program already has. Set TF_CPP_MIN_LOG_LEVEL=0 to see its messages."""
     if "tensorflow" in sys.modules:

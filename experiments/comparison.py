@@ -1,11 +1,9 @@
 """Every method on one truth of a test problem: the table, results.json and the figures."""
 
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
 import drkrnet_tf as dk
 from drkrnet_tf.fields import scores
@@ -17,10 +15,12 @@ from drkrnet_tf.report.comparison import method_figures, samples_figure, surroga
 from drkrnet_tf.report.saving import save_figure
 from drkrnet_tf.storage.folders import whole_folder
 from drkrnet_tf.storage.records import write_record
+from drkrnet_tf.training.monitor import Monitor
 from drkrnet_tf.workflows.paper import draw_problem, train_networks
 from drkrnet_tf.workflows.priors import locate
 from drkrnet_tf.workflows.result_files import versions
-from experiments.methods import METHODS, Outcome, prepare_process
+from experiments.methods import METHODS, Outcome, scored
+from experiments.workers import CORES, worker_pool
 
 SLOWEST = "paper_krnet"
 LINE = "{:26}{:>8}{:>8}{:>11}{:>9}{:>10}  {}"
@@ -39,7 +39,7 @@ def run(name: str, networks: str | Path, out: Path, seed: int, tuned_pcn: bool) 
     keys = [key for key in METHODS if tuned_pcn or key != "default_pcn"]
     click.echo(f"{name}, seed {seed}: inverting {len(problem.observations)} heads by {len(keys)} methods.")
     outcomes, prior = _run_methods(keys, problem, folder, seed, out / "logs"), dk.load(folder)
-    rows = {key: _scored(samples, truth) | record for key, (samples, record) in outcomes.items()}
+    rows = {key: scored(samples, truth) | record for key, (samples, record) in outcomes.items()}
     prior_error = scores.relative_error(prior.sample(256).mean(0), truth)
     _print_table(prior_error, rows)
     results = {"problem": name, "seed": seed, "prior_mean_error": prior_error, "methods": rows, "versions": versions()}
@@ -63,22 +63,14 @@ def run(name: str, networks: str | Path, out: Path, seed: int, tuned_pcn: bool) 
 
 def _run_methods(keys: list[str], problem: Problem, prior: Path, seed: int, logs: Path) -> dict[str, Outcome]:
     """A lone chain cannot keep the cores busy, so a second process runs the others beside the slowest."""
-    with get_context("spawn").Pool(1, prepare_process) as pool:
+    with worker_pool(1, threads=max(1, CORES // 2)) as pool:
         others = {
-            key: pool.apply_async(METHODS[key].run, (problem, prior, seed, logs / key))
+            key: pool.apply_async(METHODS[key].run, (problem, prior, seed, Monitor(False, logs / key)))
             for key in keys
             if key != SLOWEST
         }
-        slowest = METHODS[SLOWEST].run(problem, prior, seed, logs / SLOWEST, progress=True)
-        pool.close()
-        pool.join()  # a worker that is terminated leaves a semaphore behind, and a warning
+        slowest = METHODS[SLOWEST].run(problem, prior, seed, Monitor(True, logs / SLOWEST))
         return {key: others[key].get() if key in others else slowest for key in keys}
-
-
-def _scored(samples: np.ndarray, truth: np.ndarray) -> dict[str, Any]:
-    samples, truth = samples.reshape(-1, truth.size), truth.ravel()
-    error, coverage = scores.relative_error(samples.mean(0), truth), scores.coverage(scores.ranks(samples, truth), 0.9)
-    return {"error": error, "crps": scores.crps(samples, truth), "coverage90": coverage}
 
 
 def _print_table(prior_error: float, rows: dict[str, dict[str, Any]]) -> None:

@@ -1,16 +1,18 @@
-"""The methods that the experiments compare. This file imports TensorFlow only when one is run."""
+"""The methods that the experiments compare, and their scores."""
 
-import os
-import signal
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import drkrnet_tf as dk
+from drkrnet_tf.fields import scores
+from drkrnet_tf.inference.recipes import RECIPES, Recipe
 from drkrnet_tf.physics.problem import Problem
+from drkrnet_tf.training.monitor import Monitor
+from drkrnet_tf.workflows import reuse
+from drkrnet_tf.workflows.inverting import follow_recipe
 
 Outcome = tuple[np.ndarray, dict[str, Any]]
 
@@ -18,29 +20,30 @@ Outcome = tuple[np.ndarray, dict[str, Any]]
 @dataclass(frozen=True)
 class Method:
     label: str
-    options: dict[str, Any]
+    recipe: Recipe
 
-    def run(self, problem: Problem, prior: Path, seed: int, logs: Path, progress: bool = False) -> Outcome:
-        """The samples, and a record. Its time is the processor's, since another method runs alongside."""
-        invert, started = dk.invert, time.process_time()
-        posterior = invert(problem, prior, seed=seed, logs=logs, progress=progress, **self.options)
+    def run(self, problem: Problem, prior: Path, seed: int, monitor: Monitor, surrogate: Path | None = None) -> Outcome:
+        """The samples, and a record. Its time includes compiling, and is the processor's, as others run alongside."""
+        reuse.forget()
+        started = time.process_time()
+        posterior = follow_recipe(problem, prior, self.recipe, seed, monitor, surrogate)
         found, minutes = posterior.diagnostics, (time.process_time() - started) / 60
         record = {"label": self.label, "cpu_minutes": minutes, "acceptance_rate": found.acceptance_rate}
-        record |= {"chi_square": found.chi_square, "verdict": found.verdict, "reasons": found.reasons}
+        record |= {"chi_square": found.chi_square, "effective_sample_size": found.effective_sample_size}
+        record |= {"verdict": found.verdict, "reasons": found.reasons}
         posterior.settings["prior"].pop("name")
         return posterior.samples, {**record, "settings": posterior.settings}
 
 
 METHODS = {
-    "paper_pcn": Method("pCN, paper's recipe", {"recipe": "paper", "method": "pcn"}),
-    "paper_krnet": Method("DR-KRnet, paper's recipe", {"recipe": "paper"}),
-    "default_krnet": Method("DR-KRnet, default recipe", {}),
-    "default_pcn": Method("pCN, default recipe", {"method": "pcn"}),
+    "paper_pcn": Method("pCN, paper's recipe", replace(RECIPES["paper"], method="pcn")),
+    "paper_krnet": Method("DR-KRnet, paper's recipe", RECIPES["paper"]),
+    "default_krnet": Method("DR-KRnet, default recipe", RECIPES["default"]),
+    "default_pcn": Method("pCN, default recipe", replace(RECIPES["default"], method="pcn")),
 }
 
 
-def prepare_process() -> None:
-    """The second process takes half the cores, and leaves Ctrl-C to the first, which then ends it."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threads = str(max(1, (os.cpu_count() or 2) // 2))
-    os.environ.update(TF_NUM_INTRAOP_THREADS=threads, TF_NUM_INTEROP_THREADS="1", OMP_NUM_THREADS=threads)
+def scored(samples: np.ndarray, truth: np.ndarray) -> dict[str, Any]:
+    samples, truth = samples.reshape(-1, truth.size), truth.ravel()
+    error, coverage = scores.relative_error(samples.mean(0), truth), scores.coverage(scores.ranks(samples, truth), 0.9)
+    return {"error": error, "crps": scores.crps(samples, truth), "coverage90": coverage}

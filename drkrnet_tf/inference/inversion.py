@@ -55,7 +55,7 @@ class Inversion:
         self.problem, self.prior, self.model, self.exact, self.recipe = problem, prior, model, exact, recipe
         self._warped = {one: Warped(one) for one in (model, exact)} if prior.facies else {}
         model, exact = (self._warped.get(one, one) for one in (model, exact))
-        self.target = Target(prior, model, whitened=not recipe.as_printed and recipe.method != "tempered")
+        self.target = Target(prior, model, whitened=recipe.gaussian_start and recipe.method != "tempered")
         needs_starts = recipe.method == "tempered" or prior.facies
         self._tempering = Tempering(prior, model, exact, recipe.tempered) if needs_starts else None
         samplers: dict[str, type[Variational | Pcn | Nuts]] = {"krnet": Variational, "pcn": Pcn, "nuts": Nuts}
@@ -94,7 +94,7 @@ class Inversion:
         assert draws is not None
         draws = replace(draws, starts=chains.starts) if chains else draws
         points, importance = self.target.latent(tf.constant(draws.points)).numpy(), draws.importance
-        resampled = importance is not None and importance.pareto_k < RELIABLE_K and not self.recipe.as_printed
+        resampled = self.recipe.resample and importance is not None and importance.pareto_k < RELIABLE_K
         even = np.full(points.shape[0] * points.shape[1], 1 / (points.shape[0] * points.shape[1]))
         pool = LatentPool(points, importance.weights if importance and resampled else even)
         with _timed(timings, "samples"):

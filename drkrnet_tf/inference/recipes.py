@@ -11,10 +11,12 @@ TEMPERED = ChainSettings(chains=32, steps=480, kept=0.375)
 
 @dataclass(frozen=True)
 class Recipe:
-    """`as_printed` uses the VAE as the paper does, starts the samplers from the prior, and never resamples."""
+    """`printed_prior` uses the VAE as the paper does. Without `gaussian_start`, the samplers start from the prior."""
 
     name: str
-    as_printed: bool
+    printed_prior: bool
+    gaussian_start: bool
+    resample: bool
     forward: str
     error_model: str
     samples: int
@@ -28,7 +30,9 @@ class Recipe:
 RECIPES = {
     "default": Recipe(
         "default",
-        as_printed=False,
+        printed_prior=False,
+        gaussian_start=True,
+        resample=True,
         forward="solver",
         error_model="auto",
         samples=1000,
@@ -37,7 +41,9 @@ RECIPES = {
     ),
     "paper": Recipe(
         "paper",
-        as_printed=True,
+        printed_prior=True,
+        gaussian_start=False,
+        resample=False,
         forward="surrogate",
         error_model="none",
         samples=2000,

@@ -16,6 +16,7 @@ import cloudpickle
 
 from drkrnet_tf.errors import InputError, optional_module
 from drkrnet_tf.simulators.processes import Failure, Job, end_job, run_task
+from drkrnet_tf.startup import usable_cores
 
 MIN_BUDGET, MAX_BUDGET = 40, 5000
 CONNECT_SECONDS = 20
@@ -63,7 +64,7 @@ def packed(thing: object) -> bytes:
 @contextmanager
 def working(function: Callable[[Any], Any], runs: Runs) -> Iterator[Map]:
     """Yield the way to apply `function` to tasks. Each process loads it once, and all end with the block."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = usable_cores()
     count = runs.workers or cores
     threads = dict.fromkeys(_THREADS, str(1 if runs.scheduler else max(1, cores // count)))
     start = [*map(os.path.abspath, sys.path), str(Path(__file__).parents[2])], os.getcwd(), packed(function)

@@ -1,6 +1,5 @@
 """Running compiled functions over many inputs."""
 
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -9,6 +8,7 @@ from contextvars import ContextVar
 import numpy as np
 import tensorflow as tf
 
+from drkrnet_tf.startup import usable_cores
 from drkrnet_tf.storage.scratch import scratch_array
 
 BATCH = 32
@@ -20,7 +20,7 @@ _threads: ContextVar[ThreadPoolExecutor | None] = ContextVar("threads", default=
 @contextmanager
 def side_by_side(allowed: bool = True) -> Iterator[None]:
     """Within the block, batches run on several threads. The solver's ops are too small to be shared among cores."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = usable_cores()
     with ThreadPoolExecutor(min(cores, MAX_THREADS)) as pool:
         token = _threads.set(pool if allowed and cores > 1 else None)
         try:

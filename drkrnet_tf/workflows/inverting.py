@@ -64,19 +64,33 @@ def invert(
 
     With the built-in solver, a further call that changes only the readings' values and sigmas is not compiled again.
     """
-    require_seed(seed)
-    seen, started = problem.observations, time.perf_counter()
-    if not np.isfinite(seen.value).all():
-        raise InputError("Some observations have no value. Read the problem with its values, or leave them out.")
     forward = forward or ("surrogate" if surrogate is not None else None)
     chosen = choose_recipe(recipe, method, forward, error_model, samples, steps, decoder_draw)
+    monitor = Monitor(progress, Path(logs) if logs else None)
+    return follow_recipe(problem, prior, chosen, seed, monitor, surrogate, simulator, runs)
+
+
+def follow_recipe(
+    problem: Problem,
+    prior: PriorSource,
+    recipe: Recipe,
+    seed: int,
+    monitor: Monitor,
+    surrogate: Surrogate | str | Path | None = None,
+    simulator: SimulatorSource = None,
+    runs: Runs | None = None,
+) -> Posterior:
+    require_seed(seed)
+    seen, started, progress = problem.observations, time.perf_counter(), monitor.progress
+    if not np.isfinite(seen.value).all():
+        raise InputError("Some observations have no value. Read the problem with its values, or leave them out.")
     built_in = simulator is None and surrogate is None and not isinstance(prior, FunctionPrior)
-    key = reuse.setup_key(problem, prior, chosen) if built_in else None
+    key = reuse.setup_key(problem, prior, recipe) if built_in else None
     with ExitStack() as stack:
         kept = reuse.take(key, problem)
         exact = kept.exact if kept else stack.enter_context(opened(problem, simulator, runs, progress))
-        inversion = kept or prepare(problem, prior, chosen, exact, seed, surrogate, progress)
-        posterior = inversion.run(seen.value, seen.sigma, seed, Monitor(progress, Path(logs) if logs else None))
+        inversion = kept or prepare(problem, prior, recipe, exact, seed, surrogate, progress)
+        posterior = inversion.run(seen.value, seen.sigma, seed, monitor)
     posterior.settings = describe(inversion, prior, exact) | posterior.settings | {"seed": int(seed)}
     if key and isinstance(inversion, Inversion):
         reuse.keep(key, inversion)
@@ -99,11 +113,11 @@ def choose_recipe(
         raise InputError(f"It takes 2 or more samples, and {MIN_STEPS} or more steps.")
     given: dict[str, Any] = {"method": method, "forward": forward, "error_model": error_model, "samples": samples}
     recipe = replace(RECIPES[name], **{setting: value for setting, value in given.items() if value is not None})
-    if recipe.as_printed and recipe.error_model != "none":
+    if recipe.printed_prior and recipe.error_model != "none":
         raise InputError("The paper's recipe has no error model. Leave out --error-model, or use the default recipe.")
     if recipe.forward == "surrogate" and recipe.error_model == "integrated":
         raise InputError("The integrated error model needs the solver. Use --error-model sampled, or --forward solver.")
-    if decoder_draw and not (recipe.as_printed and method in ("auto", "krnet")):
+    if decoder_draw and not (recipe.printed_prior and method in ("auto", "krnet")):
         raise InputError("--decoder-draw belongs to the paper's KRnet. Add --recipe paper, or leave it out.")
     draws = max(MIN_DRAWS, recipe.krnet.draws * recipe.samples // RECIPES[name].samples)
     recipe = replace(recipe, krnet=replace(recipe.krnet, decoder_draw=decoder_draw, draws=draws))
@@ -113,7 +127,7 @@ def choose_recipe(
 
 
 def _suited(recipe: Recipe, prior: Prior) -> Recipe:
-    if recipe.as_printed and (prior.facies or not isinstance(prior, LearnedPrior)):
+    if recipe.printed_prior and (prior.facies or not isinstance(prior, LearnedPrior)):
         raise InputError(
             "The paper's recipe needs a prior that was trained with --likelihood gaussian. "
             "Name one with --prior, or use the default recipe."
@@ -143,7 +157,7 @@ def prepare(
     _require_room(problem, recipe.samples, exact.runs.budget if isinstance(exact, Runner) else 0)
     prior = used = prior_for(problem, source)
     recipe = _suited(recipe, prior)
-    if recipe.as_printed and isinstance(prior, LearnedPrior):
+    if recipe.printed_prior and isinstance(prior, LearnedPrior):
         used = PrintedPrior(prior)
     if isinstance(exact, Runner):
         return Emulation(problem, used, exact, recipe, seed)

@@ -31,7 +31,7 @@ def setup_key(problem: Problem, prior: PriorSource, recipe: Recipe) -> Hashable:
 def take(key: Hashable, problem: Problem) -> Inversion | None:
     """The kept inversion, if it has this key, turned to `problem`. Any other is let go."""
     inversion = _idle.pop(key, None)
-    _idle.clear()
+    forget()
     if inversion:
         inversion.problem = problem
     return inversion
@@ -39,6 +39,10 @@ def take(key: Hashable, problem: Problem) -> Inversion | None:
 
 def keep(key: Hashable, inversion: Inversion) -> None:
     _idle[key] = inversion
+
+
+def forget() -> None:
+    _idle.clear()
 
 
 def _pieces(thing: Any) -> Iterator[bytes]:

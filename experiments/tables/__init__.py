@@ -1,0 +1,1 @@
+"""The paper's tables, an ablation, and the surrogates, over several truths."""
