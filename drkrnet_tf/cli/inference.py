@@ -11,7 +11,7 @@ from drkrnet_tf.cli.simulators import run_options, simulator_options, take_runs,
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.startup import load_tensorflow
 
-recipe_option = choice("recipe", "paper is the method as published.", "default")
+recipe_option = choice("recipe", "thorough is for posteriors far from Gaussian; paper is as published.", "default")
 
 
 @click.command(cls=Command)
@@ -20,11 +20,12 @@ recipe_option = choice("recipe", "paper is the method as published.", "default")
 @out_folder("The result's folder.")
 @common.seed_option
 @recipe_option
-@choice("method", "How to sample the latent posterior. auto is tempered for facies, and otherwise krnet.", "auto")
+@choice("method", "How to sample the latent posterior. auto is the recipe's, or tempered for facies.", "auto")
 @click.option(
     "--samples", type=click.IntRange(2), help="How many fields to draw. By default 1000, or the paper's 2000."
 )
 @click.option("--steps", type=click.IntRange(40), help="The length of each chain, or the most that KRnet may take.")
+@click.option("--minutes", type=common.Number(0, min_open=True), help="Have the sampler run for this long.")
 @choice("forward", "The model in the likelihood. A surrogate is trained first if there is none.")
 @click.option("--surrogate", type=common.FOLDER, help="A trained surrogate's folder.")
 @choice("error_model", "How to count what the latent space leaves out. By default it is chosen for you.")

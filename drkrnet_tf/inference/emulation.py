@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from drkrnet_tf.inference import checks, emulation_checks
+from drkrnet_tf.inference import emulation_checks
+from drkrnet_tf.inference.diagnosing import FIT_FIGURES, diagnose_fit
 from drkrnet_tf.inference.diagnostics import Diagnostics
 from drkrnet_tf.inference.emulator import Emulator
 from drkrnet_tf.inference.gauss_newton import Mode
@@ -19,7 +20,6 @@ from drkrnet_tf.inference.noise import Noise
 from drkrnet_tf.inference.posterior import Posterior
 from drkrnet_tf.inference.recipes import Recipe
 from drkrnet_tf.inference.regression import Design, Regression, regress
-from drkrnet_tf.inference.surprise import surprise
 from drkrnet_tf.physics.problem import NO_TEST, Problem
 from drkrnet_tf.priors.prior import Prior
 from drkrnet_tf.simulators.runner import Runner
@@ -129,28 +129,15 @@ class Emulation:
         self, inner: Diagnostics, values: np.ndarray, mode: Mode, whitener: np.ndarray, final: np.ndarray
     ) -> Diagnostics:
         """Put what was found about the whitened readings back in the user's units, and the simulator's own word."""
-        noise, found, predicted = mode.noise, surprise(mode), final[np.isfinite(final).all(1)]
-        misfits, freedom = noise.standardise(values - predicted), max(1, len(values) - len(noise.offsets))
-        allowing = float(np.sum(((values - predicted) @ whitener.T) ** 2) / len(predicted) / freedom)
-        chi_square = float(np.mean(np.sum(misfits**2, 1)) / freedom)
-        misfit = checks.check_misfit(allowing, freedom, mode, self.problem.observations.kind)
-        own = [
-            emulation_checks.through_simulator(misfit, len(predicted), chi_square),
-            checks.check_outliers(found, self.problem),
-            checks.check_conflict(found),
-        ]
+        predicted = final[np.isfinite(final).all(1)]
+        fit = diagnose_fit(self.problem, mode, values, values - predicted, whitener)
+        misfit, *others = fit.checks
+        own = [emulation_checks.through_simulator(misfit, len(predicted), fit.chi_square), *others]
         renewed = {check.name: check for check in own}
         return replace(
             inner,
+            **{name: getattr(fit, name) for name in FIT_FIGURES},
             checks=[renewed.get(check.name, check) for check in inner.checks],
-            chi_square=chi_square,
-            standardised_residuals=found.residuals.tolist(),
-            outliers=[self.problem.observations.names[index] for index in found.outliers],
-            prior_conflict_p=found.p_value,
-            predicted_mean=(values - noise.sigma * misfits.mean(0)).tolist(),
-            predicted_std=(noise.sigma * misfits.std(0)).tolist(),
-            sigma=noise.sigma.tolist(),
-            offsets=noise.fitted_offsets(values - predicted.mean(0)),
             log_evidence=inner.log_evidence and inner.log_evidence + float(np.log(np.diag(whitener)).sum()),
         )
 

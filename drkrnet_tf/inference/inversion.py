@@ -14,10 +14,11 @@ from threadpoolctl import threadpool_limits
 from drkrnet_tf.fields.statistics import moments
 from drkrnet_tf.inference import checks
 from drkrnet_tf.inference.completion import Completion
-from drkrnet_tf.inference.diagnostics import Diagnostics
+from drkrnet_tf.inference.diagnosing import diagnose_fit, with_sampler
 from drkrnet_tf.inference.draws import Draws
 from drkrnet_tf.inference.facies_completion import FaciesCompletion
 from drkrnet_tf.inference.gauss_newton import Mode, joint_mode, plain_mode, sampled_mode
+from drkrnet_tf.inference.hmc import Hmc
 from drkrnet_tf.inference.importance import RELIABLE_K
 from drkrnet_tf.inference.noise import Noise
 from drkrnet_tf.inference.nuts import Nuts
@@ -25,7 +26,6 @@ from drkrnet_tf.inference.pcn import Pcn
 from drkrnet_tf.inference.posterior import LatentPool, Posterior
 from drkrnet_tf.inference.recipes import Recipe
 from drkrnet_tf.inference.saved_sampler import on_loan, saved_sampler
-from drkrnet_tf.inference.surprise import surprise
 from drkrnet_tf.inference.target import Target
 from drkrnet_tf.inference.tempering import Tempering
 from drkrnet_tf.inference.variational import Variational
@@ -58,15 +58,13 @@ class Inversion:
         self.target = Target(prior, model, whitened=recipe.gaussian_start and recipe.method != "tempered")
         needs_starts = recipe.method == "tempered" or prior.facies
         self._tempering = Tempering(prior, model, exact, recipe.tempered) if needs_starts else None
-        samplers: dict[str, type[Variational | Pcn | Nuts]] = {"krnet": Variational, "pcn": Pcn, "nuts": Nuts}
-        kind = samplers.get(recipe.method)
-        self._sampler = kind(self.target, getattr(recipe, recipe.method)) if kind else None
+        self._sampler = _sampler_for(self.target, recipe)
         blank = np.ones(len(problem.observations))
         offsets = len(Noise.of(problem, blank, blank).offsets)
         self._completion: Completion | FaciesCompletion | None = None
         if isinstance(prior, FaciesPrior):
             self._completion = FaciesCompletion(prior, exact, problem, offsets)
-        elif recipe.error_model != "none":
+        elif recipe.error_model != "none" and not prior.is_whole:
             self._completion = Completion(self.target, exact, offsets)
         self._lock = threading.Lock()
         self._complete = tf.function(self._whole_fields, autograph=False)
@@ -87,7 +85,8 @@ class Inversion:
         data, timings = values - self.exact.datum, dict[str, float]()
         with _timed(timings, "mode"):
             mode, choice, chains = self._search(data, Noise.of(self.problem, data, sigma), seed, monitor)
-            rough = bool(self.prior.facies) or self._rough_will_do(mode, seed)
+            solves = self.model is self.exact or self._completion is not None
+            rough = bool(self.prior.facies) or (solves and self._rough_will_do(mode, seed))
         with _timed(timings, "sampler"):
             self._focus(mode, rough)
             draws = self._sampler.run(seed, monitor) if self._sampler else chains
@@ -102,7 +101,9 @@ class Inversion:
             samples = seeded_batches(self._complete, latent, seed)
             self._focus(mode)
         with _timed(timings, "diagnostics"):
-            diagnostics = self._diagnose(data, mode, draws, samples[:CHECKED_SAMPLES], resampled)
+            checked = samples[:CHECKED_SAMPLES]
+            fit = diagnose_fit(self.problem, mode, values, data - require_solved(self.exact.run(checked), checked))
+            diagnostics = with_sampler(fit, draws, self._sampler is None, resampled)
             maps = {"prior_std": np.sqrt(self.prior_moments[1]).astype(np.float32)}
             if self.prior.facies:
                 maps["facies_probability"] = self.prior.facies.chances(samples)
@@ -145,6 +146,8 @@ class Inversion:
         if not self.model.has_jacobian:
             return self._aim(self._mode("sampled", data, noise, seed), data), "the forward model has no Jacobian"
         integrated = self._mode("integrated", data, noise, seed)
+        if self.prior.is_whole:
+            return self._aim(integrated, data), "the prior leaves nothing out"
         misfit = self._trial(integrated, data, seed)
         if misfit <= checks.misfit_limit(len(data)):
             return integrated, "trial samples fit the data, so the linearisation holds"
@@ -181,38 +184,19 @@ class Inversion:
         misfits = mode.noise.standardise(data - self.exact.run(self._gaussian_fields(mode, BATCH, seed)))
         return float(np.median(np.nan_to_num(np.mean(misfits**2, 1), nan=np.inf)))
 
-    def _diagnose(
-        self, data: np.ndarray, mode: Mode, draws: Draws, samples: np.ndarray, resampled: bool
-    ) -> Diagnostics:
-        noise, found, names = mode.noise, surprise(mode), self.problem.observations.names
-        predicted = require_solved(self.exact.run(samples), samples)
-        misfits, freedom = noise.standardise(data - predicted), max(1, len(data) - len(noise.offsets))
-        chi_square, importance = float(np.mean(np.sum(misfits**2, 1)) / freedom), draws.importance
-        return Diagnostics(
-            checks=[
-                *([checks.check_sampler(draws)] if self._sampler else []),
-                *([checks.check_starts(draws.starts, all_sampled=not self._sampler)] if draws.starts else []),
-                checks.check_misfit(chi_square, freedom, mode, self.problem.observations.kind),
-                checks.check_outliers(found, self.problem),
-                checks.check_conflict(found),
-            ],
-            chi_square=chi_square,
-            standardised_residuals=found.residuals.tolist(),
-            outliers=[names[index] for index in found.outliers],
-            prior_conflict_p=found.p_value,
-            predicted_mean=(self.exact.datum + data - noise.sigma * misfits.mean(0)).tolist(),
-            predicted_std=(noise.sigma * misfits.std(0)).tolist(),
-            sigma=noise.sigma.tolist(),
-            trace=np.nan_to_num(draws.trace).tolist(),
-            offsets=noise.fitted_offsets(data - predicted.mean(0)),
-            pareto_k=importance.pareto_k if importance else None,
-            effective_sample_size=draws.effective_size,
-            log_evidence=importance.log_mean if importance else None,
-            resampled=resampled,
-            r_hat=draws.r_hat,
-            acceptance_rate=draws.acceptance_rate,
-            mode_shares=draws.starts.shares if draws.starts else None,
-        )
+
+def _sampler_for(target: Target, recipe: Recipe) -> Variational | Hmc | Pcn | Nuts | None:
+    """None if the tempered chains give the draws."""
+    match recipe.method:
+        case "krnet":
+            return Variational(target, recipe.krnet)
+        case "hmc":
+            return Hmc(target, recipe.hmc, recipe.krnet)
+        case "pcn":
+            return Pcn(target, recipe.pcn)
+        case "nuts":
+            return Nuts(target, recipe.nuts)
+    return None
 
 
 @contextmanager

@@ -1,11 +1,12 @@
-"""The paper's method and the default one: two sets of settings over the same code."""
+"""The paper's method, the default one and a thorough one: sets of settings over the same code."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from drkrnet_tf.inference.pcn import ChainSettings
+from drkrnet_tf.inference.chains import ChainSettings
 from drkrnet_tf.inference.variational import FlowSettings
 
 NUTS = ChainSettings(chains=8, steps=300, kept=0.8)
+HMC = ChainSettings(chains=64, steps=250, kept=0.85)
 TEMPERED = ChainSettings(chains=32, steps=480, kept=0.375)
 
 
@@ -23,6 +24,7 @@ class Recipe:
     krnet: FlowSettings
     pcn: ChainSettings
     nuts: ChainSettings = NUTS
+    hmc: ChainSettings = HMC
     tempered: ChainSettings = TEMPERED
     method: str = "krnet"
 
@@ -36,7 +38,9 @@ RECIPES = {
         forward="solver",
         error_model="auto",
         samples=1000,
-        krnet=FlowSettings(depth=2, rotation=True, batch_size=32, learning_rate=4e-3, steps=750, draws=3200, blocks=2),
+        krnet=FlowSettings(
+            2, rotation=True, batch_size=32, learning_rate=4e-3, steps=750, draws=3200, blocks=2, until_level=True
+        ),
         pcn=ChainSettings(chains=16, steps=2000, kept=0.8),
     ),
     "paper": Recipe(
@@ -53,3 +57,11 @@ RECIPES = {
         pcn=ChainSettings(chains=1, steps=10_000, kept=0.2),
     ),
 }
+RECIPES["thorough"] = replace(
+    RECIPES["default"],
+    name="thorough",
+    method="hmc",
+    krnet=FlowSettings(
+        6, rotation=True, batch_size=32, learning_rate=3e-3, steps=1500, draws=3200, blocks=2, width=96, nonlinear=True
+    ),
+)

@@ -11,11 +11,11 @@ import tensorflow as tf
 from scipy import linalg
 
 from drkrnet_tf.errors import NumericalError
+from drkrnet_tf.inference.chains import ChainSettings
 from drkrnet_tf.inference.draws import Draws
 from drkrnet_tf.inference.error_models import ErrorModel, sampled_error
 from drkrnet_tf.inference.gauss_newton import Mode, linearised
 from drkrnet_tf.inference.noise import Noise
-from drkrnet_tf.inference.pcn import ChainSettings
 from drkrnet_tf.inference.starts import compare_starts
 from drkrnet_tf.physics.forward import ForwardModel
 from drkrnet_tf.priors.prior import Prior
@@ -84,33 +84,35 @@ class Tempering:
 
     def run(self, data: np.ndarray, noise: Noise, seed: int, monitor: Monitor) -> tuple[Mode, Draws]:
         """The problem linearised at the best chain, and all the chains' draws of z."""
-        settings, rng = self._settings, np.random.default_rng([seed, 13])
+        length, rng = self._settings.steps, np.random.default_rng([seed, 13])
+        assert length is not None
+        warm_up = round(length * (1 - self._settings.kept))
         chains, states, trace = _Chains(self._count, self._prior.dimension, rng), [], list[float]()
         spread, error, facies = self._prior_spread(rng), None, self._prior.facies
         blur_cost = BLUR_COST / max(
             float(np.mean(self._prior.decode_with_blur(tf.constant(chains.z, tf.float32))[1])), 2e-3
         )
         with monitor.watch("tempered") as report:
-            for steps in np.array_split(np.arange(settings.steps), max(8, settings.steps // ROUND)):
-                cooled = steps[0] / (COOLING * settings.warm_up)
-                if 0 < steps[0] <= settings.warm_up:
+            for steps in np.array_split(np.arange(length), max(8, length // ROUND)):
+                cooled = steps[0] / (COOLING * warm_up)
+                if 0 < steps[0] <= warm_up:
                     chains.replace_stuck()
                 error = self._sample_error(chains.z, error, rng)
-                if noise.unknown and cooled > 0.5 and steps[0] <= settings.warm_up:
+                if noise.unknown and cooled > 0.5 and steps[0] <= warm_up:
                     noise = self._linearise(chains, data, noise, error).noise
                 used = self._capped(error, noise, facies.is_mixed) if facies and cooled > 1.2 else error
                 factor = noise.factor(used.covariance + (cooled < 1) * LAST_WIDENING**cooled * spread)
                 aims = data - used.bias, linalg.solve_triangular(factor, np.eye(len(data)), lower=True), blur_cost
-                if cooled >= 1 and steps[0] <= settings.warm_up:
+                if cooled >= 1 and steps[0] <= warm_up:
                     self._jump(chains, aims, np.random.default_rng([seed, 14, steps[0]]))
                 for step in steps:
                     misfit, gradient = self._at(chains.z, aims)
                     chains.step(misfit, gradient)
                     trace.append(float(np.nanmean(misfit + np.sum(chains.z**2, 1) / 2)))
-                    states += [chains.z.astype(np.float32)] if step >= settings.warm_up else []
-                report(int(step), (step + 1) / settings.steps, {"energy": trace[-1]})
+                    states += [chains.z.astype(np.float32)] if step >= warm_up else []
+                report(int(step), (step + 1) / length, {"energy": trace[-1]})
         assert error is not None
-        starts = compare_starts(self._prior, np.array(states), trace[settings.warm_up :])
+        starts = compare_starts(self._prior, np.array(states), trace[warm_up:])
         draws = Draws(np.stack(states, 1), trace, starts.effective_size, r_hat=starts.r_hat, starts=starts)
         return self._linearise(chains, data, noise, error), draws
 

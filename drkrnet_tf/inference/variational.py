@@ -1,6 +1,6 @@
 """KRnet as the latent posterior (the paper's Algorithm 3)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -25,26 +25,37 @@ HOPELESS_SPREAD = 10.0  # of the log ratios; one more round would not bring Pare
 class FlowSettings:
     """With `fixed_draws`, training cycles through that many for all of `steps`, as in the paper.
 
-    Otherwise every step has fresh noise, and training ends when the loss stops falling. `blocks` is the paper's K,
-    by default the root of the dimension. `draws` are weighed against the target afterwards.
+    Otherwise every step has fresh noise. With `until_level`, training ends when the loss stops falling. `blocks` is
+    the paper's K, by default the root of the dimension. `draws` are weighed against the target afterwards.
     """
 
     depth: int
     rotation: bool
     batch_size: int
     learning_rate: float
-    steps: int
+    steps: int | None
     draws: int
     fixed_draws: int | None = None
     decoder_draw: bool = False
     blocks: int | None = None
+    width: int = 48
+    nonlinear: bool = False
+    until_level: bool = False
+    minutes: float | None = None
 
 
 class Variational:
     def __init__(self, target: Target, settings: FlowSettings) -> None:
         self._target, self._settings = target, settings
         blocks = settings.blocks or max(2, round(target.dimension**0.5))
-        self.flow = KRnet(target.dimension, blocks=blocks, depth=settings.depth, rotation=settings.rotation)
+        self.flow = KRnet(
+            target.dimension,
+            blocks=blocks,
+            depth=settings.depth,
+            width=settings.width,
+            rotation=settings.rotation,
+            nonlinear=settings.nonlinear,
+        )
         self._trainer = Trainer("krnet", self._loss, [self.flow.weights])
         self._weigh = tf.function(self._draw, autograph=False)
 
@@ -57,10 +68,15 @@ class Variational:
         w, log_det = self.flow.pull(noise)
         return tf.concat([w, (self._target.log_prob(w) - log_normal(noise) + log_det)[:, None]], 1)
 
+    def fit(self, seed: int, monitor: Monitor) -> None:
+        """One round of training, without weighing any draws."""
+        self.flow.reset()
+        self._train(WINDOWS[1], seed, monitor)
+
     def run(self, seed: int, monitor: Monitor) -> Draws:
         settings, rng, trace = self._settings, np.random.default_rng([seed, 7]), []
         self.flow.reset()
-        for window in WINDOWS[: 1 if settings.fixed_draws else None]:
+        for window in WINDOWS[: None if settings.until_level else 1]:
             trace += self._train(window, int(rng.integers(2**31)), monitor)
             rows = in_batches(self._weigh, rng.standard_normal((settings.draws, self._target.dimension)))
             if not np.isfinite(rows[:, :-1]).all() or np.isfinite(rows[:, -1]).mean() < 0.5:
@@ -75,13 +91,13 @@ class Variational:
     def _train(self, window: int, seed: int, monitor: Monitor) -> list[float]:
         settings = self._settings
         noise = fresh_noise(settings.batch_size, self._target.dimension, seed)
+        schedule = Schedule(settings.batch_size, settings.learning_rate, settings.steps, settings.minutes)
         if settings.fixed_draws:
-            cycle = settings.fixed_draws // settings.batch_size
-            schedule = Schedule(settings.batch_size, settings.learning_rate, settings.steps, decay=False)
-            history = self._trainer.run(lambda step: noise(step % cycle), schedule, seed=seed, monitor=monitor)
+            cycle, steady = settings.fixed_draws // settings.batch_size, replace(schedule, decay=False)
+            history = self._trainer.run(lambda step: noise(step % cycle), steady, seed=seed, monitor=monitor)
         else:
-            schedule = Schedule(settings.batch_size, settings.learning_rate, settings.steps, clip=10.0)
-            history = self._trainer.run(noise, schedule, seed=seed, monitor=monitor, pace=partial(until_level, window))
+            pace = partial(until_level, window) if settings.until_level else None
+            history = self._trainer.run(noise, replace(schedule, clip=10.0), seed=seed, monitor=monitor, pace=pace)
         return history.figures["loss"]
 
 

@@ -18,6 +18,8 @@ class FunctionPrior(Prior):
     Its fields are the whole prior: nothing is left out.
     """
 
+    is_whole = True
+
     def __init__(self, decode: Callable[[tf.Tensor], tf.Tensor], dimension: int) -> None:
         if not isinstance(dimension, Integral) or dimension < 2:
             raise InputError(f"The prior's dimension is {dimension!r}. Give a whole number of 2 or more.")

@@ -15,10 +15,11 @@ class Prior(tf.Module):
     """A field is `decode(z)`, for a standard normal z, plus what that leaves out.
 
     `known` marks the cells that the prior describes. `record` says how it was made, and `folder` where it was
-    loaded from. `facies` is None for a continuous field.
+    loaded from. `facies` is None for a continuous field. With `is_whole`, `decode` leaves nothing out.
     """
 
     facies: Facies | None = None
+    is_whole = False
 
     def __init__(self, dimension: int, known: np.ndarray, residual: Residual, record: dict[str, Any]) -> None:
         super().__init__()

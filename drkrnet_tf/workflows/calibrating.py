@@ -23,9 +23,10 @@ from drkrnet_tf.simulators.runner import Runner
 from drkrnet_tf.simulators.workers import Runs, working
 from drkrnet_tf.storage.records import write_record
 from drkrnet_tf.training.monitor import Monitor
-from drkrnet_tf.workflows.inverting import choose_recipe, describe, prepare
+from drkrnet_tf.workflows.inverting import describe, prepare
 from drkrnet_tf.workflows.jobs import claimed, require_seed
 from drkrnet_tf.workflows.priors import SHIPPED, PriorSource
+from drkrnet_tf.workflows.recipes import choose_recipe
 from drkrnet_tf.workflows.simulating import SimulatorSource, opened, require_fields
 
 LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)

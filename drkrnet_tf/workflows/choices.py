@@ -3,8 +3,8 @@
 from drkrnet_tf.errors import InputError
 
 CHOICES = {
-    "recipe": ("default", "paper"),
-    "method": ("auto", "krnet", "pcn", "nuts", "tempered"),
+    "recipe": ("default", "thorough", "paper"),
+    "method": ("auto", "krnet", "hmc", "pcn", "nuts", "tempered"),
     "forward": ("solver", "surrogate"),
     "error_model": ("auto", "integrated", "sampled", "none"),
     "schedule": ("quick", "paper"),

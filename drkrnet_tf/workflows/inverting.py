@@ -2,7 +2,7 @@
 
 import time
 from contextlib import ExitStack
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from drkrnet_tf.errors import InputError
 from drkrnet_tf.inference.emulation import Emulation
 from drkrnet_tf.inference.inversion import Inversion
 from drkrnet_tf.inference.posterior import Posterior
-from drkrnet_tf.inference.recipes import RECIPES, Recipe
+from drkrnet_tf.inference.recipes import Recipe
 from drkrnet_tf.io.limits import require_memory
 from drkrnet_tf.physics.darcy import Darcy
 from drkrnet_tf.physics.flow_model import flow_fingerprint
@@ -28,14 +28,11 @@ from drkrnet_tf.simulators.workers import Runs
 from drkrnet_tf.training.batches import BATCH
 from drkrnet_tf.training.monitor import Monitor
 from drkrnet_tf.workflows import reuse
-from drkrnet_tf.workflows.choices import require_choice
 from drkrnet_tf.workflows.jobs import require_seed
 from drkrnet_tf.workflows.priors import PriorSource, prior_for
+from drkrnet_tf.workflows.recipes import choose_recipe, suited
 from drkrnet_tf.workflows.simulating import Predictor, SimulatorSource, opened
 from drkrnet_tf.workflows.surrogate_training import train_surrogate
-
-MIN_STEPS = 40
-MIN_DRAWS = 640  # fewer would say little about Pareto k
 
 
 def invert(
@@ -51,6 +48,7 @@ def invert(
     surrogate: Surrogate | str | Path | None = None,
     samples: int | None = None,
     steps: int | None = None,
+    minutes: float | None = None,
     decoder_draw: bool = False,
     seed: int = 0,
     logs: str | Path | None = None,
@@ -58,14 +56,15 @@ def invert(
 ) -> Posterior:
     """Infer the field. `prior` is a prior, its folder or a shipped name; by default, the problem file's [prior].
 
-    A setting that is None is the recipe's. The method "auto" is "tempered" for a facies prior, and otherwise "krnet".
-    `steps` is the length of each chain, or the most that KRnet may take.
+    A setting that is None is the recipe's. The recipe "thorough" is for posteriors that are far from Gaussian.
+    The method "auto" is "tempered" for a facies prior, and otherwise "krnet", or "hmc" in that recipe.
+    `steps` is the length of each chain, or the most that KRnet may take. `minutes` has the sampler run for that long.
     `simulator` takes the built-in solver's place, and `runs` says how to run it. `logs` is a folder for TensorBoard.
 
     With the built-in solver, a further call that changes only the readings' values and sigmas is not compiled again.
     """
     forward = forward or ("surrogate" if surrogate is not None else None)
-    chosen = choose_recipe(recipe, method, forward, error_model, samples, steps, decoder_draw)
+    chosen = choose_recipe(recipe, method, forward, error_model, samples, steps, decoder_draw, minutes)
     monitor = Monitor(progress, Path(logs) if logs else None)
     return follow_recipe(problem, prior, chosen, seed, monitor, surrogate, simulator, runs)
 
@@ -98,48 +97,6 @@ def follow_recipe(
     return posterior
 
 
-def choose_recipe(
-    name: str,
-    method: str = "krnet",
-    forward: str | None = None,
-    error_model: str | None = None,
-    samples: int | None = None,
-    steps: int | None = None,
-    decoder_draw: bool = False,
-) -> Recipe:
-    for setting, value in {"recipe": name, "method": method, "forward": forward, "error_model": error_model}.items():
-        require_choice(setting, value)
-    if (samples is not None and samples < 2) or (steps is not None and steps < MIN_STEPS):
-        raise InputError(f"It takes 2 or more samples, and {MIN_STEPS} or more steps.")
-    given: dict[str, Any] = {"method": method, "forward": forward, "error_model": error_model, "samples": samples}
-    recipe = replace(RECIPES[name], **{setting: value for setting, value in given.items() if value is not None})
-    if recipe.printed_prior and recipe.error_model != "none":
-        raise InputError("The paper's recipe has no error model. Leave out --error-model, or use the default recipe.")
-    if recipe.forward == "surrogate" and recipe.error_model == "integrated":
-        raise InputError("The integrated error model needs the solver. Use --error-model sampled, or --forward solver.")
-    if decoder_draw and not (recipe.printed_prior and method in ("auto", "krnet")):
-        raise InputError("--decoder-draw belongs to the paper's KRnet. Add --recipe paper, or leave it out.")
-    draws = max(MIN_DRAWS, recipe.krnet.draws * recipe.samples // RECIPES[name].samples)
-    recipe = replace(recipe, krnet=replace(recipe.krnet, decoder_draw=decoder_draw, draws=draws))
-    for sampler in () if steps is None else ("krnet", "tempered") if method == "auto" else (method,):
-        recipe = replace(recipe, **{sampler: replace(getattr(recipe, sampler), steps=steps)})
-    return recipe
-
-
-def _suited(recipe: Recipe, prior: Prior) -> Recipe:
-    if recipe.printed_prior and (prior.facies or not isinstance(prior, LearnedPrior)):
-        raise InputError(
-            "The paper's recipe needs a prior that was trained with --likelihood gaussian. "
-            "Name one with --prior, or use the default recipe."
-        )
-    method = recipe.method if recipe.method != "auto" else "tempered" if prior.facies else "krnet"
-    if (method == "tempered" or prior.facies) and recipe.error_model not in ("auto", "sampled"):
-        raise InputError(
-            "Facies priors and --method tempered need the sampled error model. Leave out --error-model and --recipe."
-        )
-    return replace(recipe, method=method)
-
-
 def prepare(
     problem: Problem,
     source: PriorSource,
@@ -156,7 +113,7 @@ def prepare(
         )
     _require_room(problem, recipe.samples, exact.runs.budget if isinstance(exact, Runner) else 0)
     prior = used = prior_for(problem, source)
-    recipe = _suited(recipe, prior)
+    recipe = suited(recipe, prior)
     if recipe.printed_prior and isinstance(prior, LearnedPrior):
         used = PrintedPrior(prior)
     if isinstance(exact, Runner):
@@ -175,12 +132,12 @@ def describe(inversion: Inversion | Emulation, source: PriorSource, exact: Predi
     used = {"surrogate": inversion.model.surrogate.record} if isinstance(inversion.model, SurrogateForward) else {}
     if isinstance(exact, Runner | OwnForward):
         settings |= {"forward": "simulator", "simulator": str(exact.simulator)}
-    sampler = {recipe.method: asdict(getattr(recipe, recipe.method))}
+    samplers = ("krnet", "hmc") if recipe.method == "hmc" else (recipe.method,)
     return {
         **settings,
         "prior": {**named, "dimension": prior.dimension, **prior.record},
         **used,
-        **sampler,
+        **{name: asdict(getattr(recipe, name)) for name in samplers},
         **fingerprint,
     }
 

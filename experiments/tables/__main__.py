@@ -15,7 +15,7 @@ from experiments.workers import CORES
 PARTS = ("table1", "table2", "ablation", "surrogates")
 COUNT = click.IntRange(1)
 KEY = """
-Over {truths} truth(s), as mean ± standard deviation. Error is |mean - truth| / |truth|, and "paper" is the published one.
+Means ± standard deviations over {truths} truth(s). Error is |mean - truth| / |truth|; "paper" is the published one.
 Minutes are the processor's for a whole inversion, with compiling. Coverage is of 90% intervals. χ² is the median misfit
 per reading through the exact solver, and "ok" counts that verdict.
 """
@@ -26,7 +26,7 @@ per reading through the exact solver, and "ok" counts that verdict.
 @click.option("--only", type=click.Choice(PARTS), multiple=True, help="Make just this table. Can be repeated.")
 @click.option("--truths", type=COUNT, default=5, help="How many truths each row inverts, from seed 0 up.")
 @click.option("--prior-steps", type=COUNT, default=2500, help="For each prior that is not shipped.")
-@click.option("--surrogate-steps", type=COUNT, default=2000, help="For each surrogate of the last table.")
+@click.option("--surrogate-steps", type=COUNT, default=1000, help="For each surrogate of the last table.")
 @click.option("--jobs", type=COUNT, default=min(CORES, 4), help="How many processes work at once, in 3 GB each.")
 def main(out: Path, only: tuple[str, ...], truths: int, prior_steps: int, surrogate_steps: int, jobs: int) -> None:
     """Reproduce the paper's Tables 1 and 2, with an ablation and the surrogates' errors.

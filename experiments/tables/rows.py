@@ -34,8 +34,7 @@ def _ablation() -> list[Row]:
     """Each row keeps the changes above it, so the last change gives the default recipe."""
     changes: list[tuple[str, str, dict[str, Any]]] = [
         ("solver", "the solver in place of the surrogate", {"forward": "solver"}),
-        ("residual", "a spatial residual in place of noise in each cell", {"printed_prior": False}),
-        ("linear", "the linear decoder in place of the VAE's", {}),
+        ("linear", "the linear prior in place of the VAE", {"printed_prior": False}),
         ("start", "a Gaussian start", {"gaussian_start": True}),
         ("flow", "the default's small flow and training", {"krnet": DEFAULT.krnet, "samples": DEFAULT.samples}),
         ("sampled", "the sampled error model, and completion", {"error_model": "sampled"}),
@@ -44,7 +43,7 @@ def _ablation() -> list[Row]:
     rows, recipe, last = [_row("tp2", "paper_krnet")], PAPER, _row("tp2", "default_krnet")
     for key, label, change in changes:
         recipe = replace(recipe, name="ablation", **change)
-        rows.append(Row(f"tp2-ablation-{key}", "tp2", last.dimension, Method(f"+ {label}", recipe), key == "residual"))
+        rows.append(Row(f"tp2-ablation-{key}", "tp2", last.dimension, Method(f"+ {label}", recipe)))
     return [
         *rows,
         replace(last, method=Method("+ resampling: the default recipe", DEFAULT)),

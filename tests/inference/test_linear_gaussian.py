@@ -7,7 +7,7 @@ import pytest
 
 from drkrnet_tf.inference.gauss_newton import plain_mode
 from drkrnet_tf.inference.noise import Noise
-from drkrnet_tf.workflows.inverting import choose_recipe
+from drkrnet_tf.workflows.recipes import choose_recipe
 
 
 def assert_close(draws, exact, mean_within, covariance_within):
@@ -18,7 +18,7 @@ def assert_close(draws, exact, mean_within, covariance_within):
     assert np.abs((np.cov(draws.T) - covariance) / np.outer(deviation, deviation)).max() < covariance_within
 
 
-@pytest.mark.parametrize(("method", "steps"), [("krnet", None), ("pcn", 600), ("nuts", 400)])
+@pytest.mark.parametrize(("method", "steps"), [("krnet", None), ("pcn", 600), ("nuts", 400), ("hmc", 100)])
 def test_sampler_recovers_the_posterior(linear, method, steps):
     posterior = linear.run(linear.inversion(choose_recipe("default", method, samples=4000, steps=steps)))
     latent, field, evidence = linear.exact()
@@ -54,7 +54,9 @@ def test_a_lone_chain_that_looks_ahead_is_still_exact(linear):
 def test_sampler_finds_the_posterior_from_a_plain_start(linear, method):
     """Here the sampler has all the work to do: no Gaussian approximation brings it near."""
     recipe = choose_recipe("paper", method, forward="solver")
-    recipe = replace(recipe, krnet=replace(recipe.krnet, depth=4, fixed_draws=None, steps=2000, draws=8000))
+    recipe = replace(
+        recipe, krnet=replace(recipe.krnet, depth=4, fixed_draws=None, until_level=True, steps=2000, draws=8000)
+    )
     posterior = linear.run(linear.inversion(replace(recipe, pcn=replace(recipe.pcn, chains=64, steps=4000, kept=0.7))))
     latent, _, evidence = linear.exact(whole=False)
     assert_close(posterior.latent.points.reshape(-1, 6), latent, 0.15, 0.15)

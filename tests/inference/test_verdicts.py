@@ -10,7 +10,7 @@ from drkrnet_tf.inference.draws import Draws, from_chains
 from drkrnet_tf.inference.importance import resample, smooth
 from drkrnet_tf.inference.starts import Starts
 from drkrnet_tf.inference.variational import until_level
-from drkrnet_tf.workflows.inverting import choose_recipe
+from drkrnet_tf.workflows.recipes import choose_recipe
 
 
 @pytest.fixture(scope="module")

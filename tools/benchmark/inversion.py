@@ -15,7 +15,8 @@ from drkrnet_tf.physics.problem import Problem
 from drkrnet_tf.training.batches import side_by_side
 from drkrnet_tf.training.monitor import Monitor
 from drkrnet_tf.workflows.examples.paper import write_paper_example
-from drkrnet_tf.workflows.inverting import choose_recipe, prepare
+from drkrnet_tf.workflows.inverting import prepare
+from drkrnet_tf.workflows.recipes import choose_recipe
 from experiments.smoother import es_mda
 from tools.benchmark.scipy_flow import on_every_core
 from tools.benchmark.smoother import MEMBERS, STEPS, on_cholesky

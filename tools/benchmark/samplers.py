@@ -1,23 +1,24 @@
 """The time to 1,000 effective samples of one latent posterior, without compiling and without completing the fields."""
 
-import os
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 
+from drkrnet_tf.inference.chains import ChainSettings
 from drkrnet_tf.inference.inversion import Inversion
 from drkrnet_tf.inference.nuts import Nuts
-from drkrnet_tf.inference.pcn import ChainSettings, Pcn
+from drkrnet_tf.inference.pcn import Pcn
 from drkrnet_tf.inference.recipes import NUTS
 from drkrnet_tf.inference.target import Target, assign
 from drkrnet_tf.physics.darcy import Darcy
 from drkrnet_tf.physics.paper import PAPER_PROBLEMS
+from drkrnet_tf.startup import usable_cores
 from drkrnet_tf.training.monitor import Monitor
-from drkrnet_tf.workflows.inverting import choose_recipe
 from drkrnet_tf.workflows.paper import draw_problem
 from drkrnet_tf.workflows.priors import prior_for
+from drkrnet_tf.workflows.recipes import choose_recipe
 from tools.benchmark.timing import Row, ratio, timed
 
 WANTED = 1000
@@ -26,10 +27,10 @@ WORK = "1,000 effective samples"
 
 def _chains(kind: type[Pcn | Nuts], target: Target, settings: ChainSettings) -> tuple[float, float]:
     """Seconds and R-hat. Each core has chains of its own. The warm-up counts whole, and the rest as far as needed."""
-    sampler, cores = kind(target, settings), os.cpu_count() or 1
-    sampler._settings = replace(settings, steps=10)
+    sampler, cores = kind(target, settings), usable_cores()
+    sampler.settings = replace(settings, steps=10)
     sampler.run(0, Monitor())
-    sampler._settings = settings
+    sampler.settings = settings
     with ThreadPoolExecutor(cores) as pool:
         seconds, draws = timed(lambda: list(pool.map(lambda seed: sampler.run(seed, Monitor()), range(cores))))
     needed = WANTED / sum(part.effective_size for part in draws)

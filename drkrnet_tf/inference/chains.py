@@ -1,0 +1,63 @@
+"""The loop that runs Markov chains: their warm-up, their length in steps or minutes, and the states that are kept."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from drkrnet_tf.inference.draws import Draws, from_chains
+from drkrnet_tf.training.monitor import Monitor
+
+MIN_STEPS = 40
+MIN_STATES, MAX_STATES = 8, 4000  # of each chain; a longer one is thinned
+
+
+@dataclass(frozen=True)
+class ChainSettings:
+    """Each chain takes `steps` or runs for `minutes`, whichever ends first. The last share `kept` of that counts."""
+
+    chains: int
+    steps: int | None
+    kept: float
+    minutes: float | None = None
+
+    def progress(self, step: int, seconds: float) -> float:
+        timed = min(seconds / (60 * self.minutes), step / MIN_STEPS) if self.minutes else 0.0
+        return max(timed, step / self.steps if self.steps else 0.0)
+
+
+class Move(NamedTuple):
+    """The chains' states w after a step, and their mean acceptance and negative log posterior."""
+
+    states: np.ndarray
+    acceptance: float
+    energy: float
+    step_size: float
+
+
+def run_chains(name: str, move: Callable[[int, bool], Move], settings: ChainSettings, monitor: Monitor) -> Draws:
+    """`move(step, warming)` takes one step, and adapts its size only while `warming`."""
+    states, rates, trace = list[np.ndarray](), list[float](), list[float]()
+    started, done, stride, reported = time.monotonic(), 0.0, 1, -1.0
+    with monitor.watch(name) as report:
+        while done < 1 or len(states) < MIN_STATES:
+            warming = done < 1 - settings.kept
+            moved = move(len(trace), warming)
+            trace.append(moved.energy)
+            if not warming:
+                if len(rates) % stride == 0:
+                    states.append(moved.states)
+                rates.append(moved.acceptance)
+            if len(states) > MAX_STATES:
+                states, stride = states[::2], 2 * stride
+            done = settings.progress(len(trace), time.monotonic() - started)
+            if done - reported >= 0.002:
+                report(len(trace), reported := done, {"energy": moved.energy, "step_size": moved.step_size})
+    return from_chains(np.array(states), trace, float(np.mean(rates)))
+
+
+def adapted(size: float, acceptance: float, wanted: float, step: int) -> float:
+    """The next step size of a warm-up, by Robbins and Monro's rule."""
+    return size * float(np.exp((acceptance - wanted) / np.sqrt(step + 1)))

@@ -1,0 +1,63 @@
+"""From a user's settings to a recipe, and what cannot go together."""
+
+from dataclasses import replace
+from typing import Any
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.inference.chains import MIN_STEPS
+from drkrnet_tf.inference.recipes import RECIPES, TEMPERED, Recipe
+from drkrnet_tf.priors.learned import LearnedPrior
+from drkrnet_tf.priors.prior import Prior
+from drkrnet_tf.workflows.choices import require_choice
+
+MIN_DRAWS = 640  # fewer would say little about Pareto k
+
+
+def choose_recipe(
+    name: str,
+    method: str = "krnet",
+    forward: str | None = None,
+    error_model: str | None = None,
+    samples: int | None = None,
+    steps: int | None = None,
+    decoder_draw: bool = False,
+    minutes: float | None = None,
+) -> Recipe:
+    """The method "auto" stays so, until `suited` knows the prior."""
+    for setting, value in {"recipe": name, "method": method, "forward": forward, "error_model": error_model}.items():
+        require_choice(setting, value)
+    if (samples is not None and samples < 2) or (steps is not None and steps < MIN_STEPS):
+        raise InputError(f"It takes 2 or more samples, and {MIN_STEPS} or more steps.")
+    if minutes is not None and not 0 < minutes < float("inf"):
+        raise InputError(f"minutes is {minutes!r}. Give a finite number above 0.")
+    given: dict[str, Any] = {"method": method, "forward": forward, "error_model": error_model, "samples": samples}
+    recipe = replace(RECIPES[name], **{setting: value for setting, value in given.items() if value is not None})
+    if recipe.printed_prior and recipe.error_model != "none":
+        raise InputError("The paper's recipe has no error model. Leave out --error-model, or use the default recipe.")
+    if recipe.forward == "surrogate" and recipe.error_model == "integrated":
+        raise InputError("The integrated error model needs the solver. Use --error-model sampled, or --forward solver.")
+    if decoder_draw and not (recipe.printed_prior and method in ("auto", "krnet")):
+        raise InputError("--decoder-draw belongs to the paper's KRnet. Add --recipe paper, or leave it out.")
+    draws = max(MIN_DRAWS, recipe.krnet.draws * recipe.samples // RECIPES[name].samples)
+    recipe = replace(recipe, krnet=replace(recipe.krnet, decoder_draw=decoder_draw, draws=draws))
+    if steps or minutes:
+        for sampler in (RECIPES[name].method, "tempered") if method == "auto" else (method,):
+            recipe = replace(recipe, **{sampler: replace(getattr(recipe, sampler), steps=steps, minutes=minutes)})
+    return replace(recipe, krnet=replace(recipe.krnet, until_level=False)) if recipe.krnet.minutes else recipe
+
+
+def suited(recipe: Recipe, prior: Prior) -> Recipe:
+    if recipe.printed_prior and (prior.facies or not isinstance(prior, LearnedPrior)):
+        raise InputError(
+            "The paper's recipe needs a prior that was trained with --likelihood gaussian. "
+            "Name one with --prior, or use the default recipe."
+        )
+    method = recipe.method if recipe.method != "auto" else "tempered" if prior.facies else RECIPES[recipe.name].method
+    if (method == "tempered" or prior.facies) and recipe.error_model not in ("auto", "sampled"):
+        raise InputError(
+            "Facies priors and --method tempered need the sampled error model. Leave out --error-model and --recipe."
+        )
+    if method == "tempered" and recipe.tempered.minutes:
+        raise InputError("Tempered chains, which facies priors use, cool by steps. Give --steps in place of --minutes.")
+    tempered = replace(recipe.tempered, steps=recipe.tempered.steps or TEMPERED.steps, minutes=None)
+    return replace(recipe, method=method, tempered=tempered)
