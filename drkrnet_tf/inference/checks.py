@@ -37,7 +37,7 @@ def check_sampler(draws: Draws) -> Check:
     r_hat = draws.r_hat or 1.0
     finding = f"R-hat is {r_hat:.3f} (it should be below 1.05), and {size} (it should be 100 or more)."
     verdict = _grade(r_hat >= 1.05 or draws.effective_size < 100, r_hat >= 1.3)
-    return Check("chains", LATENT, verdict, finding, "The chains have not mixed. Give them more --steps.")
+    return Check("chains", LATENT, verdict, finding, "The chains have not mixed. Give them more --steps or --minutes.")
 
 
 def check_starts(starts: Starts, all_sampled: bool) -> Check:

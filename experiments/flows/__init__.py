@@ -1,0 +1,1 @@
+"""KRnet against RealNVP, with matched numbers of weights, on distributions that are known exactly."""
