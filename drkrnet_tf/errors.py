@@ -1,5 +1,6 @@
 """The errors that the package raises on purpose. Each message names the cause and the mend."""
 
+from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
@@ -19,3 +20,8 @@ def optional_module(name: str, extra: str) -> Any:
         raise InputError(
             f"This needs the package {name}. Install it with: pip install 'drkrnet-tf[{extra}]'"
         ) from error
+
+
+def listed(items: Sequence[object], most: int = 12) -> str:
+    """The first few, for a message."""
+    return ", ".join(map(str, items[:most])) + (f" and {len(items) - most:,} more" if len(items) > most else "")

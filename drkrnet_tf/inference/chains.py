@@ -1,8 +1,8 @@
 """The loop that runs Markov chains: their warm-up, their length in steps or minutes, and the states that are kept."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from time import monotonic
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +40,7 @@ class Move(NamedTuple):
 def run_chains(name: str, move: Callable[[int, bool], Move], settings: ChainSettings, monitor: Monitor) -> Draws:
     """`move(step, warming)` takes one step, and adapts its size only while `warming`."""
     states, rates, trace = list[np.ndarray](), list[float](), list[float]()
-    started, done, stride, reported = time.monotonic(), 0.0, 1, -1.0
+    started, done, stride, reported = monotonic(), 0.0, 1, -1.0
     with monitor.watch(name) as report:
         while done < 1 or len(states) < MIN_STATES:
             warming = done < 1 - settings.kept
@@ -52,7 +52,7 @@ def run_chains(name: str, move: Callable[[int, bool], Move], settings: ChainSett
                 rates.append(moved.acceptance)
             if len(states) > MAX_STATES:
                 states, stride = states[::2], 2 * stride
-            done = settings.progress(len(trace), time.monotonic() - started)
+            done = settings.progress(len(trace), monotonic() - started)
             if done - reported >= 0.002:
                 report(len(trace), reported := done, {"energy": moved.energy, "step_size": moved.step_size})
     return from_chains(np.array(states), trace, float(np.mean(rates)))

@@ -32,7 +32,7 @@ def check_sampler(draws: Draws) -> Check:
     if draws.importance is not None:
         k = draws.importance.pareto_k
         finding = f"Pareto k is {k:.2f} (it should be below {RELIABLE_K}), and {size} of {draws.points.shape[1]:,}."
-        advice = "KRnet may miss part of the posterior. If no other check fails, try --recipe thorough."
+        advice = "KRnet may miss part of the posterior. If all else is ok, try more --samples, or --recipe thorough."
         return Check("KRnet", LATENT, _grade(k >= RELIABLE_K or draws.effective_size < 50, k >= 1.5), finding, advice)
     r_hat = draws.r_hat or 1.0
     finding = f"R-hat is {r_hat:.3f} (it should be below 1.05), and {size} (it should be 100 or more)."

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from drkrnet_tf.fields.examples import Examples
-from drkrnet_tf.priors.learned import KEPT_TRUTHS, LearnedPrior, through_networks
+from drkrnet_tf.priors.learned import KEPT_TRUTHS, LearnedPrior, NetworkPrior, through_networks
 from drkrnet_tf.priors.linear import LinearPrior, principal_components, projected
 from drkrnet_tf.priors.residual import fit_residual
 from drkrnet_tf.priors.vae import Vae
@@ -45,4 +45,4 @@ def complete_prior(
     record |= {"unexplained_training": unexplained(left[:split]), "unexplained_held_out": both[decoder]}
     if decoder == "linear":
         return LinearPrior(lambda: vae, vae.scaling, {**arrays, "components": components}, residual, record)
-    return LearnedPrior(vae, arrays, residual, record)
+    return NetworkPrior(vae, arrays, residual, record)

@@ -9,7 +9,7 @@ import tensorflow as tf
 from drkrnet_tf.fields.facies import Facies
 from drkrnet_tf.flows.krnet import KRnet
 from drkrnet_tf.priors.facies_vae import FaciesVae
-from drkrnet_tf.priors.learned import LearnedPrior
+from drkrnet_tf.priors.learned import NetworkPrior
 from drkrnet_tf.priors.residual import Residual, stationary
 from drkrnet_tf.training.batches import in_batches
 
@@ -26,7 +26,7 @@ def thresholded(logits: Sequence[tf.Tensor], jitter: Residual, seed: tf.Tensor) 
     return [logit + LOGISTIC * jitter.draw(tf.shape(logit)[0], seeds[k]) for k, logit in enumerate(logits)]
 
 
-class FaciesPrior(LearnedPrior):
+class FaciesPrior(NetworkPrior):
     """A KRnet takes z to a code, and the decoder takes that to each facies' odds. decode(z) is the expected field.
 
     A whole field has the facies that its margins choose. `residual` is the variation within facies, if there is any.

@@ -8,7 +8,7 @@ import tensorflow as tf
 from drkrnet_tf.fields.facies import Facies
 from drkrnet_tf.priors.facies import FaciesPrior, latent_flow
 from drkrnet_tf.priors.facies_vae import FaciesVae
-from drkrnet_tf.priors.learned import LearnedPrior
+from drkrnet_tf.priors.learned import LearnedPrior, NetworkPrior
 from drkrnet_tf.priors.linear import LinearPrior
 from drkrnet_tf.priors.residual import Residual
 from drkrnet_tf.priors.vae import Scaling, Vae
@@ -60,6 +60,6 @@ def read_prior(folder: Path) -> LearnedPrior:
         flow.weights.assign(arrays["flow"])
         prior = FaciesPrior(vae, flow, own, residual, record)
     else:
-        prior = LearnedPrior(vae, own, residual, record)
+        prior = NetworkPrior(vae, own, residual, record)
     prior.folder = folder
     return prior

@@ -1,5 +1,7 @@
 """Priors made from a trained VAE."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -7,24 +9,46 @@ import tensorflow as tf
 
 from drkrnet_tf.priors.prior import Prior
 from drkrnet_tf.priors.residual import Residual
-from drkrnet_tf.priors.vae import Vae
+from drkrnet_tf.priors.vae import Scaling, Vae
 from drkrnet_tf.training.batches import in_batches
 
 KEPT_TRUTHS = 50
 
 
 class LearnedPrior(Prior):
-    """decode(z) is the decoder's mean plus `bias`, the mean residual."""
+    """It has a VAE, which `networks` builds when it is first needed, and `arrays` that are saved with it."""
 
-    def __init__(self, vae: Vae, arrays: dict[str, np.ndarray], residual: Residual, record: dict[str, Any]) -> None:
-        super().__init__(vae.dimension, np.isfinite(vae.scaling.offset), residual, record)
-        self.vae, self.arrays = vae, self._no_dependency(arrays)
+    def __init__(
+        self,
+        networks: Callable[[], Vae],
+        scaling: Scaling,
+        arrays: dict[str, np.ndarray],
+        residual: Residual,
+        record: dict[str, Any],
+    ) -> None:
+        super().__init__(record["dimension"], np.isfinite(scaling.offset), residual, record)
+        self._networks, self._scaling, self.arrays = networks, scaling, self._no_dependency(arrays)
 
-    def decode(self, latent: tf.Tensor) -> tf.Tensor:
-        return self.vae.mean(latent) + self.arrays["bias"]
+    @cached_property
+    def vae(self) -> Vae:
+        return self._networks()
 
     def truths(self, count: int, seed: int) -> np.ndarray:
         return np.random.default_rng(seed).permutation(self.arrays["held_out"])[:count]
+
+    def reconstruct(self, fields: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+
+class NetworkPrior(LearnedPrior):
+    """decode(z) is the decoder's mean plus `bias`, the mean residual."""
+
+    def __init__(self, vae: Vae, arrays: dict[str, np.ndarray], residual: Residual, record: dict[str, Any]) -> None:
+        super().__init__(lambda: vae, vae.scaling, arrays, residual, record)
+        self.vae = vae  # an attribute, so that its variables are saved with a posterior
+
+    def decode(self, latent: tf.Tensor) -> tf.Tensor:
+        return self.vae.mean(latent) + self.arrays["bias"]
 
     def reconstruct(self, fields: np.ndarray) -> np.ndarray:
         return np.where(self.known, through_networks(self.vae, fields)[1] + self.arrays["bias"], np.nan)

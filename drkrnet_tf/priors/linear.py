@@ -4,7 +4,6 @@ On Gaussian fields no network reconstructs better, and this one costs next to no
 """
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ import tensorflow as tf
 
 from drkrnet_tf.fields.examples import Examples
 from drkrnet_tf.priors.learned import LearnedPrior
-from drkrnet_tf.priors.prior import Prior
 from drkrnet_tf.priors.residual import Residual
 from drkrnet_tf.priors.vae import Scaling, Vae
 
@@ -32,14 +30,9 @@ class LinearPrior(LearnedPrior):
         residual: Residual,
         record: dict[str, Any],
     ) -> None:
-        Prior.__init__(self, len(arrays["components"]), np.isfinite(scaling.offset), residual, record)
-        self._networks, self._scaling, self.arrays = networks, scaling, self._no_dependency(arrays)
+        super().__init__(networks, scaling, arrays, residual, record)
         self._mean = (np.nan_to_num(scaling.offset) + arrays["bias"]).astype(np.float32)
         self._components = tf.Variable(arrays["components"], trainable=False)
-
-    @cached_property
-    def vae(self) -> Vae:  # type: ignore[override]
-        return self._networks()
 
     def decode(self, latent: tf.Tensor) -> tf.Tensor:
         return self._mean + tf.reshape(latent @ self._components, [-1, *self.shape])

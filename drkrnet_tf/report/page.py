@@ -4,6 +4,7 @@ from collections import Counter
 
 import numpy as np
 
+from drkrnet_tf.errors import listed
 from drkrnet_tf.fields.facies import Facies
 from drkrnet_tf.inference.diagnostics import Check, Diagnostics
 from drkrnet_tf.physics.problem import KINDS, Problem
@@ -184,8 +185,7 @@ def _fit(problem: Problem, diagnostics: Diagnostics) -> Html:
 def _outliers(names: list[str]) -> Html:
     if not names:
         return join()
-    more = f" and {len(names) - MOST_OUTLIERS:,} more" if len(names) > MOST_OUTLIERS else ""
-    return tag("p", tag("strong", "Outliers: "), ", ".join(names[:MOST_OUTLIERS]), more, ".")
+    return tag("p", tag("strong", "Outliers: "), listed(names, MOST_OUTLIERS), ".")
 
 
 def _convergence(diagnostics: Diagnostics) -> Html:

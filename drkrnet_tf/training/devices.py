@@ -65,10 +65,6 @@ def is_chief() -> bool:
     return _strategy is None or _strategy.extended.should_checkpoint
 
 
-def replica_count() -> int:
-    return _strategy.num_replicas_in_sync if _strategy else 1
-
-
 def normal_rows(shape: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
     """Standard normal noise for a loss's batch. Each example gets the same row however the batch is shared out."""
     replica, count = _place()

@@ -1,4 +1,4 @@
-"""A posterior on disk. docs/results.md lists the files."""
+"""A posterior on disk. docs/outputs.md lists the files."""
 
 import platform
 from contextlib import nullcontext

@@ -23,7 +23,7 @@ runpy.run_module(sys.argv.pop(1), run_name="__main__")
     [
         *((["drkrnet_tf", name, "--help"], 0) for name in main.commands),
         (["drkrnet_tf", "invert", "missing.toml", "--out", "result"], 2),
-        (["experiments.tp1", "--help"], 0),
+        *(([f"experiments.{name}", "--help"], 0) for name in ("tp1", "tables", "flows", "aristoff_bangerth")),
         (["experiments.tp2", "--seed", "-1"], 2),
     ],
 )

@@ -15,6 +15,7 @@ from drkrnet_tf.inference.recipes import RECIPES
 from drkrnet_tf.physics.darcy import Darcy, solve_heads
 from drkrnet_tf.physics.paper import PAPER_PROBLEMS
 from drkrnet_tf.workflows import priors
+from drkrnet_tf.workflows.recipes import choose_recipe
 from drkrnet_tf.workflows.reuse import setup_key
 from experiments import tp1
 from experiments.methods import METHODS
@@ -125,8 +126,8 @@ def test_the_surrogate_with_its_error_counted_agrees_with_the_solver(tiny):
 
 def test_an_experiment_prints_the_table_and_draws_the_figures(tiny, tiny_paper, tmp_path, monkeypatch):
     for key, method in METHODS.items():
-        brief = {"samples": 100, "steps": 400 if "pcn" in key else 40}
-        monkeypatch.setitem(METHODS, key, replace(method, options=method.options | brief))
+        brief = choose_recipe(method.recipe.name, method.recipe.method, samples=100, steps=400 if "pcn" in key else 40)
+        monkeypatch.setitem(METHODS, key, replace(method, recipe=brief))
     monkeypatch.setitem(PAPER_PROBLEMS, "tp1", tiny_paper)
     monkeypatch.setattr(priors, "SHIPPED", tmp_path)
     shutil.copytree(tiny / "prior", tmp_path / "tp1")

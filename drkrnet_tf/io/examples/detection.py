@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from drkrnet_tf.errors import InputError
+from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.io.examples.example import Example
-from drkrnet_tf.io.grids.raster import listed
 
 # ln K in any units: 1e-26 m2 is tighter than rock salt, and 1e13 is beyond gravel in millidarcy.
 _PLAUSIBLE_LNK = (-60.0, 30.0)

@@ -8,9 +8,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from drkrnet_tf.errors import InputError
+from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.io.examples.example import Example
-from drkrnet_tf.io.grids.raster import listed
 
 Scale = Literal["lnk", "k", "log10k"]
 FROM_LNK: dict[str, Callable] = {"lnk": np.asarray, "log10k": lambda lnk: lnk / np.float32(np.log(10)), "k": np.exp}

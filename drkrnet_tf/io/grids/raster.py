@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import DTypeLike
 
-from drkrnet_tf.errors import InputError
+from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.io.limits import require_memory
 
@@ -35,10 +35,6 @@ class Raster:
 
 def size_in_words(shape: Sequence[int]) -> str:
     return f"nx = {shape[-1]}, ny = {shape[-2]}"
-
-
-def listed(items: Sequence[object], most: int = 12) -> str:
-    return ", ".join(map(str, items[:most])) + (f" and {len(items) - most} more" if len(items) > most else "")
 
 
 def require_room(path: Path, dimensions: Sequence[int], bytes_per_value: int = 20) -> None:

@@ -94,8 +94,8 @@ class Section:
             raise self.wrong(key, f"{'a number, or ' * single}two numbers in brackets, as in [10.0, 25.0]")
         return float(pair[0]), float(pair[1])
 
-    def flag(self, key: str, default: bool = False) -> bool:
-        if not isinstance(value := self.get(key, default), bool):
+    def flag(self, key: str) -> bool:
+        if not isinstance(value := self.get(key, False), bool):
             raise self.wrong(key, "true or false, without quotes")
         return value
 

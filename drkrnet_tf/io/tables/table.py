@@ -8,7 +8,7 @@ from itertools import compress
 
 import numpy as np
 
-from drkrnet_tf.errors import InputError
+from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.io.tables.numbers import MISSING, Marks, ambiguous_mark, decimal_mark, parse
 from drkrnet_tf.io.tables.splitting import Row
 from drkrnet_tf.io.tables.writing import unguarded
@@ -80,6 +80,5 @@ class Table:
         return Marks.shown_by(cell for row in self.rows for cell in row.cells)
 
 
-def lines_in_words(lines: Sequence[int], most: int = 10) -> str:
-    more = f" and {len(lines) - most} more" if len(lines) > most else ""
-    return f"line{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:most]))}{more}"
+def lines_in_words(lines: Sequence[int]) -> str:
+    return f"line{'s' * (len(lines) > 1)} {listed(lines, 10)}"
