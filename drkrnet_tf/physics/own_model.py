@@ -27,8 +27,6 @@ class TensorFlowModel:
 class OwnForward(ForwardModel):
     """As for any simulator, inactive cells hold 0, and readings of ln K are taken from the field."""
 
-    is_reentrant = False  # the function may wrap code with a state of its own
-
     def __init__(self, model: TensorFlowModel, problem: Problem) -> None:
         super().__init__()
         self.simulator, seen, grid = model, problem.observations, problem.grid
@@ -51,7 +49,10 @@ class OwnForward(ForwardModel):
             raise InputError(f"For {BATCH} fields, {model} returned shape {shape}. Return ({BATCH}, {wanted}).")
         if gradient is None:
             raise InputError(f"TensorFlow cannot differentiate {model}. Use ops with gradients, or a PythonModel.")
-        self._state = list(self._function.get_concrete_function(fields).variables)  # to be saved with the posterior
+        traced = self._function.get_concrete_function(fields)
+        self._state = list(traced.variables)  # to be saved with the posterior
+        # The function may wrap Python code, or keep a state of its own.
+        self.is_reentrant = not any(op.op_def.is_stateful for op in traced.graph.get_operations())
 
     def __call__(self, fields: tf.Tensor) -> tf.Tensor:
         readings = tf.cast(self._function(tf.where(self._active, fields, 0.0)), tf.float32)

@@ -22,7 +22,7 @@ LABELS = {"hmc": "HMC through KRnet", "krnet": "KRnet alone", "pcn": "pCN"}
 @click.option("--data", type=common.FILE, required=True, help="The 169 readings, in columns x, y and z_hat.")
 @common.out_folder("For theta_mean.txt, results.json, and the posterior with its report.")
 @click.option("--published", type=common.FILE, help="Score against these means, in columns k and mean_theta.")
-@click.option("--minutes", type=common.Number(0, min_open=True), default=5.0, help="How long each method samples.")
+@click.option("--minutes", type=common.Number(0, min_open=True), default=8.0, help="How long each method samples.")
 @click.option("--peers/--no-peers", default=True, help="Also run the flow alone and pCN, for as long.")
 @common.seed_option
 @common.overwrite_option

@@ -60,10 +60,11 @@ def test_the_command_writes_the_means_with_x_fastest(tmp_path, monkeypatch):
     theta[1:3, 4:7] = 0.1
     small = {
         "krnet": replace(thorough.krnet, depth=1, steps=2, nonlinear=False),
-        "hmc": replace(thorough.hmc, chains=4),
+        "hmc": replace(thorough.hmc, chains=32),
     }
     monkeypatch.setitem(RECIPES, "thorough", replace(thorough, **small))
     monkeypatch.setattr("experiments.aristoff_bangerth.benchmark.AVERAGED", 320)
+    monkeypatch.setattr("drkrnet_tf.inference.chains.MIN_STEPS", 10)
     monkeypatch.setattr("drkrnet_tf.save", lambda *_, **__: None)
     rows = np.column_stack([X, Y, Poisson(X, Y)(theta[None])[0]])
     np.savetxt(tmp_path / "data.csv", rows, delimiter=",", header="x,y,z_hat", comments="")

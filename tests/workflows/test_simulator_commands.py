@@ -14,6 +14,7 @@ import pytest
 import tensorflow as tf
 
 import drkrnet_tf as dk
+from drkrnet_tf.physics.own_model import OwnForward
 
 MANUAL = (Path(__file__).parents[2] / "docs/simulators.md").read_text(encoding="utf-8")
 SCRIPT, PYTHON = re.findall(r"```python\n(.*?)```", MANUAL, re.DOTALL)
@@ -122,6 +123,17 @@ def test_calibrate_gives_the_same_scores_in_a_worker_process():
     here, there = (dk.calibrate(problem, truths=2, simulator=model, runs=runs) for runs in (None, dk.Runs(workers=1)))
     assert [row["prior_error"] for row in there.rows] == pytest.approx([row["prior_error"] for row in here.rows])
     assert there.means["error"] == pytest.approx(here.means["error"], rel=0.15)  # the worker draws more samples
+
+
+def test_only_a_function_without_python_inside_is_called_from_several_threads():
+    def python(fields):
+        return tf.py_function(lambda values: values[:, ::4, 3], [fields], tf.float32)
+
+    problem, functions = (
+        dk.read_problem("problem.toml"),
+        (lambda fields: fields[:, ::4, 3], python, tf.function(python)),
+    )
+    assert [OwnForward(dk.TensorFlowModel(one), problem).is_reentrant for one in functions] == [True, False, False]
 
 
 def test_a_problem_and_a_prior_need_no_files():
