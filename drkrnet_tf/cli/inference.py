@@ -25,7 +25,11 @@ recipe_option = choice("recipe", "thorough is for posteriors far from Gaussian; 
     "--samples", type=click.IntRange(2), help="How many fields to draw. By default 1000, or the paper's 2000."
 )
 @click.option("--steps", type=click.IntRange(40), help="The length of each chain, or the most that KRnet may take.")
-@click.option("--minutes", type=common.Number(0, min_open=True), help="Have the sampler run for this long.")
+@click.option(
+    "--minutes",
+    type=common.Number(0, min_open=True),
+    help="Have the sampler run for this long. Chains take 40 steps at least.",
+)
 @choice("forward", "The model in the likelihood. A surrogate is trained first if there is none.")
 @click.option("--surrogate", type=common.FOLDER, help="A trained surrogate's folder.")
 @choice("error_model", "How to count what the latent space leaves out. By default it is chosen for you.")
@@ -69,8 +73,9 @@ def invert(problem_file: Path, out: Path, overwrite: bool, **options: Any) -> No
 @simulator_options
 @run_options
 def calibrate(problem_file: Path, out: Path, truths: int, fields: Path | None, **options: Any) -> None:
-    """Test the error bars, by inverting synthetic truths that the prior was not trained on.
+    """Test the error bars on synthetic truths.
 
+    The truths are fields that the prior was not trained on.
     A simulator's runs are shared among the workers. Otherwise, --workers or --scheduler shares out the truths.
     """
     import numpy as np

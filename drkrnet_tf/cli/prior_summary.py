@@ -15,6 +15,8 @@ def describe_prior(record: dict[str, Any]) -> str:
             f"fields unexplained ({record['unexplained_training']:.0%} in training); the prior draws that part as a "
             f"Gaussian field.\nThe network leaves {both['network']:.1%} and the best linear map {both['linear']:.1%}. "
             f"The default recipe will use the {'network' if record['decoder'] == 'network' else 'linear map'}."
+            + " The network needs more steps to be of use."
+            * (both["network"] > 2 * both["linear"])
         )
     found, kinds = record["likeness"], zip(facies["levels"], facies["spreads"], strict=True)
     names = [f"share of ln K = {level:.3g}" + (f" +- {spread:.2g}" if spread else "") for level, spread in kinds]

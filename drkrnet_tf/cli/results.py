@@ -19,7 +19,7 @@ SHOWN_POINTS = 20
 @out_folder("Where to write points.csv, the maps and their figure.")
 @common.overwrite_option
 def predict(problem_file: Path, result: Path, scenario: Path, out: Path, overwrite: bool) -> None:
-    """Run a result through a new scenario, such as another well or other rates."""
+    """Run a result through a scenario, such as a new well."""
     problem = common.open_problem(problem_file)
     _repeat_doubts(result)
     load_tensorflow()
@@ -56,7 +56,10 @@ def predict(problem_file: Path, result: Path, scenario: Path, out: Path, overwri
 @click.option("--realisations", type=click.IntRange(0), default=10, help="How many samples to write.")
 @common.overwrite_option
 def export(result: Path, out: Path, scale: str | None, **options: Any) -> None:
-    """Write the mean, standard deviation, quantiles and realisations for other programs."""
+    """Write maps and realisations for other programs.
+
+    The maps are the mean, the standard deviation and quantiles.
+    """
     from drkrnet_tf.workflows.exporting import export_result
 
     _repeat_doubts(result)

@@ -1,8 +1,10 @@
 """What a sampler returns."""
 
 from dataclasses import dataclass
+from logging import LogRecord
 
 import numpy as np
+import tensorflow as tf
 import tensorflow_probability as tfp
 
 from drkrnet_tf.inference.importance import Importance
@@ -24,11 +26,20 @@ class Draws:
     starts: Starts | None = None
 
 
+def _matters(record: LogRecord) -> bool:
+    """TFP takes the real part of its autocorrelations by a cast, which TensorFlow warns of."""
+    return "discard the imaginary part" not in record.getMessage()
+
+
 def from_chains(states: np.ndarray, trace: list[float], acceptance_rate: float) -> Draws:
     """`states` is (steps, chains, dimension). Both figures are the worst coordinate's, with each chain split in two."""
     halves = np.concatenate(np.split(states[len(states) % 2 :].astype(float), 2), axis=1)
     r_hat = np.sqrt(tfp.mcmc.potential_scale_reduction(halves).numpy())  # TFP gives the ratio of variances
-    size = tfp.mcmc.effective_sample_size(halves, filter_beyond_positive_pairs=True, cross_chain_dims=1).numpy()
+    tf.get_logger().addFilter(_matters)
+    try:
+        size = tfp.mcmc.effective_sample_size(halves, filter_beyond_positive_pairs=True, cross_chain_dims=1).numpy()
+    finally:
+        tf.get_logger().removeFilter(_matters)
     return Draws(
         states.swapaxes(0, 1),
         trace,

@@ -37,7 +37,7 @@ def calibration_figure(
 def _draw_coverage(axes: Axes, levels: np.ndarray, coverage: np.ndarray) -> None:
     low, high = np.quantile(coverage, [0.1, 0.9], axis=0)
     axes.plot([0, 1], [0, 1], "--", color=INK, lw=1, label="Perfect calibration")
-    axes.plot(levels, coverage.mean(axis=0), "o-", color=BLUE, ms=3.5, label=f"Mean of {len(coverage)} truths")
+    axes.plot(levels, coverage.mean(axis=0), "o-", color=BLUE, ms=3.5, label="Mean over the truths")
     axes.fill_between(levels, low, high, color=SKY, alpha=0.35, lw=0, label="Middle 80% of the truths")
     axes.text(0.97, 0.04, "Below the line: overconfident", ha="right", fontsize=SMALL, color=GREY)
     axes.set(xlim=(0, 1), ylim=(0, 1))

@@ -9,7 +9,7 @@ from matplotlib.patheffects import withStroke
 
 from drkrnet_tf.physics.flow_model import FlowModel, Well
 from drkrnet_tf.physics.problem import Observations
-from drkrnet_tf.report.labels import name_points
+from drkrnet_tf.report.labels import MOST, name_points
 from drkrnet_tf.report.style import DPI, INK, KIND_NAMES, RED
 
 # Marker and relative size. Squares go first and largest, so that a circle at the same point still shows.
@@ -60,8 +60,15 @@ def all_wells(flow: FlowModel) -> list[Well]:
     return [*flow.wells, *(well for test in flow.tests for well in test.wells)]
 
 
-def name_wells(axes: Axes, wells: Sequence[Well]) -> None:
-    name_points(axes, list(dict.fromkeys((well.name, well.x, well.y) for well in wells)))
+def name_wells(axes: Axes, wells: Sequence[Well], sensors: Observations | None = None) -> None:
+    """Sensors are named too if they are few, once for each place that has no well."""
+    named = list(dict.fromkeys((well.name, well.x, well.y) for well in wells))
+    places: dict[tuple[float, float], str] = {}
+    for name, x, y in zip(sensors.names, sensors.x, sensors.y, strict=True) if sensors else ():
+        places.setdefault((x, y), name)
+    taken = {(x, y) for _, x, y in named}
+    others = [(name, x, y) for (x, y), name in places.items() if (x, y) not in taken]
+    name_points(axes, named + others if len(named + others) <= MOST else named)
 
 
 def draw_all_wells(axes: Axes, flow: FlowModel, *, named: bool) -> list[Line2D]:

@@ -7,8 +7,9 @@ from matplotlib.ticker import MaxNLocator
 
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.physics.flow_model import FlowModel
+from drkrnet_tf.physics.problem import Observations
 from drkrnet_tf.report.maps import Map, add_legend, columns_for, map_sheet
-from drkrnet_tf.report.markers import draw_all_wells
+from drkrnet_tf.report.markers import all_wells, draw_all_wells, draw_sensors, name_wells
 from drkrnet_tf.report.scales import CHANCE_COLOURS, HEAD_COLOURS, SHARE_COLOURS, SPREAD_COLOURS, Scale, spanning
 
 TRIM = 0.002
@@ -16,6 +17,7 @@ TRIM = 0.002
 
 def prediction_figure(
     flow: FlowModel,
+    points: Observations,
     quantiles: dict[float, np.ndarray],
     drawdown_median: np.ndarray,
     probability: np.ndarray | None,
@@ -43,8 +45,10 @@ def prediction_figure(
     for axes, values in zip(panels, (low, median, high), strict=False):
         _draw_contours(axes, flow.grid, values, heads)
     for axes in panels:
-        entries = draw_all_wells(axes, flow, named=axes is panels[1])
-    add_legend(figure, entries, 2)
+        entries = [*draw_all_wells(axes, flow, named=False), *draw_sensors(axes, points)]
+    name_wells(panels[1], all_wells(flow), points)
+    entries[-1].set_label("Reported in points.csv")
+    add_legend(figure, entries, 3)
     return figure
 
 

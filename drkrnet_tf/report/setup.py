@@ -28,7 +28,7 @@ def setup_figure(problem: Problem) -> Figure:
         *(_draw_sides(axes, flow) if problem.has_flow else []),
         *_draw_cells(axes, flow),
         *draw_sensors(axes, problem.observations),
-        *_draw_wells(axes, flow),
+        *_draw_wells(axes, problem),
     ]
     add_legend(figure, entries, 2, _note(flow) if problem.has_flow else "Boundaries and sources are the simulator's.")
     return figure
@@ -85,7 +85,8 @@ def _span(values: np.ndarray, digits: int) -> str:
     return " to ".join(dict.fromkeys(f"{value:z.{digits}g}" for value in (values.min(), values.max())))
 
 
-def _draw_wells(axes: Axes, flow: FlowModel) -> list[Line2D]:
+def _draw_wells(axes: Axes, problem: Problem) -> list[Line2D]:
+    flow = problem.flow
     groups = [flow.wells, *(test.wells for test in flow.tests)]
     colours = [INK, *colours_of_tests(len(flow.tests))]
     # A well that serves several tests shows as nested triangles, the first test outermost.
@@ -93,7 +94,7 @@ def _draw_wells(axes: Axes, flow: FlowModel) -> list[Line2D]:
     for wells, colour in zip(groups, colours, strict=True):
         to_come.subtract((well.x, well.y) for well in wells)
         draw_wells(axes, wells, colour, [WELL_SIZE + 1 + 5 * min(to_come[well.x, well.y], 3) for well in wells])
-    name_wells(axes, all_wells(flow))
+    name_wells(axes, all_wells(flow), problem.observations)
 
     entries = well_keys(all_wells(flow), "white")
     if flow.wells:

@@ -47,7 +47,7 @@ def observation_table(problem: Problem, diagnostics: Diagnostics) -> Html:
         )
     count = len(observations)
     summary = f"All {count} observations" if count <= MOST_ROWS else f"{MOST_ROWS} of the {count:,} observations"
-    header = ("Name", "Kind", "Test", "x", "y", "Observed", "Predicted", "Noise", "Residual")
+    header = ("Name", "Kind", "Test", "x", "y", "Observed", "Predicted", "Noise", "Residual if left out, in sd")
     return tag("details", tag("summary", f"{summary}, worst fit first"), table(header, rows, "readings"))
 
 

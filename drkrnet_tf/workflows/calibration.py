@@ -42,7 +42,7 @@ class Calibration:
         others = f" ({self.left_out} more failed in the simulator, and were left out)" if self.left_out else ""
         facies = "  Facies wrong          {facies_wrong:.1%}, with a Brier score of {brier:.3f}\n"
         return (
-            f"Means over {count} synthetic truths{others}:\n"
+            f"Means over {count} synthetic truth{'s' * (count != 1)}{others}:\n"
             f"  Error in ln K (rms)   {means['error']:.3f}, against {means['prior_error']:.3f} for the prior mean\n"
             f"  CRPS                  {means['crps']:.3f}\n"
             f"{facies.format(**means) if 'brier' in means else ''}"

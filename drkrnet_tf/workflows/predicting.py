@@ -62,7 +62,7 @@ def predict(
         prediction = _run(flow, change, samples, notes)
         if folder is not None:
             with whole_folder(Path(folder), "prediction.json") as partial:
-                _write(prediction, change.flow, partial)
+                _write(prediction, change, partial)
     return prediction
 
 
@@ -79,14 +79,15 @@ def _run(flow: FlowModel, change: Scenario, samples: np.ndarray, notes: tuple[st
     return Prediction(places | _summary(at_points, rule), maps, label, notes)
 
 
-def _write(prediction: Prediction, flow: FlowModel, folder: Path) -> None:
-    maps, label = prediction.maps, prediction.threshold
+def _write(prediction: Prediction, change: Scenario, folder: Path) -> None:
+    maps, label, flow = prediction.maps, prediction.threshold, change.flow
     write_table(folder / "points.csv", prediction.points)
     for name, values in maps.items():
         write_array(folder / f"{name}.npy", values)
         write_fields(folder / f"{name}.asc", values, flow.grid, format="esri")
     heads = {share: maps[quantile_name("head", share)] for share in QUANTILES}
-    figure = prediction_figure(flow, heads, maps["drawdown_q50"], maps.get("probability"), label)
+    points = Observations.heads_at(change.names, change.x, change.y)
+    figure = prediction_figure(flow, points, heads, maps["drawdown_q50"], maps.get("probability"), label)
     save_figure(figure, folder / "prediction.png")
     write_record(folder / "prediction.json", "prediction", {"threshold": label, "notes": prediction.notes})
 

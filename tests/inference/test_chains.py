@@ -31,6 +31,12 @@ def test_a_budget_that_compiling_uses_up_still_warms_up_and_keeps_states(monkeyp
     assert (kept, warm) == (list(range(10, 40)), list(range(10)))
 
 
+def test_the_figures_of_chains_come_without_a_warning(monkeypatch, caplog):
+    with caplog.at_level("WARNING", "tensorflow"):
+        counted(ChainSettings(2, 40, 0.5), monkeypatch)
+    assert not caplog.records
+
+
 def test_a_long_chain_is_thinned_evenly_to_its_end(monkeypatch):
     monkeypatch.setattr(chains, "MAX_STATES", 100)
     assert counted(ChainSettings(2, 1000, 0.75), monkeypatch)[0] == list(range(250, 1000, 8))

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from drkrnet_tf.fields.statistics import variogram
+from drkrnet_tf.physics.problem import Observations
 from drkrnet_tf.report.calibration import calibration_figure
 from drkrnet_tf.report.comparison import method_figures, samples_figure, surrogate_figure
 from drkrnet_tf.report.fit import fit_figure, outlier_indices, residual_figure
@@ -76,7 +77,9 @@ def test_calibration_draws_the_mean_coverage_and_a_histogram_for_each_entry():
 def test_predicted_quantiles_share_a_scale_and_probability_runs_from_zero_to_one(site, samples, threshold):
     head, zeros = 312 + samples[0], np.zeros(site.grid.shape)
     quantiles = {0.05: head - 1, 0.5: head, 0.95: head + 1}
-    figure = prediction_figure(site.flow, quantiles, zeros, zeros + 0.3 if threshold else None, threshold)
+    points = Observations.heads_at(("Pond",), site.grid.x_centres[2:3], site.grid.y_centres[2:3])
+    figure = prediction_figure(site.flow, points, quantiles, zeros, zeros + 0.3 if threshold else None, threshold)
+    assert "Pond" in [text.get_text() for axes in figure.axes for text in axes.texts]
     figure.draw_without_rendering()
     maps = list(images(figure).values())
     assert len({image.get_clim() for image in maps[:3]}) == 1

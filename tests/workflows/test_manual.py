@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-import drkrnet_tf as dk
 from drkrnet_tf.cli.main import main
 from drkrnet_tf.inference.recipes import RECIPES
 
@@ -57,7 +56,7 @@ def test_the_first_python_example(tiny, tmp_path, monkeypatch):
 def test_hmc_through_even_a_poor_flow_gives_the_bent_posterior_of_the_example(monkeypatch):
     thorough = RECIPES["thorough"]
     monkeypatch.setitem(RECIPES, "thorough", replace(thorough, krnet=replace(thorough.krnet, depth=2, steps=10)))
-    exec(python_of("python.md")[1], found := {"dk": dk, "np": np})
+    exec(python_of("python.md")[1], found := {})
     cells = np.array(np.meshgrid(*[np.linspace(-6, 6, 1200)] * 2)).reshape(2, -1)
     weights = np.exp(-np.sum(cells**2, 0) / 2 - (1 / np.exp(-cells).mean(0) - 0.8) ** 2 / 0.02)
     exact = [np.average(values, weights=weights) for values in (np.exp(cells[0]), cells[0], cells[0] > 1)]
@@ -68,7 +67,7 @@ def test_hmc_through_even_a_poor_flow_gives_the_bent_posterior_of_the_example(mo
 
 
 def test_the_flow_of_the_example_nears_the_entropy_of_its_points():
-    exec(python_of("python.md")[2], found := {"dk": dk, "np": np})
+    exec(python_of("python.md")[2], found := {})
     assert -np.mean(found["log_density"]) == pytest.approx(np.log(2 * np.pi * np.e * 0.2), abs=0.1)
 
 

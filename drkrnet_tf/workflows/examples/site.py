@@ -78,7 +78,7 @@ y = 4391280.0
 
 [threshold]
 quantity = "drawdown"
-above = 0.2
+above = 0.14
 """
 TESTS: dict[str, list] = {
     "well": ["A", "B", "C"],
