@@ -94,7 +94,13 @@ class Variational:
         schedule = Schedule(settings.batch_size, settings.learning_rate, settings.steps, settings.minutes)
         if settings.fixed_draws:
             cycle, steady = settings.fixed_draws // settings.batch_size, replace(schedule, decay=False)
-            history = self._trainer.run(lambda step: noise(step % cycle), steady, seed=seed, monitor=monitor)
+            try:
+                history = self._trainer.run(lambda step: noise(step % cycle), steady, seed=seed, monitor=monitor)
+            except NumericalError as error:
+                raise NumericalError(
+                    "KRnet diverged. The paper's learning rate can throw it to fields that cannot be solved. "
+                    "Use the default recipe, or --method pcn; if those fail too, check the prior and the units."
+                ) from error
         else:
             pace = partial(until_level, window) if settings.until_level else None
             history = self._trainer.run(noise, replace(schedule, clip=10.0), seed=seed, monitor=monitor, pace=pace)

@@ -31,12 +31,15 @@ def _row(problem: str, method: str, dimension: int | None = None, printed: Any =
 
 
 def _ablation() -> list[Row]:
-    """Each row keeps the changes above it, so the last change gives the default recipe."""
+    """Each row keeps the changes above it, so the last change gives the default recipe.
+
+    The flow comes first, since the paper's training throws it to fields that the solver cannot solve.
+    """
     changes: list[tuple[str, str, dict[str, Any]]] = [
+        ("flow", "the default's small flow and training", {"krnet": DEFAULT.krnet, "samples": DEFAULT.samples}),
         ("solver", "the solver in place of the surrogate", {"forward": "solver"}),
         ("linear", "the linear prior in place of the VAE", {"printed_prior": False}),
         ("start", "a Gaussian start", {"gaussian_start": True}),
-        ("flow", "the default's small flow and training", {"krnet": DEFAULT.krnet, "samples": DEFAULT.samples}),
         ("sampled", "the sampled error model, and completion", {"error_model": "sampled"}),
         ("integrated", "the integrated error model in its place", {"error_model": DEFAULT.error_model}),
     ]

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from drkrnet_tf.errors import InputError
+from drkrnet_tf.errors import InputError, NumericalError
 from drkrnet_tf.physics.paper import PAPER_PROBLEMS
 from drkrnet_tf.storage.records import read_record, write_record
 from drkrnet_tf.training.monitor import Monitor
@@ -65,7 +65,11 @@ def _work(title: str, tasks: Sequence[Callable[[], str]], jobs: int) -> None:
 def _invert(row: Row, seed: int, out: Path) -> str:
     problem, truth = draw_problem(PAPER_PROBLEMS[row.problem], seed)
     surrogate = locate(row.problem) / "surrogate" if row.method.recipe.forward == "surrogate" else None
-    samples, record = row.method.run(problem, prior_folder(row, out), seed, Monitor(), surrogate)
-    record |= scored(samples, truth)
+    try:
+        samples, record = row.method.run(problem, prior_folder(row, out), seed, Monitor(), surrogate)
+        record |= scored(samples, truth)
+        outcome = f"error {record['error']:.3f}"
+    except NumericalError as error:  # that is a finding, and the other runs go on
+        record, outcome = {"failure": str(error)}, f"failed: {error}"
     write_record(run_file(row, seed, out), "experiment", {**record, "versions": versions()})
-    return f"{row.key}, seed {seed}, error {record['error']:.3f}"
+    return f"{row.key}, seed {seed}, {outcome}"

@@ -27,14 +27,20 @@ def inversions(name: str, rows: list[Row], truths: int, out: Path) -> str:
     return f"## {TITLES[name]}\n\n{table(lines, columns)}"
 
 
-def _line(row: Row, runs: list[dict[str, Any]]) -> dict[str, str]:
+def _line(row: Row, tried: list[dict[str, Any]]) -> dict[str, str]:
+    runs = [run for run in tried if "failure" not in run]
+    failures = f" ({len(tried) - len(runs)} failed)" * (len(runs) < len(tried))
+    line = {"method": row.method.label + failures, "d": str(row.dimension)}
+    if not runs:
+        return line
+
     def each(key: str) -> list[float]:
         return [run[key] for run in runs]
 
-    line = {"method": row.method.label, "d": str(row.dimension), "error": spread(each("error"), ".3f")}
+    line["error"] = spread(each("error"), ".3f")
     line |= {"minutes": spread(each("cpu_minutes"), ".2f"), "CRPS": f"{np.mean(each('crps')):.3f}"}
     line |= {"coverage": f"{np.mean(each('coverage90')):.2f}", "χ²": f"{np.median(each('chi_square')):,.1f}"}
-    line["ok"] = f"{sum(run['verdict'] == 'ok' for run in runs)}/{len(runs)}"
+    line["ok"] = f"{sum(run['verdict'] == 'ok' for run in runs)}/{len(tried)}"
     if runs[0]["acceptance_rate"] is not None:
         line["accepted"] = spread(100 * np.array(each("acceptance_rate")), ".0f") + "%"
     if row.printed:

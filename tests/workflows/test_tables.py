@@ -4,11 +4,13 @@ from contextlib import nullcontext
 from dataclasses import asdict, replace
 from itertools import pairwise
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
 
+from drkrnet_tf.errors import NumericalError
 from drkrnet_tf.inference.recipes import RECIPES
 from drkrnet_tf.physics.paper import PAPER_PROBLEMS
 from drkrnet_tf.workflows import priors
@@ -44,4 +46,7 @@ def test_the_command_does_only_what_is_missing(tiny, tiny_paper, tmp_path, monke
     errors = [json.loads(path.read_text())["error"] for path in tmp_path.glob("inversions/*")]
     row = (tmp_path / "tables.md").read_text(encoding="utf-8").split("| Brief")[1]
     assert f"| {np.mean(errors):.3f} ± {np.std(errors, ddof=1):.3f} | 0.401 " in row and "| 31% " in row
+    monkeypatch.setattr("experiments.methods.follow_recipe", Mock(side_effect=NumericalError("Diverged.")))
+    printed = run("--truths", "3").output
+    assert "Brief (1 failed)" in printed and f"| {np.mean(errors):.3f} ± " in printed
     assert "begun with --prior-steps 2500" in run("--prior-steps", "9").output
