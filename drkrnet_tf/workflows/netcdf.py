@@ -13,9 +13,15 @@ from drkrnet_tf.storage.atomic import whole_file
 
 
 class _PatientFile(io.FileIO):
-    """HDF5 does not survive a full disk, so it is told nothing, and the failure is kept until it has finished."""
+    """HDF5 does not survive a full disk, so it is told nothing, and the failure is kept until it has finished.
 
-    failure: OSError | None = None
+    It reads back some of what it wrote, and crashes if that is missing. So what the disk refuses stays in memory.
+    """
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "w+")
+        self.failure: OSError | None = None
+        self._refused: list[tuple[int, bytes]] = []
 
     def write(self, data: Any) -> int:
         rest = whole = memoryview(data).cast("B")
@@ -24,7 +30,21 @@ class _PatientFile(io.FileIO):
                 rest = rest[super().write(rest) :]
         except OSError as error:
             self.failure = error
+        if rest:
+            self._refused.append((self.tell(), bytes(rest)))
+            self.seek(len(rest), io.SEEK_CUR)
         return len(whole)
+
+    def readinto(self, buffer: Any) -> int:
+        view, start = memoryview(buffer).cast("B"), self.tell()
+        found = super().readinto(view) or 0
+        view[found:] = bytes(len(view) - found)
+        for place, data in self._refused:
+            first, last = max(start, place), min(start + len(view), place + len(data))
+            if first < last:
+                view[first - start : last - start] = data[first - place : last - place]
+        self.seek(start + len(view))
+        return len(view)
 
     def truncate(self, size: int | None = None) -> int:
         try:
@@ -35,7 +55,7 @@ class _PatientFile(io.FileIO):
 
 
 def write_netcdf(path: Path, posterior: Posterior, seen: Observations) -> None:
-    with whole_file(path) as partial, _PatientFile(partial, "w+") as file:
+    with whole_file(path) as partial, _PatientFile(partial) as file:
         try:
             _tree(posterior, seen).to_netcdf(file, engine="h5netcdf", write_inherited_coords=True)
         finally:

@@ -56,6 +56,7 @@ class FrontFinder(Vae):
 def test_a_network_that_unrolls_a_curve_is_preferred():
     fields = np.tanh(np.arange(8) - np.random.default_rng(0).uniform(0, 7, (600, 1, 1))) * np.ones((8, 1))
     training, held_out = split_examples(fields, None, 0)
-    record = complete_prior(FrontFinder(Scaling.of(training), 1, "compact"), training, held_out, 0, {}).record
+    vae = FrontFinder(Scaling.of(training), 1, "compact")
+    record = complete_prior(vae, training, held_out, 0, {"dimension": 1}).record
     assert record["decoder"] == "network"
     assert record["unexplained_held_out"] < 1e-4 < 0.1 < record["unexplained_by_decoder"]["linear"]

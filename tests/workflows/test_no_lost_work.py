@@ -7,7 +7,7 @@ import tensorflow as tf
 
 import drkrnet_tf as dk
 from drkrnet_tf.training.export import export
-from drkrnet_tf.workflows.netcdf import write_netcdf
+from drkrnet_tf.workflows.netcdf import _PatientFile, write_netcdf
 
 pytestmark = pytest.mark.xdist_group("tiny")
 
@@ -94,3 +94,14 @@ def test_a_full_disk_is_named_when_hdf5_is_the_writer(tiny, tmp_path, room):
     with pytest.raises(dk.InputError, match=r"posterior.nc: cannot be written \(File too large\)"), room_for(room):
         write_netcdf(tmp_path / "posterior.nc", posterior, seen)
     assert not list(tmp_path.iterdir())
+
+
+def test_hdf5_can_read_back_what_a_full_disk_refused(tmp_path):
+    with _PatientFile(tmp_path / "file") as file, room_for(4):
+        file.write(b"abcdef")
+        file.write(b"gh")
+        file.seek(1)
+        file.write(b"B")
+        file.seek(0)
+        file.readinto(found := bytearray(b"?" * 10))
+    assert found == b"aBcdefgh\0\0" and file.failure
