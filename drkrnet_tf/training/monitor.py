@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 from tqdm import tqdm
 
+from drkrnet_tf.progress import progress_bar
 from drkrnet_tf.training.export import tensorflow_writing
 
 Pictures = Callable[[], Mapping[str, np.ndarray]]
@@ -18,7 +19,7 @@ Report = Callable[[int, float, Mapping[str, float]], None]
 
 @dataclass(frozen=True)
 class Monitor:
-    """`progress` shows a bar where there is a terminal. `logs` is the folder for TensorBoard."""
+    """`progress` shows how far it has got. `logs` is the folder for TensorBoard."""
 
     progress: bool = False
     logs: Path | None = None
@@ -33,14 +34,11 @@ class Monitor:
         folder = (self.logs or Path()) / name
         with tensorflow_writing(folder):
             writer = tf.summary.create_file_writer(str(folder)) if self.logs else None
-        layout = "{desc:10} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-        bar = tqdm(desc=name, total=100, bar_format=layout, leave=False, disable=None if self.progress else True)
         tenths = 0
 
         def report(step: int, done: float, figures: Mapping[str, float]) -> None:
             nonlocal tenths
-            bar.set_postfix(dict(list(figures.items())[:1]), refresh=False)
-            bar.update(min(100.0, 100 * done) - bar.n)
+            advance(done, next(f"{key} {value:.4g}" for key, value in figures.items()))
             if writer is None:
                 return
             with tensorflow_writing(folder), writer.as_default(step=step):
@@ -52,9 +50,9 @@ class Monitor:
                         tf.summary.image(f"{name}/{key}", _grey(fields), max_outputs=len(fields))
 
         try:
-            yield report
+            with progress_bar(name, self.progress) as advance:
+                yield report
         finally:
-            bar.close()
             if writer is not None:
                 with suppress(tf.errors.OpError):  # the last few points are not worth the run
                     writer.close()

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from drkrnet_tf.errors import InputError, NumericalError
 from drkrnet_tf.fields import scores
@@ -16,6 +15,7 @@ from drkrnet_tf.inference.emulation import Emulation
 from drkrnet_tf.inference.inversion import Inversion
 from drkrnet_tf.inference.recipes import Recipe
 from drkrnet_tf.physics.problem import Problem
+from drkrnet_tf.progress import progress_bar
 from drkrnet_tf.simulators.processes import Failure
 from drkrnet_tf.simulators.runner import Runner
 from drkrnet_tf.simulators.workers import Runs, working
@@ -66,9 +66,10 @@ def calibrate(
         if runs and (runs.workers or runs.scheduler) and not isinstance(exact, Runner):
             scored = _shared_out(_Trials(problem, _by_name(inversion, prior), chosen, simulator), trials, runs)
         rows: dict[int, dict[str, Any]] = {}
-        with closing(scored):
-            for index, row in tqdm(scored, "truths", len(trials), leave=False, disable=None if progress else True):
+        with closing(scored), progress_bar("truths", progress) as advance:
+            for index, row in scored:
                 rows[index] = row
+                advance(len(rows) / len(trials), f"{len(rows)} of {len(trials)}")
                 calibration = Calibration([rows[i] for i in sorted(rows)], len(fields) - len(trials))
                 if folder is not None:
                     calibration.write(Path(folder), settings, RECORD if len(rows) == len(trials) else UNFINISHED)

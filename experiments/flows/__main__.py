@@ -4,9 +4,9 @@ from itertools import product
 
 import click
 import numpy as np
-from tqdm import tqdm
 
 from drkrnet_tf.cli import common
+from drkrnet_tf.progress import progress_bar
 from drkrnet_tf.startup import load_tensorflow
 from experiments.markdown import spread, table
 
@@ -20,9 +20,11 @@ def main(seeds: int, steps: int) -> None:
     from experiments.flows.contest import FLOWS, RATES, TASKS, divergence, matched
 
     lines = {name: {"flow": name, "weights": f"{matched(name, 0).weights.shape[0]:,}"} for name in FLOWS}
-    for name, task in tqdm(list(product(FLOWS, TASKS)), leave=False, disable=None):
-        by_rate = [[divergence(name, task, seed, steps, rate) for seed in range(seeds)] for rate in RATES]
-        lines[name][task] = spread(min(by_rate, key=lambda found: float(np.mean(found))), ".3f")
+    with progress_bar("flows", shown=True) as advance:
+        for count, (name, task) in enumerate(product(FLOWS, TASKS), 1):
+            by_rate = [[divergence(name, task, seed, steps, rate) for seed in range(seeds)] for rate in RATES]
+            lines[name][task] = spread(min(by_rate, key=lambda found: float(np.mean(found))), ".3f")
+            advance(count / (len(FLOWS) * len(TASKS)), task)
     click.echo(table(list(lines.values())))
     click.echo(f"KL divergence in nats, as mean ± standard deviation over {seeds} seed(s). Lower is better.")
 
