@@ -11,8 +11,6 @@ from drkrnet_tf.physics.flow_model import FlowModel
 
 KINDS = ("head", "drawdown", "lnk", "other")
 NO_TEST = -1
-NO_READING = (-999.0, -999.9, -999.99, -9999.0, -99999.0)
-HUGE = 1e20  # MODFLOW writes 1e30 for a dry cell
 
 
 @dataclass(frozen=True, eq=False)

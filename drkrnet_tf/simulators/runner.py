@@ -7,10 +7,11 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from tqdm import tqdm
 
 from drkrnet_tf.errors import InputError, NumericalError
-from drkrnet_tf.physics.problem import HUGE, NO_READING, Problem
+from drkrnet_tf.fields.no_data import HUGE, MARKS
+from drkrnet_tf.physics.problem import Problem
+from drkrnet_tf.progress import progress_bar
 from drkrnet_tf.simulators.processes import Failure
 from drkrnet_tf.simulators.simulator import RunFailed, Simulator
 from drkrnet_tf.simulators.store import FORWARD, Run, RunStore
@@ -70,14 +71,14 @@ class Runner:
         for index, (field, row) in enumerate(tasks):
             if index not in done:
                 alike.setdefault((field.tobytes(), row), []).append(index)
-        groups, shown = list(alike.values()), None if self._progress else True
+        groups = list(alike.values())
         self.tally.update({"forward" if tasks[0][1] == FORWARD else "adjoint": len(tasks)})
         self.tally.update(reused=len(tasks) - len(groups))
-        with tqdm(desc=label, total=len(tasks), initial=len(tasks) - len(groups), leave=False, disable=shown) as bar:
+        with progress_bar(label, self._progress, len(done) / len(tasks)) as advance:
             for number, result in self._apply([tasks[group[0]] for group in groups]):
                 self.store.keep(run := Run(*tasks[groups[number][0]], result))
                 done |= dict.fromkeys(groups[number], run)
-                bar.update()
+                advance(len(done) / len(tasks), f"{len(done):,} of {len(tasks):,}")
                 if all(index in done and isinstance(done[index].result, Failure) for index in range(HOPELESS)):
                     break
         failed = [run for _, run in sorted(done.items()) if isinstance(run.result, Failure)]
@@ -110,7 +111,7 @@ def _run_once(simulator: Simulator, task: tuple[np.ndarray, int]) -> np.ndarray:
             raise RunFailed("The adjoint is not finite.")
         return np.where(simulator.active, gradient, 0).astype(np.float32)
     values = _numbers(simulator.predict(field), (len(names),), "simulator")
-    if (faulty := ~(np.abs(values) < HUGE) | np.isclose(values[:, None], NO_READING, rtol=1e-7).any(1)).any():
+    if (faulty := ~(np.abs(values) < HUGE) | np.isclose(values[:, None], MARKS, rtol=1e-7).any(1)).any():
         raise RunFailed(f"It gave {values[faulty][0]:g} for {names[faulty.argmax()]!r}, which is not a prediction.")
     return values
 

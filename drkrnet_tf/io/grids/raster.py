@@ -13,12 +13,11 @@ from numpy.typing import DTypeLike
 
 from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.fields.grid import Grid
+from drkrnet_tf.fields.no_data import HUGE, MARKS
 from drkrnet_tf.io.limits import require_memory
 
 Shape = tuple[int, int]
 
-_NO_DATA = (-999.0, -999.99, -9999.0, -99999.0, -9966699.0)  # the last is that of SGeMS
-_HUGE = 1e20  # GSLIB's 1e21, MODFLOW's 1e30, netCDF's 1e37 and the largest float32 all mean no data
 _REALISATION = re.compile(r"(.*(?:real|sim|sample|draw|layer|field|arr)\D*)\d+\D*", re.IGNORECASE)
 
 
@@ -53,8 +52,8 @@ def float_type(dtype: DTypeLike) -> np.dtype:
 
 def blank_no_data(values: np.ndarray) -> np.ndarray:
     """Put NaN, in place, for the customary no-data marks. For formats that cannot declare their own."""
-    blank = (values >= _HUGE) | (values <= -_HUGE)
-    for mark in _NO_DATA:
+    blank = (values >= HUGE) | (values <= -HUGE)
+    for mark in MARKS:
         blank |= values == mark
     values[blank] = np.nan
     return values

@@ -6,6 +6,7 @@ from dataclasses import fields
 import numpy as np
 
 from drkrnet_tf.errors import InputError
+from drkrnet_tf.fields.no_data import HUGE, MARKS
 from drkrnet_tf.io.limits import MAX_OBSERVATIONS
 from drkrnet_tf.io.problem.columns import NAMES, PLACE, TESTS, Roles
 from drkrnet_tf.io.problem.facies_logs import facies_readings, is_facies_log, read_facies_log
@@ -15,7 +16,7 @@ from drkrnet_tf.io.problem.section import Section, suggestion
 from drkrnet_tf.io.tables.headings import key, spelling, unit
 from drkrnet_tf.io.tables.numbers import MISSING
 from drkrnet_tf.physics.flow_model import PumpingTest
-from drkrnet_tf.physics.problem import HUGE, KINDS, NO_READING, NO_TEST, Observations
+from drkrnet_tf.physics.problem import KINDS, NO_TEST, Observations
 
 _VALUES = ("obsval", "observed", "measured", "reading", "measurement", "observation", "observedvalue")
 _KIND_WORDS = {
@@ -72,7 +73,7 @@ def _readings(section: Section, need_values: bool, details: Roles) -> Records:
 def _values(records: Records) -> np.ndarray:
     values = records.numbers("value", blanks=True)
     written = values / (records.section.section("scale").number("value", 1.0) or 1.0)
-    marks = np.isclose(written[:, None], NO_READING, rtol=1e-12).any(1) | (np.abs(written) >= HUGE)
+    marks = np.isclose(written[:, None], MARKS, rtol=1e-12).any(1) | (np.abs(written) >= HUGE)
     return np.where(marks, np.nan, values)
 
 

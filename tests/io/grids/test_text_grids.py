@@ -89,6 +89,7 @@ def test_a_file_that_shows_its_shape_needs_none(file, spelling):
         ESRI + "NODATA_value -5\n" + NORTH_FIRST,
         ESRI + "NODATA_value -3.4028234663852886e+38\n" + NORTH_FIRST.replace("-5", "-3.402823e38"),
         ESRI + NORTH_FIRST.replace("-5", "-9999"),
+        NORTH_FIRST.replace("-5", "-999.9"),
         "3 2 1\n1\nk\n" + COLUMN.replace("-5", "-9966699"),
         "ACTNUM\n4*1 0 1 /\n" + PERMX,
         PERMX.replace("-5", "1*"),
