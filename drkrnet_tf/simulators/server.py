@@ -21,10 +21,10 @@ class UMBridgeModel(Simulator):
 
     def __init__(self, url: str, model: str | None = None, config: Mapping[str, Any] | None = None) -> None:
         self._url, self._name = (url if "://" in url else f"http://{url}").rstrip("/"), model
-        self._config = dict(config or {})
+        self._config, self._address = dict(config or {}), self._url.rpartition("@")[2]  # shown without any password
 
     def __str__(self) -> str:
-        return f"the UM-Bridge model {self._name} at {self._url.rpartition('@')[2]}"  # without any password
+        return f"the UM-Bridge model {self._name} at {self._address}"
 
     def _bind(self, problem: Problem, observations: Observations) -> None:
         super()._bind(problem, observations)
@@ -33,7 +33,7 @@ class UMBridgeModel(Simulator):
             with self._connected() as requests:  # the client's own requests would wait for ever
                 names = requests.get(f"{self._url}/Info", timeout=PATIENCE).json()["models"]
                 if self._name not in names and (self._name or len(names) != 1):
-                    raise InputError(f"{self._url} serves {', '.join(names)}. Choose one of them with --model.")
+                    raise InputError(f"{self._address} serves {', '.join(names)}. Choose one of them with --model.")
                 self._name = self._name or names[0]
                 self._client = umbridge.HTTPModel(self._url, self._name)
                 inputs = self._client.get_input_sizes(self._config)
@@ -41,7 +41,7 @@ class UMBridgeModel(Simulator):
         except InputError:
             raise
         except (OSError, ValueError, LookupError, TypeError, RuntimeWarning) as error:
-            raise InputError(f"{self._url} does not answer as an UM-Bridge 1.0 server. Check the address.") from error
+            raise InputError(f"No UM-Bridge 1.0 server answers at {self._address}. Check the address.") from error
         if inputs != [self.active.size] or sum(self._sizes) != len(observations):
             raise InputError(
                 f"The inputs of {self} have sizes {inputs}, and its outputs {self._sizes}. The problem needs one input "
@@ -71,4 +71,4 @@ class UMBridgeModel(Simulator):
         try:
             yield requests
         except (requests.ConnectionError, requests.Timeout) as error:
-            raise InputError(f"{self._url} does not answer. Start the server, and run the same job again.") from error
+            raise InputError(f"{self._address} does not answer. Start the server, and repeat the job.") from error

@@ -51,6 +51,11 @@ def test_the_model_must_be_named_and_must_fit_the_problem(problem, url):
         dk.UMBridgeModel(url, "plain").bound(dk.make_problem(dk.Grid(5, 5), [0.1, 0.2, 0.3], 0.5))
 
 
+def test_a_password_in_the_address_stays_out_of_messages(problem, url):
+    with pytest.raises(dk.InputError, match=r"^127\.0\.0\.1:\d+ serves"):
+        dk.UMBridgeModel(url.replace("//", "//me:secret@")).bound(problem)
+
+
 def test_a_server_that_is_gone_stops_the_job_and_no_field_is_blamed(problem, fields, runs):
     with serving() as (url, process), running(problem, dk.UMBridgeModel(url, "plain"), runs, False) as runner:
         runner.run(fields[:2])
