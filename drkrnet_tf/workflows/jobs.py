@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
@@ -33,7 +33,7 @@ def claimed(folder: str | Path | None, record: str, overwrite: bool = False) -> 
     if folder is None:
         yield
         return
-    with locked(Path(folder)) as ours_already:
+    with _kept_if_used(Path(folder)), locked(Path(folder)) as ours_already:
         if not ours_already:
             with writing(Path(folder)):
                 tidy(Path(folder))
@@ -43,6 +43,19 @@ def claimed(folder: str | Path | None, record: str, overwrite: bool = False) -> 
                 "Choose another folder, or replace it with --overwrite (in Python, overwrite=True)."
             )
         yield
+
+
+@contextmanager
+def _kept_if_used(folder: Path) -> Iterator[None]:
+    """A job that fails before it writes anything leaves no new, empty folder behind."""
+    is_new = not os.path.lexists(folder)
+    try:
+        yield
+    except BaseException:
+        if is_new:
+            with suppress(OSError):
+                folder.rmdir()
+        raise
 
 
 @dataclass(frozen=True)

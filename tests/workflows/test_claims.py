@@ -38,6 +38,18 @@ def test_a_folder_is_refused_while_another_process_has_it_and_free_once_that_is_
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize(("existed", "written"), [(False, False), (True, False), (False, True)])
+def test_a_job_that_fails_removes_its_folder_only_if_that_is_new_and_empty(tmp_path, existed, written):
+    folder = tmp_path / "out"
+    if existed:
+        folder.mkdir()
+    with pytest.raises(InputError, match="refused"), claimed(folder, "a"):
+        if written:
+            (folder / "run").touch()
+        raise InputError("refused")
+    assert folder.exists() == (existed or written)
+
+
 def test_an_experiment_takes_the_first_default_folder_without_a_finished_result(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("tp1", "tp1-2"):
