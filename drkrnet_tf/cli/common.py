@@ -32,7 +32,21 @@ def _terminate(*_: object) -> None:
     raise Terminated
 
 
+class SimulatorOption(click.Option):
+    """--help lists these apart, since most users need none of them."""
+
+
 class Command(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {"Options": []}
+        for option in self.get_params(ctx):
+            if isinstance(option, click.Option) and (row := option.get_help_record(ctx)):
+                title = "Simulators and workers" if isinstance(option, SimulatorOption) else "Options"
+                sections.setdefault(title, []).append(row)
+        for title, rows in sections.items():
+            with formatter.section(title):
+                formatter.write_dl(rows)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             with handled(_terminate, [signal.SIGTERM]):

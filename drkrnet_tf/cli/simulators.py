@@ -5,12 +5,13 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from drkrnet_tf.cli.common import FOLDER, Number
+from drkrnet_tf.cli.common import FOLDER, Number, SimulatorOption
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.workflows.choices import CHOICES
 
@@ -25,24 +26,25 @@ _KINDS = {
     "modflow6": ("model", "modflow_layer", "allow_dry"),
     "umbridge": ("model",),
 }
+_option = partial(click.option, cls=SimulatorOption)
 _NAMING = (
-    click.option("--simulator", metavar="FILE.py:NAME", help="A Python function, or a simulator object, to run."),
-    click.option("--command", help="A command that reads a field file and writes predictions."),
-    click.option("--template", type=FOLDER, help="The folder in a copy of which the command runs."),
-    click.option("--field-file", help="What the command reads. By default field.npy; also .asc, .gslib or .txt."),
-    click.option("--field-scale", type=click.Choice(CHOICES["scale"]), help="What that holds. By default lnk."),
-    click.option("--predictions-file", help="What the command writes. By default predictions.csv."),
-    click.option("--modflow6", type=FOLDER, help="The folder of a MODFLOW 6 simulation to run."),
-    click.option("--modflow-layer", type=click.IntRange(1), help="Whose K to infer, from 1, where it has several."),
-    click.option("--allow-dry", is_flag=True, default=None, help="Keep runs in which unobserved cells fall dry."),
-    click.option("--umbridge", metavar="URL", help="An UM-Bridge server to call."),
-    click.option("--model", help="The model's name, where the server or the simulation has several."),
-    click.option("--timeout", type=Number(0, min_open=True), help="Seconds for one run. By default 3600."),
+    _option("--simulator", metavar="FILE.py:NAME", help="A Python function, or a simulator object, to run."),
+    _option("--command", help="A command that reads a field file and writes predictions."),
+    _option("--template", type=FOLDER, help="The folder in a copy of which the command runs."),
+    _option("--field-file", help="What the command reads. By default field.npy; also .asc, .gslib or .txt."),
+    _option("--field-scale", type=click.Choice(CHOICES["scale"]), help="What that holds. By default lnk."),
+    _option("--predictions-file", help="What the command writes. By default predictions.csv."),
+    _option("--modflow6", type=FOLDER, help="The folder of a MODFLOW 6 simulation to run."),
+    _option("--modflow-layer", type=click.IntRange(1), help="Whose K to infer, from 1, where it has several."),
+    _option("--allow-dry", is_flag=True, default=None, help="Keep runs in which unobserved cells fall dry."),
+    _option("--umbridge", metavar="URL", help="An UM-Bridge server to call."),
+    _option("--model", help="The model's name, where the server or the simulation has several."),
+    _option("--timeout", type=Number(0, min_open=True), help="Seconds for one run. By default 3600."),
 )
 _SPENDING = (
-    click.option("--runs", "budget", type=int, help="The most runs of the simulator to an inversion. By default 1000."),
-    click.option("--workers", type=click.IntRange(1), help="Local processes. For a simulator, by default one a core."),
-    click.option("--scheduler", metavar="ADDRESS", help="Use this Dask cluster in place of local processes."),
+    _option("--runs", "budget", type=int, help="The most runs of the simulator to an inversion. By default 1000."),
+    _option("--workers", type=click.IntRange(1), help="Local processes. For a simulator, by default one a core."),
+    _option("--scheduler", metavar="ADDRESS", help="Use this Dask cluster in place of local processes."),
 )
 
 

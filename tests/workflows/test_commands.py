@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -30,6 +31,14 @@ runpy.run_module(sys.argv.pop(1), run_name="__main__")
 def test_help_and_argument_errors_import_nothing_heavy(arguments, code):
     done = subprocess.run([sys.executable, "-c", WITHOUT_HEAVY_IMPORTS, *arguments], capture_output=True, text=True)
     assert done.returncode == code and "Usage" in done.stdout + done.stderr
+
+
+def test_help_lists_every_option_once_and_a_simulators_apart(drkrnet):
+    usual, apart = drkrnet("invert", "--help").split("Options:")[1].split("Simulators and workers:")
+    listed = [re.findall(r"^  (?:-h, )?(--[\w-]+)", part, re.MULTILINE) for part in (usual, apart)]
+    options = [name for option in main.commands["invert"].params for name in option.opts if name.startswith("--")]
+    assert sorted(listed[0] + listed[1]) == sorted([*options, "--help"])
+    assert "--prior" in listed[0] and "--modflow6" in listed[1]
 
 
 def test_solve_gives_the_parabola_of_a_uniform_aquifer_and_prints_no_chatter(tiny, tmp_path):
