@@ -22,6 +22,6 @@ def optional_module(name: str, extra: str) -> Any:
         ) from error
 
 
-def listed(items: Sequence[object], most: int = 12) -> str:
+def listed(items: Sequence[object], most: int = 12, joint: str = ", ") -> str:
     """The first few, for a message."""
-    return ", ".join(map(str, items[:most])) + (f" and {len(items) - most:,} more" if len(items) > most else "")
+    return joint.join(map(str, items[:most])) + (f" and {len(items) - most:,} more" if len(items) > most else "")

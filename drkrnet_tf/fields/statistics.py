@@ -14,6 +14,11 @@ def moments(fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return mean, variance / len(fields)
 
 
+def spread_out(samples: np.ndarray, count: int) -> np.ndarray:
+    """`count` samples from all along the stack, since neighbours in a Markov chain are nearly the same."""
+    return samples[np.linspace(0, len(samples) - 1, min(count, len(samples))).astype(int)]
+
+
 def variogram(fields: np.ndarray, axis: Literal["x", "y"], max_lag: int) -> np.ndarray:
     """Half the mean squared difference of cells that lie 1, ..., `max_lag` apart along `axis`.
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from drkrnet_tf.inference.draws import Draws, from_chains
 from drkrnet_tf.training.monitor import Monitor
+from drkrnet_tf.training.schedule import share_spent
 
 MIN_STEPS = 40
 MIN_STATES, MAX_STATES = 8, 4000  # of each chain; a longer one is thinned
@@ -24,8 +25,7 @@ class ChainSettings:
     minutes: float | None = None
 
     def progress(self, step: int, seconds: float) -> float:
-        timed = min(seconds / (60 * self.minutes), step / MIN_STEPS) if self.minutes else 0.0
-        return max(timed, step / self.steps if self.steps else 0.0)
+        return min(share_spent(step, self.steps, seconds, self.minutes), step / MIN_STEPS)
 
 
 class Move(NamedTuple):

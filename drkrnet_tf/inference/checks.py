@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import stats
 
+from drkrnet_tf.errors import listed
 from drkrnet_tf.inference.diagnostics import Check, Verdict
 from drkrnet_tf.inference.draws import Draws
 from drkrnet_tf.inference.gauss_newton import Mode
@@ -84,8 +85,7 @@ def check_outliers(found: Surprise, problem: Problem) -> Check:
 
     count, unit = len(found.outliers), "in standard deviations from what the other readings predict"
     if count:
-        more = f" and {count - NAMED} more" if count > NAMED else ""
-        finding = f"Out of line, {unit}: {'; '.join(map(described, found.outliers[:NAMED]))}{more}."
+        finding = f"Out of line, {unit}: {listed([described(i) for i in found.outliers], NAMED, '; ')}."
     else:
         finding = f"No reading is out of line. The furthest, {unit}, is {described(np.abs(found.residuals).argmax())}."
     many = count > max(2, len(seen) // 20)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from drkrnet_tf.inference import emulation_checks
-from drkrnet_tf.inference.diagnosing import FIT_FIGURES, diagnose_fit
+from drkrnet_tf.inference.diagnosing import judge_fit
 from drkrnet_tf.inference.diagnostics import Diagnostics
 from drkrnet_tf.inference.emulator import Emulator
 from drkrnet_tf.inference.gauss_newton import Mode
@@ -130,13 +130,13 @@ class Emulation:
     ) -> Diagnostics:
         """Put what was found about the whitened readings back in the user's units, and the simulator's own word."""
         predicted = final[np.isfinite(final).all(1)]
-        fit = diagnose_fit(self.problem, mode, values, values - predicted, whitener)
+        fit = judge_fit(self.problem, mode, values, values - predicted, whitener)
         misfit, *others = fit.checks
-        own = [emulation_checks.through_simulator(misfit, len(predicted), fit.chi_square), *others]
+        own = [emulation_checks.through_simulator(misfit, len(predicted), fit.figures["chi_square"]), *others]
         renewed = {check.name: check for check in own}
         return replace(
             inner,
-            **{name: getattr(fit, name) for name in FIT_FIGURES},
+            **fit.figures,
             checks=[renewed.get(check.name, check) for check in inner.checks],
             log_evidence=inner.log_evidence and inner.log_evidence + float(np.log(np.diag(whitener)).sum()),
         )

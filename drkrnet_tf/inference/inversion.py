@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from drkrnet_tf.fields.statistics import moments
 from drkrnet_tf.inference import checks
 from drkrnet_tf.inference.completion import Completion
-from drkrnet_tf.inference.diagnosing import diagnose_fit, with_sampler
+from drkrnet_tf.inference.diagnosing import diagnose, judge_fit
 from drkrnet_tf.inference.draws import Draws
 from drkrnet_tf.inference.facies_completion import FaciesCompletion
 from drkrnet_tf.inference.gauss_newton import Mode, joint_mode, plain_mode, sampled_mode
@@ -102,8 +102,8 @@ class Inversion:
             self._focus(mode)
         with _timed(timings, "diagnostics"):
             checked = samples[:CHECKED_SAMPLES]
-            fit = diagnose_fit(self.problem, mode, values, data - require_solved(self.exact.run(checked), checked))
-            diagnostics = with_sampler(fit, draws, self._sampler is None, resampled)
+            fit = judge_fit(self.problem, mode, values, data - require_solved(self.exact.run(checked), checked))
+            diagnostics = diagnose(fit, draws, self._sampler is None, resampled)
             maps = {"prior_std": np.sqrt(self.prior_moments[1]).astype(np.float32)}
             if self.prior.facies:
                 maps["facies_probability"] = self.prior.facies.chances(samples)

@@ -7,7 +7,7 @@ a flow that balances the residual r, so it bounds the squared error. A field tha
 own factorisation.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import tensorflow as tf
 
@@ -35,6 +35,11 @@ def _unwatched(values: tf.Tensor) -> tf.Tensor:
     return tf.bitcast(tf.bitcast(values, tf.int32), tf.float32)
 
 
+def _unpacked(reference: Sequence[tf.Tensor]) -> tuple[Conductances, Factor, tf.Tensor]:
+    """The reference's conductances and their factor, and the tolerance. A module tracks them as one flat list."""
+    return Conductances(*reference[:3]), Factor(*reference[3:5]), reference[5]
+
+
 class LinearSolver(tf.Module):
     """Arrays are (batch, cases, NY, NX); conductances have one case. A solve that fails gives NaN."""
 
@@ -58,7 +63,6 @@ class LinearSolver(tf.Module):
         ]
 
     def _describe(self, field: tf.Tensor, tolerance: float = TOLERANCE) -> list[tf.Tensor]:
-        """The conductances, their factor, and the tolerance."""
         parts = self._mesh.conductances(*self._mesh.transmissivity(field[None]))
         return [*parts, *(tf.cast(part, tf.float32) for part in self._factorise(parts)), tf.constant(tolerance)]
 
@@ -70,7 +74,7 @@ class LinearSolver(tf.Module):
 
     def precondition(self, residual: tf.Tensor) -> tf.Tensor:
         """The reference field's A^-1, which is its own adjoint."""
-        factor = Factor(*(tf.convert_to_tensor(part) for part in self._reference[3:5]))
+        factor = Factor(*(tf.convert_to_tensor(part) for part in _unpacked(self._reference)[1]))
         return tf.custom_gradient(lambda r: (substitute(factor, r), lambda g: substitute(factor, g)))(residual)
 
     def __call__(self, conductances: Conductances, rhs: tf.Tensor) -> tf.Tensor:
@@ -79,7 +83,7 @@ class LinearSolver(tf.Module):
         @tf.custom_gradient
         def solve(x: tf.Tensor, y: tf.Tensor, river: tf.Tensor, b: tf.Tensor) -> tuple[tf.Tensor, Callable]:
             parts = Conductances(x, y, river)
-            none = Factor(*(tf.zeros([part.shape[0], 0, *part.shape[2:]], tf.float64) for part in reference[3:5]))
+            none = Factor(*(tf.zeros([one.shape[0], 0, *one.shape[2:]], tf.float64) for one in _unpacked(reference)[1]))
             solution, kept = self._solve(parts, b, reference, (tf.zeros(0, tf.int64), none))
 
             def adjoint(upstream: tf.Tensor) -> tuple[tf.Tensor, ...]:
@@ -127,8 +131,7 @@ class LinearSolver(tf.Module):
         self, conductances: Conductances, rhs: tf.Tensor, reference: list[tf.Tensor]
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """The solutions, and which members of the batch still need a direct solve."""
-        factor = Factor(*reference[3:5])
-        old = Conductances(*reference[:3])
+        old, factor, tolerance = _unpacked(reference)
         ratio = tf.where(_face_sums(old) > 0, _face_sums(conductances) / _face_sums(old), 1.0)
         near = tf.reduce_max(ratio, [2, 3], True) < self._max_contrast * tf.reduce_min(ratio, [2, 3], True)
         mirrored = Conductances(*(tf.where(c > 0, c0 * (c0 / c), 0.0) for c, c0 in zip(conductances, old, strict=True)))
@@ -144,7 +147,7 @@ class LinearSolver(tf.Module):
             product = self._mesh.apply(conductances, p)
             length = tf.where(live, new / _dot(p, product), 0.0)
             energy += length * new
-            settled = tf.abs(new) <= reference[5] ** 2 * energy
+            settled = tf.abs(new) <= tolerance**2 * energy
             return u + length * p, r - length * product, p, new, energy, live & ~settled
 
         zero, none = tf.zeros_like(rhs), tf.zeros_like(size)

@@ -5,16 +5,11 @@ from matplotlib.figure import Figure
 
 from drkrnet_tf.fields.facies import Facies
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.fields.statistics import moments
+from drkrnet_tf.fields.statistics import moments, spread_out
 from drkrnet_tf.physics.problem import Problem
 from drkrnet_tf.report.maps import Map, columns_for, map_sheet
 from drkrnet_tf.report.markers import draw_sensors
 from drkrnet_tf.report.scales import CHANCE_COLOURS, HEAD_COLOURS, Scale, about_zero, field_scale, from_zero, spanning
-
-
-def spread_out(samples: np.ndarray, count: int) -> np.ndarray:
-    """`count` samples from all along the stack, since neighbours in a Markov chain are nearly the same."""
-    return samples[np.linspace(0, len(samples) - 1, min(count, len(samples))).astype(int)]
 
 
 def samples_figure(fields: np.ndarray, grid: Grid, title: str) -> Figure:

@@ -4,9 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from drkrnet_tf.fields.facies import Facies
-from drkrnet_tf.fields.statistics import moments
+from drkrnet_tf.fields.statistics import moments, spread_out
 from drkrnet_tf.physics.problem import Problem
-from drkrnet_tf.report.comparison import spread_out
 from drkrnet_tf.report.maps import Map, add_legend, aspect, map_sheet
 from drkrnet_tf.report.markers import draw_all_wells, draw_sensors
 from drkrnet_tf.report.scales import CHANCE_COLOURS, SHARE_COLOURS, Scale, field_scale, from_zero

@@ -25,9 +25,14 @@ class Schedule:
             raise ValueError("a schedule needs a number of steps or of minutes")
 
     def progress(self, step: int, seconds: float) -> float:
-        return max(step / self.steps if self.steps else 0.0, seconds / (60 * self.minutes) if self.minutes else 0.0)
+        return share_spent(step, self.steps, seconds, self.minutes)
 
     def rate(self, progress: float) -> float:
         if not self.decay:
             return self.learning_rate
         return self.learning_rate * min(0.02 + progress / WARM_UP, 1 - progress)
+
+
+def share_spent(step: int, steps: int | None, seconds: float, minutes: float | None) -> float:
+    """Of a budget in steps or minutes, whichever is nearer its end."""
+    return max(step / steps if steps else 0.0, seconds / (60 * minutes) if minutes else 0.0)

@@ -5,7 +5,7 @@ from typing import Any
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.inference.chains import MIN_STEPS
-from drkrnet_tf.inference.recipes import RECIPES, TEMPERED, Recipe
+from drkrnet_tf.inference.recipes import RECIPES, Recipe
 from drkrnet_tf.priors.learned import LearnedPrior
 from drkrnet_tf.priors.prior import Prior
 from drkrnet_tf.workflows.choices import require_choice
@@ -59,5 +59,4 @@ def suited(recipe: Recipe, prior: Prior) -> Recipe:
         )
     if method == "tempered" and recipe.tempered.minutes:
         raise InputError("Tempered chains, which facies priors use, cool by steps. Give --steps in place of --minutes.")
-    tempered = replace(recipe.tempered, steps=recipe.tempered.steps or TEMPERED.steps, minutes=None)
-    return replace(recipe, method=method, tempered=tempered)
+    return replace(recipe, method=method)

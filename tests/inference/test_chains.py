@@ -46,7 +46,7 @@ def test_a_long_chain_is_thinned_evenly_to_its_end(monkeypatch):
 def test_minutes_take_the_place_of_the_chosen_samplers_length(linear, name, method):
     recipe = suited(choose_recipe(name, "auto", minutes=3), linear.prior)
     assert (recipe.method, getattr(recipe, method).steps, getattr(recipe, method).minutes) == (method, None, 3)
-    assert not recipe.krnet.until_level and recipe.tempered.steps
+    assert not recipe.krnet.until_level
 
 
 @pytest.mark.parametrize(("method", "minutes"), [("tempered", 1), ("pcn", 0), ("pcn", np.nan)])

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from drkrnet_tf.inference.chains import ChainSettings
+from drkrnet_tf.inference.chains import MIN_STEPS, ChainSettings
 from drkrnet_tf.inference.inversion import Inversion
 from drkrnet_tf.inference.nuts import Nuts
 from drkrnet_tf.inference.pcn import Pcn
@@ -28,7 +28,7 @@ WORK = "1,000 effective samples"
 def _chains(kind: type[Pcn | Nuts], target: Target, settings: ChainSettings) -> tuple[float, float]:
     """Seconds and R-hat. Each core has chains of its own. The warm-up counts whole, and the rest as far as needed."""
     sampler, cores = kind(target, settings), usable_cores()
-    sampler.settings = replace(settings, steps=10)
+    sampler.settings = replace(settings, steps=MIN_STEPS)
     sampler.run(0, Monitor())
     sampler.settings = settings
     with ThreadPoolExecutor(cores) as pool:
