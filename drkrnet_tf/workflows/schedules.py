@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.training.schedule import Schedule
+from drkrnet_tf.workflows.choices import require_choice
 
 _QUICK = {
     "appendix": Schedule(32, 2e-3, steps=2500, clip=1000.0),
@@ -17,8 +18,7 @@ _PAPER_BATCH = 100
 
 def choose_schedule(network: str, name: str, examples: int, steps: int | None, minutes: float | None) -> Schedule:
     """`steps` takes the place of the schedule's length. So does `minutes`, up to the paper's number of epochs."""
-    if name not in ("quick", "paper"):
-        raise InputError(f"{name!r} is not a schedule. Choose quick or paper.")
+    require_choice("schedule", name)
     if not (steps is None or steps >= 1) or not (minutes is None or minutes > 0):
         raise InputError("The number of steps or minutes must be more than 0.")
     paper = Schedule(_PAPER_BATCH, _PAPER_RATES[network], steps=1, decay=False)

@@ -13,9 +13,9 @@ from drkrnet_tf.physics.flow_model import flow_fingerprint
 from drkrnet_tf.physics.problem import Problem
 from drkrnet_tf.physics.surrogate import Surrogate
 from drkrnet_tf.physics.surrogate_files import write_surrogate
-from drkrnet_tf.physics.surrogate_networks import ARCHITECTURES
-from drkrnet_tf.physics.surrogate_training import LOSSES, fit_surrogate
+from drkrnet_tf.physics.surrogate_training import fit_surrogate
 from drkrnet_tf.storage.folders import whole_folder
+from drkrnet_tf.workflows.choices import require_choice
 from drkrnet_tf.workflows.jobs import require_seed, training_job
 from drkrnet_tf.workflows.priors import PriorSource, prior_for
 from drkrnet_tf.workflows.schedules import choose_schedule
@@ -45,10 +45,8 @@ def train_surrogate(
     require_seed(seed)
     problem.require_flow()
     flow, grid = problem.flow, problem.grid
-    if architecture not in ARCHITECTURES or loss not in LOSSES:
-        raise InputError(
-            f"Choose an architecture from {', '.join(ARCHITECTURES)}, and a loss from {', '.join(LOSSES)}."
-        )
+    require_choice("architecture", architecture)
+    require_choice("loss", loss)
     if isinstance(source, np.ndarray):
         fields = source
     else:
