@@ -13,6 +13,7 @@ import click
 
 from drkrnet_tf.cli.common import FOLDER, Number, SimulatorOption
 from drkrnet_tf.errors import InputError
+from drkrnet_tf.simulators.worker import loading
 from drkrnet_tf.workflows.choices import CHOICES
 
 if TYPE_CHECKING:
@@ -103,12 +104,15 @@ def passing_runs(options: dict[str, Any]) -> Iterator["Runs"]:
 
 def _imported(text: str) -> Any:
     """The file is imported as a module from its own folder, as the workers will import it."""
+    if text.endswith(".py"):
+        raise InputError(f"--simulator {text}: that names no function. Write FILE.py:NAME, as in {text}:predict.")
     file, _, name = text.rpartition(":")
     if (path := Path(file)).suffix != ".py" or not path.is_file() or "." in path.stem:
         raise InputError(f"--simulator {text}: that names no Python file. Write FILE.py:NAME, as in model.py:predict.")
     sys.path.insert(0, str(path.resolve().parent))
     try:
-        module = importlib.import_module(path.stem)
+        with loading():
+            module = importlib.import_module(path.stem)
     except InputError:
         raise
     except Exception as error:  # whatever the user's code raises

@@ -12,10 +12,13 @@ import signal
 import sys
 import threading
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
 LOG = ".drkrnet.log"
+LOADING = "DRKRNET_LOADING_SIMULATOR"  # a variable of the environment, since this file runs apart from the package
 
 
 def main() -> None:
@@ -49,7 +52,18 @@ def _load(paths: list[str], folder: str, job: bytes) -> Any:
     sys.path[:0] = [path for path in paths if path not in sys.path]
     if os.path.isdir(folder):
         os.chdir(folder)
-    return pickle.loads(job)
+    with loading():
+        return pickle.loads(job)
+
+
+@contextmanager
+def loading() -> Iterator[None]:
+    """A user's module is being imported. If that started workers, each would import it and start more, without end."""
+    os.environ[LOADING] = "1"
+    try:
+        yield
+    finally:
+        os.environ.pop(LOADING, None)
 
 
 def _explain(error: BaseException) -> tuple[str, str]:
@@ -59,7 +73,7 @@ def _explain(error: BaseException) -> tuple[str, str]:
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):  # no fault of this field's
         return "refused", f"A run found the disk full ({error}). Free some space, or set TMPDIR to another disk."
     traceback.print_exception(error)
-    return "failed", f"{kind}: {error}"
+    return "failed", f"{kind}: {error}".rstrip(".") + "."
 
 
 def _listen(requests: BinaryIO, inbox: queue.SimpleQueue) -> None:

@@ -16,6 +16,7 @@ import cloudpickle
 
 from drkrnet_tf.errors import InputError, optional_module
 from drkrnet_tf.simulators.processes import Failure, Job, end_job, run_task
+from drkrnet_tf.simulators.worker import LOADING
 from drkrnet_tf.startup import usable_cores
 
 MIN_BUDGET, MAX_BUDGET = 40, 5000
@@ -64,6 +65,11 @@ def packed(thing: object) -> bytes:
 @contextmanager
 def working(function: Callable[[Any], Any], runs: Runs) -> Iterator[Map]:
     """Yield the way to apply `function` to tasks. Each process loads it once, and all end with the block."""
+    if LOADING in os.environ:
+        raise InputError(
+            "The simulator's file starts runs when it is imported, and every worker imports it. "
+            'Put its calls of invert, calibrate or simulate under `if __name__ == "__main__":`.'
+        )
     cores = usable_cores()
     count = runs.workers or cores
     threads = dict.fromkeys(_THREADS, str(1 if runs.scheduler else max(1, cores // count)))

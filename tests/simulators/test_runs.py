@@ -14,6 +14,18 @@ import pytest
 import drkrnet_tf as dk
 from drkrnet_tf.simulators.runner import HOPELESS, running
 
+# It counts its imports, and would end the chain of workers itself at the third.
+EAGER = """
+import drkrnet_tf as dk
+
+def predict(field):
+    return field[0]
+
+with open("imports", "a") as file:
+    assert file.write(".") and file.tell() < 3
+dk.simulate(dk.make_problem(dk.Grid(1, 1), 0.5, 0.5), [[[0.0]]], predict, runs=dk.Runs(workers=1))
+"""
+
 
 def counted(calls):
     def first_row(field):
@@ -53,6 +65,15 @@ def test_an_edit_to_a_module_that_the_function_imports_outdates_its_runs(problem
     for level in (1, 200):
         (tmp_path / "site_parts.py").write_text(f"LEVEL = {level}")
         assert dk.simulate(problem, fields[:1], __import__("site_model").predict, runs=runs).tolist() == [[level] * 3]
+
+
+def test_a_module_that_starts_runs_as_it_is_imported_is_refused_by_the_worker(tmp_path, monkeypatch):
+    (tmp_path / "eager_model.py").write_text(EAGER)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(dk.InputError, match="__main__"):
+        __import__("eager_model")
+    assert (tmp_path / "imports").read_text() == ".."
 
 
 def test_each_kind_of_failure_is_logged_and_left_out(problem, fields, runs):
