@@ -26,6 +26,7 @@ from drkrnet_tf.simulators.runner import Runner
 from drkrnet_tf.training.monitor import Monitor
 
 TEMPERATURES = (4.0, 2.0, 1.0, 1.0)  # of the rounds' likelihoods: early ones must not close in on the wrong place
+ROUNDS = len(TEMPERATURES) + 1
 NEGLIGIBLE = 0.01  # an error variance, as a share of the noise's, at which further rounds are spared
 
 
@@ -42,7 +43,7 @@ class Plan:
         """A Jacobian takes one run, and an adjoint run for each reading. Together they get half the budget at most."""
         checked = int(np.clip(budget // 20, 8, 100))
         jacobians = min(len(TEMPERATURES), (budget - checked) // 2 // (readings + 1)) if has_adjoint else 0
-        return cls((budget - checked - jacobians * (readings + 1)) // (len(TEMPERATURES) + 1), checked, jacobians)
+        return cls((budget - checked - jacobians * (readings + 1)) // ROUNDS, checked, jacobians)
 
 
 class Emulation:
@@ -52,7 +53,7 @@ class Emulation:
         self.problem, self.prior, self.recipe, self._runner, self._seed = problem, prior, recipe, runner, seed
         simulator, seen = runner.simulator, problem.observations
         self._plan = Plan.of(runner.runs.budget, len(simulator.observations), simulator.has_adjoint)
-        self.model = Emulator(problem.flow.active, len(seen), self._plan.per_round * (len(TEMPERATURES) + 1))
+        self.model = Emulator(problem.flow.active, len(seen), self._plan.per_round * ROUNDS)
         # The emulator's whitening mixes the readings, and holds their offsets.
         plain = replace(seen, kind=np.full(len(seen), "other"), test=np.full(len(seen), NO_TEST))
         whitened = replace(problem, flow=replace(problem.flow, tests=()), observations=plain)
@@ -67,7 +68,8 @@ class Emulation:
         started, runner, rng = time.perf_counter(), self._runner, np.random.default_rng([seed, 12])
         runner.tally.clear()
         drawn = self.prior.sample(self._plan.per_round, self._seed)
-        first = runner.run(drawn, "round 1")
+        first = runner.run(drawn, f"round 1/{ROUNDS}")
+        emulation_checks.require_response(first[1], runner)
         fit, mode = self._refine(*first, values, Noise.of(self.problem, values, sigma), rng)
         whitener = self._aim(fit, values, mode.noise)
         seconds = round(time.perf_counter() - started, 2)
@@ -102,7 +104,8 @@ class Emulation:
             if is_last:
                 break
             noise, with_slope = mode.noise, number > len(TEMPERATURES) - plan.jacobians
-            drawn, new = runner.run(np.concatenate([drawn.mean(0)[None][:with_slope], drawn]), f"round {number + 1}")
+            label = f"round {number + 1}/{ROUNDS}"
+            drawn, new = runner.run(np.concatenate([drawn.mean(0)[None][:with_slope], drawn]), label)
             if with_slope and np.isfinite(new[0]).all():
                 slope, at_slope = runner.jacobian(drawn[0]), new[0]
             fields, readings = np.concatenate([fields, drawn[with_slope:]]), np.vstack([readings, new[with_slope:]])

@@ -4,11 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from drkrnet_tf.errors import InputError
 from drkrnet_tf.inference.diagnostics import Check
 from drkrnet_tf.physics.problem import Problem
 from drkrnet_tf.simulators.runner import Runner
 
 MOST_FAILED_SAMPLES = 0.1
+
+
+def require_response(readings: np.ndarray, runner: Runner) -> None:
+    """`readings` are those of unlike fields, with NaN for the runs that failed."""
+    predicted = readings[np.isfinite(readings).all(1)][:, ~runner.direct]
+    if len(predicted) > 1 and (predicted == predicted[0]).all():
+        raise InputError(
+            f"All {len(predicted)} fields gave the same predictions, so {runner.simulator} seems to ignore the field. "
+            "Have it read the field that it is given, and not an old file of K or of results."
+        )
 
 
 def through_simulator(misfit: Check, count: int, chi_square: float) -> Check:
@@ -44,10 +55,10 @@ def check_failures(
     subject, failed, lost = "all runs of the simulator", np.isnan(readings).any(1), np.isnan(final).any(1)
     if runner.last_failure is None or not runner.tally["failed"]:
         return Check("failed runs", subject, "ok", "No run failed.")
-    finding = f"{runner.tally['failed']:,} failed and were left out. "
+    finding = f"{runner.tally['failed']:,} of them failed, and did not train the emulator. "
     if failed.any():
-        finding += f"That cuts {failed.mean():.0%} off the prior that the emulator has seen"
-        finding += f"{_contrast(problem, fields, failed)}. Over that part it extrapolates. "
+        finding += f"Of the fields drawn from the prior, {failed.mean():.0%} failed"
+        finding += f"{_contrast(problem, fields, failed)}. For such fields, the emulator can only extrapolate. "
     finding += (
         f"Of {len(lost)} final samples, {lost.sum()} failed. The last failure: {runner.last_failure.reason} "
         f"All are in {runner.store.log}."

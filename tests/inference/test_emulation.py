@@ -60,8 +60,14 @@ def test_a_function_without_gradients_keeps_its_budget_and_its_failures_are_repo
     assert_exact(posterior, linear)
     spent, checks = posterior.settings["runs"], {check.name: check for check in posterior.diagnostics.checks}
     assert len(calls.read_text()) == spent["spent"] <= 300 and spent["failed"] > 0
-    assert "off the prior" in checks["failed runs"].finding and "is higher" in checks["failed runs"].finding
+    assert "from the prior" in checks["failed runs"].finding and "is higher" in checks["failed runs"].finding
     assert "through the simulator itself" in checks["misfit"].subject and checks["misfit"].verdict == "ok"
+
+
+def test_a_simulator_that_ignores_the_field_is_refused_after_one_round(linear, tmp_path):
+    data, runs = linear.data, dk.Runs(budget=58, folder=tmp_path, workers=1)
+    with pytest.raises(dk.InputError, match="All 10 fields gave the same predictions"):
+        dk.invert(observed(linear), linear.prior, simulator=lambda field: data, runs=runs, **QUICKLY)
 
 
 def test_an_adjoint_makes_do_with_fewer_runs_than_cells(linear, tmp_path):
