@@ -48,8 +48,23 @@ class Modflow6(Simulator):
         self._index = (self._layer or 1) - 1
         self._program = find_program(self._executable, found.template)
         self._cells, self._times = self._places(found), self._times_read(found)
+        self.notes = tuple(self._doubts(found))
+
+    def _doubts(self, found: ModflowInput) -> Iterator[str]:
         if unseen := int((self.active & ~found.active[self._index, ::-1]).sum()):
-            self.notes = (f"{unseen:,} cells are active in the problem but not in MODFLOW. Mark them in flow.active.",)
+            yield f"{unseen:,} cells are active in the problem but not in MODFLOW. Mark them in flow.active."
+        (x, y, angle), grid = found.placement, self.grid
+        if angle % 360:
+            yield (
+                f"MODFLOW's grid is turned by {angle:g} degrees, and that is not applied. The readings' x and y must "
+                "run along its rows and columns, not east and north."
+            )
+        corner = np.array([grid.x[0], grid.y[0]])
+        if (x or y) and corner.any() and not np.allclose(corner, [x, y], rtol=0, atol=0.3 * min(grid.dx, grid.dy)):
+            yield (
+                f"MODFLOW's lower left corner is at ({x:.9g}, {y:.9g}), but is taken to be that of [grid], "
+                f"({corner[0]:.9g}, {corner[1]:.9g}). If the readings have map coordinates, make them agree."
+            )
 
     def _places(self, found: ModflowInput) -> tuple[np.ndarray, ...]:
         seen = self.observations
@@ -66,9 +81,14 @@ class Modflow6(Simulator):
             return np.full(len(self.observations), found.duration)
         times = self.observations.details.get("time", np.full(len(self.observations), np.nan))
         self._refuse(
-            ~((times >= 0) & (times <= found.duration * (1 + 1e-9))),
-            f"has no time from 0 to {found.duration:g}. Give it in a `time` column, in the model's units, and describe "
-            "no flow in the problem file",
+            np.isnan(times),
+            "has no time. Give it in a column headed `time`, and describe no flow in the problem file",
+        )
+        outside = (times < 0) | (times > found.duration * (1 + 1e-9))
+        self._refuse(
+            outside,
+            f"has the time {times[outside.argmax()]:g}, and the model runs from 0 to {found.duration:g}. "
+            "Give times since its start, in its units",
         )
         return times
 
@@ -91,7 +111,7 @@ class Modflow6(Simulator):
         dry = (np.abs(heads[:, self._index]) > _DRY).any(0) & cells
         if dry.any() and not self._allow_dry:
             row, column = np.argwhere(dry)[0] + 1
-            raise RunFailed(f"{dry.sum()} cell(s) fell dry, the first in row {row}, column {column}.")
+            raise RunFailed(f"{dry.sum()} cell(s) fell dry, the first in row {row}, column {column}. See --allow-dry.")
         start = found.start[self._cells]
         series = np.moveaxis(heads, 0, -1)[self._cells]
         if found.starts_transient:

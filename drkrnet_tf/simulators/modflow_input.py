@@ -15,6 +15,7 @@ from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.simulators.program import Template, read_template, write_template
 
 HEADS = "drkrnet.hds"
+_PLACEMENT = ("xorigin", "yorigin", "angrot")
 _OUTPUTS = (".hds", ".hed", ".cbc", ".cbb", ".bud", ".lst", ".list", ".grb")
 
 
@@ -22,7 +23,8 @@ _OUTPUTS = (".hds", ".hed", ".cbc", ".cbb", ".bud", ".lst", ".list", ".grb")
 class ModflowInput:
     """Arrays are in MODFLOW's order, (layer, row, column) with the first row north.
 
-    `start` is the starting head. A run must write each of `conductivities` to its `array_file`.
+    `start` is the starting head. A run must write each of `conductivities` to its `array_file`. `placement` is
+    XORIGIN, YORIGIN and ANGROT.
     """
 
     template: Template
@@ -32,6 +34,7 @@ class ModflowInput:
     steps: int
     duration: float
     starts_transient: bool
+    placement: tuple[float, ...]
 
 
 def array_file(name: str) -> str:
@@ -53,6 +56,7 @@ def read_modflow(folder: Path, name: str | None, grid: Grid) -> ModflowInput:
             k, idomain, periods = _conductivities(model.npf), model.dis.idomain.array, simulation.tdis.perioddata.array
             arrays = k, np.ones(k["k"].shape, bool) if idomain is None else idomain > 0, model.ic.strt.array
             timing = int(periods["nstp"].sum()), float(periods["perlen"].sum()), _starts_transient(model)
+            placement = tuple(float(getattr(model.dis, key).get_data() or 0) for key in _PLACEMENT)
             _take_from_files(_within(Path(scratch), model.npf.filename), k)
             _save_all_heads(model, Path(scratch))
         except InputError:
@@ -61,7 +65,7 @@ def read_modflow(folder: Path, name: str | None, grid: Grid) -> ModflowInput:
             reason = " ".join(str(error).replace(scratch, str(folder)).split())[:400]
             mend = "Check that mf6 runs there, and that all input files lie within that folder."
             raise InputError(f"{folder}: FloPy cannot read the simulation ({reason}). {mend}") from error
-        return ModflowInput(read_template(Path(scratch)), *arrays, *timing)
+        return ModflowInput(read_template(Path(scratch)), *arrays, *timing, placement)
 
 
 def _without_outputs(template: Template) -> Template:

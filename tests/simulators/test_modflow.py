@@ -69,10 +69,29 @@ def test_a_dry_cell_fails_the_run_unless_that_is_allowed_and_it_is_not_read(fold
     assert np.isnan(dk.simulate(readings(layer=(1, 1, 1)), fields, lenient, runs=runs)[1]).all()
 
 
+@pytest.mark.parametrize(
+    ("options", "corner", "words"),
+    [
+        ("ANGROT 30", 0, "turned by 30 degrees"),
+        ("XORIGIN 100\nYORIGIN 40", 700, "corner is at (100, 40)"),
+        ("XORIGIN 100\nYORIGIN 40", 0, ""),
+        ("XORIGIN 100", 100, ""),
+        ("", 700, ""),
+    ],
+)
+def test_a_model_that_lies_otherwise_than_the_grid_gets_a_note(folder, options, corner, words):
+    (dis := folder / "site.dis").write_text(dis.read_text().replace("BEGIN options", f"BEGIN options\n{options}"))
+    problem, grid = readings(), replace(GRID, x=(corner, corner + 60))
+    seen = replace(problem.observations, x=problem.observations.x + corner)
+    problem = replace(problem, flow=replace(problem.flow, grid=grid), observations=seen)
+    assert [words in note for note in dk.Modflow6(folder, layer=1).bound(problem).notes] == [True] * bool(words)
+
+
 def test_a_problem_that_does_not_fit_the_model_is_refused(folder):
     faults = {
         "2 layer.*--modflow-layer": (readings(), None),
-        "'obs3' has no time from 0 to 5": (readings(time=[1, 2, 6]), 1),
+        "'obs3' has the time 6, and the model runs from 0 to 5": (readings(time=[1, 2, 6]), 1),
+        "'obs2' has no time": (readings(time=[1, np.nan, 5]), 1),
         "'obs2' is in no layer": (readings(layer=(1, 3, 1)), 1),
         "neither a head nor a drawdown": (readings("other"), 1),
         r"set nx = 6, ny = 4 and cell = \[10, 20\]": (dk.make_problem(dk.Grid(4, 6), 0.5, 0.5), 1),
