@@ -194,6 +194,7 @@ def _convergence(diagnostics: Diagnostics) -> Html:
         "Effective sample size": (diagnostics.effective_sample_size, ",.0f"),
         "R-hat (good near 1)": (diagnostics.r_hat, ".3f"),
         "Acceptance rate": (diagnostics.acceptance_rate, ".0%"),
+        "Steps taken": (len(diagnostics.trace) or None, ",.0f"),
     }
     resampled = " The samples were resampled by their importance weights." if diagnostics.resampled else ""
     trace = diagnostics.trace
@@ -205,6 +206,8 @@ def _convergence(diagnostics: Diagnostics) -> Html:
         "The objective is the loss of KRnet or, for Markov chains, their mean negative log posterior. "
         "It should level off."
     )
+    if diagnostics.pareto_k is not None:
+        lead += " Where KRnet starts near the posterior, it is level from the first, and training may end early."
     if diagnostics.mode_shares and diagnostics.pareto_k is None and diagnostics.acceptance_rate is None:
         lead += " In the first half it rises and jumps, as the likelihood is sharpened."
     pictures = [

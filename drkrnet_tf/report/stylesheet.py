@@ -45,7 +45,7 @@ th, td { padding: 5px 8px; text-align: left; vertical-align: top; border-bottom:
 th { border-bottom: 2px solid var(--ink); white-space: nowrap; }
 .pairs td:first-child { width: 42%; }
 .readings td { min-width: 7em; }
-.readings :is(td, th):nth-child(n+4) { min-width: 0; text-align: right; white-space: nowrap; }
+.readings :is(td, th):nth-last-child(-n+6) { min-width: 0; text-align: right; white-space: nowrap; }
 summary { padding: 6px 0; font-weight: 600; color: var(--accent); cursor: pointer; }
 
 @media screen and (max-width: 640px) {

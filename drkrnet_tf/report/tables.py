@@ -1,6 +1,7 @@
 """The report's tables and headline figures."""
 
 from collections.abc import Iterator, Mapping
+from itertools import compress
 
 import numpy as np
 
@@ -28,6 +29,7 @@ def observation_table(problem: Problem, diagnostics: Diagnostics) -> Html:
     observations = problem.observations
     outliers = set(outlier_indices(problem, diagnostics))
     place = _resolving(min(problem.grid.dx, problem.grid.dy))
+    times = observations.details.get("time", np.full(len(observations), np.nan))
     rows = []
     for i in worst_first(diagnostics)[:MOST_ROWS].tolist():
         test, reading = observations.test[i], _resolving(diagnostics.sigma[i])
@@ -37,6 +39,7 @@ def observation_table(problem: Problem, diagnostics: Diagnostics) -> Html:
                 join(observations.names[i], flag),
                 KIND_NAMES[observations.kind[i]],
                 "" if test == NO_TEST else problem.flow.tests[test].name,
+                number(times[i], ".6g") if np.isfinite(times[i]) else "",
                 number(observations.x[i], place),
                 number(observations.y[i], place),
                 number(observations.value[i], reading),
@@ -47,7 +50,9 @@ def observation_table(problem: Problem, diagnostics: Diagnostics) -> Html:
         )
     count = len(observations)
     summary = f"All {count} observations" if count <= MOST_ROWS else f"{MOST_ROWS} of the {count:,} observations"
-    header = ("Name", "Kind", "Test", "x", "y", "Observed", "Predicted", "Noise", "Residual if left out, in sd")
+    header = ["Name", "Kind", "Test", "Time", "x", "y", "Observed", "Predicted", "Noise", "Residual if left out, in sd"]
+    used = [any(column) for column in zip(*rows, strict=True)]
+    header, *rows = (list(compress(row, used)) for row in (header, *rows))
     return tag("details", tag("summary", f"{summary}, worst fit first"), table(header, rows, "readings"))
 
 
