@@ -52,7 +52,7 @@ class Command(click.Command):
             with handled(_terminate, [signal.SIGTERM]):
                 return super().invoke(ctx)
         except KeyboardInterrupt as stop:
-            click.echo("Stopped.", err=True)
+            click.echo(" ".join(["Stopped.", *getattr(stop, "__notes__", ())]), err=True)
             ctx.exit(128 + (signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT))
         except (InputError, NumericalError) as error:
             raise click.ClickException(str(error)) from error

@@ -3,10 +3,9 @@
 import math
 import os
 import shlex
-import time
 from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -20,18 +19,11 @@ from drkrnet_tf.cli.common import (
     prior_option,
     problem_argument,
     seed_option,
-    show_notes,
 )
 from drkrnet_tf.cli.simulators import passing_runs, simulator_options, take_simulator
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.startup import load_tensorflow
 from drkrnet_tf.workflows.choices import CHOICES
-
-if TYPE_CHECKING:
-    from drkrnet_tf.physics.problem import Problem
-    from drkrnet_tf.workflows.simulating import SimulatorSource
-
-SHOWN_READINGS = 5
 
 
 @click.command(cls=Command)
@@ -60,6 +52,7 @@ def example(name: str, folder: Path, seed: int) -> None:
 @simulator_options
 def check(problem_file: Path, out: Path | None, prior: str | None, **options: Any) -> None:
     """Validate a problem, and draw its set-up. A simulator is tried once, on the centre of the prior."""
+    from drkrnet_tf.cli.trial import try_once
     from drkrnet_tf.report.saving import save_figure
     from drkrnet_tf.report.setup import setup_figure
 
@@ -83,34 +76,12 @@ def check(problem_file: Path, out: Path | None, prior: str | None, **options: An
         problem.require_flow()
         click.echo("The problem is well posed.")
     else:
-        _try_once(problem, prior, simulator, options)
+        try_once(problem, prior, simulator, options)
     if out is None:
         folder = problem_file.parent if os.access(problem_file.parent, os.W_OK) else Path()
         out = folder / f"{problem_file.stem}-setup.png"
     save_figure(setup_figure(problem), out)
     click.echo(f"Its set-up is drawn in {out}.")
-
-
-def _try_once(problem: "Problem", prior: str | None, simulator: "SimulatorSource", options: dict[str, Any]) -> None:
-    import numpy as np
-
-    from drkrnet_tf.workflows.simulating import opened
-
-    field = np.full((1, *problem.grid.shape), problem.prior.mean if problem.prior else 0.0)
-    if prior:
-        load_tensorflow()
-        from drkrnet_tf.workflows.priors import prior_for
-
-        source = prior_for(problem, prior)
-        field = source.decoded(np.zeros((1, source.dimension)))
-    click.echo(f"Trying the simulator on a field with a mean ln K of {field[0, problem.flow.active].mean():.3g}.")
-    with passing_runs(options) as runs, opened(problem, simulator, runs, False) as model:
-        show_notes(getattr(model, "notes", ()))
-        started, seen = time.perf_counter(), problem.observations
-        predicted = model.predict(np.nan_to_num(field))[0]
-    for name, value, reading in list(zip(seen.names, predicted, seen.value, strict=True))[:SHOWN_READINGS]:
-        click.echo(f"  {name}: {value:.6g} predicted, {reading:.6g} observed")
-    click.echo(f"It predicted all {len(seen):,} readings in {time.perf_counter() - started:.2g} s, start-up included.")
 
 
 @click.command(cls=Command)

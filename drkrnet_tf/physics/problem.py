@@ -71,7 +71,8 @@ class Problem:
         if not self.has_flow:
             raise InputError(
                 "The problem describes no flow, so the built-in solver has nothing to solve. Add a [flow] section "
-                "with a fixed head or a river. Or name your own simulator, in invert, calibrate, solve or check."
+                "with a fixed head or a river. Or name your own simulator: invert, calibrate, solve and check take "
+                "--modflow6, --command, --simulator and --umbridge."
             )
         if "other" in self.observations.kind:
             raise InputError(

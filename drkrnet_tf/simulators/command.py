@@ -26,6 +26,8 @@ class CommandModel(Simulator):
     The suffix of `field_file` chooses its format. `scale` is what it holds: "lnk", "k" or "log10k".
     """
 
+    advice = "Mend that. The command runs in a copy of the --template folder, and relative paths start there."
+
     def __init__(
         self,
         command: str | Sequence[str | Path],
@@ -112,5 +114,8 @@ def read_predictions(path: Path, names: Sequence[str]) -> np.ndarray:
         found.get(label.casefold(), set()).add(value)
     for name in names:
         if (count := len(found[name.casefold()])) != 1:
-            raise InputError(f"{path} has {count or 'no'} values for {name!r}. Write one row for each reading's name.")
+            raise InputError(
+                f"{path} has {count or 'no'} values for {name!r}. Write one row for each reading, with its name and a "
+                "number; NaN or asterisks do not count."
+            )
     return np.array([min(found[name.casefold()]) for name in names])

@@ -22,6 +22,8 @@ class PythonModel(Simulator):
     used again only for the same code, or, if `version` is given, for the same version.
     """
 
+    advice = "Mend that. The function runs in an empty folder, so it must open any files by absolute paths."
+
     def __init__(
         self,
         function: Callable[[np.ndarray], ArrayLike],

@@ -78,7 +78,7 @@ class Process:
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
             self.end()
             if self._is_late:
-                return "failed", f"It was stopped at the time-out of {timeout:g} s."
+                return "failed", f"It was stopped at the time-out of {timeout:g} s, which --timeout can raise."
             return "failed", f"Its process crashed, with exit code {self._popen.returncode}."
         finally:
             timer.cancel()

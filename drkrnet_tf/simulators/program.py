@@ -72,7 +72,7 @@ def run_program(arguments: Sequence[str]) -> None:
     except OSError as error:
         raise InputError(
             f"The program {arguments[0]!r} cannot be started ({error.strerror}). "
-            "Put it on the PATH or in the simulator's folder, or give its full path, and make it executable."
+            "Put it in the simulator's folder, or on the PATH (with Dask, every worker's), and make it executable."
         ) from error
     if code:
         raise RunFailed(f"{Path(arguments[0]).name} ended with exit code {code}.")

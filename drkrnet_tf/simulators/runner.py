@@ -90,7 +90,8 @@ class Runner:
                     self.store.forget(run)
                 count = f"{len(failed)} of {len(done)} runs" if len(done) > 1 else "The run"
                 raise NumericalError(
-                    f"{count} of {self.simulator} failed. {last}\nMend that, or narrow the prior, or raise --timeout."
+                    f"{count} of {self.simulator} failed. {last}\n"
+                    f"{self.simulator.advice} If the fields themselves are at fault, narrow or move the prior."
                 )
         return [done[index] for index in range(len(tasks))]
 
@@ -99,7 +100,12 @@ class Runner:
 def running(problem: Problem, simulator: Simulator, runs: Runs, progress: bool) -> Iterator[Runner]:
     bound = simulator.bound(problem)
     with working(partial(_run_once, bound), runs) as apply:
-        yield Runner(problem, bound, runs, apply, progress)
+        try:
+            yield Runner(problem, bound, runs, apply, progress)
+        except KeyboardInterrupt as stop:
+            if progress:  # a trial has none, and keeps no runs
+                stop.add_note(f"The runs so far are kept in {runs.folder}. Repeat the job to carry on.")
+            raise
 
 
 def _run_once(simulator: Simulator, task: tuple[np.ndarray, int]) -> np.ndarray:

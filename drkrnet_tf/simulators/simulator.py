@@ -18,10 +18,12 @@ class Simulator:
     """`predict` and `adjoint` are called in a worker process, in an empty working folder.
 
     A field is float64 ln K, (ny, nx), with row 0 the lowest y and with 0 in inactive cells. Readings of ln K itself are
-    not among `observations`, since they need no simulator. `notes` are for the user.
+    not among `observations`, since they need no simulator. `notes` are for the user, and so is `advice` when most runs
+    fail.
     """
 
     has_adjoint = False
+    advice = "Mend that."
     notes: tuple[str, ...] = ()
 
     def bound(self, problem: Problem) -> Self:

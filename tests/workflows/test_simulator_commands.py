@@ -80,6 +80,21 @@ def test_the_manuals_command_is_checked_and_solved(drkrnet):
     np.testing.assert_allclose(np.loadtxt("values.csv", delimiter=",", skiprows=1)[:, 2], np.exp([-2, 2]), rtol=1e-6)
 
 
+@pytest.mark.parametrize(("mean", "doubted"), [(0.0, False), (5.0, True)])
+def test_the_manuals_python_can_be_checked_and_a_gross_miss_is_noted(drkrnet, mean, doubted):
+    Path("counting_model.py").write_text(PYTHON)
+    Path("problem.toml").write_text(PROBLEM.replace("mean = 0.0", f"mean = {mean}"))
+    printed = drkrnet("check", "problem.toml", "--simulator", "counting_model.py:predict")
+    assert "all 2 readings" in printed and ("span 0.8, and are typically missed by 147" in printed) == doubted
+
+
+def test_a_file_that_starts_runs_as_it_is_imported_is_refused_before_any(drkrnet):
+    guard = "import sys\nassert not sys.argv[0].endswith('worker.py')\n"
+    Path("counting_model.py").write_text(guard + PYTHON.replace('__name__ == "__main__"', "True"))
+    assert "__main__" in drkrnet("check", "problem.toml", "--simulator", "counting_model.py:predict", fails=True)
+    assert not Path("runs").exists()
+
+
 def test_the_manuals_python_fits_the_readings():
     exec(PYTHON, found := {"__name__": "__main__"})
     np.testing.assert_allclose(found["predicted"].mean(0), [1.6, 0.8], atol=0.12)
@@ -92,6 +107,7 @@ def test_a_stopped_inversion_repeats_only_the_run_that_was_cut_and_a_finished_on
     Path("stop").touch()
     stopped = subprocess.run([sys.executable, "-m", "drkrnet_tf", *command], capture_output=True, text=True)
     assert stopped.returncode == 128 + signal.SIGTERM and "Traceback" not in stopped.stderr
+    assert "Stopped. The runs so far are kept in out/runs" in stopped.stderr
     drkrnet(*command)
     spent, samples = summary("out")["settings"]["runs"], np.load("out/samples.npy")
     assert spent["reused"] == 19 and Path("calls").stat().st_size == spent["spent"] + 1

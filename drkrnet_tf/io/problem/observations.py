@@ -150,9 +150,10 @@ def _test_indices(records: Records, kinds: np.ndarray, tests: Sequence[PumpingTe
         if index == NO_TEST and kinds[row] == "drawdown":
             if len(tests) != 1:
                 mend = "Name it in a `test` column, or with `test`" if tests else "Describe it in [[tests]]"
+                other = "" if tests else " For your own simulator, keep only `active` and `inactive` in [flow]."
                 raise InputError(
                     f"{records.table.place(row)}: a drawdown needs the pumping test that causes it. "
-                    f"{mend} in {section.path}."
+                    f"{mend} in {section.path}.{other}"
                 )
             index = 0
         indices[row] = index
