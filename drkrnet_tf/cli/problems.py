@@ -52,7 +52,7 @@ def example(name: str, folder: Path, seed: int) -> None:
 @simulator_options
 def check(problem_file: Path, out: Path | None, prior: str | None, **options: Any) -> None:
     """Validate a problem, and draw its set-up. A simulator is tried once, on the centre of the prior."""
-    from drkrnet_tf.cli.trial import try_once
+    from drkrnet_tf.cli.trial import prior_centre, try_once
     from drkrnet_tf.report.saving import save_figure
     from drkrnet_tf.report.setup import setup_figure
 
@@ -72,11 +72,12 @@ def check(problem_file: Path, out: Path | None, prior: str | None, **options: An
         click.echo(f"Prior:     ln K from {low:.3g} to {high:.3g}, so K from {least:.2g} to {most:.2g} (95%)")
     else:
         click.echo("Prior:     none here, so give --prior")
+    centre = prior_centre(problem, prior)
     if simulator is None:
         problem.require_flow()
         click.echo("The problem is well posed.")
     else:
-        try_once(problem, prior, simulator, options)
+        try_once(problem, centre, simulator, options)
     if out is None:
         folder = problem_file.parent if os.access(problem_file.parent, os.W_OK) else Path()
         out = folder / f"{problem_file.stem}-setup.png"

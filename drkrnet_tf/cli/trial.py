@@ -1,4 +1,4 @@
-"""One run of a user's simulator, set beside their readings."""
+"""What `check` tries: the prior, and one run of a user's simulator beside their readings."""
 
 import time
 from collections.abc import Iterator
@@ -18,14 +18,18 @@ SHOWN_READINGS = 6
 FAR = 10  # times the span of the readings
 
 
-def try_once(problem: Problem, prior: str | None, simulator: SimulatorSource, options: dict[str, Any]) -> None:
-    field = np.full((1, *problem.grid.shape), problem.prior.mean if problem.prior else 0.0)
-    if prior:
-        load_tensorflow()
-        from drkrnet_tf.workflows.priors import prior_for
+def prior_centre(problem: Problem, name: str | None) -> np.ndarray:
+    """(1, ny, nx). A prior that is named is first held against the problem."""
+    if not name:
+        return np.full((1, *problem.grid.shape), problem.prior.mean if problem.prior else 0.0)
+    load_tensorflow()
+    from drkrnet_tf.workflows.priors import prior_for, require_known_facies
 
-        source = prior_for(problem, prior)
-        field = source.decoded(np.zeros((1, source.dimension)))
+    require_known_facies(problem, prior := prior_for(problem, name))
+    return prior.decoded(np.zeros((1, prior.dimension)))
+
+
+def try_once(problem: Problem, field: np.ndarray, simulator: SimulatorSource, options: dict[str, Any]) -> None:
     click.echo(f"Trying the simulator on a field with a mean ln K of {field[0, problem.flow.active].mean():.3g}.")
     with passing_runs(options) as runs, opened(problem, simulator, runs, False) as model:
         show_notes(getattr(model, "notes", ()))

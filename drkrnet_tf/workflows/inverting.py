@@ -29,7 +29,7 @@ from drkrnet_tf.training.batches import BATCH
 from drkrnet_tf.training.monitor import Monitor
 from drkrnet_tf.workflows import reuse
 from drkrnet_tf.workflows.jobs import require_seed
-from drkrnet_tf.workflows.priors import PriorSource, prior_for
+from drkrnet_tf.workflows.priors import PriorSource, prior_for, require_known_facies
 from drkrnet_tf.workflows.recipes import choose_recipe, suited
 from drkrnet_tf.workflows.simulating import Predictor, SimulatorSource, opened
 from drkrnet_tf.workflows.surrogate_training import train_surrogate
@@ -89,6 +89,7 @@ def follow_recipe(
         kept = reuse.take(key, problem)
         exact = kept.exact if kept else stack.enter_context(opened(problem, simulator, runs, progress))
         inversion = kept or prepare(problem, prior, recipe, exact, seed, surrogate, progress)
+        require_known_facies(problem, inversion.prior)
         posterior = inversion.run(seen.value, seen.sigma, seed, monitor)
     posterior.settings = describe(inversion, prior, exact) | posterior.settings | {"seed": int(seed)}
     if key and isinstance(inversion, Inversion):
