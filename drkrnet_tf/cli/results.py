@@ -64,8 +64,10 @@ def export(result: Path, out: Path, scale: str | None, **options: Any) -> None:
 
     _repeat_doubts(result)
     scale = scale or ("k" if options["format"] == "modflow" else "lnk")
-    paths = export_result(result, out, scale=scale, **options)
+    paths, facies = export_result(result, out, scale=scale, **options)
     click.echo(f"Wrote {len(paths)} files to {out}, such as {paths[0].name}.")
+    for name, level in facies.items():
+        click.echo(f"{name} has ln K = {level:.4g}.")
 
 
 def _repeat_doubts(result: Path) -> None:

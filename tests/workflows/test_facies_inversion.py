@@ -74,6 +74,15 @@ def test_a_well_decides_between_them_and_every_sample_honours_it(mirror):
     assert (posterior.samples[:, 12, 8] == 3).all() and (posterior.samples[:, 0, 3] == 0).all()
 
 
+@pytest.mark.parametrize("command", ["check", "invert"])
+def test_codes_that_are_not_the_priors_facies_are_refused(mirror, drkrnet, tmp_path, command):
+    (mirror / "wells.csv").write_text("x,y,lithology\n0.53,0.78,sand\n0.22,0.03,clay\n")
+    text = (mirror / "problem.toml").read_text().replace("[observations]", WELLS.replace("sand = 3", "sand = 1"))
+    (mirror / "codes.toml").write_text(text)
+    printed = drkrnet(command, mirror / "codes.toml", "--prior", mirror / "prior", "--out", tmp_path / "x", fails=True)
+    assert "gives ln K = 1, but the prior's facies have ln K = 0, 3" in printed
+
+
 def test_saved_models_draw_facies_with_plain_tensorflow(mirror):
     subprocess.run([sys.executable, "-c", PLAIN_TENSORFLOW], cwd=mirror, check=True)
     plain = np.load(mirror / "plain.npz")
@@ -97,7 +106,7 @@ def test_the_experiment_prints_its_scores_and_draws_the_figure(mirror, tmp_path,
 
 
 def test_probabilities_are_exported(mirror, drkrnet, tmp_path):
-    drkrnet("export", mirror / "result", "--out", tmp_path)
+    assert "facies_2 has ln K = 3." in drkrnet("export", mirror / "result", "--out", tmp_path)
     exported = np.loadtxt(tmp_path / "facies_2_probability.asc", skiprows=6)[::-1]
     assert exported == pytest.approx(np.mean(np.load(mirror / "result/samples.npy") == 3, 0), abs=1e-6)
 
