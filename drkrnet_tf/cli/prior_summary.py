@@ -26,7 +26,7 @@ def describe_prior(record: dict[str, Any]) -> str:
     return "\n".join(
         [
             f"{trained} give the wrong facies in {record['facies_wrong_held_out']:.1%} of held-out cells.",
-            f"  {'':{width}}  examples   draws",
+            f"  {'':{width}}  training   draws",
             *(f"  {name:{width}}  {real:8.1%}  {drawn:6.1%}" for name, (real, drawn) in rows.items()),
             f"Their variograms differ by {found['variogram_gap']:.1%} of the sill at most, "
             f"and their connectivity functions by {found['connectivity_gap']:.2f}.",

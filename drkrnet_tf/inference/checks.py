@@ -70,7 +70,8 @@ def check_misfit(chi_square: float, freedom: int, mode: Mode, kinds: np.ndarray)
     advice = (
         "This recipe ignores what the latent space leaves out. Use the default recipe."
         if mode.error.kind == "none"
-        else 'The samples miss the data. Check the units, boundaries and rates; raise sigma, or set it to "estimate".'
+        else "The samples miss the data. Check the units, boundaries and rates, and that the prior suits the site. "
+        'If the noise may be larger, raise sigma, or set it to "estimate".'
     )
     verdict = _grade(chi_square > limit, chi_square > 2 * limit)
     return Check("misfit", "the final samples, through the exact solver", verdict, finding, advice)

@@ -1,5 +1,6 @@
 """The diagnostics of an inversion: how its samples meet the readings, and how its sampler fared."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,9 +49,12 @@ def diagnose(fit: Fit, draws: Draws, is_tempered: bool, resampled: bool) -> Diag
     importance, starts = draws.importance, draws.starts
     own = [] if is_tempered else [checks.check_sampler(draws)]
     own += [checks.check_starts(starts, all_sampled=is_tempered)] if starts else []
+    misfit, *others = fit.checks
+    if starts:
+        misfit = replace(misfit, advice=f"{misfit.advice} The chains may also need more --steps, or another --seed.")
     return Diagnostics(
         **fit.figures,
-        checks=own + fit.checks,
+        checks=[*own, misfit, *others],
         trace=np.nan_to_num(draws.trace).tolist(),
         pareto_k=importance.pareto_k if importance else None,
         effective_sample_size=draws.effective_size,

@@ -66,4 +66,5 @@ def _draw_ranks(axes: Axes, name: str, counts: np.ndarray) -> None:
     axes.axhline(1 / bins, color=INK, ls="--", lw=1)
     axes.set_xlim(0, 1)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
-    label_chart(axes, f"Ranks: {plain(name, 30)}", "Rank of the truth (flat if calibrated)", "Share")
+    title = f"Ranks: {plain(name, 30)} ({counts.sum():,})"
+    label_chart(axes, title, "Rank of the truth (flat if calibrated)", "Share")

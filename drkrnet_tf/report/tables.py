@@ -53,7 +53,7 @@ def observation_table(problem: Problem, diagnostics: Diagnostics) -> Html:
     header = ["Name", "Kind", "Test", "Time", "x", "y", "Observed", "Predicted", "Noise", "Residual if left out, in sd"]
     used = [any(column) for column in zip(*rows, strict=True)]
     header, *rows = (list(compress(row, used)) for row in (header, *rows))
-    return tag("details", tag("summary", f"{summary}, worst fit first"), table(header, rows, "readings"))
+    return tag("details", tag("summary", f"{summary}, largest residual first"), table(header, rows, "readings"))
 
 
 def offset_table(offsets: Mapping[str, float]) -> Html:

@@ -27,6 +27,8 @@ def write_record(path: Path, kind: str, content: Mapping[str, Any]) -> None:
 def read_record(path: Path, kind: str) -> dict[str, Any]:
     """The record's content, once the arrays and networks that it vouches for are found unchanged."""
     finish_moving(path.parent)
+    if not path.is_file() and any(path.parent.glob("checkpoint-*.npz")):
+        raise InputError(f"{path.parent} holds a training run that has not finished. Repeat its command to finish it.")
     if not path.is_file():
         raise InputError(f"{path.parent} is not a saved {kind}: it has no {path.name}. Name the folder that holds one.")
     try:

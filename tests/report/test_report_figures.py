@@ -69,7 +69,7 @@ def test_calibration_draws_the_mean_coverage_and_a_histogram_for_each_entry():
     figure = calibration_figure(levels, coverage, ranks, np.array([0.2, 0.3]), np.array([0.5, 0.6]))
     figure.draw_without_rendering()
     np.testing.assert_allclose(titled(figure, "Coverage").lines[1].get_xydata(), [[0.5, 0.45], [0.9, 0.9]])
-    assert [bar.get_height() for bar in titled(figure, "Ranks: c").patches] == [0.25, 0.75]
+    assert [bar.get_height() for bar in titled(figure, "Ranks: c (4)").patches] == [0.25, 0.75]
     assert len(figure.axes) == 6
 
 

@@ -53,6 +53,13 @@ def test_the_table_runs_worst_first_and_keeps_the_digits_that_matter(site, diagn
     assert table.count(">outlier<") == 2
 
 
+def test_the_table_has_a_column_for_tests_or_times_only_where_there_are_any(site, diagnostics):
+    timed = replace(site.observations, test=np.full(4, NO_TEST), details={"time": np.array([1, 2, np.nan, 4.5])})
+    tested, timed = (observation_table(one, diagnostics) for one in (site, replace(site, observations=timed)))
+    assert "<th>Kind</th><th>Test</th><th>x</th>" in tested
+    assert "<th>Kind</th><th>Time</th><th>x</th>" in timed and "<td>4.5</td>" in timed
+
+
 def test_a_failed_run_with_many_readings_no_trace_and_no_spread_still_gives_a_short_page(site, diagnostics):
     count, grid = 10_000, site.grid
     x, y = (np.random.default_rng(0).uniform(*limits, count) for limits in (grid.x, grid.y))

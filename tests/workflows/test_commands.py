@@ -63,6 +63,11 @@ def test_solve_takes_a_field_of_zeros_as_ln_k(tiny, drkrnet, tmp_path):
     assert heads == pytest.approx(1.5 * x * (1 - x), abs=2e-3)
 
 
+def test_a_prior_whose_training_was_stopped_is_named_as_such(tiny, drkrnet, tmp_path):
+    (tmp_path / "checkpoint-vae.npz").touch()
+    assert "has not finished" in drkrnet("check", tiny / "problem.toml", "--prior", tmp_path, fails=True)
+
+
 def test_an_example_replaces_no_file(drkrnet, tmp_path):
     (tmp_path / "problem.toml").write_text("mine")
     assert "exists already" in drkrnet("example", "tp1", tmp_path, fails=True)

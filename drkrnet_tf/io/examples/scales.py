@@ -39,7 +39,8 @@ def mapped(example: Example, values: dict[float, float]) -> Example:
         others = [f"{value:.7g}" for value in np.unique(raw[unmapped])]
         raise InputError(
             f"{example.place(unmapped)}: --values gives no ln K for {raw[unmapped][0]:.7g}. "
-            f"Add a pair for each of {listed(others)}, or use --scale if the values are continuous."
+            f"Add a pair for each of {listed(others)}, or use --scale if the values are continuous. "
+            "If an image has smoothed edges, threshold it first."
         )
     return replace(example, values=lnk)
 

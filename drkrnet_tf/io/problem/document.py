@@ -37,6 +37,8 @@ def read_document(path: str | Path) -> Section:
 
 
 def _mend(reason: str, line: str) -> str:
+    if "overwrite" in reason and (repeated := re.match(r"\[(\[[^]]+])]", line)):
+        return f"Give the earlier {repeated[1]} double brackets too."
     if "overwrite" in reason or "twice" in reason:
         return "Give each key once. A section that is repeated takes double brackets, as in [[flow.wells]]."
     mends = (mend for pattern, mend in _MENDS.items() if re.search(pattern, line))

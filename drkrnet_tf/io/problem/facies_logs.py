@@ -5,15 +5,23 @@ import numpy as np
 from drkrnet_tf.io.problem.columns import NAMES, PLACE, Roles
 from drkrnet_tf.io.problem.records import TABLE_KEYS, Records, read_records
 from drkrnet_tf.io.problem.section import Section
+from drkrnet_tf.io.tables.headings import key
 from drkrnet_tf.io.tables.numbers import MISSING
 
 CLOSENESS = 0.1  # the default sigma, as a share of the least difference between two facies
 _EXAMPLE = "facies = { sand = -6.0, clay = -11.0 }"
-_HEADINGS = ("facies", "faciescode", "lithology", "lithofacies", "hydrofacies", "rocktype", "unit", "code")
+_TELLING = ("facies", "faciescode", "lithology", "lithofacies", "hydrofacies", "rocktype")
+_HEADINGS = (*_TELLING, "unit", "code")
 
 
 def is_facies_log(section: Section) -> bool:
     return "facies" in section or section.text("kind", "").lower() == "facies"
+
+
+def refuse_unmapped_log(records: Records) -> None:
+    """A table with no readings, but with a column of facies, lacks only their ln K."""
+    if "value" not in records and any(key(heading) in _TELLING for heading in records.table.headings):
+        raise records.section.error("", f"the table holds facies. Give the ln K of each, as in {_EXAMPLE}.")
 
 
 def read_facies_log(section: Section) -> Records:

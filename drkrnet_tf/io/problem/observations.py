@@ -9,7 +9,7 @@ from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.no_data import HUGE, MARKS
 from drkrnet_tf.io.limits import MAX_OBSERVATIONS
 from drkrnet_tf.io.problem.columns import NAMES, PLACE, TESTS, Roles
-from drkrnet_tf.io.problem.facies_logs import facies_readings, is_facies_log, read_facies_log
+from drkrnet_tf.io.problem.facies_logs import facies_readings, is_facies_log, read_facies_log, refuse_unmapped_log
 from drkrnet_tf.io.problem.noise import read_sigma, without_zero_weights
 from drkrnet_tf.io.problem.records import TABLE_KEYS, Records, read_records
 from drkrnet_tf.io.problem.section import Section, suggestion
@@ -66,6 +66,8 @@ def _readings(section: Section, need_values: bool, details: Roles) -> Records:
     }
     records = read_records(section, roles, ("x", "y", "value", "sigma"))
     records.column("x"), records.column("y")
+    if need_values:
+        refuse_unmapped_log(records)
     records = without_zero_weights(records)
     return records.without(np.isnan(_values(records)), "with no reading") if need_values else records
 

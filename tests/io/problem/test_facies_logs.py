@@ -30,6 +30,8 @@ def test_sigma_may_be_given(read):
     ("options", "message"),
     [
         ("facies = { sand = 3, clay = 0 }", r"line 3.*'silt' is none of sand, clay"),
+        ("sigma = 0.1", "holds facies. Give the ln K of each"),
+        ("[[observations]]", r"Give the earlier \[observations\] double brackets"),
         ('kind = "facies"', "give each facies' ln K"),
         ('facies = ["sand"]', "give each facies' ln K"),
         ('facies = { sand = "high" }', "Give a number"),
