@@ -1,3 +1,4 @@
+import re
 import sys
 
 import pytest
@@ -6,26 +7,29 @@ from drkrnet_tf import progress
 
 
 def watched(monkeypatch, capsys, shown):
-    """What a job prints whose two stages each have two steps of 10 seconds."""
+    """What a job of two truths prints, when each takes two runs of 10 seconds."""
     clock = [0.0]
     monkeypatch.setattr(progress, "monotonic", lambda: clock[0])
     monkeypatch.setattr(progress, "_last_line", 0.0)
-    for stage in ("first", "second"):
-        with progress.progress_bar(stage, shown) as advance:
-            for step in (1, 2):
-                clock[0] += 10
-                advance(step / 2, f"{step} of 2")
+    with progress.progress_bar("truths", shown) as outer:
+        for truth in (1, 2):
+            with progress.progress_bar("runs", shown) as inner:
+                for run in (1, 2):
+                    clock[0] += 10
+                    inner(run / 2, f"{run} of 2")
+            outer(truth / 2, f"{truth} of 2")
     return capsys.readouterr()
 
 
-def test_a_log_gets_a_plain_line_now_and_then_though_each_stage_is_short(monkeypatch, capsys):
-    assert watched(monkeypatch, capsys, True) == ("", "second: 50% after 00:10, 1 of 2\n")
+def test_a_log_gets_a_line_now_and_then_with_every_open_stage(monkeypatch, capsys):
+    out, err = watched(monkeypatch, capsys, True)
+    assert not out and re.fullmatch(r"\d\d:\d\d:\d\d truths: 50%, 1 of 2; runs: 50%, 1 of 2\n", err)
 
 
 def test_a_terminal_gets_a_bar_and_no_lines(monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     printed = watched(monkeypatch, capsys, True).err
-    assert "%|" in printed and "\n" not in printed
+    assert "%|" in printed and "truths:" not in printed
 
 
 @pytest.mark.parametrize("terminal", [False, True])
