@@ -10,7 +10,7 @@ from drkrnet_tf.fields.statistics import moments
 from drkrnet_tf.io.examples.scales import FROM_LNK
 from drkrnet_tf.io.grids import FORMATS, write_fields
 from drkrnet_tf.storage.folders import whole_folder
-from drkrnet_tf.storage.records import read_array, read_record, write_record
+from drkrnet_tf.storage.records import read_array, write_record
 from drkrnet_tf.workflows.jobs import claimed
 from drkrnet_tf.workflows.result_samples import read_samples
 
@@ -26,7 +26,7 @@ def export_result(
     overwrite: bool,
 ) -> tuple[list[Path], dict[str, float]]:
     """One file for each map, and each facies' ln K. Statistics are taken on `scale`, so K's mean is arithmetic."""
-    grid, samples = read_samples(result)
+    grid, samples, summary = read_samples(result)
     if realisations > len(samples):
         raise InputError(f"{result} holds {len(samples):,} samples. Ask for no more --realisations than that.")
     samples = FROM_LNK[scale](samples)
@@ -36,7 +36,7 @@ def export_result(
     maps |= {f"realisation_{i + 1:04}": field for i, field in enumerate(samples[:realisations])}
     maps = {f"{scale}_{name}": field for name, field in maps.items()}
     facies: dict[str, float] = {}
-    if found := read_record(result / "summary.json", "result")["settings"]["prior"].get("facies"):
+    if found := summary["settings"]["prior"].get("facies"):
         facies = {f"facies_{i}": level for i, level in enumerate(found["levels"], 1)}
         chances = read_array(result / "facies_probability.npy")
         maps |= {f"{name}_probability": chance for name, chance in zip(facies, chances, strict=True)}

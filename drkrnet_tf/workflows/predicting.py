@@ -17,7 +17,7 @@ from drkrnet_tf.physics.problem import Observations, Problem
 from drkrnet_tf.report.prediction import prediction_figure
 from drkrnet_tf.report.saving import save_figure
 from drkrnet_tf.storage.folders import whole_folder
-from drkrnet_tf.storage.records import read_record, write_array, write_record
+from drkrnet_tf.storage.records import write_array, write_record
 from drkrnet_tf.workflows.jobs import claimed
 from drkrnet_tf.workflows.result_samples import read_samples
 
@@ -52,8 +52,8 @@ def predict(
     if isinstance(posterior, Posterior):
         grid, samples, settings = posterior.grid, posterior.samples, posterior.settings
     else:
-        grid, samples = read_samples(Path(posterior))
-        settings = read_record(Path(posterior) / "summary.json", "result")["settings"]
+        grid, samples, summary = read_samples(Path(posterior))
+        settings = summary["settings"]
     notes = change.notes if settings["flow_fingerprint"] == flow_fingerprint(flow) else (*change.notes, CHANGED)
     if grid != problem.grid or not np.isfinite(samples[0][flow.active]).all():
         raise InputError("The result is for another grid, or other active cells. Give the problem that it came from.")

@@ -55,7 +55,7 @@ def write_result(posterior: Posterior, folder: Path) -> None:
 
 
 def read_result(folder: Path) -> Posterior:
-    summary, (grid, samples) = read_record(folder / "summary.json", "result"), read_samples(folder)
+    grid, samples, summary = read_samples(folder)
     found = summary["diagnostics"]
     diagnostics = Diagnostics(**{**found, "checks": [Check(**check) for check in found["checks"]]})
     maps = {name: read_array(folder / f"{name}.npy") for name in _MAPS if (folder / f"{name}.npy").exists()}

@@ -1,6 +1,7 @@
 """The samples of a saved result, which can be read without TensorFlow."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,10 @@ from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.storage.records import read_array, read_record, reading
 
 
-def read_samples(folder: Path) -> tuple[Grid, np.ndarray]:
+def read_samples(folder: Path) -> tuple[Grid, np.ndarray, dict[str, Any]]:
+    """Also the summary, since reading that again would check every file again."""
     with reading(folder / "summary.json"):
-        grid = read_record(folder / "summary.json", "result")["grid"]
-        return Grid(grid["nx"], grid["ny"], tuple(grid["x"]), tuple(grid["y"])), read_array(folder / "samples.npy")
+        summary = read_record(folder / "summary.json", "result")
+        place = summary["grid"]
+        grid = Grid(place["nx"], place["ny"], tuple(place["x"]), tuple(place["y"]))
+        return grid, read_array(folder / "samples.npy"), summary
