@@ -47,6 +47,7 @@ def test_minutes_take_the_place_of_the_chosen_samplers_length(linear, name, meth
     recipe = suited(choose_recipe(name, "auto", minutes=3), linear.prior)
     assert (recipe.method, getattr(recipe, method).steps, getattr(recipe, method).minutes) == (method, None, 3)
     assert not recipe.krnet.until_level
+    assert choose_recipe(name, method, minutes=3).tempered.steps  # with a facies prior, they find its start
 
 
 @pytest.mark.parametrize(("method", "minutes"), [("tempered", 1), ("pcn", 0), ("pcn", np.nan)])
