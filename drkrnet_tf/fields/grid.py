@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+# In cells: enough for rounded coordinates, and too little for a centre taken as a corner.
+PLACE_TOLERANCE = 0.3
+
 
 @dataclass(frozen=True)
 class Grid:

@@ -41,6 +41,9 @@ class Observations:
     def __len__(self) -> int:
         return len(self.names)
 
+    def detail(self, name: str) -> np.ndarray:
+        return self.details.get(name, np.full(len(self), np.nan))
+
     def __getitem__(self, mask: np.ndarray) -> "Observations":
         arrays = (array[mask] for array in (self.x, self.y, self.value, self.sigma, self.kind, self.test))
         x, y, value, sigma, kind, test = arrays

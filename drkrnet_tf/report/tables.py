@@ -29,7 +29,7 @@ def observation_table(problem: Problem, diagnostics: Diagnostics) -> Html:
     observations = problem.observations
     outliers = set(outlier_indices(problem, diagnostics))
     place = _resolving(min(problem.grid.dx, problem.grid.dy))
-    times = observations.details.get("time", np.full(len(observations), np.nan))
+    times = observations.detail("time")
     rows = []
     for i in worst_first(diagnostics)[:MOST_ROWS].tolist():
         test, reading = observations.test[i], _resolving(diagnostics.sigma[i])

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from drkrnet_tf.errors import InputError
+from drkrnet_tf.fields.grid import PLACE_TOLERANCE
 from drkrnet_tf.physics.problem import Observations, Problem
 from drkrnet_tf.simulators.modflow_input import HEADS, ModflowInput, array_file, read_modflow
 from drkrnet_tf.simulators.program import find_program, run_program, write_template
@@ -59,8 +60,8 @@ class Modflow6(Simulator):
                 f"MODFLOW's grid is turned by {angle:g} degrees, and that is not applied. The readings' x and y must "
                 "run along its rows and columns, not east and north."
             )
-        corner = np.array([grid.x[0], grid.y[0]])
-        if (x or y) and corner.any() and not np.allclose(corner, [x, y], rtol=0, atol=0.3 * min(grid.dx, grid.dy)):
+        corner, slack = np.array([grid.x[0], grid.y[0]]), PLACE_TOLERANCE * min(grid.dx, grid.dy)
+        if (x or y) and corner.any() and not np.allclose(corner, [x, y], rtol=0, atol=slack):
             yield (
                 f"MODFLOW's lower left corner is at ({x:.9g}, {y:.9g}), but is taken to be that of [grid], "
                 f"({corner[0]:.9g}, {corner[1]:.9g}). If the readings have map coordinates, make them agree."
@@ -69,7 +70,7 @@ class Modflow6(Simulator):
     def _places(self, found: ModflowInput) -> tuple[np.ndarray, ...]:
         seen = self.observations
         self._refuse(seen.kind == "other", "is neither a head nor a drawdown. Use a command of your own for it")
-        layers = np.nan_to_num(seen.details.get("layer", np.full(len(seen), np.nan)), nan=self._index + 1) - 1
+        layers = np.nan_to_num(seen.detail("layer"), nan=self._index + 1) - 1
         self._refuse(~np.isin(layers, range(len(found.active))), "is in no layer of the model. Count them from 1")
         rows, columns = self.grid.cell_of(seen.x, seen.y)
         cells = layers.astype(int), self.grid.ny - 1 - rows, columns
@@ -79,7 +80,7 @@ class Modflow6(Simulator):
     def _times_read(self, found: ModflowInput) -> np.ndarray:
         if found.steps == 1:
             return np.full(len(self.observations), found.duration)
-        times = self.observations.details.get("time", np.full(len(self.observations), np.nan))
+        times = self.observations.detail("time")
         self._refuse(
             np.isnan(times),
             "has no time. Give it in a column headed `time`, and describe no flow in the problem file",

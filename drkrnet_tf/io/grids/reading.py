@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.fields.grid import Grid
+from drkrnet_tf.fields.grid import PLACE_TOLERANCE, Grid
 from drkrnet_tf.io.grids import eclipse, esri, gslib, modflow, netcdf, npy, png, tiff
 from drkrnet_tf.io.grids.raster import Raster, Shape, size_in_words
 from drkrnet_tf.io.text import read_bytes, read_text
@@ -21,8 +21,6 @@ _FOREIGN = {
     (b"DSAA", b"DSBB", b"DSRB"): "a Surfer grid. Export it as an ESRI ASCII grid",
     (b"version https://git-lfs",): "a Git LFS pointer. Fetch the data with `git lfs pull`",
 }
-# In cells: enough for rounded coordinates, and too little for a centre taken as a corner.
-_PLACE_TOLERANCE = 0.3
 
 
 def read_raster(path: str | Path, *, shape: Shape | None = None, variable: str | None = None) -> Raster:
@@ -101,8 +99,8 @@ def _read_text(path: Path, shape: Shape | None, variable: str | None) -> Raster:
 
 def _same_place(one: Grid, other: Grid) -> bool:
     return bool(
-        np.allclose(one.x, other.x, rtol=0, atol=_PLACE_TOLERANCE * other.dx)
-        and np.allclose(one.y, other.y, rtol=0, atol=_PLACE_TOLERANCE * other.dy)
+        np.allclose(one.x, other.x, rtol=0, atol=PLACE_TOLERANCE * other.dx)
+        and np.allclose(one.y, other.y, rtol=0, atol=PLACE_TOLERANCE * other.dy)
     )
 
 
