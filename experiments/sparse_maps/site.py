@@ -23,8 +23,8 @@ class Site:
         centres = CELL_SIZE * np.indices((SIDE, SIDE)).reshape(2, -1).T
         self._root = np.linalg.cholesky(variance * np.exp(-cdist(centres, centres) / LENGTH))
         rng = np.random.default_rng([seed, 0])
-        truth = self._fields(rng.standard_normal((1, CELLS)))
-        self.readings = Aquifer(truth).readings[0] + SIGMA * rng.standard_normal(SEEN)
+        self.truth = self._fields(rng.standard_normal((1, CELLS)))
+        self.readings = Aquifer(self.truth).readings[0] + SIGMA * rng.standard_normal(SEEN)
 
         white_mode = self._find_mode()
         jacobian = self._white_jacobian(white_mode)
