@@ -87,9 +87,11 @@ def pleasant_lake(data: Path, runs: dk.Runs, out: Path) -> "Posterior":
     after = posterior.forecast_samples, posterior.forecast_readings
     for name, (heads, readings) in {"before": (before, noisy_before), "after": after}.items():
         error = scores.rms_error(np.median(heads, 0), truth)
+        median_error = np.median(np.abs(np.median(heads, 0) - truth))
         coverage = scores.coverage(scores.ranks(readings, truth), 0.9)
         width = np.mean(np.diff(np.percentile(readings, [5, 95], axis=0), axis=0))
-        click.echo(f"{name}: rms error {error:.2f} m, 90% coverage {coverage:.2f}, mean width {width:.1f} m")
+        errors = f"rms error {error:.2f} m, median absolute error {median_error:.2f} m"
+        click.echo(f"{name}: {errors}, 90% coverage {coverage:.2f}, mean width {width:.1f} m")
     return posterior
 
 
