@@ -7,6 +7,7 @@ from itertools import compress
 import numpy as np
 
 KINDS = ("head", "drawdown", "lnk", "other", "output")
+OF_ANY_UNIT = ("other", "output")
 NO_TEST = -1
 
 
@@ -35,10 +36,10 @@ class Observations:
     """Readings as arrays of one length.
 
     `kind` holds strings from KINDS. `test` indexes `FlowModel.tests`, or is NO_TEST. `sigma` is the standard
-    deviation of the noise; it is NaN where it is to be estimated, as one level for each kind. `value` is NaN only
-    in a problem that was read for its points alone. `details` holds the further columns that a simulator may need,
-    with NaN where there is no number: `time` and `layer`, and if they are given, `screen_top`, `screen_bottom` and
-    `date`, in seconds since 1970. `wording` lets it check what the tables say of them.
+    deviation of the noise; it is NaN where it is to be estimated, as one level for each of `noise_groups`. `value` is
+    NaN only in a problem that was read for its points alone. `details` holds the further columns that a simulator may
+    need, with NaN where there is no number: `time` and `layer`, and if they are given, `screen_top`, `screen_bottom`
+    and `date`, in seconds since 1970. `wording` lets it check what the tables say of them.
 
     An "output" is one of a simulator's own, found by its name and time, so its x and y may be NaN. `labels` holds
     the group that each reading is reported in, or "" where that is its kind.
@@ -81,6 +82,11 @@ class Observations:
     def groups(self) -> np.ndarray:
         labels = self.labels or [""] * len(self)
         return np.array([label or kind for label, kind in zip(labels, self.kind, strict=True)], str)
+
+    @property
+    def noise_groups(self) -> np.ndarray:
+        """Which readings have like errors: those of a kind, or of a group where the kind does not settle the unit."""
+        return np.where(np.isin(self.kind, OF_ANY_UNIT), self.groups, self.kind)
 
     def detail(self, name: str) -> np.ndarray:
         return self.details.get(name, np.full(len(self), np.nan))

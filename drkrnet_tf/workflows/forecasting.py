@@ -8,7 +8,7 @@ import numpy as np
 
 from drkrnet_tf.inference.streams import Stream
 from drkrnet_tf.io.tables import write_table
-from drkrnet_tf.problem.observations import NO_TEST, Observations
+from drkrnet_tf.problem.observations import NO_TEST, OF_ANY_UNIT, Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.workflows.noise_models import noise_model
 
@@ -35,7 +35,7 @@ def as_readings(
     """
     assert problem.forecasts is not None
     seen, rng = problem.observations, Stream.FORECASTS.of(seed)
-    both = Observations.joined([seen, replace(problem.forecasts, sigma=_sigma_of(problem.forecasts, seen))])
+    both = Observations.joined([seen, _with_noise_of(problem.forecasts, seen)])
     model = noise_model(problem, both, both.value - datum)
     typical = np.median(np.hstack([predicted, forecasts]), 0) - datum
     readings = np.empty_like(forecasts)
@@ -66,19 +66,21 @@ def write_forecasts(
     write_table(path, columns | dict(more))
 
 
-def _sigma_of(forecasts: Observations, seen: Observations) -> np.ndarray:
-    """A forecast without a sigma has that of the readings of its kind: NaN if that is estimated, and 0 without any.
+def _with_noise_of(forecasts: Observations, seen: Observations) -> Observations:
+    """A forecast without a sigma has that of the readings like it: NaN if that is estimated, and 0 without any.
 
-    Outputs may be in any unit, so they are alike only in the same group, or under the same name.
+    Those are the readings of its noise group. Where its kind does not settle the unit, any of its name come first.
     """
     sigma = forecasts.sigma.copy()
     names = np.char.lower(seen.names)
-    groups = seen.groups
-    asked_groups = forecasts.groups
+    groups = seen.noise_groups
+    labels = forecasts.noise_groups.tolist()
     for index in np.flatnonzero(np.isnan(sigma)):
-        like = seen.kind == forecasts.kind[index]
-        if forecasts.kind[index] == "output":
-            named = like & (names == forecasts.names[index].lower())
-            like = named if named.any() else like & (groups == asked_groups[index])
+        like = groups == labels[index]
+        named = (seen.kind == forecasts.kind[index]) & (names == forecasts.names[index].lower())
+        if forecasts.kind[index] in OF_ANY_UNIT and named.any():
+            like = named
         sigma[index] = np.median(seen.sigma[like]) if like.any() else 0.0
-    return sigma
+        if np.isnan(sigma[index]):
+            labels[index] = str(groups[like & np.isnan(seen.sigma)][0])
+    return replace(forecasts, sigma=sigma, labels=tuple(labels))

@@ -23,13 +23,14 @@ def noise_model(problem: Problem, seen: Observations, data: np.ndarray) -> Noise
 
 
 def _unknown_levels(seen: Observations, data: np.ndarray) -> dict[Size, np.ndarray]:
-    """One for each kind of reading whose sigma is to be estimated."""
+    """One for each noise group whose sigma is to be estimated."""
     levels = {}
-    for kind in KINDS:
-        mask = np.isnan(seen.sigma) & (seen.kind == kind)
+    groups = seen.noise_groups
+    for group in dict.fromkeys([*KINDS, *groups.tolist()]):
+        mask = np.isnan(seen.sigma) & (groups == group)
         if mask.any():
             spread = float(np.nanstd(data[mask]) or np.nanmax(np.abs(data[mask])) or 1.0)
-            levels[Size(f"sigma of {kind}", TYPICAL_SIGMA * spread, SIGMA_E_FOLDS, FIRST_SIGMA * spread)] = mask
+            levels[Size(f"sigma of {group}", TYPICAL_SIGMA * spread, SIGMA_E_FOLDS, FIRST_SIGMA * spread)] = mask
     return levels
 
 
