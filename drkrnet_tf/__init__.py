@@ -26,6 +26,7 @@ _WITH_TENSORFLOW = {
     "train_surrogate": "workflows.surrogate_training",
     "distribute": "training.devices",
     "invert": "workflows.inverting",
+    "amortise": "workflows.amortising",
     "calibrate": "workflows.calibrating",
     "validate": "workflows.validating",
     "predict": "workflows.predicting",

@@ -50,6 +50,14 @@ def by_smoother(case: Path, prior_source: str, members: int) -> dict[str, float]
     return score(case, samples, prior.record)
 
 
+def echo_rows(rows: dict[str, dict[str, float]]) -> None:
+    """Each case's figures, and then their means."""
+    keys = next(iter(rows.values()))
+    means = {key: float(np.mean([row[key] for row in rows.values()])) for key in keys}
+    for name, row in (rows | {"mean": means}).items():
+        click.echo(f"{name:10}" + "".join(f"  {key} {value:.3f}" for key, value in row.items()))
+
+
 @click.command()
 @click.argument("cases", nargs=-1, required=True, type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option("--prior", help="By default, each problem's own [prior].")
@@ -70,9 +78,7 @@ def main(
         options += ["--prior", prior] if prior else []
         options += ["--simulator", simulator] if simulator else []
         rows = {case.name: by_drkrnet(case, out / case.name, options) for case in cases}
-    rows["mean"] = {key: float(np.mean([row[key] for row in rows.values()])) for key in rows[cases[0].name]}
-    for name, row in rows.items():
-        click.echo(f"{name:10}" + "".join(f"  {key} {value:.3f}" for key, value in row.items()))
+    echo_rows(rows)
 
 
 if __name__ == "__main__":

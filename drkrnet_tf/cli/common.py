@@ -86,6 +86,7 @@ devices_option = click.option(
     "--devices", type=click.IntRange(1, 64), help="Share each batch among this many GPUs. For machines, set TF_CONFIG."
 )
 minutes_option = click.option("--minutes", type=Number(0, min_open=True), help="Train for this long at most.")
+steps_option = click.option("--steps", type=click.IntRange(1), help="Train for this many steps, which is repeatable.")
 schedule_option = choice("schedule", "Minutes, or the paper's hours.", "quick")
 
 

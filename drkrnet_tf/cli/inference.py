@@ -12,6 +12,7 @@ from drkrnet_tf.errors import InputError
 from drkrnet_tf.startup import load_tensorflow
 
 recipe_option = choice("recipe", "thorough is for posteriors far from Gaussian; paper is as published.", "default")
+amortised_option = click.option("--amortised", type=common.FOLDER, help="A network that `drkrnet amortise` trained.")
 
 
 @click.command(cls=Command)
@@ -19,6 +20,7 @@ recipe_option = choice("recipe", "thorough is for posteriors far from Gaussian; 
 @common.prior_option
 @out_folder("The result's folder.")
 @common.seed_option
+@amortised_option
 @recipe_option
 @choice("method", "How to sample the posterior. auto chooses by the prior, the recipe and the readings.", "auto")
 @click.option(
@@ -69,7 +71,8 @@ def invert(problem_file: Path, out: Path, overwrite: bool, **options: Any) -> No
 @common.problem_argument
 @common.prior_option
 @out_folder("Where to write calibration.json and calibration.png.")
-@click.option("--truths", type=click.IntRange(1), default=20, help="How many to invert, if the prior has as many.")
+@amortised_option
+@click.option("--truths", type=click.IntRange(1), help="How many to invert. By default 20, or 1000 with --amortised.")
 @click.option(
     "--fields", type=click.Path(exists=True, path_type=Path), help="Your own truths: a stack or folder of ln K."
 )
@@ -78,10 +81,11 @@ def invert(problem_file: Path, out: Path, overwrite: bool, **options: Any) -> No
 @common.overwrite_option
 @simulator_options
 @run_options
-def calibrate(problem_file: Path, out: Path, truths: int, fields: Path | None, **options: Any) -> None:
+def calibrate(problem_file: Path, out: Path, truths: int | None, fields: Path | None, **options: Any) -> None:
     """Test the error bars on synthetic truths.
 
-    The truths are fields that the prior was not trained on.
+    The truths are fields that the prior was not trained on. With --amortised, the network's own draws are tested,
+    uncorrected.
     A simulator's runs are shared among the workers. Otherwise, --workers or --scheduler shares out the truths.
     """
     import numpy as np
@@ -91,14 +95,46 @@ def calibrate(problem_file: Path, out: Path, truths: int, fields: Path | None, *
 
     options["simulator"] = _simulator(options, needed_by=("budget",))
     problem = common.open_problem(problem_file, need_values=False)
-    problem = completed(problem, options["simulator"], options["prior"])
-    chosen = np.array(read_examples([fields], scale="lnk", shape=problem.grid.shape)[:truths]) if fields else truths
     load_tensorflow()
     from drkrnet_tf.workflows import calibrating
 
+    problem = completed(problem, options["simulator"], options["prior"])
+    count = calibrating.count_of(truths, options["amortised"] is not None)
+    chosen = np.array(read_examples([fields], scale="lnk", shape=problem.grid.shape)[:count]) if fields else count
     options["runs"] = take_runs(options, out / "runs")
     click.echo(calibrating.calibrate(problem, truths=chosen, folder=out, progress=True, **options))
     click.echo(f"The coverage curve and rank histograms are in {out / 'calibration.png'}.")
+
+
+@click.command(cls=Command)
+@common.problem_argument
+@common.prior_option
+@out_folder("The network's folder. A run that was cut short resumes from it.")
+@click.option("--minutes", type=common.Number(0, min_open=True), help="Simulate and train for so long. By default 10.")
+@common.steps_option
+@click.option(
+    "--relative-sigma",
+    type=common.Number(0, 1, min_open=True),
+    help="The noise as a share of each reading, such as 0.05. By default, the problem's sigma of each.",
+)
+@common.seed_option
+@common.overwrite_option
+@simulator_options
+@run_options
+@click.option("--runs-folder", cls=common.SimulatorOption, type=common.FOLDER, help="Runs to reuse, as in RESULT/runs.")
+def amortise(problem_file: Path, out: Path, **options: Any) -> None:
+    """Train once, for any readings at the problem's sensors.
+
+    The readings' values are not used. Give the folder to `invert --amortised` or `calibrate --amortised`.
+    """
+    simulator = _simulator(options, needed_by=("budget", "workers", "scheduler", "timeout", "runs_folder"))
+    runs = take_runs(options, options.pop("runs_folder") or out / "runs")
+    problem = common.open_problem(problem_file, need_values=False)
+    load_tensorflow()
+    from drkrnet_tf.workflows import amortising
+
+    click.echo(amortising.amortise(problem, simulator=simulator, runs=runs, folder=out, progress=True, **options))
+    click.echo(f"Wrote the network to {out}. Use it with `drkrnet invert {problem_file} --amortised {out} --out DIR`.")
 
 
 def _simulator(options: dict[str, Any], needed_by: tuple[str, ...]) -> Any:
@@ -106,7 +142,7 @@ def _simulator(options: dict[str, Any], needed_by: tuple[str, ...]) -> Any:
     for name in needed_by:
         if simulator is None and options[name] is not None:
             raise InputError(
-                f"--{name.replace('budget', 'runs')} is for an outside simulator. Name one with --simulator, "
-                "--command, --modflow6 or --umbridge, or leave it out."
+                f"--{name.replace('budget', 'runs').replace('_', '-')} is for an outside simulator. Name one with "
+                "--simulator, --command, --modflow6 or --umbridge, or leave it out."
             )
     return simulator

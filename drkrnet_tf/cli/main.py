@@ -24,6 +24,7 @@ for command in (
     training.prior,
     training.surrogate,
     inference.invert,
+    inference.amortise,
     inference.calibrate,
     validation.validate,
     results.predict,

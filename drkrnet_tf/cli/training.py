@@ -12,8 +12,6 @@ from drkrnet_tf.cli.prior_summary import describe_prior
 from drkrnet_tf.io.arguments import parse_layers, parse_size, parse_values
 from drkrnet_tf.startup import load_tensorflow
 
-steps_option = click.option("--steps", type=click.IntRange(1), help="Train for this many steps, which is repeatable.")
-
 
 @click.group()
 def prior() -> None:
@@ -24,7 +22,7 @@ def prior() -> None:
 @click.argument("sources", metavar="SOURCE...", nargs=-1, required=True, type=click.Path(exists=True, path_type=Path))
 @out_folder("The prior's folder. A run that was cut short resumes from it.")
 @common.minutes_option
-@steps_option
+@common.steps_option
 @common.schedule_option
 @click.option("--window", metavar="N|NXxNY", help="Learn from every window of this size in a training image.")
 @click.option("--values", metavar="0=0,255=3", help="The ln K that each value or facies code stands for.")
@@ -112,7 +110,7 @@ def surrogate() -> None:
 @common.prior_option
 @out_folder("The surrogate's folder. A run that was cut short resumes from it.")
 @common.minutes_option
-@steps_option
+@common.steps_option
 @common.schedule_option
 @choice("architecture", "The paper's table as dense blocks, or as printed.", "dense")
 @choice("loss", "sobel is the paper's.", "preconditioned")

@@ -4,6 +4,7 @@ An emulator is fitted to runs from the prior, and refitted in rounds to runs fro
 sampler then runs once, through the last emulator. The rest of the budget takes its first samples through the simulator.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -19,6 +20,7 @@ from drkrnet_tf.inference.task import Task
 from drkrnet_tf.models.emulator.emulator import Emulator
 from drkrnet_tf.models.emulator.features import Features
 from drkrnet_tf.models.emulator.regression import Design, Regression, regress
+from drkrnet_tf.models.forward import Forward
 from drkrnet_tf.priors.joint import JointPrior
 from drkrnet_tf.priors.sizes import first_guesses
 from drkrnet_tf.simulators.journal import Entry, Journal
@@ -26,7 +28,10 @@ from drkrnet_tf.simulators.runner import SAME_FIELD, Runner
 
 NEGLIGIBLE = 0.01  # an error variance, as a share of the noise's, at which further rounds are spared
 SMALLEST_ROUND = 0.1  # of a whole one; fewer runs are left to the samples
+LEAST_FROM_PRIOR = 0.25  # of the budget, for an emulator of the whole prior
 SAME_SAMPLE = 1e-3  # of the samples' spread; a correction can be small, and must not be taken for rounding
+
+Guess = Callable[[int, int], np.ndarray]  # a count and a seed -> rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +54,15 @@ class Emulation:
         self._prior = prior
         self._seed = seed
 
-    def run(self, inversion: Inversion, values: np.ndarray, noise: NoiseModel, seed: int) -> Emulated:
+    def run(
+        self, inversion: Inversion, values: np.ndarray, noise: NoiseModel, seed: int, guess: Guess | None = None
+    ) -> Emulated:
+        """A `guess` at the posterior gives the first round after the prior's."""
         runner = self.runner
         runner.tally.clear()
         records = [part.record for part in self._prior.parts]
-        journal = Journal(runner.store, (records, values.tolist(), noise.sigma.tolist(), self._seed, seed))
+        job = (records, values.tolist(), noise.sigma.tolist(), self._seed, seed)
+        journal = Journal(runner.store, (*job, "guessed") if guess else job)
         plan, earlier = self._plan(journal)
         runs = self._carried_on(earlier) if earlier else self._from_prior(plan)
         rng = Stream.EMULATOR_ROUNDS.of(seed, *([earlier.budget] if earlier else []))
@@ -68,6 +77,8 @@ class Emulation:
                 break
             task = self._task(fit, values, replace(noise, widening=np.sqrt(temperature(number))))
             found, rows = inversion.approximate(task, plan.per_round, new_seed(rng))
+            if guess and number == 1:
+                rows = np.nan_to_num(guess(plan.per_round, seed))
             is_kept = runner.holds(rows)
             if is_spent and not is_kept:
                 break
@@ -88,6 +99,25 @@ class Emulation:
         runs = emulated.runs.extended(corrected.rows, corrected.outputs)
         emulated.journal.note(runner.runs.budget, runner.spent, runs.rows, runs.rounds)
         return corrected
+
+    def over_prior(self, sigma_of: Callable[[np.ndarray], np.ndarray]) -> tuple[Forward, KnownTerm, int]:
+        """An emulator for any readings, its error, and how many runs it rests on. `sigma_of` gives readings' noise.
+
+        Stored runs of other jobs count towards the budget. They lie in some posterior, so they are a round of their
+        own. The prior's runs come both before and after it, since the regression centres on the last round.
+        """
+        budget = self.runner.runs.budget
+        drawn = self._prior.sample(budget, self._seed)
+        stored = self.runner.kept_besides(drawn, int((1 - LEAST_FROM_PRIOR) * budget))
+        rows, outputs = self._run(drawn[: budget - len(stored)], "runs")
+        self._require_response(outputs)
+        half = len(rows) // 2
+        runs = self._design(rows[:half], outputs[:half], np.zeros(half, int))
+        if stored:
+            runs = runs.extended(*self._run(np.array(stored), "kept runs", slack=0, may_fail=True))
+        runs = runs.extended(rows[half:], outputs[half:]).solved(np.s_[: len(self.runner.direct)])
+        fit = regress(runs, self.features, sigma_of(np.median(runs.outputs, 0)), self.runner.direct)
+        return self.emulator.fitted(fit, self.emulator.datum), _error_of(fit), len(runs.rows)
 
     def _plan(self, journal: Journal) -> tuple[Plan, Entry | None]:
         """The plan, and the smaller job that it carries on from, if any.
@@ -144,10 +174,8 @@ class Emulation:
 
     def _task(self, fit: Regression, values: np.ndarray, noise: NoiseModel) -> Task:
         """Predictions are measured from the readings, and the emulator's error is one more term of the noise."""
-        variances, axes = np.linalg.eigh(fit.error)
-        error = KnownTerm(EMULATOR_ERROR, (axes * np.sqrt(variances.clip(0))).T)
         model = self.emulator.fitted(fit, values)
-        return Task(self._prior, model, model, values, values, replace(noise, terms=(*noise.terms, error)))
+        return Task(self._prior, model, model, values, values, replace(noise, terms=(*noise.terms, _error_of(fit))))
 
     def _require_response(self, outputs: np.ndarray) -> None:
         predicted = outputs[np.isfinite(outputs).all(1)][:, np.flatnonzero(~self.runner.direct)]
@@ -156,3 +184,8 @@ class Emulation:
                 f"All {len(predicted)} fields gave the same predictions, so {self.runner.simulator} seems to ignore "
                 "the field. Have it read the field that it is given, and not an old file of K or of results."
             )
+
+
+def _error_of(fit: Regression) -> KnownTerm:
+    variances, axes = np.linalg.eigh(fit.error)
+    return KnownTerm(EMULATOR_ERROR, (axes * np.sqrt(variances.clip(0))).T)

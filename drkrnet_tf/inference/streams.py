@@ -24,6 +24,9 @@ class Stream(IntEnum):
     FORECASTS = 18
     PILOT = 19
     AIMS = 20
+    SIMULATIONS = 21
+    AMORTISED = 22
+    PROPOSALS = 23
     DESIGN = 40
 
     def of(self, *seeds: int) -> np.random.Generator:

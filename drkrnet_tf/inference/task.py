@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drkrnet_tf.inference.noise.model import NoiseModel
+from drkrnet_tf.inference.proposal import Proposal
 from drkrnet_tf.models.forward import Forward
 from drkrnet_tf.priors.joint import JointPrior
 from drkrnet_tf.priors.sizes import first_guesses
@@ -15,6 +16,7 @@ class Task:
     """`model` stands in the likelihood, and `exact` completes the samples. They differ only for a surrogate.
 
     `values` are the readings in the user's units. Both models measure their predictions from `datum`.
+    A `proposal` is an amortised network's guess at the answer.
     """
 
     prior: JointPrior
@@ -23,6 +25,7 @@ class Task:
     values: np.ndarray
     datum: np.ndarray
     noise: NoiseModel
+    proposal: Proposal | None = None
 
     @property
     def data(self) -> np.ndarray:

@@ -47,6 +47,12 @@ class FaciesPrior(NetworkPrior):
         logits, values = self.vae.parts(self.flow.pull(latent)[0])
         return [float(self.arrays["gain"]) * logit for logit in logits], values
 
+    def to_code(self, latent: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        return self.flow.pull(latent)
+
+    def from_code(self, code: tf.Tensor) -> tf.Tensor:
+        return self.flow.push(code)[0]
+
     def decode(self, latent: tf.Tensor) -> tf.Tensor:
         return self.decode_with_blur(latent)[0]
 

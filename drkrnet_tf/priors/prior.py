@@ -50,6 +50,13 @@ class Prior(tf.Module):
         """Also how undecided each field's facies are. A code that no example has tends to decode to a blur."""
         return self.decode(latent), tf.zeros_like(latent[:, 0])
 
+    def to_code(self, latent: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The coordinates in which fields change most smoothly, and the log-determinant of the map to them."""
+        return latent, tf.zeros_like(latent[:, 0])
+
+    def from_code(self, code: tf.Tensor) -> tf.Tensor:
+        return code
+
     def decoded(self, latent: np.ndarray) -> np.ndarray:
         """The same, for any number of vectors in NumPy."""
         return in_batches(self._decode, latent)

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
+from scipy import stats
 
 from drkrnet_tf.report.style import BLUE, GREY, INK, ORANGE, SKY, SMALL, chart_figure, label_chart, plain
 
@@ -20,6 +21,7 @@ def calibration_figure(
     """Coverage and errors above, and a rank histogram for each entry of `rank_counts` below.
 
     `levels` (L,) and `coverage` (truths, L) are shares between 0 and 1. Both errors are (truths,).
+    Each entry of `rank_counts` is (truths, bins).
     """
     columns = min(len(rank_counts), 3) or 1
     rows = ceil(len(rank_counts) / columns)
@@ -59,12 +61,25 @@ def _draw_errors(axes: Axes, errors: np.ndarray, prior_errors: np.ndarray) -> No
     axes.legend(fontsize=SMALL, frameon=False, loc="upper left")
 
 
+def chance_band(counts: np.ndarray) -> np.ndarray:
+    """How far each bin's share may be from flat by chance. A calibrated histogram stays within it 19 times in 20.
+
+    A truth's cells are not independent, so the spread is that between truths. `counts` is (truths, bins).
+    """
+    truths, bins = counts.shape
+    shares = counts / counts.sum(1, keepdims=True)
+    spread = np.sqrt(np.mean((shares - 1 / bins) ** 2, 0))
+    return stats.norm.isf(0.025 / bins) * spread / np.sqrt(truths)
+
+
 def _draw_ranks(axes: Axes, name: str, counts: np.ndarray) -> None:
-    bins = len(counts)
-    shares = counts / max(counts.sum(), 1)
+    bins, reach = counts.shape[1], chance_band(counts)
+    shares = counts.sum(0) / counts.sum()
     axes.bar(np.arange(bins) / bins, shares, 1 / bins, align="edge", color=SKY, edgecolor="white", lw=0.6)
+    lowest = (1 / bins - reach).clip(0)
+    axes.stairs(1 / bins + reach, np.linspace(0, 1, bins + 1), baseline=lowest, fill=True, color=GREY, alpha=0.3, lw=0)
     axes.axhline(1 / bins, color=INK, ls="--", lw=1)
     axes.set_xlim(0, 1)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     title = f"Ranks: {plain(name, 30)} ({counts.sum():,})"
-    label_chart(axes, title, "Rank of the truth (flat if calibrated)", "Share")
+    label_chart(axes, title, "Rank of the truth (grey: chance)", "Share")

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -69,6 +70,12 @@ class Runner:
     def holds(self, fields: np.ndarray) -> bool:
         """Whether all of these have been run before."""
         return all(self._looked_up(fields, SAME_FIELD)[1])
+
+    def kept_besides(self, fields: np.ndarray, most: int) -> list[np.ndarray]:
+        """Up to `most` other fields whose runs are in the store."""
+        own = {self.store.name_of(run.field) for run in self._looked_up(fields, SAME_FIELD)[1] if run}
+        others = (self.store.field_named(name) for name in self.store.names() if name not in own)
+        return list(islice((field for field in others if field is not None), most))
 
     def jacobian(self, field: np.ndarray) -> np.ndarray:
         """(readings, ny, nx) at a field that `run` returned, by one adjoint run each. A row that failed is zero."""

@@ -124,3 +124,7 @@ class Simulator:
         for one in self.unknowns:
             yield from (one.target, one.varies, one.is_factor, one.layers, self.masks[one.name].tobytes())
             yield None if one.zones is None else one.zones.tolist()
+
+    def own_identity(self) -> list[object]:
+        """The part of that which a kind of simulator adds. It does not depend on which readings are asked for."""
+        return list(self.identity())[len(list(Simulator.identity(self))) :]

@@ -1,6 +1,7 @@
 """Every run of a simulator, on disk: one file each, in a folder that is named after all that the results depend on."""
 
 import hashlib
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -30,12 +31,17 @@ class Run:
     result: np.ndarray | Failure
 
 
+def digest_of(parts: Iterable[object]) -> str:
+    """A short name for bytes, and for things with a steady repr."""
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(hashlib.sha256(part if isinstance(part, bytes) else repr(part).encode()).digest())
+    return digest.hexdigest()[:16]
+
+
 class RunStore:
     def __init__(self, root: Path, simulator: Simulator) -> None:
-        digest = hashlib.sha256()
-        for part in simulator.identity():
-            digest.update(hashlib.sha256(part if isinstance(part, bytes) else repr(part).encode()).digest())
-        self.folder = root / digest.hexdigest()[:16]
+        self.folder = root / digest_of(simulator.identity())
         self.log = self.folder / "failures.log"
         about = {"simulator": str(simulator), "readings": simulator.observations.names}
         for path, content in ((root / RUNS_RECORD, {}), (self.folder / "simulator.json", about)):
@@ -81,6 +87,10 @@ class RunStore:
 
     def name_of(self, field: np.ndarray) -> str:
         return hashlib.sha256(field.tobytes()).hexdigest()[:20]
+
+    def names(self) -> list[str]:
+        """Of all the kept forward runs."""
+        return sorted(path.stem for path in self._sketches.get(FORWARD, {}))
 
     def field_named(self, name: str) -> np.ndarray | None:
         """That of a kept forward run, unless it is gone or damaged."""

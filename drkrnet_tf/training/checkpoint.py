@@ -30,29 +30,56 @@ class Checkpoint:
 
     def save(self, stage: str, variables: Sequence[Any], step: int, seconds: float) -> None:
         arrays = {f"variable_{i}": variable.numpy() for i, variable in enumerate(variables)}
-        place = {"format_version": FORMAT_VERSION, "job": np.array(self.job), "step": step, "seconds": seconds}
-        write_arrays(self.path(stage), place | arrays)
+        self._write(stage, arrays, step, seconds)
 
     def restore(self, stage: str, variables: Sequence[Any]) -> tuple[int, float]:
         """Assign the saved values, if there are any, and return the steps taken and seconds spent."""
+        if (saved := self._read(stage)) is None:
+            return 0, 0.0
+        values = [saved[name] for name in saved if name.startswith("variable_")]
+        if [v.shape for v in values] != [tuple(v.shape) for v in variables]:
+            raise self._foreign(stage)
+        for variable, value in zip(variables, values, strict=True):
+            variable.assign(value)
+        return int(saved["step"]), float(saved["seconds"])
+
+    def add_part(self, stage: str, number: int, table: np.ndarray, step: int, seconds: float) -> None:
+        """For a stage that only adds to what it has. Each part is a file, numbered from 0, and is written once."""
+        self._write(f"{stage}-{number}", {"table": table}, step, seconds)
+
+    def restore_parts(self, stage: str) -> tuple[list[np.ndarray], int, float]:
+        """The parts so far, and the steps and seconds at the last of them."""
+        tables: list[np.ndarray] = []
+        step, seconds = 0, 0.0
+        while (saved := self._read(f"{stage}-{len(tables)}")) is not None:
+            tables.append(saved["table"])
+            step, seconds = int(saved["step"]), float(saved["seconds"])
+        return tables, step, seconds
+
+    def remove(self) -> None:
+        for stage in self._stages:
+            self.path(stage).unlink(missing_ok=True)
+
+    def _write(self, stage: str, arrays: dict[str, np.ndarray], step: int, seconds: float) -> None:
+        self._stages.add(stage)
+        place = {"format_version": FORMAT_VERSION, "job": np.array(self.job), "step": step, "seconds": seconds}
+        write_arrays(self.path(stage), place | arrays)
+
+    def _read(self, stage: str) -> dict[str, np.ndarray] | None:
         self._stages.add(stage)
         if not (path := self.path(stage)).exists():
-            return 0, 0.0
+            return None
         try:
             saved = read_arrays(path)
         except InputError as error:
             raise InputError(f"{path} is damaged. Restore it from a copy, or delete it to start afresh.") from error
         require_version(path, int(saved.get("format_version", 0)))
-        values = [saved[name] for name in saved if name.startswith("variable_")]
-        if str(saved.get("job")) != self.job or [v.shape for v in values] != [tuple(v.shape) for v in variables]:
-            raise InputError(
-                f"{path} belongs to an unfinished run with other examples or settings. "
-                "Repeat that run's command to finish it, or delete the file to start afresh."
-            )
-        for variable, value in zip(variables, values, strict=True):
-            variable.assign(value)
-        return int(saved["step"]), float(saved["seconds"])
+        if str(saved.get("job")) != self.job:
+            raise self._foreign(stage)
+        return saved
 
-    def remove(self) -> None:
-        for stage in self._stages:
-            self.path(stage).unlink(missing_ok=True)
+    def _foreign(self, stage: str) -> InputError:
+        return InputError(
+            f"{self.path(stage)} belongs to an unfinished run with other examples or settings. "
+            "Repeat that run's command to finish it, or delete the file to start afresh."
+        )

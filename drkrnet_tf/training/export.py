@@ -7,6 +7,7 @@ from pathlib import Path
 
 import tensorflow as tf
 
+from drkrnet_tf.errors import InputError
 from drkrnet_tf.storage.atomic import writing
 
 Functions = Mapping[str, tuple[Callable, list[tf.TensorSpec]]]
@@ -29,6 +30,14 @@ def export(module: tf.Module, folder: Path) -> None:
     options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
     with tensorflow_writing(folder):
         tf.saved_model.save(module, str(folder), signatures={}, options=options)
+
+
+def load_module(folder: Path, mend: str) -> tf.Module:
+    """`mend` says how to make it anew."""
+    try:
+        return tf.saved_model.load(str(folder))
+    except (OSError, tf.errors.OpError) as error:
+        raise InputError(f"{folder} is missing or damaged. Restore it, or {mend}.") from error
 
 
 @contextmanager

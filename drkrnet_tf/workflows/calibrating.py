@@ -1,6 +1,6 @@
 """Are the error bars honest for this problem and prior? Invert synthetic truths and see."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from drkrnet_tf.amortised.module import STRANGE
 from drkrnet_tf.errors import InputError, NumericalError
 from drkrnet_tf.fields import scores
 from drkrnet_tf.inference.recipes import Recipe
@@ -22,17 +23,20 @@ from drkrnet_tf.simulators.processes import Failure
 from drkrnet_tf.simulators.runner import Runner
 from drkrnet_tf.simulators.workers import Runs, working
 from drkrnet_tf.training.monitor import Monitor
+from drkrnet_tf.workflows.amortised import Amortised, NetworkProposal, amortised_from
 from drkrnet_tf.workflows.calibration import LEAST_VARIANCE, Calibration, score, score_forecasts, score_unknowns
 from drkrnet_tf.workflows.inferring import infer
 from drkrnet_tf.workflows.inverting import describe
 from drkrnet_tf.workflows.jobs import claimed, require_seed
-from drkrnet_tf.workflows.noise_models import noise_model
+from drkrnet_tf.workflows.noise_models import noise_model, with_relative_sigma
 from drkrnet_tf.workflows.priors import SHIPPED, PriorSource
 from drkrnet_tf.workflows.recipes import choose_recipe
 from drkrnet_tf.workflows.simulating import Predictor, SimulatorSource, completed, opened, require_fields
 from drkrnet_tf.workflows.stages import Stages, prepare
 
 SAMPLES = 320
+TRUTHS, AMORTISED_TRUTHS = 20, 1000
+ALWAYS_WRITTEN, THEN_EVERY = 30, 100  # truths; drawing the figure takes longer than a network's answer
 RECORD, UNFINISHED = "calibration.json", "calibration-so-far.json"
 
 
@@ -49,9 +53,10 @@ def calibrate(
     problem: Problem,
     prior: PriorSource = None,
     *,
-    truths: int | np.ndarray = 20,
+    truths: int | np.ndarray | None = None,
     simulator: SimulatorSource = None,
     runs: Runs | None = None,
+    amortised: Amortised | str | Path | None = None,
     recipe: str = "default",
     seed: int = 0,
     folder: str | Path | None = None,
@@ -61,11 +66,17 @@ def calibrate(
     """Observe each truth with the problem's sensors and noise, invert, and score the result.
 
     `truths` is a stack of fields, or how many to take of those that the prior was not trained on. Any other
-    unknowns are drawn from their priors. `folder` gets the scores and their figure, anew after each truth.
+    unknowns are drawn from their priors. `folder` gets the scores and their figure, anew as the truths come in.
     An outside simulator has the budget in `runs` for each truth. Without one, the truths themselves are shared among
     the workers, if `runs` gives their number or a scheduler.
+
+    With `amortised`, that network's uncorrected draws are scored, under the noise that it was trained for. There are
+    1000 truths by default, and otherwise 20.
     """
     require_seed(seed)
+    network = None if amortised is None else amortised_from(amortised)
+    prior = network.prior if network and prior is None else prior
+    truths = truths if isinstance(truths, np.ndarray) else count_of(truths, bool(network))
     problem = completed(problem, simulator, prior)
     chosen = choose_recipe(recipe, "auto", samples=SAMPLES)
     with claimed(folder, RECORD, overwrite), opened(problem, simulator, runs, progress) as predictor:
@@ -74,30 +85,59 @@ def calibrate(
             raise InputError(
                 "`calibrate` scores ln K, and nothing here changes it. Add a [prior], or an unknown for K."
             )
-        true_rows = _true_rows(stages, problem, truths, seed)
-        trials = _trials(stages, problem, predictor, true_rows, seed)
         settings: dict[str, Any] = describe(stages, problem, prior) | {"seed": int(seed)}
+        proposal = network.proposal(problem, stages) if network else None
+        true_rows = _true_rows(stages, problem, truths, seed, top_up=bool(network))
+        share = network.record["relative_sigma"] if network else None
+        trials = _trials(stages, problem, predictor, true_rows, seed, share)
+        start = Calibration([], len(true_rows) - len(trials), settings["field"])
         scored = ((index, _try(stages, problem, trial)) for index, trial in enumerate(trials))
-        if runs and (runs.workers or runs.scheduler) and not stages.emulation:
+        if proposal:
+            usual = _usual(proposal, trials)
+            start, trials = replace(start, strange=len(trials) - len(usual)), usual
+            settings |= {"method": "amortised", "amortised": proposal.network.record}
+            scored = ((index, _try_network(stages, problem, proposal, trial)) for index, trial in enumerate(usual))
+        elif runs and (runs.workers or runs.scheduler) and not stages.emulation:
             scored = _shared_out(_Trials(problem, _by_name(stages, prior), chosen, simulator), trials, runs)
-        rows: dict[int, dict[str, Any]] = {}
-        with closing(scored), progress_bar("truths", progress) as advance:
-            for index, row in scored:
-                rows[index] = row
-                advance(len(rows) / len(trials), f"{len(rows)} of {len(trials)}")
-                calibration = Calibration(
-                    [rows[i] for i in sorted(rows)], len(true_rows) - len(trials), settings["field"]
-                )
-                if folder is not None:
-                    calibration.write(Path(folder), settings, RECORD if len(rows) == len(trials) else UNFINISHED)
-        if folder is not None:
-            (Path(folder) / UNFINISHED).unlink(missing_ok=True)
+        with closing(scored):
+            return _gathered(start, scored, len(trials), folder, settings, progress)
+
+
+def count_of(truths: int | None, is_amortised: bool) -> int:
+    if truths is None:
+        return AMORTISED_TRUTHS if is_amortised else TRUTHS
+    return max(truths, 1)
+
+
+def _gathered(
+    calibration: Calibration,
+    scored: Iterator[tuple[int, dict[str, Any]]],
+    count: int,
+    folder: str | Path | None,
+    settings: dict[str, Any],
+    progress: bool,
+) -> Calibration:
+    """`calibration` with the rows of all `count` truths. `folder` gets it along the way."""
+    rows: dict[int, dict[str, Any]] = {}
+    with progress_bar("truths", progress) as advance:
+        for index, row in scored:
+            rows[index] = row
+            done = len(rows)
+            advance(done / count, f"{done} of {count}")
+            calibration = replace(calibration, rows=[rows[i] for i in sorted(rows)])
+            if folder is not None and (done <= ALWAYS_WRITTEN or done % THEN_EVERY == 0 or done == count):
+                calibration.write(Path(folder), settings, RECORD if done == count else UNFINISHED)
+    if folder is not None:
+        (Path(folder) / UNFINISHED).unlink(missing_ok=True)
     return calibration
 
 
-def _true_rows(stages: Stages, problem: Problem, truths: int | np.ndarray, seed: int) -> np.ndarray:
+def _true_rows(stages: Stages, problem: Problem, truths: int | np.ndarray, seed: int, top_up: bool) -> np.ndarray:
+    """A prior may hold fewer truths than are wanted. With `top_up`, its own draws make up the number."""
     if not isinstance(truths, np.ndarray):
-        return stages.prior.truths(max(truths, 1), seed + 1)
+        rows = stages.prior.truths(truths, seed + 1)
+        lacking = truths - len(rows)
+        return np.vstack([rows, stages.prior.sample(lacking, seed + 2)]) if top_up and lacking else rows
     if not problem.has_field:
         raise InputError("The truths are fields of ln K, and this problem infers only its [[unknowns]]. Give a count.")
     require_fields(problem, truths, "truths")
@@ -105,13 +145,18 @@ def _true_rows(stages: Stages, problem: Problem, truths: int | np.ndarray, seed:
     return layout.pack_arrays(layout.unpack_array(stages.prior.sample(len(truths), seed + 1)) | {LNK: truths})
 
 
-def _trials(stages: Stages, problem: Problem, predictor: Predictor, true_rows: np.ndarray, seed: int) -> list[Trial]:
-    """Truths that a simulator cannot run are left out."""
-    rng, sizes = Stream.CALIBRATION.of(seed), _true_sizes(stages, problem, seed)
+def _trials(
+    stages: Stages, problem: Problem, predictor: Predictor, true_rows: np.ndarray, seed: int, share: float | None
+) -> list[Trial]:
+    """The noise is the problem's, or a `share` of each reading. Truths that a simulator cannot run are left out."""
+    seen, rng = problem.observations, Stream.CALIBRATION.of(seed)
+    sizes = _true_sizes(
+        stages, replace(problem, observations=with_relative_sigma(seen, np.ones(len(seen)), share)), seed
+    )
     readings, forecasts = np.split(_outputs(stages, predictor, true_rows), [len(problem.observations)], 1)
     for exact in readings:
         data = np.nan_to_num(exact - stages.exact.datum)
-        model = noise_model(problem, problem.observations, data)
+        model = noise_model(problem, with_relative_sigma(seen, exact, share), data)
         bounded = tuple(term for term in model.terms if not term.free)  # a free offset would change nothing
         exact += replace(model, terms=bounded).at(sizes, data).draw(1, rng)[0]
     trials = [Trial(*parts, new_seed(rng)) for parts in zip(true_rows, readings, forecasts, strict=True)]
@@ -142,18 +187,39 @@ def _true_sizes(stages: Stages, problem: Problem, seed: int) -> dict[str, float]
 def _try(stages: Stages, problem: Problem, trial: Trial) -> dict[str, Any]:
     problem = replace(problem, observations=replace(problem.observations, value=trial.readings))
     posterior = infer(stages, problem, trial.seed, Monitor())
+    row = _score(stages, problem, trial, posterior.samples, posterior.unknowns)
+    if problem.forecasts and posterior.forecast_samples is not None:
+        row["forecasts"] = score_forecasts(problem.forecasts, posterior.forecast_samples, trial.forecasts)
+    spent = {"runs": posterior.settings["runs"]} if "runs" in posterior.settings else {}
+    return {**row, "verdict": posterior.diagnostics.verdict, **spent}
+
+
+def _usual(proposal: NetworkProposal, trials: list[Trial]) -> list[Trial]:
+    """Those whose readings the network does not refuse."""
+    usual = [trial for trial in trials if replace(proposal, readings=trial.readings).strangeness <= 1]
+    if not usual:
+        raise InputError(f"No truth can be scored. {STRANGE}")
+    return usual
+
+
+def _try_network(stages: Stages, problem: Problem, proposal: NetworkProposal, trial: Trial) -> dict[str, Any]:
+    rows = replace(proposal, readings=trial.readings).rows(SAMPLES - 1, trial.seed)  # so ranks fill the bins evenly
+    unknowns = stages.prior.layout.unpack_array(rows)
+    return _score(stages, problem, trial, stages.ln_k(unknowns), unknowns) | {"verdict": "unchecked"}
+
+
+def _score(
+    stages: Stages, problem: Problem, trial: Trial, samples: np.ndarray, unknowns: Mapping[str, np.ndarray]
+) -> dict[str, Any]:
     truth = stages.prior.layout.unpack_array(trial.truth[None])
     mean = stages.prior.layout.unpack_array(stages.prior.moments[0][None])
     field = stages.ln_k(truth)[0]
-    row = score(problem, posterior.samples, field, *stages.ln_k_moments)
-    row["unknowns"] = score_unknowns(problem, posterior.unknowns, truth, mean)
-    if problem.forecasts and posterior.forecast_samples is not None:
-        row["forecasts"] = score_forecasts(problem.forecasts, posterior.forecast_samples, trial.forecasts)
+    row = score(problem, samples, field, *stages.ln_k_moments)
+    row["unknowns"] = score_unknowns(problem, unknowns, truth, mean)
     if facies := stages.field_prior.facies:
         active = problem.active
-        row |= scores.facies_scores(facies.classify(posterior.samples[:, active]), facies.classify(field[active]))
-    spent = {"runs": posterior.settings["runs"]} if "runs" in posterior.settings else {}
-    return {**row, "verdict": posterior.diagnostics.verdict, **spent}
+        row |= scores.facies_scores(facies.classify(samples[:, active]), facies.classify(field[active]))
+    return row
 
 
 @dataclass

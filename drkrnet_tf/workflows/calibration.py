@@ -28,12 +28,14 @@ ROOT_MEAN_SQUARES = ("error", "prior_error")
 class Calibration:
     """One row for each truth. Errors are in ln K, and `coverage` runs over LEVELS.
 
-    `left_out` counts the truths that the simulator could not run. `field` is what the field is called.
+    `left_out` counts the truths that the simulator could not run, and `strange` those whose readings an amortised
+    network refused. `field` is what the field is called.
     """
 
     rows: list[dict[str, Any]]
     left_out: int = 0
     field: str = "ln K"
+    strange: int = 0
 
     @property
     def means(self) -> dict[str, float]:
@@ -74,14 +76,15 @@ class Calibration:
         verdicts = Counter(sorted(self._column("verdict").tolist()))
         lines["Verdicts"] = ", ".join(f"{number} {verdict}" for verdict, number in verdicts.items())
         others = f" ({self.left_out} more failed in the simulator, and were left out)" if self.left_out else ""
+        others += f" ({self.strange} more gave readings that the network refused)" if self.strange else ""
         heading = f"Means over {counted(count, 'synthetic truth')}{others}:"
         return "\n".join([heading, *(f"  {label:<21} {text}" for label, text in lines.items())])
 
     def write(self, folder: Path, settings: dict[str, Any], name: str) -> None:
         content = {"means": self.means, "levels": LEVELS, "settings": settings, "truths": self.rows}
         content |= {"unknowns": self.pooled("unknowns"), "forecasts": self.pooled("forecasts")}
-        write_record(folder / name, "calibration", content | {"left_out": self.left_out})
-        counts = {name: np.sum([row["ranks"][name] for row in self.rows], 0) for name in self.rows[0]["ranks"]}
+        write_record(folder / name, "calibration", content | {"left_out": self.left_out, "strange": self.strange})
+        counts = {name: np.array([row["ranks"][name] for row in self.rows]) for name in self.rows[0]["ranks"]}
         counts[f"mean {self.field}"] = counts.pop("mean ln K")
         columns = self._column("coverage"), counts, self._column("error"), self._column("prior_error")
         save_figure(calibration_figure(np.array(LEVELS), *columns), folder / "calibration.png")

@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from drkrnet_tf.diagnostics.diagnosis import diagnose
 from drkrnet_tf.diagnostics.emulation import with_simulator
+from drkrnet_tf.diagnostics.network import with_network
 from drkrnet_tf.diagnostics.periods import check_periods
 from drkrnet_tf.inference.completion.real_runs import Corrected
 from drkrnet_tf.inference.inversion import Inferred, timed, using_cores
@@ -17,7 +19,9 @@ from drkrnet_tf.models.forward import Forward, require_solved
 from drkrnet_tf.priors.learned import PrintedPrior
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK
+from drkrnet_tf.training.batches import BATCH
 from drkrnet_tf.training.monitor import Monitor
+from drkrnet_tf.workflows.amortised import NetworkProposal
 from drkrnet_tf.workflows.emulating import summarise_runs
 from drkrnet_tf.workflows.forecasting import as_readings
 from drkrnet_tf.workflows.noise_models import noise_model
@@ -32,11 +36,33 @@ SIZE_DRAWS = 1000
 one_thread = partial(threadpool_limits, 1, "blas")
 
 
-def infer(stages: Stages, problem: Problem, seed: int, monitor: Monitor) -> Posterior:
-    """`problem` has the set-up that `stages` were prepared for, with any readings."""
-    if stages.emulation:
-        return _through_emulator(stages, problem, seed, monitor)
-    task = task_for(stages, problem)
+class _Outcome(NamedTuple):
+    """`guessed` holds the exact readings of some of a proposal's own draws, if there was one."""
+
+    posterior: Posterior
+    inferred: Inferred
+    guessed: np.ndarray
+
+
+def infer(
+    stages: Stages, problem: Problem, seed: int, monitor: Monitor, proposal: NetworkProposal | None = None
+) -> Posterior:
+    """`problem` has the set-up that `stages` were prepared for, with any readings.
+
+    A `proposal` is used only if its network has seen readings like these.
+    """
+    usable = proposal if proposal and proposal.strangeness <= 1 else None
+    route = _through_emulator if stages.emulation else _through_model
+    posterior, inferred, guessed = route(stages, problem, seed, monitor, usable)
+    if proposal:
+        posterior.diagnostics = with_network(posterior.diagnostics, inferred, proposal.strangeness, guessed)
+    return posterior
+
+
+def _through_model(
+    stages: Stages, problem: Problem, seed: int, monitor: Monitor, proposal: NetworkProposal | None
+) -> _Outcome:
+    task = replace(task_for(stages, problem), proposal=proposal)
     inferred = stages.inversion.run(task, seed, monitor)
     timings = dict(inferred.timings)
     with timed(timings, "diagnostics"), using_cores(task):
@@ -51,7 +77,8 @@ def infer(stages: Stages, problem: Problem, seed: int, monitor: Monitor) -> Post
             datum = np.concatenate([stages.exact.datum, stages.forecaster.datum])
             posterior.forecast_samples = forecasts
             posterior.forecast_readings = as_readings(problem, predicted, forecasts, datum, posterior.sizes, seed)
-    return posterior
+        guessed = stages.exact.readings(np.nan_to_num(proposal.rows(BATCH, seed))) if proposal else predicted[:0]
+    return _Outcome(posterior, inferred, guessed)
 
 
 def task_for(stages: Stages, problem: Problem) -> Task:
@@ -60,14 +87,17 @@ def task_for(stages: Stages, problem: Problem) -> Task:
     return Task(stages.prior, Forward(stages.model), Forward(stages.exact), seen.value, datum, noise)
 
 
-def _through_emulator(stages: Stages, problem: Problem, seed: int, monitor: Monitor) -> Posterior:
+def _through_emulator(
+    stages: Stages, problem: Problem, seed: int, monitor: Monitor, proposal: NetworkProposal | None
+) -> _Outcome:
     emulation, seen = stages.emulation, problem.observations
     assert emulation is not None
     runner = emulation.runner
     timings: dict[str, float] = {}
     with timed(timings, "emulator"), one_thread():
-        emulated = emulation.run(stages.inversion, seen.value, noise_model(problem, seen, seen.value), seed)
-    inferred = stages.inversion.run(emulated.task, seed, monitor)
+        noise = noise_model(problem, seen, seen.value)
+        emulated = emulation.run(stages.inversion, seen.value, noise, seed, proposal.rows if proposal else None)
+    inferred = stages.inversion.run(replace(emulated.task, proposal=proposal), seed, monitor)
     timings |= inferred.timings
     with timed(timings, "real runs"), one_thread():
         corrected = emulation.correct(emulated, inferred, seed)
@@ -87,13 +117,14 @@ def _through_emulator(stages: Stages, problem: Problem, seed: int, monitor: Moni
     spent = {"budget": runner.runs.budget, "spent": runner.spent}
     spent |= {name: runner.tally[name] for name in ("adjoint", "reused", "failed")}
     settings = {"runs": spent, "emulator_error": emulated.error, "samples_run": len(predicted)}
-    return replace(
+    posterior = replace(
         posterior,
         problem=replace(problem, notes=problem.notes + runner.notes),
         diagnostics=with_simulator(posterior.diagnostics, problem, emulated, corrected, runner),
         settings=posterior.settings | settings,
         runs=runs,
     )
+    return _Outcome(posterior, inferred, emulated.runs.outputs[emulated.runs.rounds == 1, : len(seen)])
 
 
 def _corrected_first(inferred: Inferred, corrected: Corrected, seed: int) -> Inferred:

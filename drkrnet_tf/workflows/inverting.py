@@ -18,6 +18,7 @@ from drkrnet_tf.report.wording import field_symbol
 from drkrnet_tf.simulators.modflow import Modflow6
 from drkrnet_tf.simulators.workers import Runs
 from drkrnet_tf.training.monitor import Monitor
+from drkrnet_tf.workflows.amortised import Amortised, amortised_from
 from drkrnet_tf.workflows.inferring import infer
 from drkrnet_tf.workflows.jobs import require_seed
 from drkrnet_tf.workflows.model_doubts import with_model_doubts
@@ -36,6 +37,7 @@ def invert(
     *,
     simulator: SimulatorSource = None,
     runs: Runs | None = None,
+    amortised: Amortised | str | Path | None = None,
     recipe: str = "default",
     method: str = "auto",
     forward: str | None = None,
@@ -56,13 +58,16 @@ def invert(
     are few readings, a size is to be estimated or the model is far from linear, and "krnet" elsewhere.
     `steps` is the length of each chain, or the most that KRnet may take. `minutes` has the sampler run for that long.
     `simulator` takes the built-in solver's place, and `runs` says how to run it. `logs` is a folder for TensorBoard.
+    `amortised` is what `amortise` made, or its folder. Its draws are checked and corrected, and it brings its prior.
 
     With the built-in solver, a further call that changes only the readings' values and sigmas is not compiled again.
     """
     forward = forward or ("surrogate" if surrogate is not None else None)
-    chosen = choose_recipe(recipe, method, forward, error_model, samples, steps, decoder_draw, minutes)
+    network = None if amortised is None else amortised_from(amortised)
+    prior = network.prior if network and prior is None else prior
+    chosen = choose_recipe(recipe, method, forward, error_model, samples, steps, decoder_draw, minutes, bool(network))
     monitor = Monitor(progress, Path(logs) if logs else None)
-    return follow_recipe(problem, prior, chosen, seed, monitor, surrogate, simulator, runs)
+    return follow_recipe(problem, prior, chosen, seed, monitor, surrogate, simulator, runs, network)
 
 
 def follow_recipe(
@@ -74,6 +79,7 @@ def follow_recipe(
     surrogate: Surrogate | str | Path | None = None,
     simulator: SimulatorSource = None,
     runs: Runs | None = None,
+    network: Amortised | None = None,
 ) -> Posterior:
     require_seed(seed)
     started = time.perf_counter()
@@ -83,8 +89,10 @@ def follow_recipe(
 
     def finished(stages: Stages) -> Posterior:
         require_known_facies(problem, stages.field_prior)
-        posterior = infer(stages, problem, seed, monitor)
+        posterior = infer(stages, problem, seed, monitor, network.proposal(problem, stages) if network else None)
         posterior.settings = describe(stages, problem, prior) | posterior.settings | {"seed": int(seed)}
+        if network:
+            posterior.settings["amortised"] = network.record
         if "simulator" not in posterior.settings:
             posterior.diagnostics = with_model_doubts(problem, posterior)
         posterior.timings["total"] = round(time.perf_counter() - started, 2)
@@ -130,6 +138,8 @@ def describe(stages: Stages, problem: Problem, source: PriorSource) -> dict[str,
     for sampler in {"hmc": ("krnet", "hmc"), "auto": ("krnet",)}.get(recipe.method, (recipe.method,)):
         if hasattr(recipe, sampler):
             settings[sampler] = asdict(getattr(recipe, sampler))
+    if recipe.amortised:
+        settings["proposed"] = asdict(recipe.proposed)
     if isinstance(problem.flow, FlowModel):
         settings["flow_fingerprint"] = flow_fingerprint(problem.flow)
     return settings

@@ -1,5 +1,7 @@
 """The errors that a problem's readings are taken to have."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from drkrnet_tf.diagnostics.fit import offset_name
@@ -13,6 +15,7 @@ from drkrnet_tf.problem.problem import Problem
 OFFSET_WIDTH = 10.0  # an offset's prior standard deviation, in units of the largest reading
 FIRST_SIGMA, TYPICAL_SIGMA = 0.3, 0.02  # for an unknown sigma, as shares of the spread of the readings
 SIGMA_E_FOLDS = 1.2
+SMALLEST_READING = 1e-4  # of the largest; relative noise would vanish with the reading
 
 
 def noise_model(problem: Problem, seen: Observations, data: np.ndarray) -> NoiseModel:
@@ -20,6 +23,14 @@ def noise_model(problem: Problem, seen: Observations, data: np.ndarray) -> Noise
     levels = _unknown_levels(seen, data)
     of_series = series_terms(problem.flow, seen, data) if isinstance(problem.flow, FlowModel) else ()
     return NoiseModel(seen.sigma, levels, (*_offsets(problem, seen, data), *of_series))
+
+
+def with_relative_sigma(seen: Observations, values: np.ndarray, share: float | None) -> Observations:
+    """The noise is that `share` of each of the `values`, if one is given. A reading of ln K keeps its own."""
+    if share is None:
+        return seen
+    sizes = np.abs(values).clip(SMALLEST_READING * np.abs(values).max())
+    return replace(seen, sigma=np.where(seen.kind == "lnk", seen.sigma, share * sizes))
 
 
 def _unknown_levels(seen: Observations, data: np.ndarray) -> dict[Size, np.ndarray]:

@@ -26,6 +26,7 @@ def choose_recipe(
     steps: int | None = None,
     decoder_draw: bool = False,
     minutes: float | None = None,
+    amortised: bool = False,
 ) -> Recipe:
     """The method "auto" stays so, until `suited` knows the prior and the problem."""
     for setting, value in {"recipe": name, "method": method, "forward": forward, "error_model": error_model}.items():
@@ -38,14 +39,16 @@ def choose_recipe(
     recipe = replace(RECIPES[name], **{setting: value for setting, value in given.items() if value is not None})
     if recipe.printed_prior and recipe.error_model != "none":
         raise InputError("The paper's recipe has no error model. Leave out --error-model, or use the default recipe.")
+    if amortised and (recipe.printed_prior or minutes):
+        raise InputError("--amortised goes with neither the paper's recipe nor --minutes. Leave one of them out.")
     if recipe.forward == "surrogate" and recipe.error_model == "integrated":
         raise InputError("The integrated error model needs the solver. Use --error-model sampled, or --forward solver.")
     if decoder_draw and not (recipe.printed_prior and method in ("auto", "krnet")):
         raise InputError("--decoder-draw belongs to the paper's KRnet. Add --recipe paper, or leave it out.")
     draws = max(MIN_DRAWS, recipe.krnet.draws * recipe.samples // RECIPES[name].samples)
-    recipe = replace(recipe, krnet=replace(recipe.krnet, decoder_draw=decoder_draw, draws=draws))
+    recipe = replace(recipe, krnet=replace(recipe.krnet, decoder_draw=decoder_draw, draws=draws), amortised=amortised)
     if steps or minutes:
-        for sampler in (RECIPES[name].method, "tempered") if method == "auto" else (method,):
+        for sampler in (RECIPES[name].method, "tempered", "proposed") if method == "auto" else (method, "proposed"):
             if hasattr(recipe, sampler):
                 recipe = replace(recipe, **{sampler: replace(getattr(recipe, sampler), steps=steps, minutes=minutes)})
         recipe = replace(recipe, newton_minutes=minutes)

@@ -9,7 +9,6 @@ from typing import Any
 import tensorflow as tf
 
 from drkrnet_tf.diagnostics.verdict import Check, Diagnostics
-from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.facies import Facies
 from drkrnet_tf.inference.draws import LatentPool
 from drkrnet_tf.report.model_page import render_model_report
@@ -17,7 +16,7 @@ from drkrnet_tf.report.page import render_report
 from drkrnet_tf.storage.atomic import whole_file
 from drkrnet_tf.storage.folders import copy_files
 from drkrnet_tf.storage.records import read_array, read_arrays, read_record, write_array, write_arrays, write_record
-from drkrnet_tf.training.export import export
+from drkrnet_tf.training.export import export, load_module
 from drkrnet_tf.workflows.forecasting import write_forecasts
 from drkrnet_tf.workflows.model_results import forecast_columns, read_runs, whole_model, write_runs
 from drkrnet_tf.workflows.netcdf import write_netcdf
@@ -77,10 +76,7 @@ def read_result(folder: Path) -> Posterior:
     grid, samples, summary = read_samples(folder)
     found = summary["diagnostics"]
     diagnostics = Diagnostics(**{**found, "checks": [Check(**check) for check in found["checks"]]})
-    try:
-        model = tf.saved_model.load(str(folder / "posterior"))
-    except (OSError, tf.errors.OpError) as error:
-        raise InputError(f"{folder / 'posterior'} is missing or damaged. Restore it, or invert again.") from error
+    model = load_module(folder / "posterior", "invert again")
     latent = LatentPool(**read_arrays(folder / "latent.npz"))
     return Posterior(
         grid,

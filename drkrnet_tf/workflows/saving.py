@@ -1,4 +1,4 @@
-"""One way to save and load priors, surrogates and results."""
+"""One way to save and load priors, surrogates, amortised networks and results."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -10,21 +10,23 @@ from drkrnet_tf.priors.files import read_prior, write_prior
 from drkrnet_tf.priors.learned import LearnedPrior
 from drkrnet_tf.storage.folders import finish_moving, whole_folder
 from drkrnet_tf.storage.records import reading
+from drkrnet_tf.workflows.amortised import Amortised, read_amortised, write_amortised
 from drkrnet_tf.workflows.jobs import claimed
 from drkrnet_tf.workflows.posterior import Posterior
 from drkrnet_tf.workflows.priors import locate
 from drkrnet_tf.workflows.result_files import read_result, write_result
 
-Saved = LearnedPrior | Surrogate | Posterior
+Saved = LearnedPrior | Surrogate | Posterior | Amortised
 _KINDS: tuple[tuple[type, str, Callable, Callable], ...] = (
     (Posterior, "summary.json", write_result, read_result),
     (LearnedPrior, "prior.json", write_prior, read_prior),
     (Surrogate, "surrogate.json", write_surrogate, read_surrogate),
+    (Amortised, "amortised.json", write_amortised, read_amortised),
 )
 
 
 def save(thing: Saved, folder: str | Path, *, overwrite: bool = False) -> None:
-    """Write a trained prior, a surrogate or a posterior to `folder`, with its SavedModel, whole or not at all.
+    """Write a trained prior, surrogate or amortised network, or a posterior, to `folder`, whole or not at all.
 
     One that is there already is replaced only with `overwrite`. The folder's other files are kept.
     """
@@ -33,7 +35,10 @@ def save(thing: Saved, folder: str | Path, *, overwrite: bool = False) -> None:
             with claimed(folder, record, overwrite), whole_folder(Path(folder), record) as partial:
                 write(thing, partial)
             return
-    raise InputError(f"A {type(thing).__name__} cannot be saved. Give a trained prior, a surrogate or a posterior.")
+    raise InputError(
+        f"A {type(thing).__name__} cannot be saved. Give a trained prior, a surrogate or a posterior, or what "
+        "`amortise` returns."
+    )
 
 
 def load(folder: str | Path) -> Saved:

@@ -17,6 +17,8 @@ from drkrnet_tf.inference.emulation import Emulation
 from drkrnet_tf.inference.inversion import Inversion
 from drkrnet_tf.inference.recipes import Recipe
 from drkrnet_tf.inference.samplers import SAMPLERS
+from drkrnet_tf.inference.samplers.weighing import Weighing
+from drkrnet_tf.inference.search.by_shape import ByShape
 from drkrnet_tf.inference.search.search import Search
 from drkrnet_tf.inference.search.single_mode import SingleMode
 from drkrnet_tf.inference.search.tempering import Tempering
@@ -63,6 +65,11 @@ class Stages:
     @property
     def field_prior(self) -> Prior:
         return self.prior.parts[0]
+
+    @property
+    def predictor(self) -> Predictor:
+        """What the readings really come from."""
+        return self.emulation.runner if self.emulation else self.exact
 
     def ln_k(self, unknowns: Mapping[str, np.ndarray]) -> np.ndarray:
         """For a batch. An outside simulator's may follow from several unknowns, and from its model's own K."""
@@ -113,16 +120,18 @@ def assemble(
 ) -> Inversion:
     completer = _completer(problem, prior, recipe)
     sampler = resolve_name(SAMPLERS[recipe.method])(prior, recipe)
-    return Inversion(_search(prior, model, exact, recipe, completer), sampler, completer, recipe.samples)
-
-
-def _search(
-    prior: JointPrior, model: ForwardModel, exact: ForwardModel, recipe: Recipe, completer: Completer
-) -> Search:
+    search = _search(prior, model, len(exact.datum), recipe, completer)
+    if recipe.amortised:
+        sampler = Weighing(sampler, recipe)
+        search = search if prior.sizes else ByShape(search, Tempering(prior, len(exact.datum), recipe.proposed))
     if prior.has_edges:
-        return Warping(Tempering(prior, len(exact.datum), recipe.tempered), model, exact)
-    if recipe.method == "tempered":
-        return Tempering(prior, len(exact.datum), recipe.tempered)
+        search = Warping(search, model, exact)
+    return Inversion(search, sampler, completer, recipe.samples)
+
+
+def _search(prior: JointPrior, model: ForwardModel, readings: int, recipe: Recipe, completer: Completer) -> Search:
+    if prior.has_edges or recipe.method == "tempered":
+        return Tempering(prior, readings, recipe.tempered)
     if recipe.error_model != "auto":
         return SingleMode(recipe.error_model, "set by the recipe or the user", None if prior.is_whole else completer)
     if recipe.method == "newton":
@@ -160,6 +169,10 @@ def _require_built_in(problem: Problem, recipe: Recipe, predictor: Predictor) ->
             "A surrogate learns the built-in physics, not a simulator's. Leave out --surrogate, and use the default "
             "recipe or --forward solver."
         )
+    require_supported(problem, predictor)
+
+
+def require_supported(problem: Problem, predictor: Predictor) -> None:
     if isinstance(predictor, OwnForward) and (problem.unknowns or problem.forecasts):
         raise InputError(
             "A TensorFlowModel is given only ln K, and is asked only for the readings. Remove the problem's "

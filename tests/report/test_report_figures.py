@@ -3,10 +3,11 @@ import sys
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from drkrnet_tf.fields.statistics import variogram
 from drkrnet_tf.problem.observations import Observations
-from drkrnet_tf.report.calibration import calibration_figure
+from drkrnet_tf.report.calibration import calibration_figure, chance_band
 from drkrnet_tf.report.comparison import method_figures, samples_figure, surrogate_figure
 from drkrnet_tf.report.fit import fit_figure, outlier_indices, residual_figure
 from drkrnet_tf.report.prediction import prediction_figure
@@ -65,12 +66,23 @@ def test_the_prior_figure_compares_two_real_fields_with_all_draws_on_active_cell
 
 def test_calibration_draws_the_mean_coverage_and_a_histogram_for_each_entry():
     levels, coverage = np.array([0.5, 0.9]), np.array([[0.4, 0.8], [0.5, 1.0]])
-    ranks = {name: np.array([1, 3]) for name in ("a", "b", "c", r"$\d$")}
+    ranks = {name: np.array([[1, 1], [0, 2]]) for name in ("a", "b", "c", r"$\d$")}
     figure = calibration_figure(levels, coverage, ranks, np.array([0.2, 0.3]), np.array([0.5, 0.6]))
     figure.draw_without_rendering()
     np.testing.assert_allclose(titled(figure, "Coverage").lines[1].get_xydata(), [[0.5, 0.45], [0.9, 0.9]])
-    assert [bar.get_height() for bar in titled(figure, "Ranks: c (4)").patches] == [0.25, 0.75]
+    assert [bar.get_height() for bar in titled(figure, "Ranks: c (4)").patches[:2]] == [0.25, 0.75]
     assert len(figure.axes) == 6
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.7])
+def test_a_calibrated_histogram_leaves_the_band_for_chance_about_once_in_twenty(correlation):
+    rng, left = np.random.default_rng(0), []
+    for _ in range(400):
+        shared, own = rng.standard_normal((200, 1)), rng.standard_normal((200, 30))
+        bins = (10 * stats.norm.cdf(np.sqrt(correlation) * shared + np.sqrt(1 - correlation) * own)).astype(int)
+        counts = (bins[..., None] == np.arange(10)).sum(1)
+        left.append(any(np.abs(counts.sum(0) / counts.sum() - 0.1) > chance_band(counts)))
+    assert 0.02 < np.mean(left) < 0.12
 
 
 @pytest.mark.parametrize("threshold", [None, r"head below $\x$"])

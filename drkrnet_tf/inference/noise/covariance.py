@@ -33,7 +33,12 @@ class Noise:
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Errors, as (count, readings)."""
-        errors = self.sigma * rng.standard_normal((count, len(self.sigma)))
+        white = self.sigma * rng.standard_normal((count, len(self.sigma)))
+        return white + self.draw_shared(count, rng)
+
+    def draw_shared(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """The same without the white noise."""
+        errors = np.zeros((count, len(self.sigma)))
         for rows in self.patterns.values():
             errors += rng.standard_normal((count, len(rows))) @ rows
         return errors

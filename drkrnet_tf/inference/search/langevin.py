@@ -29,12 +29,16 @@ class LangevinChains:
         gradient, energy = np.where(failed[:, None], 0, gradient), misfit + np.sum(self.z**2, 1) / 2
         self.energy += (1 - ENERGY_MEMORY) * (np.where(failed, self.energy + 10 * STUCK, energy) - self.energy)
         self._curvature += (1 - METRIC_MEMORY) * (gradient[:, :, None] * gradient[:, None] - self._curvature)
-        values, axes = np.linalg.eigh((self._curvature + self._curvature.mean(0)) / 2)
-        root = axes / np.sqrt(1 + values.clip(0))[:, None] @ axes.swapaxes(1, 2)
+        root = self.root()
         self._velocity -= STEP * np.einsum("cij,cj->ci", root, gradient + self.z)
         before, kick = self._velocity, self._rng.standard_normal(self.z.shape)
         self._velocity = PERSISTENCE * before + np.sqrt(1 - PERSISTENCE**2) * kick
         self.z = self.z + STEP * np.einsum("cij,cj->ci", root, (before + self._velocity) / 2)
+
+    def root(self) -> np.ndarray:
+        """For each chain, the symmetric square root of its metric's inverse."""
+        values, axes = np.linalg.eigh((self._curvature + self._curvature.mean(0)) / 2)
+        return axes / np.sqrt(1 + values.clip(0))[:, None] @ axes.swapaxes(1, 2)
 
     def replace_stuck(self) -> None:
         stuck = self.energy > np.quantile(self.energy, 0.3) + STUCK

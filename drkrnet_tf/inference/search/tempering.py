@@ -2,21 +2,29 @@
 
 At first the noise is widened by the whole spread of what the prior predicts, so every start can move freely. That
 share then falls to nothing. All along, the error model is sampled anew where the chains are.
+
+With a proposal, the chains start from its draws, and the spread is its own. Every move that is sampled then has a
+Metropolis test.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
+from numpy.random import Generator
 
 from drkrnet_tf.inference.draws import Draws
 from drkrnet_tf.inference.error_models import ErrorModel, sampled_error
 from drkrnet_tf.inference.mode import Mode
 from drkrnet_tf.inference.noise.covariance import Noise, lower_inverse
+from drkrnet_tf.inference.proposal import PriorProposal, Proposal
 from drkrnet_tf.inference.recipes import ChainSettings
+from drkrnet_tf.inference.samplers.chains import adapted
 from drkrnet_tf.inference.search.gauss_newton import linearised
-from drkrnet_tf.inference.search.langevin import LangevinChains
+from drkrnet_tf.inference.search.langevin import STEP, LangevinChains
+from drkrnet_tf.inference.search.metropolis import MetropolisChains
 from drkrnet_tf.inference.search.search import Found
 from drkrnet_tf.inference.streams import Stream, new_seed
 from drkrnet_tf.inference.task import Task
@@ -30,6 +38,7 @@ COOLING = 0.55  # the share of the warm-up in which the widening falls to LAST_W
 LAST_WIDENING = 1e-3
 ERROR_MEMORY = 0.7
 MAX_JUMPS = 20  # in a round
+TUNING, ACCEPTANCE = 0.1, 0.7  # the share of the Metropolis steps that set their size, and the rate that they aim at
 BLUR_COST = 20.0  # added to the energy of a row that is as blurred as the average draw from the prior
 STRAY = 100.0  # a state whose energy is this far above the median is a chain's misstep, and is not sampled
 FEW_UNKNOWNS = 4096  # with fewer than this, further chains cost little and sharpen the modes' shares
@@ -58,16 +67,20 @@ class Tempering:
         """The problem linearised at the best chain, and all the chains' draws of z."""
         rng = Stream.TEMPERING.of(seed)
         chains = LangevinChains(self._count, self._prior.dimension, rng)
-        spread = self._prior_spread(task, rng)
+        proposal = task.proposal or PriorProposal(self._prior.dimension)
+        spread = self._spread(task, proposal, rng)
         blur = self._prior.decode_with_blur(tf.constant(chains.z, tf.float32))[1]
         blur_cost = BLUR_COST / max(float(np.mean(blur)), 2e-3)
+        if task.proposal:
+            chains.z = proposal.draw(self._count, rng)
+        unadjusted = self._warm_up if task.proposal else self._length
         sizes: Sizes = task.first_sizes()
         noise = task.noise.at(sizes, task.data)
         error = None
         states: list[np.ndarray] = []
         energies: list[np.ndarray] = []
         with monitor.watch("tempered") as report:
-            for steps in np.array_split(np.arange(self._length), max(8, self._length // ROUND)):
+            for steps in np.array_split(np.arange(unadjusted), max(8, unadjusted // ROUND)):
                 cooled = steps[0] / (COOLING * self._warm_up)
                 is_warming = steps[0] <= self._warm_up
                 if is_warming and steps[0] > 0:
@@ -82,7 +95,7 @@ class Tempering:
                 arrays = task.data - used.bias, lower_inverse(noise.factor(used.covariance + widening * spread))
                 likelihood = _Likelihood(task.model, *(tf.constant(one, tf.float32) for one in (*arrays, blur_cost)))
                 if is_warming and cooled >= 1:
-                    self._jump(chains, likelihood, Stream.JUMPS.of(seed, steps[0]))
+                    self._jump(chains, likelihood, proposal, Stream.JUMPS.of(seed, steps[0]))
                 for step in steps:
                     misfit, gradient = self._slopes(chains.z, likelihood)
                     energies.append(misfit + np.sum(chains.z**2, 1) / 2)
@@ -91,10 +104,14 @@ class Tempering:
                     chains.step(misfit, gradient)
                 report(int(step), (step + 1) / self._length, {"energy": float(np.nanmean(energies[-1]))})
         assert error is not None
+        trace = np.nanmean(energies, 1).tolist()
+        if task.proposal:
+            draws = self._adjusted(chains, likelihood, proposal, trace, rng)
+        else:
+            weights = _without_strays(np.stack(energies[self._warm_up :], 1))
+            draws = Draws("tempered", np.stack(states, 1), trace, weights=weights)
         mode = self._linearised(task, chains, error, sizes)
         task = task.near(mode.row())
-        weights = _without_strays(np.stack(energies[self._warm_up :], 1))
-        draws = Draws("tempered", np.stack(states, 1), np.nanmean(energies, 1).tolist(), weights=weights)
         return Found(
             task.roughened() if self._prior.has_edges else task, mode, "tempered chains sample it as they go", draws
         )
@@ -110,24 +127,38 @@ class Tempering:
     def _slopes(self, z: np.ndarray, likelihood: _Likelihood) -> list[np.ndarray]:
         return [part.numpy().astype(float) for part in self._compiled_slopes(tf.constant(z, tf.float32), likelihood)]
 
-    def _jump(self, chains: LangevinChains, likelihood: _Likelihood, rng: np.random.Generator) -> None:
-        """Metropolis steps to fresh draws from the prior, for as long as any succeed. They weigh the modes rightly."""
-        misfit = self._slopes(chains.z, likelihood)[0]
+    def _jump(self, chains: LangevinChains, likelihood: _Likelihood, proposal: Proposal, rng: Generator) -> None:
+        """Metropolis steps to fresh draws, for as long as any succeed. They weigh the modes rightly."""
+        exact = MetropolisChains(partial(self._slopes, likelihood=likelihood), chains.z, chains.root(), rng)
         for _ in range(MAX_JUMPS):
-            z = rng.standard_normal(chains.z.shape)
-            new = self._slopes(z, likelihood)[0]
-            accepted = new < misfit + rng.exponential(size=len(z))
-            if not accepted.any():
+            if not exact.jump(proposal):
                 break
-            chains.z = np.where(accepted[:, None], z, chains.z)
-            misfit = np.where(accepted, new, misfit)
+        chains.z = exact.z
 
-    def _prior_spread(self, task: Task, rng: np.random.Generator) -> np.ndarray:
-        rows = self._prior.decoded(rng.standard_normal((256, self._prior.dimension)))
+    def _adjusted(
+        self, chains: LangevinChains, likelihood: _Likelihood, proposal: Proposal, trace: list[float], rng: Generator
+    ) -> Draws:
+        """The steps after the warm-up, under its last likelihood and metric. The first few set their size."""
+        exact = MetropolisChains(partial(self._slopes, likelihood=likelihood), chains.z, chains.root(), rng)
+        size, states, rates, energies = STEP, [], [], []
+        for step in range(self._length - self._warm_up):
+            if step % ROUND == 0:
+                exact.jump(proposal)
+            rate = exact.step(size)
+            energies.append(float(np.nanmean(exact.energy)))
+            if step < TUNING * (self._length - self._warm_up):
+                size = adapted(size, rate, ACCEPTANCE, step)
+            else:
+                states.append(exact.z.astype(np.float32))
+                rates.append(rate)
+        return Draws("metropolis", np.stack(states, 1), trace + energies, acceptance_rate=float(np.mean(rates)))
+
+    def _spread(self, task: Task, proposal: Proposal, rng: Generator) -> np.ndarray:
+        rows = self._prior.decoded(proposal.draw(256, rng))
         readings = task.model.near(rows.mean(0)).roughened().run(rows)
         return self._shrunk(np.atleast_2d(np.cov(np.nan_to_num(readings[np.isfinite(readings).all(1)]).T)))
 
-    def _sample_error(self, task: Task, z: np.ndarray, last: ErrorModel | None, rng: np.random.Generator) -> ErrorModel:
+    def _sample_error(self, task: Task, z: np.ndarray, last: ErrorModel | None, rng: Generator) -> ErrorModel:
         """A running mean over the rounds, each with about one draw for each reading."""
         new = sampled_error(task, np.tile(z, (self._repeats, 1)), new_seed(rng))
         new = replace(new, covariance=self._shrunk(new.covariance))
