@@ -4,12 +4,15 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from drkrnet_tf.cli import common
 from drkrnet_tf.cli.common import Command, choice, out_folder
 from drkrnet_tf.cli.simulators import run_options, simulator_options, take_runs, take_simulator
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.startup import load_tensorflow
+
+MANY_TRUTHS = 1000
 
 recipe_option = choice("recipe", "thorough is for posteriors far from Gaussian; paper is as published.", "default")
 amortised_option = click.option("--amortised", type=common.FOLDER, help="A network that `drkrnet amortise` trained.")
@@ -72,7 +75,9 @@ def invert(problem_file: Path, out: Path, overwrite: bool, **options: Any) -> No
 @common.prior_option
 @out_folder("Where to write calibration.json and calibration.png.")
 @amortised_option
-@click.option("--truths", type=click.IntRange(1), help="How many to invert. By default 20, or 1000 with --amortised.")
+@click.option(
+    "--truths", type=click.IntRange(1), default=20, help=f"How many to invert; {MANY_TRUTHS} with --amortised."
+)
 @click.option(
     "--fields", type=click.Path(exists=True, path_type=Path), help="Your own truths: a stack or folder of ln K."
 )
@@ -81,7 +86,7 @@ def invert(problem_file: Path, out: Path, overwrite: bool, **options: Any) -> No
 @common.overwrite_option
 @simulator_options
 @run_options
-def calibrate(problem_file: Path, out: Path, truths: int | None, fields: Path | None, **options: Any) -> None:
+def calibrate(problem_file: Path, out: Path, truths: int, fields: Path | None, **options: Any) -> None:
     """Test the error bars on synthetic truths.
 
     The truths are fields that the prior was not trained on. With --amortised, the network's own draws are tested,
@@ -95,12 +100,13 @@ def calibrate(problem_file: Path, out: Path, truths: int | None, fields: Path | 
 
     options["simulator"] = _simulator(options, needed_by=("budget",))
     problem = common.open_problem(problem_file, need_values=False)
+    problem = completed(problem, options["simulator"], options["prior"])
+    if options["amortised"] and click.get_current_context().get_parameter_source("truths") is ParameterSource.DEFAULT:
+        truths = MANY_TRUTHS
+    chosen = np.array(read_examples([fields], scale="lnk", shape=problem.grid.shape)[:truths]) if fields else truths
     load_tensorflow()
     from drkrnet_tf.workflows import calibrating
 
-    problem = completed(problem, options["simulator"], options["prior"])
-    count = calibrating.count_of(truths, options["amortised"] is not None)
-    chosen = np.array(read_examples([fields], scale="lnk", shape=problem.grid.shape)[:count]) if fields else count
     options["runs"] = take_runs(options, out / "runs")
     click.echo(calibrating.calibrate(problem, truths=chosen, folder=out, progress=True, **options))
     click.echo(f"The coverage curve and rank histograms are in {out / 'calibration.png'}.")

@@ -35,7 +35,6 @@ from drkrnet_tf.workflows.simulating import Predictor, SimulatorSource, complete
 from drkrnet_tf.workflows.stages import Stages, prepare
 
 SAMPLES = 320
-TRUTHS, AMORTISED_TRUTHS = 20, 1000
 ALWAYS_WRITTEN, THEN_EVERY = 30, 100  # truths; drawing the figure takes longer than a network's answer
 RECORD, UNFINISHED = "calibration.json", "calibration-so-far.json"
 
@@ -53,7 +52,7 @@ def calibrate(
     problem: Problem,
     prior: PriorSource = None,
     *,
-    truths: int | np.ndarray | None = None,
+    truths: int | np.ndarray = 20,
     simulator: SimulatorSource = None,
     runs: Runs | None = None,
     amortised: Amortised | str | Path | None = None,
@@ -70,13 +69,12 @@ def calibrate(
     An outside simulator has the budget in `runs` for each truth. Without one, the truths themselves are shared among
     the workers, if `runs` gives their number or a scheduler.
 
-    With `amortised`, that network's uncorrected draws are scored, under the noise that it was trained for. There are
-    1000 truths by default, and otherwise 20.
+    With `amortised`, that network's uncorrected draws are scored, under the noise that it was trained for. A thousand
+    truths then take only minutes.
     """
     require_seed(seed)
     network = None if amortised is None else amortised_from(amortised)
     prior = network.prior if network and prior is None else prior
-    truths = truths if isinstance(truths, np.ndarray) else count_of(truths, bool(network))
     problem = completed(problem, simulator, prior)
     chosen = choose_recipe(recipe, "auto", samples=SAMPLES)
     with claimed(folder, RECORD, overwrite), opened(problem, simulator, runs, progress) as predictor:
@@ -101,12 +99,6 @@ def calibrate(
             scored = _shared_out(_Trials(problem, _by_name(stages, prior), chosen, simulator), trials, runs)
         with closing(scored):
             return _gathered(start, scored, len(trials), folder, settings, progress)
-
-
-def count_of(truths: int | None, is_amortised: bool) -> int:
-    if truths is None:
-        return AMORTISED_TRUTHS if is_amortised else TRUTHS
-    return max(truths, 1)
 
 
 def _gathered(
@@ -135,9 +127,9 @@ def _gathered(
 def _true_rows(stages: Stages, problem: Problem, truths: int | np.ndarray, seed: int, top_up: bool) -> np.ndarray:
     """A prior may hold fewer truths than are wanted. With `top_up`, its own draws make up the number."""
     if not isinstance(truths, np.ndarray):
-        rows = stages.prior.truths(truths, seed + 1)
+        rows = stages.prior.truths(max(truths, 1), seed + 1)
         lacking = truths - len(rows)
-        return np.vstack([rows, stages.prior.sample(lacking, seed + 2)]) if top_up and lacking else rows
+        return np.vstack([rows, stages.prior.sample(lacking, seed + 2)]) if top_up and lacking > 0 else rows
     if not problem.has_field:
         raise InputError("The truths are fields of ln K, and this problem infers only its [[unknowns]]. Give a count.")
     require_fields(problem, truths, "truths")

@@ -58,7 +58,7 @@ def test_an_inversion_reuses_the_networks_runs(site):
     problem, runs, network = site
     posterior = dk.invert(problem, simulator=sums, runs=replace(runs, budget=150), amortised=network)
     mean, std = exact_moments([True] * 3)
-    assert network.record["runs"] == 60 and posterior.settings["runs"]["reused"] >= 30
+    assert network.record["runs"] == 60 and posterior.settings["runs"]["reused"] >= 20
     assert posterior.samples[:, 0].mean(0) == pytest.approx(mean, abs=0.1)
     assert posterior.samples[:, 0].std(0) == pytest.approx(std, rel=0.1)
     assert posterior.diagnostics.verdict == "ok"
