@@ -10,7 +10,7 @@ from experiments.sbibm.tasks import TASKS, slcp
 def test_the_score_is_the_best_accuracy_that_two_normals_allow():
     first, second = np.random.default_rng(0).standard_normal((2, 2000, 2))
     assert c2st(first, second, 0) == pytest.approx(0.5, abs=0.03)
-    assert c2st(first, second + [2, 0], 0) == pytest.approx(stats.norm.cdf(1), abs=0.03)
+    assert c2st(first, second + np.array([2, 0]), 0) == pytest.approx(stats.norm.cdf(1), abs=0.03)
 
 
 def test_slcp_draws_points_with_the_stated_moments():
