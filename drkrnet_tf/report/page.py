@@ -123,6 +123,7 @@ def render_report(
         readings=tables.observation_table(problem, diagnostics),
         sampler_tiles=tables.sampler_tiles(diagnostics, len(trace)),
         traces=_trace_pictures(trace),
+        is_proposed=settings.get("method") == "metropolis",
         settings=tables.settings_table(settings),
     )
 
