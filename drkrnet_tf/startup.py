@@ -8,16 +8,32 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@cache
 def load_tensorflow() -> None:
-    """Import TensorFlow, unless the program already has. Set TF_CPP_MIN_LOG_LEVEL=0 to see its messages."""
-    if "tensorflow" in sys.modules:
-        return
+    """A GPU's memory is taken as it is needed, so that workers can share it. Its products keep all of float32."""
+    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
+    if "tensorflow" not in sys.modules:
+        _import_quietly()
+    import tensorflow as tf
+
+    tf.config.experimental.enable_tensor_float_32_execution(False)
+
+
+def memory_errors() -> tuple[type[Exception], ...]:
+    """TensorFlow has an error of its own, which cannot occur before it is imported."""
+    tf = sys.modules.get("tensorflow")
+    return (MemoryError, tf.errors.ResourceExhaustedError) if tf else (MemoryError,)
+
+
+def _import_quietly() -> None:
+    """Set TF_CPP_MIN_LOG_LEVEL=0 to see TensorFlow's messages."""
     if platform.machine().lower() in ("x86_64", "amd64"):
         os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")  # off by default on AVX2 CPUs, though it is faster there
     if os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") != "3":

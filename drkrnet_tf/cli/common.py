@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from drkrnet_tf.errors import InputError, NumericalError
-from drkrnet_tf.startup import load_tensorflow
+from drkrnet_tf.startup import load_tensorflow, memory_errors
 from drkrnet_tf.storage.signals import handled
 from drkrnet_tf.training.cluster import read_cluster
 from drkrnet_tf.workflows.choices import CHOICES
@@ -56,9 +56,10 @@ class Command(click.Command):
             ctx.exit(128 + (signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT))
         except (InputError, NumericalError) as error:
             raise click.ClickException(str(error)) from error
-        except MemoryError as error:
+        except memory_errors() as error:
             raise click.ClickException(
-                "The memory ran out. Use a coarser grid, or fewer readings or samples."
+                "The memory ran out. Use a coarser grid, or fewer readings, samples or workers. If it was a GPU's, "
+                "set CUDA_VISIBLE_DEVICES=-1 to use the CPU."
             ) from error
 
 
