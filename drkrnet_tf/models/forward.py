@@ -56,6 +56,10 @@ class ForwardModel(tf.Module):
         members = next(iter(copies.values())).shape[0]
         return self._gradients(copies, tf.range(members) % count, state)
 
+    def linearised(self, unknowns: Named, state: State) -> tuple[tf.Tensor, Named]:
+        """The readings, and their `jacobians`. A model overrides it if the two can share their work."""
+        return self(unknowns, state), self.jacobians(unknowns, state)
+
     def predict(self, fields: np.ndarray, others: Mapping[str, np.ndarray] | None = None) -> np.ndarray:
         """Predictions in the user's units, for fields of ln K and any other unknowns. A failed solve is an error."""
         return require_solved(self.readings(self.layout.pack_arrays({LNK: fields, **(others or {})})), fields)
@@ -90,6 +94,11 @@ class Forward(NamedTuple):
         """(batch, unknowns) -> (batch * readings, unknowns), in TensorFlow."""
         layout = self.model.layout
         return layout.pack(self.model.jacobians(layout.unpack(rows), self.state))
+
+    def linearised(self, rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The readings and their `jacobians` at once."""
+        readings, jacobians = self.model.linearised(self.model.layout.unpack(rows), self.state)
+        return readings, self.model.layout.pack(jacobians)
 
     def near(self, row: np.ndarray) -> "Forward":
         """The same function, at its quickest for unknowns that resemble `row`."""

@@ -11,8 +11,10 @@ import numpy as np
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.statistics import moments
 from drkrnet_tf.inference.completion.completer import Completer, PriorCompletion
-from drkrnet_tf.inference.completion.facies import FaciesCompletion, WellLogs
+from drkrnet_tf.inference.completion.facies import FaciesCompletion
 from drkrnet_tf.inference.completion.linear import LinearCompletion
+from drkrnet_tf.inference.completion.mixed import MixedCompletion
+from drkrnet_tf.inference.completion.well_logs import WellLogs
 from drkrnet_tf.inference.emulation import Emulation
 from drkrnet_tf.inference.inversion import Inversion
 from drkrnet_tf.inference.recipes import Recipe
@@ -118,7 +120,7 @@ def prepare(
 def assemble(
     problem: Problem, prior: JointPrior, model: ForwardModel, exact: ForwardModel, recipe: Recipe
 ) -> Inversion:
-    completer = _completer(problem, prior, recipe)
+    completer = _completer(problem, prior, exact, recipe)
     sampler = resolve_name(SAMPLERS[recipe.method])(prior, recipe)
     search = _search(prior, model, len(exact.datum), recipe, completer)
     if recipe.amortised:
@@ -145,11 +147,14 @@ def _search(prior: JointPrior, model: ForwardModel, readings: int, recipe: Recip
     return SingleMode("auto", "", completer)
 
 
-def _completer(problem: Problem, prior: JointPrior, recipe: Recipe) -> Completer:
+def _completer(problem: Problem, prior: JointPrior, exact: ForwardModel, recipe: Recipe) -> Completer:
     field, seen, mask = prior.parts[0], problem.observations, prior.layout.mask
     if isinstance(field, FaciesPrior):
         direct = np.flatnonzero(seen.kind == "lnk")
         logs = WellLogs(direct, problem.grid.cell_of(seen.x[direct], seen.y[direct]))
+        has_slopes = exact.has_jacobian and not isinstance(exact, Emulator)
+        if field.facies.is_mixed and has_slopes and MixedCompletion.can_afford(len(seen), prior.layout.size):
+            return Completer(partial(MixedCompletion.at, field, logs), mask)
         return Completer(partial(FaciesCompletion.at, field, logs), mask)
     if recipe.error_model == "none" or prior.is_whole:
         return Completer(PriorCompletion.at, mask)

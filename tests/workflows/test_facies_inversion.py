@@ -9,6 +9,7 @@ import pytest
 
 import drkrnet_tf as dk
 from drkrnet_tf.fields.grid import Grid
+from drkrnet_tf.inference.completion import mixed
 from drkrnet_tf.io.tables import write_table
 from drkrnet_tf.models.darcy.steady import Darcy
 from drkrnet_tf.problem.observations import Observations
@@ -135,8 +136,9 @@ def test_settings_that_do_not_suit_facies_are_refused(mirror, drkrnet, tmp_path,
     assert message in drkrnet(*arguments, *options, fails=True)
 
 
-def test_a_mixed_prior_keeps_both_modes_and_fits_the_data():
+def test_a_mixed_prior_fits_the_data_where_jacobians_cost_too_much(monkeypatch):
     """K varies a thousandfold, so the heads are compared by their logarithms."""
+    monkeypatch.setattr(mixed, "MAX_READINGS", 0)
     noise = np.random.default_rng(0).normal(0, 0.5, (2000, 16, 16)).astype(np.float32)
     fields = np.array([2 * channel(1 + i % 14) for i in range(2000)]) + noise
     prior, truth = dk.train_prior(fields[:-14], steps=200, dimension=4), fields[-8]

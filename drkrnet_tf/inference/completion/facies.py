@@ -6,6 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from drkrnet_tf.inference.completion.completer import PriorCompletion
+from drkrnet_tf.inference.completion.well_logs import WellLogs
 from drkrnet_tf.inference.mode import Mode
 from drkrnet_tf.inference.noise.covariance import inverse_of
 from drkrnet_tf.inference.target import tensors
@@ -13,7 +14,7 @@ from drkrnet_tf.inference.task import Task
 from drkrnet_tf.models.forward import Forward
 from drkrnet_tf.priors.facies import LOGISTIC, FaciesPrior
 
-MAX_ITERATIONS = 10
+MAX_ITERATIONS = 24
 FITTED, FITTED_BATCH = 1.1, 1.25  # chi-square per reading at which a sample is left alone, and at which all are
 DAMPING = 2.5  # widens the noise in the steps, since moving an edge is far from linear
 SOFTNESS, MOMENTUM, LONGEST_STEP = 1.5, 0.7, 2.0
@@ -28,13 +29,6 @@ class _Search(NamedTuple):
     objective: tf.Tensor
     best: tf.Tensor
     least: tf.Tensor
-
-
-class WellLogs(NamedTuple):
-    """The `readings` that are of the field's own value, by number, and the rows and columns of their `cells`."""
-
-    readings: np.ndarray
-    cells: tuple[np.ndarray, np.ndarray]
 
 
 class FaciesCompletion(NamedTuple):
@@ -55,8 +49,7 @@ class FaciesCompletion(NamedTuple):
     @classmethod
     def at(cls, facies: FaciesPrior, logs: WellLogs, task: Task, mode: Mode) -> "FaciesCompletion":
         precision = inverse_of(mode.noise.widened(DAMPING).factor(mode.error.covariance))
-        log_odds = _log_odds(facies, logs, task.values[logs.readings], mode.noise.sigma[logs.readings])
-        arrays = task.data, mode.noise.whitener, precision, log_odds[:, None]
+        arrays = task.data, mode.noise.whitener, precision, logs.log_odds(facies, task, mode)
         return cls(facies, PriorCompletion.at(task, mode), task.exact, *tensors(*arrays))
 
     def __call__(self, latent: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
@@ -98,14 +91,3 @@ class FaciesCompletion(NamedTuple):
 
 def _rows(fields: tf.Tensor, others: tf.Tensor) -> tf.Tensor:
     return tf.concat([tf.reshape(fields, [others.shape[0], -1]), others], 1)
-
-
-def _log_odds(prior: FaciesPrior, logs: WellLogs, values: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-    """What the well logs add to each margin in their own cells."""
-    facies = prior.facies
-    odds = np.zeros((len(facies.cuts), *prior.shape))
-    variances = np.add.outer(np.square(facies.spreads), sigma**2)
-    fits = -(np.subtract.outer(facies.levels, values) ** 2 / variances + np.log(variances)) / 2
-    for k, margin in enumerate(odds):
-        np.add.at(margin, logs.cells, fits[k + 1 :].max(0) - fits[k])
-    return odds

@@ -34,16 +34,27 @@ class Warped(ForwardModel):
         self._model = model
 
     def __call__(self, unknowns: Named, state: _Warp) -> tf.Tensor:
-        readings = self._model(unknowns, state.inner)
-        wide = state.data != 0
-        ratios = readings / tf.where(wide, state.data, 1.0)
-        return tf.where(wide, state.data * (1 + tf.asinh(ratios / LINEAR) - float(np.arcsinh(1 / LINEAR))), readings)
+        return _warped(self._model(unknowns, state.inner), state.data)
+
+    def linearised(self, unknowns: Named, state: _Warp) -> tuple[tf.Tensor, Named]:
+        readings, jacobians = self._model.linearised(unknowns, state.inner)
+        with tf.GradientTape() as tape:
+            tape.watch(readings)
+            warped = _warped(readings, state.data)
+        slopes = tf.reshape(tape.gradient(warped, readings), [-1, 1])
+        return warped, self.layout.unpack(slopes * self.layout.pack(jacobians))
 
     def near(self, typical: Named, state: _Warp) -> _Warp:
         return state._replace(inner=self._model.near(typical, state.inner))
 
     def roughened(self, state: _Warp) -> _Warp:
         return state._replace(inner=self._model.roughened(state.inner))
+
+
+def _warped(readings: tf.Tensor, data: tf.Tensor) -> tf.Tensor:
+    wide = data != 0
+    ratios = readings / tf.where(wide, data, 1.0)
+    return tf.where(wide, data * (1 + tf.asinh(ratios / LINEAR) - float(np.arcsinh(1 / LINEAR))), readings)
 
 
 class Warping:

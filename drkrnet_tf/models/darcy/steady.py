@@ -37,6 +37,9 @@ class Darcy(ForwardModel):
         return state.roughened()
 
     def jacobians(self, unknowns: Named, state: Reference) -> Named:
+        return self.linearised(unknowns, state)[1]
+
+    def linearised(self, unknowns: Named, state: Reference) -> tuple[tf.Tensor, Named]:
         """A member's readings share one forward solve, and their adjoints share one operator.
 
         With A v = d reading / d u, the gradient is that of reading + v . (b - A u), with u and v held fixed.
@@ -56,7 +59,8 @@ class Darcy(ForwardModel):
         by_member = tf.reshape(tape.gradient(readings, solutions), [rhs.shape[0], -1, *rhs.shape[2:]])
         adjoints = tf.reshape(solve(by_member), solutions.shape)
         factors = [tf.ones_like(readings), adjoints]
-        return tape.gradient([readings, imbalance], copies, factors, unconnected_gradients="zero")
+        jacobians = tape.gradient([readings, imbalance], copies, factors, unconnected_gradients="zero")
+        return tf.reshape(tf.reduce_sum(readings, 1), [-1, count]), jacobians
 
 
 def solve_heads(
