@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -21,8 +22,17 @@ from drkrnet_tf.training.schedule import Schedule
 
 EXAMPLES = 20_000  # from which means and covariances are taken
 MOST_HELD_OUT, HELD_OUT_SHARE = 4000, 0.1
-SHARES = {"simulations": 0.4, "regression": 0.48, "flow": 0.12}  # of the minutes
-SIMULATIONS_A_STEP = 16
+
+
+class Balance(NamedTuple):
+    """The simulations for each step of a budget in steps, and each stage's share of a budget in minutes."""
+
+    simulations_a_step: int
+    shares: dict[str, float]
+
+
+SMOOTH = Balance(16, {"simulations": 0.4, "regression": 0.48, "flow": 0.12})
+FACIES = Balance(40, {"simulations": 0.62, "regression": 0.26, "flow": 0.12})  # whose codes are soon learned by heart
 
 
 @dataclass(frozen=True)
@@ -31,13 +41,14 @@ class Effort:
 
     steps: int | None
     minutes: float | None
+    balance: Balance
 
     @property
     def simulations(self) -> int | None:
-        return self.steps and SIMULATIONS_A_STEP * self.steps
+        return self.steps and self.balance.simulations_a_step * self.steps
 
     def minutes_of(self, stage: str) -> float | None:
-        return self.minutes and SHARES[stage] * self.minutes
+        return self.minutes and self.balance.shares[stage] * self.minutes
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ import numpy as np
 
 SHAPE_DRAWS = 8192
 MOST_NEGENTROPY = 0.5  # two equal modes have this much once they are 6 standard deviations apart
+FLOW_ERROR = 0.01  # the negentropy that a flow's own error may add, for each dimension
 
 
 class Proposal(Protocol):
@@ -35,3 +36,7 @@ def negentropy(proposal: Proposal, rng: np.random.Generator) -> float:
     log_density = proposal.log_ratio(latent) - np.sum(latent**2, 1) / 2
     log_volume = np.linalg.slogdet(np.atleast_2d(np.cov(latent.T)))[1] / 2
     return float(log_density.mean() + log_volume + dimension / 2)
+
+
+def is_nearly_gaussian(proposal: Proposal, dimension: int, rng: np.random.Generator) -> bool:
+    return negentropy(proposal, rng) <= MOST_NEGENTROPY + FLOW_ERROR * dimension

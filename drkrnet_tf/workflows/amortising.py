@@ -12,7 +12,7 @@ import numpy as np
 from drkrnet_tf.amortised.coordinates import Coordinates
 from drkrnet_tf.amortised.module import posterior_module
 from drkrnet_tf.amortised.simulations import STAGE, Simulating, typical_sigma
-from drkrnet_tf.amortised.training import Effort, fit
+from drkrnet_tf.amortised.training import FACIES, SMOOTH, Effort, fit
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.inference.emulation import Emulation
 from drkrnet_tf.inference.noise.covariance import Noise
@@ -64,10 +64,10 @@ def amortise(
             f"The problem has {len(problem.observations):,} readings, and `amortise` takes up to {MOST_READINGS:,}. "
             "Use fewer, or `drkrnet invert`."
         )
-    effort = Effort(steps, minutes or (None if steps else MINUTES))
     problem = completed(problem, simulator, prior)
     field = prior_for(problem, prior) if problem.has_field else None
     joint = joint_prior(problem, field)
+    effort = Effort(steps, minutes or (None if steps else MINUTES), FACIES if joint.has_edges else SMOOTH)
     with opened(problem, simulator, runs, progress) as predictor:
         require_supported(problem, predictor)
         set_up = set_up_record(problem, joint, predictor)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from drkrnet_tf.inference.proposal import MOST_NEGENTROPY, negentropy
+from drkrnet_tf.inference.proposal import is_nearly_gaussian
 from drkrnet_tf.inference.search.search import Found, Search
 from drkrnet_tf.inference.search.single_mode import SingleMode
 from drkrnet_tf.inference.streams import Stream
@@ -26,4 +26,4 @@ class ByShape:
             return False
         if not isinstance(self.usual, SingleMode):
             return True
-        return negentropy(task.proposal, Stream.PROPOSALS.of(seed)) > MOST_NEGENTROPY
+        return not is_nearly_gaussian(task.proposal, task.prior.dimension, Stream.PROPOSALS.of(seed))
