@@ -39,7 +39,7 @@ class FlowSettings:
 NUTS = ChainSettings(chains=8, steps=300, kept=0.8)
 HMC = ChainSettings(chains=64, steps=250, kept=0.85)
 TEMPERED = ChainSettings(chains=32, steps=480, kept=0.375)
-PROPOSED = ChainSettings(chains=24, steps=160, kept=0.4)  # tempered chains that start from an amortised network
+PROPOSED = ChainSettings(chains=12, steps=300, kept=0.5)  # tempered chains that start from an amortised network
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,9 @@ class LangevinChains:
     that is a chain's own, and half is pooled. It also bounds the step that a steep gradient can cause.
     """
 
-    def __init__(self, count: int, dimension: int, rng: np.random.Generator) -> None:
+    def __init__(self, count: int, dimension: int, rng: np.random.Generator, size: float = STEP) -> None:
         self._rng = rng
+        self._size = size
         self.z, self._velocity = rng.standard_normal((2, count, dimension))
         self._curvature, self.energy = np.zeros((count, dimension, dimension)), np.zeros(count)
 
@@ -30,10 +31,10 @@ class LangevinChains:
         self.energy += (1 - ENERGY_MEMORY) * (np.where(failed, self.energy + 10 * STUCK, energy) - self.energy)
         self._curvature += (1 - METRIC_MEMORY) * (gradient[:, :, None] * gradient[:, None] - self._curvature)
         root = self.root()
-        self._velocity -= STEP * np.einsum("cij,cj->ci", root, gradient + self.z)
+        self._velocity -= self._size * np.einsum("cij,cj->ci", root, gradient + self.z)
         before, kick = self._velocity, self._rng.standard_normal(self.z.shape)
         self._velocity = PERSISTENCE * before + np.sqrt(1 - PERSISTENCE**2) * kick
-        self.z = self.z + STEP * np.einsum("cij,cj->ci", root, (before + self._velocity) / 2)
+        self.z = self.z + self._size * np.einsum("cij,cj->ci", root, (before + self._velocity) / 2)
 
     def root(self) -> np.ndarray:
         """For each chain, the symmetric square root of its metric's inverse."""

@@ -38,6 +38,7 @@ COOLING = 0.55  # the share of the warm-up in which the widening falls to LAST_W
 LAST_WIDENING = 1e-3
 ERROR_MEMORY = 0.7
 MAX_JUMPS = 20  # in a round
+BOLD_STEP = 0.6  # for a warm-up whose bias the Metropolis steps will mend
 TUNING, ACCEPTANCE = 0.1, 0.7  # the share of the Metropolis steps that set their size, and the rate that they aim at
 BLUR_COST = 20.0  # added to the energy of a row that is as blurred as the average draw from the prior
 STRAY = 100.0  # a state whose energy is this far above the median is a chain's misstep, and is not sampled
@@ -66,7 +67,7 @@ class Tempering:
     def run(self, task: Task, seed: int, monitor: Monitor) -> Found:
         """The problem linearised at the best chain, and all the chains' draws of z."""
         rng = Stream.TEMPERING.of(seed)
-        chains = LangevinChains(self._count, self._prior.dimension, rng)
+        chains = LangevinChains(self._count, self._prior.dimension, rng, BOLD_STEP if task.proposal else STEP)
         proposal = task.proposal or PriorProposal(self._prior.dimension)
         spread = self._spread(task, proposal, rng)
         blur = self._prior.decode_with_blur(tf.constant(chains.z, tf.float32))[1]
@@ -140,7 +141,7 @@ class Tempering:
     ) -> Draws:
         """The steps after the warm-up, under its last likelihood and metric. The first few set their size."""
         exact = MetropolisChains(partial(self._slopes, likelihood=likelihood), chains.z, chains.root(), rng)
-        size, states, rates, energies = STEP, [], [], []
+        size, states, rates, energies = BOLD_STEP, [], [], []
         for step in range(self._length - self._warm_up):
             if step % ROUND == 0:
                 exact.jump(proposal)
