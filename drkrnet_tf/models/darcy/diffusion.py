@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from drkrnet_tf.models.adjoints import with_adjoint
 from drkrnet_tf.models.darcy.line_factor import Factor, factorise_one, substitute
 from drkrnet_tf.models.darcy.linear_solver import unwatched
 from drkrnet_tf.models.darcy.mesh import Conductances, ringed
@@ -65,7 +66,7 @@ class Diffusion:
             member, coefficients = pair
             return self._gradient(member, self.vectors(member), coefficients)
 
-        @tf.custom_gradient
+        @with_adjoint
         def moments(*parts: tf.Tensor) -> tuple[tf.Tensor, Callable]:
             given = System(*(unwatched(part) for part in parts))
             distinct = _without_filling(given)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
+from drkrnet_tf.models.adjoints import with_adjoint
 from drkrnet_tf.models.darcy.line_factor import Factor, factorise, substitute
 from drkrnet_tf.models.darcy.mesh import Conductances, Mesh, ringed
 
@@ -50,7 +51,7 @@ class Reference(NamedTuple):
     def inverse(self, residual: tf.Tensor) -> tf.Tensor:
         """The field's A^-1, which is its own adjoint."""
         factor = self.factor
-        return tf.custom_gradient(lambda r: (substitute(factor, r), lambda g: substitute(factor, g)))(residual)
+        return with_adjoint(lambda r: (substitute(factor, r), lambda g: substitute(factor, g)))(residual)
 
 
 class LinearSolver(tf.Module):
@@ -86,7 +87,7 @@ class LinearSolver(tf.Module):
         return lambda rhs: tf.cast(substitute(factor, tf.cast(rhs * self._mesh.free, tf.float64)), tf.float32)
 
     def __call__(self, conductances: Conductances, rhs: tf.Tensor, reference: Reference) -> tf.Tensor:
-        @tf.custom_gradient
+        @with_adjoint
         def solve(x: tf.Tensor, y: tf.Tensor, river: tf.Tensor, b: tf.Tensor) -> tuple[tf.Tensor, Callable]:
             parts = Conductances(x, y, river)
             none = Factor(*(tf.zeros([one.shape[0], 0, *one.shape[2:]], tf.float64) for one in reference.factor))
