@@ -9,6 +9,10 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from importlib import import_module
+
+# Keras, TensorFlow and ArviZ import these wherever they are installed, for features that an inversion never uses.
+_OPTIONAL = ("matplotlib", "pandas", "sklearn", "xarray")
 
 
 def usable_cores() -> int:
@@ -26,6 +30,22 @@ def load_tensorflow() -> None:
     tf.config.experimental.enable_tensor_float_32_execution(False)
 
 
+@contextmanager
+def lean_imports() -> Iterator[None]:
+    """Libraries that are imported in the block do without their optional packages, which can still be imported later.
+
+    They go without for good, so this is for commands, and not for a user's own process.
+    """
+    hidden = [name for name in _OPTIONAL if name not in sys.modules]
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]  # None is Python's mark of a missing module
+    try:
+        with _uncollected():
+            yield
+    finally:
+        for name in hidden:
+            del sys.modules[name]
+
+
 def memory_errors() -> tuple[type[Exception], ...]:
     """TensorFlow has an error of its own, which cannot occur before it is imported."""
     tf = sys.modules.get("tensorflow")
@@ -39,6 +59,7 @@ def _import_quietly() -> None:
     if os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") != "3":
         return
     with _held_back_stderr(), _uncollected():
+        import_module("tensorflow_probability")  # after TensorFlow, it would load all its parts, and not on demand
         import tensorflow as tf
 
         tf.config.list_physical_devices()

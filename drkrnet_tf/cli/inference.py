@@ -1,7 +1,9 @@
 """Commands that invert."""
 
+import sys
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 from click.core import ParameterSource
@@ -10,7 +12,11 @@ from drkrnet_tf.cli import common
 from drkrnet_tf.cli.common import Command, choice, out_folder
 from drkrnet_tf.cli.simulators import run_options, simulator_options, take_runs, take_simulator
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.startup import load_tensorflow
+from drkrnet_tf.startup import lean_imports, load_tensorflow, usable_cores
+
+if TYPE_CHECKING:
+    from drkrnet_tf.problem.problem import Problem
+    from drkrnet_tf.workflows.helper import Helper
 
 MANY_TRUTHS = 1000
 
@@ -48,9 +54,11 @@ def invert(problem_file: Path, out: Path, overwrite: bool, **options: Any) -> No
     A simulator's runs are kept in the result's folder, so the same command takes up where it was stopped.
     """
     problem = common.open_problem(problem_file)
-    load_tensorflow()
-    from drkrnet_tf.report.estimates import estimates_as_text
-    from drkrnet_tf.workflows import inverting, jobs, model_results, saving
+    helper = _report_helper(problem)
+    with lean_imports():
+        load_tensorflow()
+        from drkrnet_tf.report.estimates import estimates_as_text
+        from drkrnet_tf.workflows import inverting, jobs, model_results, saving
 
     simulator = _simulator(options, needed_by=("budget", "workers", "scheduler", "timeout"))
     runs = take_runs(options, out / "runs")
@@ -64,7 +72,7 @@ def invert(problem_file: Path, out: Path, overwrite: bool, **options: Any) -> No
         model = model_results.whole_model(posterior)
         found = model.as_text() if model else estimates_as_text(problem, posterior.samples, posterior.further)
         click.echo(f"\n{found}\n")
-        saving.save(posterior, out)
+        saving.save_result(posterior, out, helper)
     click.echo(f"Wrote {len(posterior.samples):,} samples to {out}. Open {out / 'report.html'}.")
     if (run := posterior.settings.get("samples_run", len(posterior.samples))) < len(posterior.samples):
         click.echo(f"The first {run} were run through the simulator, and the rest come from its emulator.")
@@ -141,6 +149,18 @@ def amortise(problem_file: Path, out: Path, **options: Any) -> None:
 
     click.echo(amortising.amortise(problem, simulator=simulator, runs=runs, folder=out, progress=True, **options))
     click.echo(f"Wrote the network to {out}. Use it with `drkrnet invert {problem_file} --amortised {out} --out DIR`.")
+
+
+def _report_helper(problem: "Problem") -> "Helper":
+    """A process that gets ready to draw while this one loads TensorFlow, if that leaves a core idle."""
+    from drkrnet_tf.report.tasks import warm_up
+    from drkrnet_tf.workflows.helper import Helper, helper_process
+
+    if usable_cores() == 1 or "tensorflow" in sys.modules:
+        return Helper()
+    helper = click.get_current_context().with_resource(helper_process())
+    helper.begin(partial(warm_up, problem))
+    return helper
 
 
 def _simulator(options: dict[str, Any], needed_by: tuple[str, ...]) -> Any:

@@ -1,5 +1,7 @@
 """KRnet: a normalising flow that freezes one block of coordinates after each stage."""
 
+from __future__ import annotations  # which spares loading the parts of TFP that only they name
+
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -92,7 +94,7 @@ class KRnet(Layer):
         """Return to the initial weights."""
         self.weights.assign(self._initial.astype(np.float32))
 
-    def copy(self) -> "KRnet":
+    def copy(self) -> KRnet:
         """A flow with the same weights, in a variable of its own: training one leaves the other as it is."""
         twin = KRnet(self.dimension, **self._options)
         twin.weights.assign(self.weights)

@@ -1,6 +1,5 @@
 """How well the posterior fits the observations, and whether its fit converged."""
 
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,7 +18,6 @@ from drkrnet_tf.report.style import (
     BLUE,
     GREY,
     INK,
-    KIND_NAMES,
     PALE,
     RED,
     SKY,
@@ -31,26 +29,11 @@ from drkrnet_tf.report.style import (
     legend_subset,
     quiet_fonts,
 )
-from drkrnet_tf.report.wording import labelled
+from drkrnet_tf.report.tables import outlier_indices
+from drkrnet_tf.report.wording import KIND_NAMES, labelled
 
 WIDTH = 4.6  # inches: two fit across the page, and one stays legible on a phone
 MOST_NAMED = 10
-
-
-def worst_first(diagnostics: Diagnostics) -> np.ndarray:
-    """Indices of the observations by falling size of residual. One that is not a number counts as the worst."""
-    return np.argsort(-np.nan_to_num(np.abs(diagnostics.standardised_residuals), nan=np.inf), kind="stable")
-
-
-def outlier_indices(problem: Problem, diagnostics: Diagnostics) -> list[int]:
-    """The outliers, worst first. Where several readings share an outlier's name, the worst of them is meant."""
-    wanted = Counter(diagnostics.outliers)
-    found = []
-    for index in worst_first(diagnostics).tolist():
-        if wanted[problem.observations.names[index]] > 0:
-            wanted[problem.observations.names[index]] -= 1
-            found.append(index)
-    return found
 
 
 def fit_figure(problem: Problem, diagnostics: Diagnostics, kind: str) -> Figure:

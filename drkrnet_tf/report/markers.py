@@ -10,7 +10,8 @@ from matplotlib.patheffects import withStroke
 from drkrnet_tf.problem.flow import FlowModel, NoFlow, Well
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.report.labels import MOST, name_points
-from drkrnet_tf.report.style import DPI, INK, KIND_NAMES, RED
+from drkrnet_tf.report.style import DPI, INK, RED
+from drkrnet_tf.report.wording import KIND_NAMES
 
 # Marker and relative size. Squares go first and largest, so that a circle at the same point still shows.
 SENSOR_MARKERS = {"drawdown": ("s", 1.35), "head": ("o", 0.95), "lnk": ("P", 1.2), "other": ("D", 0.9)}

@@ -1,68 +1,26 @@
 """The report of a simulator's whole model. Its words are in templates/model.html."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from drkrnet_tf.diagnostics.verdict import Diagnostics
 from drkrnet_tf.errors import listed
 from drkrnet_tf.fields.statistics import moments
 from drkrnet_tf.problem.observations import Observations
-from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.report import estimates, model_series, model_tables, tables
-from drkrnet_tf.report.estimates import PRINTED_ROWS, Further
-from drkrnet_tf.report.fit import outlier_indices, residual_figure, worst_first
+from drkrnet_tf.report.calibrated import Calibrated
+from drkrnet_tf.report.fit import residual_figure
 from drkrnet_tf.report.model_maps import layer_maps, model_figure
-from drkrnet_tf.report.model_tables import Forecasts, prior_std
-from drkrnet_tf.report.page import MOST_OUTLIERS, RESIDUAL_CAPTION, TEMPLATES, Picture
+from drkrnet_tf.report.model_tables import prior_std
+from drkrnet_tf.report.page import MOST_OUTLIERS, TEMPLATES, Picture
+from drkrnet_tf.report.pictures import RESIDUAL_CAPTION, picture_of
 from drkrnet_tf.report.posterior import variance_reduction
 from drkrnet_tf.report.scales import SHARE_COLOURS, Scale, about_zero, field_scale, from_zero
+from drkrnet_tf.report.tables import outlier_indices, worst_first
 from drkrnet_tf.report.wording import counted, unit_of
 
 MOST_CHARTS = 12  # of each kind
-
-
-@dataclass(frozen=True, eq=False)
-class Calibrated:
-    """`samples` are of ln K, and are empty where that is not unknown. `predicted` is of the first, which were run.
-
-    `readings` are those of every run, in its round of `rounds`, from 0 for the prior's, and NaN where it failed.
-    """
-
-    problem: Problem
-    diagnostics: Diagnostics
-    samples: np.ndarray
-    further: Further
-    predicted: np.ndarray
-    readings: np.ndarray
-    rounds: np.ndarray
-    forecasts: Forecasts | None
-
-    @property
-    def sigma(self) -> np.ndarray:
-        return np.asarray(self.diagnostics.sigma)
-
-    @property
-    def before(self) -> np.ndarray:
-        return self.readings[self.rounds == 0]
-
-    def misfits(self) -> dict[str, np.ndarray]:
-        return model_tables.misfits_by_round(self.problem.observations, self.sigma, self.readings, self.rounds)
-
-    def tables(self) -> dict[str, tables.Table]:
-        problem = self.problem
-        return {
-            "groups": model_tables.group_table(problem.observations, self.sigma, self.predicted),
-            "unknowns": model_tables.informed_table(problem, self.further.unknowns),
-            "forecasts": model_tables.forecast_table(problem, self.forecasts)
-            if self.forecasts
-            else tables.Table([], []),
-        }
-
-    def as_text(self) -> str:
-        return "\n\n".join(table.as_text(PRINTED_ROWS) for table in self.tables().values() if table.rows)
 
 
 def render_model_report(found: Calibrated, settings: Mapping[str, Any]) -> str:
@@ -89,12 +47,12 @@ def render_model_report(found: Calibrated, settings: Mapping[str, Any]) -> str:
         maps=list(_maps(found)),
         hydrographs=hydrographs,
         fit_charts=[
-            Picture.of(model_series.group_fit(seen, group, found.before, found.predicted), f"Fit of {group}")
+            picture_of(model_series.group_fit(seen, group, found.before, found.predicted), f"Fit of {group}")
             for group in list(dict.fromkeys(seen.groups.tolist()))[:MOST_CHARTS]
         ],
-        rounds=Picture.of(model_series.misfit_by_round(found.misfits()), "Misfit by group and round"),
-        residuals=Picture.of(residual_figure(problem, diagnostics), "Standardised residuals", RESIDUAL_CAPTION),
-        setup=[Picture.of(model_figure(problem), "Map of the model's layers and boundaries")] if has_cells else [],
+        rounds=picture_of(model_series.misfit_by_round(found.misfits()), "Misfit by group and round"),
+        residuals=picture_of(residual_figure(problem, diagnostics), "Standardised residuals", RESIDUAL_CAPTION),
+        setup=[picture_of(model_figure(problem), "Map of the model's layers and boundaries")] if has_cells else [],
         outlier_names=listed(diagnostics.outliers, MOST_OUTLIERS),
         outlier_rows=np.flatnonzero(is_outlier).tolist(),
         readings=tables.observation_table(problem, diagnostics),
@@ -130,7 +88,7 @@ def _charts(found: Calibrated) -> tuple[list[Picture], list[Picture]]:
             figure = model_series.hydrograph(points, own, before, after, problem.units)
         else:
             figure = model_series.histogram(points, own[0], before, after, problem.units)
-        return Picture.of(figure, f"{points.names[own[0]]}, before and after calibration")
+        return picture_of(figure, f"{points.names[own[0]]}, before and after calibration")
 
     series = model_series.series_of(points)
     squares = ((found.predicted.mean(0) - problem.observations.value) / found.sigma) ** 2
@@ -146,14 +104,14 @@ def _part_charts(found: Calibrated) -> Iterator[Picture]:
         draws = found.further.unknowns[unknown.name]
         if unknown.varies == "period" or (unknown.varies != "cell" and draws[0].size > model_tables.MOST_PARTS):
             figure = model_series.parts_figure(unknown, draws, prior_std(unknown))
-            yield Picture.of(figure, f"{unknown.name} in each {unknown.varies}")
+            yield picture_of(figure, f"{unknown.name} in each {unknown.varies}")
 
 
 def _maps(found: Calibrated) -> Iterator[Picture]:
     problem = found.problem
 
     def picture(values: np.ndarray, scale: Scale, title: str) -> Picture:
-        return Picture.of(layer_maps(problem, values, scale, title), f"Maps of {title}")
+        return picture_of(layer_maps(problem, values, scale, title), f"Maps of {title}")
 
     if found.samples.size:
         mean, variance = moments(found.samples)

@@ -36,23 +36,31 @@ def posterior_maps(problem: Problem, samples: np.ndarray, prior_std: np.ndarray)
     The samples share a scale. The mean has its own, since theirs is so much wider that it would wash the mean out.
     """
     active = problem.active
-    symbol = field_symbol(problem.flow)
-    field = f"ln {symbol}"
-    unit = unit_of(symbol, problem.units)
-    label = f"{field}, with {symbol} in {unit}" if unit else field
+    field = f"ln {field_symbol(problem.flow)}"
     mean, variance = np.where(active, moments(samples), np.nan)
     std = np.sqrt(variance)
     reduction = 100 * variance_reduction(variance, prior_std)
     # Sampling noise, or a nonlinear response, can leave a cell with more variance than the prior gave it.
     share = Scale("Reduction of variance (%)", SHARE_COLOURS, 0, 100, "min" if (reduction < 0).any() else "neither")
     shown = np.where(active, spread_out(samples, 2), np.nan)
-    of_samples = field_scale([shown], label)
+    of_samples = field_scale([shown], _field_label(problem))
     return [
-        Map("Mean", mean, field_scale([mean], label)),
+        mean_map(problem, mean),
         Map("Standard deviation", std, from_zero(f"Standard deviation of {field}", [std])),
         Map("Reduction of variance", reduction, share),
         *(Map(f"Sample {i + 1}", sample, of_samples) for i, sample in enumerate(shown)),
     ]
+
+
+def mean_map(problem: Problem, mean: np.ndarray) -> Map:
+    shown = np.where(problem.active, mean, np.nan)
+    return Map("Mean", shown, field_scale([shown], _field_label(problem)))
+
+
+def _field_label(problem: Problem) -> str:
+    symbol = field_symbol(problem.flow)
+    unit = unit_of(symbol, problem.units)
+    return f"ln {symbol}, with {symbol} in {unit}" if unit else f"ln {symbol}"
 
 
 def unknown_maps(unknown: Unknown, samples: np.ndarray, cells: np.ndarray) -> list[Map]:

@@ -17,7 +17,6 @@ from drkrnet_tf.problem.unknowns import mean_change
 from drkrnet_tf.report.maps import Map
 from drkrnet_tf.report.scales import field_scale
 from drkrnet_tf.report.style import (
-    KIND_NAMES,
     PALETTE,
     chart_figure,
     label_chart,
@@ -25,7 +24,7 @@ from drkrnet_tf.report.style import (
     legend_below,
     plain,
 )
-from drkrnet_tf.report.wording import labelled, unit_of
+from drkrnet_tf.report.wording import KIND_NAMES, labelled, unit_of
 
 MOST_SERIES = 6  # in one figure; the palette's last colour is too pale for a line
 MOST_FIGURES = 16

@@ -25,7 +25,6 @@ BLUE, ORANGE, GREEN, PINK, SKY, RED, YELLOW = PALETTE = (
 INK, GREY, PALE = "#1c2733", "#7b8794", "#e4e8ec"
 SMALL, NORMAL, LARGE = 8, 9, 10.5  # font sizes in points
 DPI = 150
-KIND_NAMES = {"head": "Head", "drawdown": "Drawdown", "lnk": "ln K", "other": "Other", "output": "Output"}
 MOST_TESTS_IN_LEGEND = 10
 
 

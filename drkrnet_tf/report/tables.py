@@ -1,6 +1,6 @@
 """The report's tables and headline figures, as plain text for a template or a terminal to lay out."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
@@ -10,9 +10,7 @@ import numpy as np
 from drkrnet_tf.diagnostics.verdict import Diagnostics
 from drkrnet_tf.problem.observations import NO_TEST
 from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.report.fit import worst_first
-from drkrnet_tf.report.style import KIND_NAMES
-from drkrnet_tf.report.wording import number, resolving, with_unit
+from drkrnet_tf.report.wording import KIND_NAMES, number, resolving, with_unit
 
 MOST_ROWS = 100
 MOST_MISFITS = 5
@@ -44,6 +42,22 @@ class Table:
         widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
         lines = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in shown]
         return "\n".join([*lines, "..."] if len(self.rows) > most_rows else lines)
+
+
+def worst_first(diagnostics: Diagnostics) -> np.ndarray:
+    """Indices of the observations by falling size of residual. One that is not a number counts as the worst."""
+    return np.argsort(-np.nan_to_num(np.abs(diagnostics.standardised_residuals), nan=np.inf), kind="stable")
+
+
+def outlier_indices(problem: Problem, diagnostics: Diagnostics) -> list[int]:
+    """The outliers, worst first. Where several readings share an outlier's name, the worst of them is meant."""
+    wanted = Counter(diagnostics.outliers)
+    found = []
+    for index in worst_first(diagnostics).tolist():
+        if wanted[problem.observations.names[index]] > 0:
+            wanted[problem.observations.names[index]] -= 1
+            found.append(index)
+    return found
 
 
 def fit_tiles(problem: Problem, diagnostics: Diagnostics) -> list[Tile]:

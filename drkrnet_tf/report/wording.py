@@ -7,6 +7,7 @@ from drkrnet_tf.problem.units import SECONDS, Units
 from drkrnet_tf.problem.unknowns import SHIFTED, Unknown
 
 QUANTITIES = {"K": "Hydraulic conductivity", "T": "Transmissivity", "S": "Storativity"}
+KIND_NAMES = {"head": "Head", "drawdown": "Drawdown", "lnk": "ln K", "other": "Other", "output": "Output"}
 TARGETS = {
     "recharge": "recharge",
     "storage": "storativity",

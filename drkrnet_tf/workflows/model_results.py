@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from drkrnet_tf.io.tables import write_table
-from drkrnet_tf.report.model_page import Calibrated
+from drkrnet_tf.report.calibrated import Calibrated
 from drkrnet_tf.report.model_tables import Forecasts, is_whole_model
 from drkrnet_tf.storage.records import read_arrays, write_arrays
 from drkrnet_tf.workflows.emulating import SimulatorRuns

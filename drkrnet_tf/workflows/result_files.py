@@ -1,7 +1,9 @@
 """A posterior on disk. docs/outputs.md lists the files."""
 
 import platform
+from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
@@ -11,13 +13,15 @@ import tensorflow as tf
 from drkrnet_tf.diagnostics.verdict import Check, Diagnostics
 from drkrnet_tf.fields.facies import Facies
 from drkrnet_tf.inference.draws import LatentPool
-from drkrnet_tf.report.model_page import render_model_report
+from drkrnet_tf.problem.problem import Problem
+from drkrnet_tf.report import tasks
 from drkrnet_tf.report.page import render_report
 from drkrnet_tf.storage.atomic import whole_file
 from drkrnet_tf.storage.folders import copy_files
 from drkrnet_tf.storage.records import read_array, read_arrays, read_record, write_array, write_arrays, write_record
 from drkrnet_tf.training.export import export, load_module
 from drkrnet_tf.workflows.forecasting import write_forecasts
+from drkrnet_tf.workflows.helper import Helper
 from drkrnet_tf.workflows.model_results import forecast_columns, read_runs, whole_model, write_runs
 from drkrnet_tf.workflows.netcdf import write_netcdf
 from drkrnet_tf.workflows.posterior import Posterior
@@ -27,9 +31,10 @@ from drkrnet_tf.workflows.water import water_of
 _PACKAGES = ("drkrnet-tf", "tensorflow", "tensorflow-probability", "keras", "numpy", "scipy")
 _MAPS = ("prior_std", "printed_variance", "facies_probability")
 _READINGS = ("predicted", "forecast_samples", "forecast_readings")
+MOST_SENT_BYTES = 2**27  # of samples; a helper would hold several copies, to save a second of a long run
 
 
-def write_result(posterior: Posterior, folder: Path) -> None:
+def write_result(posterior: Posterior, folder: Path, helper: Helper | None = None) -> None:
     """Fill an empty folder. A result that was loaded has no problem to draw a report from, so its files are copied."""
     problem, diagnostics = posterior.problem, posterior.diagnostics
     if problem is None:
@@ -37,6 +42,7 @@ def write_result(posterior: Posterior, folder: Path) -> None:
         read_record(posterior.folder / "summary.json", "result")  # refuses files that have been damaged since
         copy_files(posterior.folder, "summary.json", folder)
         return
+    page = _begin_report(posterior, problem, helper if helper and _is_small(posterior) else Helper())
     arrays = {name: getattr(posterior, name) for name in ("samples", "mean", "std", *_READINGS)} | posterior.maps
     arrays |= {f"unknowns/{name}": samples for name, samples in posterior.unknowns.items()}
     for name, array in arrays.items():
@@ -57,19 +63,30 @@ def write_result(posterior: Posterior, folder: Path) -> None:
     summary |= {"settings": posterior.settings, "versions": versions(), "timings": posterior.timings}
     summary |= {"grid": asdict(posterior.grid), "notes": problem.notes, "diagnostics": asdict(diagnostics)}
     write_record(folder / "summary.json", "result", {**summary, "observations": problem.observations.names})
-    shown = {**posterior.settings, "seconds": posterior.timings, "versions": versions()}
+    with whole_file(folder / "report.html") as unfinished:
+        unfinished.write_text(page(), encoding="utf-8")
+
+
+def _is_small(posterior: Posterior) -> bool:
+    return sum(samples.nbytes for samples in (posterior.samples, *posterior.unknowns.values())) <= MOST_SENT_BYTES
+
+
+def _begin_report(posterior: Posterior, problem: Problem, helper: Helper) -> Callable[[], str]:
+    """Returns a function that gives the page."""
+    settings = {**posterior.settings, "seconds": posterior.timings, "versions": versions()}
     if model := whole_model(posterior):
-        with whole_file(folder / "report.html") as partial:
-            partial.write_text(render_model_report(model, shown), encoding="utf-8")
-        return
-    with whole_file(folder / "report.html") as partial:
-        facies = Facies.from_record(found) if (found := posterior.settings["prior"].get("facies")) else None
-        prior_std = posterior.maps["prior_std"]
-        water = water_of(problem, posterior)
-        page = render_report(
-            problem, posterior.samples, prior_std, diagnostics, shown, facies, posterior.further, water=water
-        )
-        partial.write_text(page, encoding="utf-8")
+        return helper.begin(partial(tasks.render_model, model, settings))
+    samples = posterior.samples
+    diagnostics = posterior.diagnostics
+    further = posterior.further
+    facies = Facies.from_record(found) if (found := settings["prior"].get("facies")) else None
+    prior_std = posterior.maps["prior_std"]
+    of_samples = helper.begin(
+        partial(tasks.draw_samples, problem, samples, prior_std, diagnostics, settings, facies, further)
+    )
+    water = water_of(problem, posterior)
+    of_means = helper.begin(partial(tasks.draw_means, problem, posterior.mean, water.heads if water else None))
+    return lambda: render_report(problem, samples, diagnostics, settings, further, water, of_samples() | of_means())
 
 
 def read_result(folder: Path) -> Posterior:

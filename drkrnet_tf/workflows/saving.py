@@ -11,6 +11,7 @@ from drkrnet_tf.priors.learned import LearnedPrior
 from drkrnet_tf.storage.folders import finish_moving, whole_folder
 from drkrnet_tf.storage.records import reading
 from drkrnet_tf.workflows.amortised import Amortised, read_amortised, write_amortised
+from drkrnet_tf.workflows.helper import Helper
 from drkrnet_tf.workflows.jobs import claimed
 from drkrnet_tf.workflows.posterior import Posterior
 from drkrnet_tf.workflows.priors import locate
@@ -39,6 +40,12 @@ def save(thing: Saved, folder: str | Path, *, overwrite: bool = False) -> None:
         f"A {type(thing).__name__} cannot be saved. Give a trained prior, a surrogate or a posterior, or what "
         "`amortise` returns."
     )
+
+
+def save_result(posterior: Posterior, folder: Path, helper: Helper) -> None:
+    """As `save`, into a folder that is claimed already, while `helper` draws the report."""
+    with whole_folder(folder, "summary.json") as partial:
+        write_result(posterior, partial, helper)
 
 
 def load(folder: str | Path) -> Saved:

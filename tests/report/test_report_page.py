@@ -12,7 +12,9 @@ from drkrnet_tf.diagnostics.verdict import Check
 from drkrnet_tf.problem.flow import FlowModel
 from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.problem import Problem
+from drkrnet_tf.report.estimates import Further
 from drkrnet_tf.report.page import TEMPLATES, render_report
+from drkrnet_tf.report.pictures import of_means, of_samples
 from drkrnet_tf.report.tables import MOST_ROWS, fit_tiles, misfit_table, observation_table
 from drkrnet_tf.report.water import Water
 
@@ -21,12 +23,16 @@ SETTINGS = {"seed": 3, "prior": {"<q>": "<a href='x'>", "lengths": [1.5, 2]}, "r
 BUDGET = {"recharge": np.array([[1.0, 0], [3, 0]]), "rivers": np.array([[1.0, 2], [1, 4.004]])}
 
 
+def report(problem, samples, prior_std, diagnostics, settings, further, water=None):
+    pictures = of_samples(problem, samples, prior_std, diagnostics, settings, None, further)
+    pictures |= of_means(problem, samples.mean(0), water.heads if water else None)
+    return render_report(problem, samples, diagnostics, settings, further, water, pictures)
+
+
 @pytest.fixture(scope="module")
 def page(richer, samples, diagnostics, further):
     water = Water(312 + np.indices(richer.grid.shape)[1] / 10, BUDGET)
-    return render_report(
-        richer, samples, np.ones(richer.grid.shape), diagnostics, SETTINGS, further=further, water=water
-    )
+    return report(richer, samples, np.ones(richer.grid.shape), diagnostics, SETTINGS, further, water)
 
 
 def test_the_answer_follows_the_verdict_and_its_doubts_and_the_sampler_comes_last(page):
@@ -117,7 +123,7 @@ def test_a_failed_run_with_many_readings_no_trace_and_no_spread_still_gives_a_sh
         trace=[],
         offsets={},
     )
-    page = render_report(problem, np.zeros((2, *grid.shape)), np.zeros(grid.shape), failed, {})
+    page = report(problem, np.zeros((2, *grid.shape)), np.zeros(grid.shape), failed, {}, Further())
     assert "Do not rely on this result" in page
     assert "no trace" in page
     assert page.count("<tr>") == 1 + MOST_ROWS

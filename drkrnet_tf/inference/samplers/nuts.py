@@ -1,5 +1,7 @@
 """The No-U-Turn sampler of TensorFlow Probability."""
 
+from __future__ import annotations  # which spares loading the parts of TFP that only they name
+
 import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
