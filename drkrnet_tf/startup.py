@@ -34,8 +34,11 @@ def load_tensorflow() -> None:
 def lean_imports() -> Iterator[None]:
     """Libraries that are imported in the block do without their optional packages, which can still be imported later.
 
-    They go without for good, so this is for commands, and not for a user's own process.
+    They go without for good, so this is only for a command that has its process to itself.
     """
+    if "tensorflow" in sys.modules:  # the command is called by another program
+        yield
+        return
     hidden = [name for name in _OPTIONAL if name not in sys.modules]
     sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]  # None is Python's mark of a missing module
     try:

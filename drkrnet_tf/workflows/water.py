@@ -6,7 +6,7 @@ import numpy as np
 
 from drkrnet_tf.errors import NumericalError
 from drkrnet_tf.fields.statistics import spread_out
-from drkrnet_tf.models.darcy.flows import SteadyFlows
+from drkrnet_tf.models.darcy.banded_flows import BandedFlows
 from drkrnet_tf.problem.flow import FlowModel
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.pumping import before_schedules
@@ -24,7 +24,7 @@ def water_of(problem: Problem, posterior: Posterior) -> Water | None:
         return None
     if flow.padding.cells and "head" not in problem.observations.kind:
         return None  # for drawdowns alone, the reader makes up the heads at the padding's edge
-    model = SteadyFlows(before_schedules(flow), problem.unknowns)
+    model = BandedFlows(before_schedules(flow), problem.unknowns)
     samples = {LNK: posterior.samples, **posterior.unknowns}
     chosen = {name: spread_out(values, SAMPLES) for name, values in samples.items()}
     heads, count, parts = np.zeros(flow.grid.shape), 0, defaultdict(list)
