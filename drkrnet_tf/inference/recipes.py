@@ -74,7 +74,7 @@ RECIPES = {
         error_model="auto",
         samples=1000,
         krnet=FlowSettings(
-            2, rotation=True, batch_size=32, learning_rate=4e-3, steps=750, draws=3200, blocks=2, until_level=True
+            2, rotation=True, batch_size=64, learning_rate=7e-3, steps=400, draws=3200, blocks=2, until_level=True
         ),
         pcn=ChainSettings(chains=16, steps=2000, kept=0.8),
     ),

@@ -32,9 +32,12 @@ def saved_sampler(layout: Layout, completer: Completer, completion: Completion, 
     # As variables, large arrays stay out of the graph, whose size is limited.
     stored = tf.nest.map_structure(_as_variable, (source, completion))
     first_block = next(iter(layout.shapes))
+    latent, seed_pair = tf.TensorSpec([BATCH, dimension]), tf.TensorSpec([2], tf.int64)
+    # The inversion has traced this already. Asked for while saving, TensorFlow would trace it again.
+    traced = completer.compiled.get_concrete_function(completion, tf.zeros(latent.shape), tf.zeros(2, tf.int64))
 
     def complete(latent: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-        return completer.compiled(tf.nest.map_structure(_as_tensor, stored[1]), latent, seed)
+        return traced(tf.nest.map_structure(_as_tensor, stored[1]), latent, seed)
 
     def batch(seed: tf.Tensor) -> tf.Tensor:
         first, second = tf.unstack(tf.random.split(seed, 2))
@@ -47,7 +50,6 @@ def saved_sampler(layout: Layout, completer: Completer, completion: Completion, 
         return layout.unpack(tf.reshape(rows, [-1, layout.size])[:count])
 
     number, seed = tf.TensorSpec([], tf.int32, "n"), tf.TensorSpec([], tf.int64, "seed")
-    latent, seed_pair = tf.TensorSpec([BATCH, dimension]), tf.TensorSpec([2], tf.int64)
     functions: Functions = {
         "sample": (lambda n: sample_unknowns(n, tf.random.uniform([], 0, 2**62, tf.int64))[first_block], [number]),
         "sample_with_seed": (lambda *given: sample_unknowns(*given)[first_block], [number, seed]),

@@ -44,10 +44,12 @@ def in_batches(function: Callable[[tf.Tensor], tf.Tensor], array: np.ndarray, si
     return _numbered_batches(lambda batch, _: function(batch), array, size)
 
 
-def seeded_batches(function: Callable[[tf.Tensor, tf.Tensor], tf.Tensor], array: np.ndarray, seed: int) -> np.ndarray:
+def seeded_batches(
+    function: Callable[[tf.Tensor, tf.Tensor], tf.Tensor], array: np.ndarray, seed: int, size: int = BATCH
+) -> np.ndarray:
     """The same for `function(batch, seed)`, with a seed for stateless draws that differs from batch to batch."""
-    seeds = np.random.default_rng([seed, 3]).integers(2**62, size=(-(-len(array) // BATCH), 2))
-    return _numbered_batches(lambda batch, number: function(batch, tf.constant(seeds[number])), array, BATCH)
+    seeds = np.random.default_rng([seed, 3]).integers(2**62, size=(-(-len(array) // size), 2))
+    return _numbered_batches(lambda batch, number: function(batch, tf.constant(seeds[number])), array, size)
 
 
 def _numbered_batches(function: Callable[[tf.Tensor, int], tf.Tensor], array: np.ndarray, size: int) -> np.ndarray:

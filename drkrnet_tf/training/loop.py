@@ -18,8 +18,8 @@ from drkrnet_tf.training.monitor import Monitor, Pictures
 from drkrnet_tf.training.muon import Muon
 from drkrnet_tf.training.schedule import Schedule
 
-# (batch, seed for stateless draws, *given) -> scalars to log. The first, "loss", is minimised.
-Loss = Callable[..., dict[str, tf.Tensor]]
+# (batch, seed for stateless draws) -> scalars to log. The first, "loss", is minimised.
+Loss = Callable[[tf.Tensor, tf.Tensor], dict[str, tf.Tensor]]
 
 MAX_BAD_STEPS = 20
 
@@ -50,12 +50,10 @@ class Trainer:
         self._state = [*self._variables, *self._optimizer.variables]
         self._step = tf.function(self._descend, autograph=False)
 
-    def _descend(
-        self, batch: tf.Tensor, seed: tf.Tensor, clip: tf.Tensor, given: tuple
-    ) -> tuple[dict[str, tf.Tensor], tf.Tensor]:
+    def _descend(self, batch: tf.Tensor, seed: tf.Tensor, clip: tf.Tensor) -> tuple[dict[str, tf.Tensor], tf.Tensor]:
         def differentiate(rows: tf.Tensor) -> tuple[dict[str, tf.Tensor], list[tf.Tensor]]:
             with tf.GradientTape() as tape:
-                figures = self._loss(rows, seed, *given)
+                figures = self._loss(rows, seed)
             return figures, tape.gradient(figures["loss"], self._trainable)
 
         def update(variable: tf.Variable, gradient: tf.Tensor) -> None:
@@ -80,12 +78,10 @@ class Trainer:
         pictures: Pictures | None = None,
         checkpoint: Checkpoint | None = None,
         pace: Callable[[dict[str, list[float]]], float] | None = None,
-        given: tuple = (),
     ) -> History:
         """Train on `batches(step)`. A step whose loss or gradient is not finite contributes no gradient.
 
         `pace` looks at the figures so far and may move the run further along its schedule, up to the end at 1.
-        `given` holds further arguments of the loss, whose tensors may differ from run to run without a new trace.
         With a checkpoint, Ctrl-C and SIGTERM take effect once the current step is saved.
         """
         history: dict[str, list[float]] = {"loss": []}
@@ -102,7 +98,7 @@ class Trainer:
             while done < 1:
                 self._optimizer.learning_rate.assign(schedule.rate(done))
                 step_seed = tf.constant([seed, step], tf.int64)
-                figures, good = self._step(tf.constant(batches(step)), step_seed, clip, given)
+                figures, good = self._step(tf.constant(batches(step)), step_seed, clip)
                 # Workers must agree on the time and on stopping, or their rates and last steps would differ.
                 seconds, stopping = self._replicas.total([time.monotonic() - started, len(signals)]).tolist()
                 step, seconds, streak = step + 1, seconds / self._replicas.workers, 0 if good else streak + 1

@@ -1,5 +1,6 @@
 """KRnet as the latent posterior (the paper's Algorithm 3)."""
 
+import math
 import threading
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,12 +20,12 @@ from drkrnet_tf.inference.search.search import Found
 from drkrnet_tf.inference.streams import Stream, new_seed
 from drkrnet_tf.inference.target import Target
 from drkrnet_tf.priors.joint import JointPrior
-from drkrnet_tf.training.batches import in_batches
+from drkrnet_tf.training.batches import BATCH, in_batches, seeded_batches
 from drkrnet_tf.training.loop import Trainer
 from drkrnet_tf.training.monitor import Monitor
 from drkrnet_tf.training.schedule import WARM_UP, Schedule
 
-WINDOWS = (12, 40, 60)  # steps over which the loss is averaged; a further round follows only if Pareto k is high
+WINDOWS = (8, 20, 30)  # steps over which the loss is averaged; a further round follows only if Pareto k is high
 HOPELESS_SPREAD = 10.0  # of the log ratios; one more round would not bring Pareto k down
 
 
@@ -59,6 +60,8 @@ class Variational:
             nonlinear=settings.nonlinear,
         )
         self._trainer = Trainer("krnet", self._loss, [self.flow.weights])
+        self._compiled_pull = tf.function(self.flow.pull, autograph=False)
+        self._compiled_tangents = tf.function(self._tangents, autograph=False)
         self._compiled_draw = tf.function(self._draw, autograph=False)
         self._pull = self.flow.pull  # one object, so that compiled functions know it again
         self._training = threading.Lock()
@@ -95,8 +98,28 @@ class Variational:
     def _source(self, target: Target) -> FlowSource:
         return FlowSource(self._pull, tf.constant(self.flow.weights.numpy()), target.centre, target.root)
 
-    def _loss(self, noise: tf.Tensor, seed: tf.Tensor, target: Target) -> dict[str, tf.Tensor]:
-        log_prob = partial(target.log_prob, seed=seed if self._settings.decoder_draw else None)
+    def _batch(self, target: Target, noise: np.ndarray, seed: int) -> np.ndarray:
+        """Each row is noise, and then the target's tangent where the flow now takes it.
+
+        The solves are nearly all of a step's work. Out here, the cores can share them.
+        """
+        points = self._compiled_pull(tf.constant(noise))[0].numpy()
+        size = math.ceil(len(noise) / math.ceil(len(noise) / BATCH))
+        return np.hstack([noise, seeded_batches(partial(self._compiled_tangents, target), points, seed, size)])
+
+    def _tangents(self, target: Target, w: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+        """Each row is the log-density's gradient, and then its value."""
+        with tf.GradientTape() as tape:
+            tape.watch(w)
+            log_prob = target.log_prob(w, seed if self._settings.decoder_draw else None)
+        return tf.concat([tape.gradient(log_prob, w), log_prob[:, None]], 1)
+
+    def _loss(self, batch: tf.Tensor, _: tf.Tensor) -> dict[str, tf.Tensor]:
+        noise, gradients, values = tf.split(batch, [self.flow.dimension, self.flow.dimension, 1], 1)
+
+        def log_prob(w: tf.Tensor) -> tf.Tensor:
+            return values[:, 0] + tf.reduce_sum(gradients * (w - tf.stop_gradient(w)), 1)
+
         return reverse_kl(self.flow, log_prob, noise, not self._settings.fixed_draws)
 
     def _draw(self, target: Target, noise: tf.Tensor) -> tf.Tensor:
@@ -108,13 +131,17 @@ class Variational:
         settings = self._settings
         noise = fresh_noise(settings.batch_size, self.flow.dimension, seed)
         schedule = Schedule(settings.batch_size, settings.learning_rate, settings.steps, settings.minutes)
-        train = partial(self._trainer.run, seed=seed, monitor=monitor, given=(target,))
+        cycle = (settings.fixed_draws or 0) // settings.batch_size
+
+        def batch(step: int) -> np.ndarray:
+            return self._batch(target, noise(step % cycle if cycle else step), seed + step)
+
+        train = partial(self._trainer.run, batch, monitor=monitor)
         if not settings.fixed_draws:
             pace = partial(until_level, window) if settings.until_level else None
-            return train(noise, replace(schedule, clip=10.0), pace=pace).figures["loss"]
-        cycle = settings.fixed_draws // settings.batch_size
+            return train(replace(schedule, clip=10.0), pace=pace).figures["loss"]
         try:
-            return train(lambda step: noise(step % cycle), replace(schedule, decay=False)).figures["loss"]
+            return train(replace(schedule, decay=False)).figures["loss"]
         except NumericalError as error:
             raise NumericalError(
                 "KRnet diverged. The paper's learning rate can throw it to fields that cannot be solved. "
@@ -129,5 +156,5 @@ def until_level(window: int, figures: dict[str, list[float]]) -> float:
     fall, doubt = -np.diff(windows.mean(1)), windows[1:].std(1) / np.sqrt(window / 2)
     level = np.flatnonzero(fall < np.maximum(doubt, 0.1))
     if not len(level):
-        return WARM_UP * min(1.0, len(losses) / 10)
+        return WARM_UP * min(1.0, len(losses) / 5)
     return WARM_UP + 2 * (len(losses) / ((level[0] + 2) * window) - 1)
