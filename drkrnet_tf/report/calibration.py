@@ -68,7 +68,8 @@ def chance_band(counts: np.ndarray) -> np.ndarray:
     """
     truths, bins = counts.shape
     shares = counts / counts.sum(1, keepdims=True)
-    spread = np.sqrt(np.mean((shares - 1 / bins) ** 2, 0))
+    variances = np.mean((shares - 1 / bins) ** 2, 0)
+    spread = np.sqrt(variances.clip(variances.mean()))  # a bin that happens to be empty shows too little of its own
     return stats.norm.isf(0.025 / bins) * spread / np.sqrt(truths)
 
 

@@ -86,6 +86,11 @@ def test_a_calibrated_histogram_leaves_the_band_for_chance_about_once_in_twenty(
     assert 0.02 < np.mean(left) < 0.12
 
 
+def test_a_bin_that_happens_to_be_empty_has_the_binomial_band():
+    counts = np.eye(10)[np.arange(30) % 9]
+    assert chance_band(counts)[9] == pytest.approx(2.807 * np.sqrt(0.1 * 0.9 / 30), rel=1e-3)
+
+
 @pytest.mark.parametrize("threshold", [None, r"head below $\x$"])
 def test_predicted_quantiles_share_a_scale_and_probability_runs_from_zero_to_one(site, samples, threshold):
     head, zeros = 312 + samples[0], np.zeros(site.grid.shape)
