@@ -53,8 +53,11 @@ def invert(problem_file: Path, out: Path, overwrite: bool, **options: Any) -> No
 
     A simulator's runs are kept in the result's folder, so the same command takes up where it was stopped.
     """
+    from drkrnet_tf.storage.machine_code import keeping_machine_code
+
     problem = common.open_problem(problem_file)
     helper = _report_helper(problem)
+    click.get_current_context().with_resource(keeping_machine_code())
     with lean_imports():
         load_tensorflow()
         from drkrnet_tf.report.estimates import estimates_as_text
