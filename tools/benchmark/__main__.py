@@ -5,29 +5,33 @@ import click
 
 from drkrnet_tf.startup import load_tensorflow
 
-PARTS = ("solver", "pumping", "inversion", "samplers", "training", "growth")
+PARTS = ("solver", "pumping", "inversion", "site", "samplers", "training", "growth")
 
 
 @click.command(context_settings={"show_default": True})
 @click.argument("parts", nargs=-1, type=click.Choice(PARTS))
 @click.option("--out", type=click.Path(file_okay=False, path_type=Path), default="runs/benchmark")
 @click.option("--spe10", type=click.Path(exists=True, path_type=Path), help="An .npz with model 2's kx, [layer, y, x].")
-@click.option("--truths", type=click.IntRange(1), default=4, help="For the inversions; the samplers take half.")
+@click.option("--earlier", type=click.Path(exists=True, path_type=Path), help="A checkout of 22a78fd, for the site.")
+@click.option("--truths", type=click.IntRange(1), default=4, help="For the inversions; samplers and site take half.")
 @click.option("--minutes", type=click.FloatRange(0, min_open=True), default=20.0, help="For the appendix's VAE.")
-def main(parts: tuple[str, ...], out: Path, spe10: Path | None, truths: int, minutes: float) -> None:
+def main(
+    parts: tuple[str, ...], out: Path, spe10: Path | None, earlier: Path | None, truths: int, minutes: float
+) -> None:
     """Time the product and its peers in turns, and print the ratios. By default it runs every part.
 
     Run nothing else meanwhile. Each part's rows are kept as OUT/PART.json.
     """
     load_tensorflow()
     from drkrnet_tf.report.saving import save_figure
-    from tools.benchmark import figure, growth, inversion, pumping, samplers, solver, training
+    from tools.benchmark import figure, growth, inversion, pumping, samplers, site, solver, training
 
     out.mkdir(parents=True, exist_ok=True)
     measures = {
         "solver": solver.measure(spe10),
         "pumping": pumping.measure(),
         "inversion": inversion.measure(out, truths),
+        "site": site.measure(out, earlier, max(1, truths // 2)),
         "samplers": samplers.measure(max(1, truths // 2)),
         "training": training.measure(out, minutes),
         "growth": growth.measure(out),
