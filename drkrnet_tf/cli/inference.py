@@ -1,5 +1,7 @@
 """Commands that invert."""
 
+import atexit
+import gc
 import sys
 from functools import partial
 from pathlib import Path
@@ -56,6 +58,7 @@ def invert(problem_file: Path, out: Path, overwrite: bool, **options: Any) -> No
     from drkrnet_tf.storage.machine_code import keeping_machine_code
 
     problem = common.open_problem(problem_file)
+    atexit.register(gc.freeze)  # or Python would go through all the graphs for garbage as it ends
     helper = _report_helper(problem)
     click.get_current_context().with_resource(keeping_machine_code())
     with lean_imports():
