@@ -5,7 +5,7 @@ import click
 
 from drkrnet_tf.startup import load_tensorflow
 
-PARTS = ("solver", "pumping", "inversion", "site", "samplers", "training", "growth")
+PARTS = ("solver", "pumping", "commands", "inversion", "site", "samplers", "training", "growth", "memory")
 
 
 @click.command(context_settings={"show_default": True})
@@ -15,8 +15,9 @@ PARTS = ("solver", "pumping", "inversion", "site", "samplers", "training", "grow
 @click.option("--earlier", type=click.Path(exists=True, path_type=Path), help="A checkout of 22a78fd, for the site.")
 @click.option("--truths", type=click.IntRange(1), default=4, help="For the inversions; samplers and site take half.")
 @click.option("--minutes", type=click.FloatRange(0, min_open=True), default=20.0, help="For the appendix's VAE.")
+@click.option("--slow/--no-slow", default=True, help="Whether the paper's recipe, pCN and NUTS invert too.")
 def main(
-    parts: tuple[str, ...], out: Path, spe10: Path | None, earlier: Path | None, truths: int, minutes: float
+    parts: tuple[str, ...], out: Path, spe10: Path | None, earlier: Path | None, truths: int, minutes: float, slow: bool
 ) -> None:
     """Time the product and its peers in turns, and print the ratios. By default it runs every part.
 
@@ -24,17 +25,19 @@ def main(
     """
     load_tensorflow()
     from drkrnet_tf.report.saving import save_figure
-    from tools.benchmark import figure, growth, inversion, pumping, samplers, site, solver, training
+    from tools.benchmark import commands, figure, growth, inversion, memory, pumping, samplers, site, solver, training
 
     out.mkdir(parents=True, exist_ok=True)
     measures = {
         "solver": solver.measure(spe10),
         "pumping": pumping.measure(),
-        "inversion": inversion.measure(out, truths),
+        "commands": commands.measure(out, truths),
+        "inversion": inversion.measure(out, truths, slow),
         "site": site.measure(out, earlier, max(1, truths // 2)),
         "samplers": samplers.measure(max(1, truths // 2)),
         "training": training.measure(out, minutes),
         "growth": growth.measure(out),
+        "memory": memory.measure(out),
     }
     for part in parts or PARTS:
         rows = []

@@ -1,4 +1,4 @@
-"""Whole inversions of the paper's second test problem."""
+"""Further inversions of the paper's second test problem, in a process that has compiled them."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -7,24 +7,22 @@ from pathlib import Path
 import numpy as np
 
 import drkrnet_tf as dk
-from drkrnet_tf.fields import scores
 from drkrnet_tf.inference.recipes import Recipe
 from drkrnet_tf.models.darcy.steady import Darcy
-from drkrnet_tf.problem.paper import PAPER_PROBLEMS
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.training.batches import side_by_side
 from drkrnet_tf.training.monitor import Monitor
-from drkrnet_tf.workflows.examples.paper import write_paper_example
 from drkrnet_tf.workflows.inferring import infer
 from drkrnet_tf.workflows.recipes import choose_recipe
 from drkrnet_tf.workflows.stages import prepare
 from experiments.smoother import es_mda
+from tools.benchmark.cases import scored, write_cases
 from tools.benchmark.scipy_flow import on_every_core
-from tools.benchmark.smoother import MEMBERS, STEPS, on_cholesky
-from tools.benchmark.timing import Row, process, ratio, timed
+from tools.benchmark.smoother import MEMBERS, SMOOTHER, STEPS, on_cholesky
+from tools.benchmark.timing import Row, mean_rows, ratio, timed
 
-SMOOTHER, FEWER, OUR_SOLVER = f"ES-MDA, {MEMBERS} x 4", "ES-MDA, 1000 x 4", f"ES-MDA, {MEMBERS} x 4, this solver"
-OURS, PAPER, WHOLE = "DR-KRnet, default", "DR-KRnet, paper's recipe", ", whole process"
+FEWER, OUR_SOLVER = "ES-MDA, 1000 x 4", f"{SMOOTHER}, this solver"
+OURS, PAPER = "DR-KRnet, default", "DR-KRnet, paper's recipe"
 SLOW = {  # these invert only the first truth
     PAPER: choose_recipe("paper"),
     "pCN, default recipe": choose_recipe("default", "pcn"),
@@ -32,25 +30,9 @@ SLOW = {  # these invert only the first truth
 }
 
 
-def measure(out: Path, truths: int) -> Iterator[Row]:
-    paper, cases = PAPER_PROBLEMS["tp2"], [out / f"tp2-{number}" for number in range(truths)]
-    members, runs = np.array(paper.prior_data()[:: 20_000 // MEMBERS]), defaultdict[str, list](list)
-    np.save(out / "members.npy", members)
-
-    def record(name: str, case: Path, seconds: float, samples: np.ndarray) -> None:
-        flat, truth = samples.reshape(len(samples), -1), np.load(case / "truth.npy").ravel()
-        found = scores.relative_error(flat.mean(0), truth), scores.crps(flat, truth)
-        runs[name].append((seconds, *found, scores.coverage(scores.ranks(flat, truth), 0.9)))
-
-    for number, case in enumerate(cases):
-        case.mkdir(parents=True, exist_ok=True)
-        write_paper_example(paper, case, seed=100 + number)
-        cost = process(
-            "drkrnet_tf", "invert", case / "problem.toml", "--prior=tp2", "--out", case / "ours", "--overwrite"
-        )
-        record(OURS + WHOLE, case, cost["seconds"], np.load(case / "ours/samples.npy"))
-        cost = process("tools.benchmark.smoother", case / "problem.toml", out / "members.npy", case / "smoother.npy")
-        record(SMOOTHER + WHOLE, case, cost["seconds"], np.load(case / "smoother.npy"))
+def measure(out: Path, truths: int, with_slow: bool) -> Iterator[Row]:
+    cases, runs = write_cases(out, truths), defaultdict[str, list](list)
+    members = np.load(out / "members.npy")
     first = dk.read_problem(cases[-1] / "problem.toml")
     solver = Darcy(first.require_flow(), first.observations)
 
@@ -69,18 +51,15 @@ def measure(out: Path, truths: int) -> Iterator[Row]:
             methods[warm_up](first)
         for case in cases:
             for name, method in methods.items():
-                record(name, case, *timed(method, dk.read_problem(case / "problem.toml")))
-            for name, recipe in SLOW.items() if case == cases[0] else ():
-                record(name, case, *timed(compiled(first, recipe), dk.read_problem(case / "problem.toml")))
-    means = {
-        name: dict(zip(("seconds", "error", "crps", "coverage"), np.mean(rows, 0), strict=True))
-        for name, rows in runs.items()
-    }
-    yield ratio("invert, whole process", SMOOTHER, means[OURS + WHOLE]["seconds"], means[SMOOTHER + WHOLE]["seconds"])
-    for peer in (SMOOTHER, PAPER, OUR_SOLVER):
+                runs[name].append(scored(case, *timed(method, dk.read_problem(case / "problem.toml"))))
+    for name, recipe in SLOW.items() if with_slow else ():
+        problem = dk.read_problem(cases[0] / "problem.toml")
+        runs[name].append(scored(cases[0], *timed(compiled(first, recipe), problem)))
+    means = {name: mean_rows(rows) for name, rows in runs.items()}
+    for peer in (SMOOTHER, OUR_SOLVER, PAPER) if with_slow else (SMOOTHER, OUR_SOLVER):
         yield ratio("a further inversion", peer, means[OURS]["seconds"], means[peer]["seconds"])
     for name, figures in means.items():
-        yield {"method": name, "truths": len(runs[name]), **figures, "first_error": runs[name][0][1]}
+        yield {"method": name, "truths": len(runs[name]), **figures, "first_error": runs[name][0]["error"]}
 
 
 def compiled(problem: Problem, recipe: Recipe) -> Callable[[Problem], np.ndarray]:

@@ -4,18 +4,16 @@ The site has gained unknowns and forecasts that an earlier commit may not read. 
 tutorial's site, and today's code inverts both.
 """
 
-import os
 import shutil
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import chdir
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 
 from drkrnet_tf.fields import scores
-from tools.benchmark.timing import Row, process, ratio
+from tools.benchmark.timing import Row, drkrnet, mean_rows, ratio
 
 TODAY = Path(__file__).resolve().parents[2]
 
@@ -33,19 +31,19 @@ def measure(out: Path, earlier: Path | None, truths: int) -> Iterator[Row]:
         runs["peer"].append(_first_run(earlier, old_site, old_site / "peer"))
         runs["the earlier tutorial's site"].append(_first_run(TODAY, old_site, old_site / "ours"))
         runs["today's tutorial's site"].append(_first_run(TODAY, new_site, new_site / "ours"))
-    peer = _means(runs.pop("peer"))
+    peer = mean_rows(runs.pop("peer"))
     peer_seconds = peer.pop("seconds")
     peer_scores = {f"peer_{name}": score for name, score in peer.items()}
     for site, rows in runs.items():
-        ours = _means(rows)
+        ours = mean_rows(rows)
         seconds = ours.pop("seconds")
         yield ratio(f"{site}, first run", "the earlier commit", seconds, peer_seconds, **ours, **peer_scores)
 
 
 def _drkrnet(checkout: Path, cache: Path, *arguments: object) -> float:
     """The command's seconds. `python -m` takes the package from the folder in which it runs."""
-    with chdir(checkout), mock.patch.dict(os.environ, DRKRNET_CACHE=str(cache)):
-        return process("drkrnet_tf", *arguments)["seconds"]
+    with chdir(checkout):
+        return drkrnet(cache, *arguments)
 
 
 def _example(checkout: Path, site: Path, seed: int) -> Path:
@@ -63,7 +61,3 @@ def _first_run(checkout: Path, site: Path, result: Path) -> Row:
         "rms_error": scores.rms_error(samples.mean(0), truth[active]),
         "coverage": scores.coverage(scores.ranks(samples, truth[active]), 0.9),
     }
-
-
-def _means(rows: list[Row]) -> Row:
-    return {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}

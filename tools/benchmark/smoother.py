@@ -10,6 +10,7 @@ from experiments.smoother import es_mda
 from tools.benchmark.scipy_flow import Flow, Spread, on_every_core
 
 MEMBERS, STEPS = 4000, 4
+SMOOTHER = f"ES-MDA, {MEMBERS} x {STEPS}"
 
 
 def on_cholesky(problem: Problem, members: np.ndarray, spread: Spread) -> np.ndarray:

@@ -1,10 +1,13 @@
 """Clocks, and the rows that they fill."""
 
+import os
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, TypeVar
+from unittest import mock
 
 import numpy as np
 
@@ -26,6 +29,16 @@ def process(module: str, *arguments: object) -> dict[str, float]:
     command = [sys.executable, "-c", launch, sys.executable, "-m", module, *map(str, arguments)]
     seconds, peak = timed(subprocess.check_output, command)
     return {"seconds": seconds, "gigabytes": int(peak) / (1e9 if sys.platform == "darwin" else 1e9 / 1024)}
+
+
+def drkrnet(cache: Path, *arguments: object) -> float:
+    """The seconds that a command takes, with `cache` as its cache's folder."""
+    with mock.patch.dict(os.environ, DRKRNET_CACHE=str(cache)):
+        return process("drkrnet_tf", *arguments)["seconds"]
+
+
+def mean_rows(rows: list[Row]) -> Row:
+    return {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}
 
 
 def alternating(contenders: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
