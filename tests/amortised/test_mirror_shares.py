@@ -7,6 +7,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import drkrnet_tf as dk
+from drkrnet_tf.diagnostics.sampling import MINOR_MODE
 from drkrnet_tf.io.tables import write_table
 from drkrnet_tf.workflows.examples.paper import PROBLEM
 
@@ -40,4 +41,5 @@ def test_each_mode_gets_its_share(tmp_path):
     assert 0.7 < exact < 0.85
     assert posterior.settings["method"] == "metropolis"
     assert is_high(posterior.samples).mean() == pytest.approx(exact, abs=0.05)
-    assert len(posterior.diagnostics.mode_shares) == 2
+    modes = [share for share in posterior.diagnostics.mode_shares if share >= MINOR_MODE]  # a few chains visit both
+    assert modes == pytest.approx([exact, 1 - exact], abs=0.1)

@@ -110,7 +110,7 @@ def test_another_set_up_is_refused_by_name(tiny, network, drkrnet, tmp_path, old
 
 def test_another_sensor_or_prior_is_refused_by_name(tiny, network):
     problem = dk.read_problem(tiny / "problem.toml")
-    uniform = dk.FunctionPrior(lambda z: z[:, :, None] * np.ones((12, 16), np.float32), dimension=1)
+    uniform = dk.FunctionPrior(lambda z: z[:, :1, None] * np.ones((12, 16), np.float32), dimension=2)
     with pytest.raises(dk.InputError, match="another prior"):
         dk.invert(problem, uniform, amortised=network)
     problem.observations.x[2] += 0.01

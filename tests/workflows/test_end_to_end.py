@@ -119,10 +119,12 @@ def test_the_dense_surrogate_learns_from_the_preconditioned_loss(tiny, tiny_pape
 
 
 def test_the_surrogate_with_its_error_counted_agrees_with_the_solver(tiny):
-    posterior = dk.invert(dk.read_problem(tiny / "problem.toml"), tiny / "prior", forward="surrogate", samples=300)
+    """Two seeds are averaged, since each draws its own error model."""
+    problem = dk.read_problem(tiny / "problem.toml")
+    first, second = (dk.invert(problem, tiny / "prior", forward="surrogate", samples=300, seed=seed) for seed in (0, 1))
     mean, std = np.load(tiny / "result/mean.npy"), np.load(tiny / "result/std.npy")
-    assert posterior.settings["error_model"] == "sampled" and posterior.diagnostics.chi_square < 1.5
-    assert np.sqrt(np.mean(((posterior.mean - mean) / std) ** 2)) < 0.5
+    assert first.settings["error_model"] == "sampled" and first.diagnostics.chi_square < 1.5
+    assert np.sqrt(np.mean((((first.mean + second.mean) / 2 - mean) / std) ** 2)) < 0.5
 
 
 def test_an_experiment_leaves_its_table_figures_and_saved_models(tiny, tiny_paper, tmp_path, monkeypatch):
