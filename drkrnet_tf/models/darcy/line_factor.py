@@ -49,7 +49,7 @@ def factorise_one(conductances: Conductances, free: np.ndarray) -> Factor:
 
 def _bands(conductances: Conductances, free: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
     """The diagonal of each D_j and the band below it, (lines, fields, 2, length), and E."""
-    x, y, river = (tf.transpose(tf.cast(part, tf.float64), _lines_first(*free.shape)) for part in conductances)
+    x, y, river = (tf.transpose(tf.cast(part, tf.float64), lines_first(*free.shape)) for part in conductances)
     if free.shape[1] > free.shape[0]:
         x, y, free = y, x, free.T
     free = free.astype(np.float64)[:, None, None]
@@ -74,20 +74,27 @@ def _checked(inverses: tf.Tensor, bands: tf.Tensor, couplings: tf.Tensor) -> Fac
     return Factor(inverses, couplings + tf.where(cancellation < MAX_CANCELLATION, np.float64(0), np.nan))
 
 
-def _lines_first(ny: int, nx: int) -> tuple[int, ...]:
+def lines_first(ny: int, nx: int) -> tuple[int, ...]:
     return (3, 0, 1, 2) if nx > ny else (2, 0, 1, 3)
 
 
 def substitute(factor: Factor, rhs: tf.Tensor) -> tf.Tensor:
     """A^-1 rhs, for rhs shaped (batch, cases, NY, NX). The factor is one field's, or has one for each of the batch."""
     (ny, nx), (inverses, couplings) = rhs.shape[-2:], factor
-    lines = tf.transpose(rhs, _lines_first(ny, nx))
+    lines = tf.transpose(rhs, lines_first(ny, nx))
     shape = tf.shape(lines)
     if inverses.shape[1] == 1:  # plain products are much faster than a batch of them
         lines, inverses, couplings = tf.reshape(lines, [max(ny, nx), -1, min(ny, nx)]), inverses[:, 0], couplings[:, 0]
-    start = tf.zeros_like(lines[0])
-    forward = tf.scan(lambda last, line: (line[0] + line[2] * last) @ line[1], (lines, inverses, couplings[:-1]), start)
-    backward = tf.scan(
-        lambda last, line: line[0] + (line[2] * last) @ line[1], (forward, inverses, couplings[1:]), start, reverse=True
-    )
-    return tf.ensure_shape(tf.transpose(tf.reshape(backward, shape), np.argsort(_lines_first(ny, nx))), rhs.shape)
+    count = max(ny, nx)
+
+    def advance(step: tf.Tensor, last: tf.Tensor, stored: tf.TensorArray) -> tuple:
+        # Both sweeps share one loop, which halves the time to trace and compile them.
+        is_forward = step < count
+        line = tf.minimum(step, 2 * count - 1 - step)
+        load = stored.read(line) + tf.gather(couplings, tf.minimum(step, 2 * count - step)) * last
+        heads = load @ tf.gather(inverses, line)
+        return step + 1, heads, stored.write(line, tf.where(is_forward, load, heads))
+
+    start = (0, tf.zeros_like(lines[0]), tf.TensorArray(lines.dtype, count, clear_after_read=False).unstack(lines))
+    solved = tf.while_loop(lambda step, *_: step < 2 * count, advance, start)[-1].stack()
+    return tf.ensure_shape(tf.transpose(tf.reshape(solved, shape), np.argsort(lines_first(ny, nx))), rhs.shape)

@@ -4,7 +4,7 @@ Conjugate gradients are preconditioned by P B P. P is the exact inverse for one 
 no iterations. B is the operator of the field mirrored in the reference, with conductances c0^2 / c. That is exact for
 flow along a line, and otherwise errs only to second order in the contrast. r . P B P r is the complementary energy of
 a flow that balances the residual r, so it bounds the squared error. A field that is too unlike the reference gets its
-own factorisation.
+own factorisation: in float32 with the whole batch if there are many such fields, and otherwise in float64.
 """
 
 from collections.abc import Callable
@@ -13,6 +13,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from drkrnet_tf.models.adjoints import with_adjoint
+from drkrnet_tf.models.darcy.elimination import eliminate
 from drkrnet_tf.models.darcy.line_factor import Factor, factorise, substitute
 from drkrnet_tf.models.darcy.mesh import Conductances, Mesh, ringed
 
@@ -21,8 +22,17 @@ ROUGH_TOLERANCE = 1e-2
 MAX_ITERATIONS = 60
 LONGEST_FACTORISED = 96  # nodes in a line; past this, a factorisation costs more than dozens of iterated solves
 MAX_FACTOR_BYTES = 2**28  # of the factors that are made at once, and kept for the adjoint
+SINGLES_PER_BATCH = 0.25  # factorising this share of a batch in float64 costs as much as all of it in float32
+FEWEST_TOGETHER = 4  # fewer fields than this do not repay compiling
+MAX_FLOAT32_CONTRAST = 1e8  # past this, float32's noise in the heads hides the differences that gradients need
 
-Kept = tuple[tf.Tensor, Factor]
+
+class Kept(NamedTuple):
+    """The factors that a solve leaves for its adjoint. Either may be of no fields."""
+
+    of_batch: Factor
+    members: tf.Tensor
+    of_members: Factor
 
 
 def _dot(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
@@ -31,6 +41,10 @@ def _dot(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
 
 def _face_sums(parts: Conductances) -> tf.Tensor:
     return parts.x[..., 1:] + parts.x[..., :-1] + parts.y[..., 1:, :] + parts.y[..., :-1, :]
+
+
+def _is_within(values: tf.Tensor, contrast: float) -> tf.Tensor:
+    return tf.reduce_max(values, [2, 3], True) < contrast * tf.reduce_min(values, [2, 3], True)
 
 
 def unwatched(values: tf.Tensor) -> tf.Tensor:
@@ -54,6 +68,14 @@ class Reference(NamedTuple):
         return with_adjoint(lambda r: (substitute(factor, r), lambda g: substitute(factor, g)))(residual)
 
 
+def _nothing_kept(like: Factor) -> Kept:
+    single, double = (
+        Factor(*(tf.zeros([part.shape[0], 0, *part.shape[2:]], dtype) for part in like))
+        for dtype in (tf.float32, tf.float64)
+    )
+    return Kept(single, tf.zeros(0, tf.int64), double)
+
+
 class LinearSolver(tf.Module):
     """Arrays are (batch, cases, NY, NX); conductances have one case. A solve that fails gives NaN."""
 
@@ -67,9 +89,15 @@ class LinearSolver(tf.Module):
         (ny, nx), lines = mesh.free.shape, max(mesh.free.shape)
         parts = Conductances(*(tf.TensorSpec([None, 1, *size]) for size in ((ny, nx + 1), (ny + 1, nx), (ny, nx))))
         nodal, sizes = tf.TensorSpec([None, None, ny, nx]), ((lines, length), (lines + 1, 1))
-        factor = Factor(*(tf.TensorSpec([count, None, rows, length], tf.float64) for count, rows in sizes))
-        signature = [parts, nodal, nodal, tf.TensorSpec([None], tf.bool), (tf.TensorSpec([None], tf.int64), factor)]
+        single, double = (
+            Factor(*(tf.TensorSpec([count, None, rows, length], dtype) for count, rows in sizes))
+            for dtype in (tf.float32, tf.float64)
+        )
+        kept = Kept(single, tf.TensorSpec([None], tf.int64), double)
+        signature = [parts, nodal, nodal, tf.TensorSpec([None], tf.bool), kept]
         self._mend = tf.function(self._solve_directly, input_signature=signature, autograph=False)
+        self._eliminate = tf.function(lambda given: eliminate(given, mesh.free), jit_compile=True, autograph=False)
+        self._substitute = tf.function(substitute, jit_compile=True, autograph=False)
         self._factorise = tf.function(lambda given: factorise(given, mesh.free), [parts], autograph=False)
         self._iterate = tf.function(self._conjugate_gradients, jit_compile=True, autograph=False)
 
@@ -90,8 +118,7 @@ class LinearSolver(tf.Module):
         @with_adjoint
         def solve(x: tf.Tensor, y: tf.Tensor, river: tf.Tensor, b: tf.Tensor) -> tuple[tf.Tensor, Callable]:
             parts = Conductances(x, y, river)
-            none = Factor(*(tf.zeros([one.shape[0], 0, *one.shape[2:]], tf.float64) for one in reference.factor))
-            solution, kept = self._solve(parts, b, reference, (tf.zeros(0, tf.int64), none))
+            solution, kept = self._solve(parts, b, reference, _nothing_kept(reference.factor))
 
             def adjoint(upstream: tf.Tensor) -> tuple[tf.Tensor, ...]:
                 # With A v = upstream, the change in the objective is v . (db - dA u).
@@ -109,7 +136,6 @@ class LinearSolver(tf.Module):
     def _solve(
         self, conductances: Conductances, rhs: tf.Tensor, reference: Reference, kept: Kept
     ) -> tuple[tf.Tensor, Kept]:
-        """Also the members that were solved directly, and the factors of the last of them, for the adjoint."""
         conductances, rhs = Conductances(*map(unwatched, conductances)), unwatched(rhs) * self._mesh.free
         solution, unsolved = self._iterate(conductances, rhs, reference)
         solution, kept = self._mend(conductances, rhs, solution, unsolved, kept)
@@ -118,9 +144,35 @@ class LinearSolver(tf.Module):
     def _solve_directly(
         self, conductances: Conductances, rhs: tf.Tensor, solution: tf.Tensor, unsolved: tf.Tensor, kept: Kept
     ) -> tuple[tf.Tensor, Kept]:
-        """Replace the unsolved members' solutions: first those whose factors were kept, then a few at a time."""
+        """Replace the unsolved members' solutions."""
+        solution, unsolved, of_batch = self._solve_together(conductances, rhs, solution, unsolved, kept.of_batch)
+        return self._solve_in_float64(conductances, rhs, solution, unsolved, kept._replace(of_batch=of_batch))
 
-        def next_few(waiting: tf.Tensor, solution: tf.Tensor, last: Kept, reuse: tf.Tensor) -> tuple:
+    def _solve_together(
+        self, conductances: Conductances, rhs: tf.Tensor, solution: tf.Tensor, unsolved: tf.Tensor, kept: Factor
+    ) -> tuple[tf.Tensor, tf.Tensor, Factor]:
+        """Factorise the whole batch, if that pays. Also gives the members that are still unsolved, and the factor."""
+
+        def solve() -> tuple[tf.Tensor, tf.Tensor, Factor]:
+            factor = tf.cond(tf.size(kept.inverses) > 0, lambda: kept, lambda: self._eliminate(conductances))
+            found = self._substitute(factor, rhs)
+            is_sound = _is_within(tf.where(self._mesh.free > 0, _face_sums(conductances), 1.0), MAX_FLOAT32_CONTRAST)
+            is_sound &= tf.reduce_all(tf.math.is_finite(found), [1, 2, 3], True)
+            return tf.where(is_sound, found, solution), unsolved & ~is_sound[:, 0, 0, 0], factor
+
+        return tf.cond(self._pays_together(unsolved), solve, lambda: (solution, unsolved, kept))
+
+    def _pays_together(self, unsolved: tf.Tensor) -> tf.Tensor:
+        count = tf.reduce_sum(tf.cast(unsolved, tf.float32))
+        batch = tf.cast(tf.size(unsolved), tf.float32)
+        return (count >= tf.maximum(SINGLES_PER_BATCH * batch, FEWEST_TOGETHER)) & (batch <= 2 * self._at_once)
+
+    def _solve_in_float64(
+        self, conductances: Conductances, rhs: tf.Tensor, solution: tf.Tensor, unsolved: tf.Tensor, kept: Kept
+    ) -> tuple[tf.Tensor, Kept]:
+        """First the members whose factors were kept, and then a few at a time."""
+
+        def next_few(waiting: tf.Tensor, solution: tf.Tensor, last: tuple, reuse: tf.Tensor) -> tuple:
             members = tf.cond(reuse, lambda: last[0], lambda: waiting[: self._at_once])
             parts = Conductances(*(tf.gather(part, members) for part in conductances))
             factor = tf.cond(reuse, lambda: last[1], lambda: self._factorise(parts))
@@ -128,11 +180,9 @@ class LinearSolver(tf.Module):
             waiting = waiting[tf.reduce_all(waiting[:, None] != members, 1)]
             return waiting, tf.tensor_scatter_nd_update(solution, members[:, None], exact), (members, factor), False
 
-        return tf.while_loop(
-            lambda waiting, *_: tf.size(waiting) > 0,
-            next_few,
-            (tf.where(unsolved)[:, 0], solution, kept, tf.size(kept[0]) > 0),
-        )[1:3]
+        start = (tf.where(unsolved)[:, 0], solution, (kept.members, kept.of_members), tf.size(kept.members) > 0)
+        _, solution, last, _ = tf.while_loop(lambda waiting, *_: tf.size(waiting) > 0, next_few, start)
+        return solution, Kept(kept.of_batch, *last)
 
     def _conjugate_gradients(
         self, conductances: Conductances, rhs: tf.Tensor, reference: Reference
@@ -140,7 +190,8 @@ class LinearSolver(tf.Module):
         """The solutions, and which members of the batch still need a direct solve."""
         old, factor, tolerance = reference
         ratio = tf.where(_face_sums(old) > 0, _face_sums(conductances) / _face_sums(old), 1.0)
-        near = tf.reduce_max(ratio, [2, 3], True) < self._max_contrast * tf.reduce_min(ratio, [2, 3], True)
+        near = _is_within(ratio, self._max_contrast)
+        near &= ~self._pays_together(~near)
         mirrored = Conductances(*(tf.where(c > 0, c0 * (c0 / c), 0.0) for c, c0 in zip(conductances, old, strict=True)))
         size = tf.reduce_max(tf.abs(rhs), [2, 3], keepdims=True)
 
