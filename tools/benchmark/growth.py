@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from drkrnet_tf.fields.grid import Grid
+from drkrnet_tf.fields.scores import coverage, ranks
 from drkrnet_tf.io.tables import write_table
 from drkrnet_tf.models.darcy.steady import Darcy
 from drkrnet_tf.priors.gaussian import GaussianPrior
@@ -17,29 +18,34 @@ from drkrnet_tf.workflows.examples.paper import PROBLEM
 from tools.benchmark.timing import Row, process
 from tools.benchmark.training import train
 
-SIZES = ((64, 15, 15), (128, 15, 15), (256, 15, 15), (64, 50, 45))  # cells a side, and sensors along x and y
+# Cells a side, and sensors along x and y.
+SIZES = ((64, 15, 15), (128, 15, 15), (256, 15, 15), (512, 15, 15), (64, 50, 45))
 
 
-def _write_problem(folder: Path, side: int, *sensors: int) -> None:
-    """tp2 on another grid, with its Gaussian model as the prior."""
+def _write_problem(folder: Path, side: int, *sensors: int) -> np.ndarray:
+    """tp2 on another grid, with its Gaussian model as the prior. Returns the truth."""
     paper = replace(PAPER_PROBLEMS["tp2"], grid=Grid(side, side))
     model = paper.models[4]
     assert model.lengths is not None
     x, y = (part.ravel() for part in np.meshgrid(*(np.linspace(0.0625, 0.9375, count) for count in sensors)))
     solver = Darcy(paper_flow(paper.grid), Observations.heads_at(("",) * len(x), x, y))
-    heads = solver.predict(GaussianPrior(model, paper.grid).sample(1, seed=100))[0]
+    truth = GaussianPrior(model, paper.grid).sample(1, seed=100)
+    heads = solver.predict(truth)[0]
     noise = paper.noise * heads * np.random.default_rng(100).standard_normal(len(heads))
     write_table(folder / "observations.csv", {"x": x, "y": y, "value": heads + noise, "sigma": paper.noise * heads})
     prior = f"\n[prior]\nmean = {model.mean}\nvariance = {model.variance}\nlengths = {model.lengths[0]}\n"
     (folder / "problem.toml").write_text(PROBLEM.format(name="growth", grid=paper.grid) + prior)
+    return truth[0]
 
 
 def measure(out: Path) -> Iterator[Row]:
     for side, along_x, along_y in SIZES:
-        _write_problem(folder := out / "growth", side, along_x, along_y)
+        truth = _write_problem(folder := out / "growth", side, along_x, along_y)
         cost = process("drkrnet_tf", "invert", folder / "problem.toml", "--out", folder / "result", "--overwrite")
         verdict = json.loads((folder / "result/summary.json").read_text())["verdict"]
-        yield {"growth": f"invert, {side} x {side} cells, {along_x * along_y} readings", **cost, "verdict": verdict}
+        covered = coverage(ranks(np.load(folder / "result/samples.npy"), truth), 0.9)
+        work = f"invert, {side} x {side} cells, {along_x * along_y} readings"
+        yield {"growth": work, **cost, "verdict": verdict, "coverage_90": covered}
     fields, path = PAPER_PROBLEMS["tp2"].prior_data(), out / "stack.npy"
     for copies in (1, 10):  # repeats cost as much as new fields would
         stack = np.lib.format.open_memmap(path, "w+", np.float32, (copies * len(fields), *fields.shape[1:]))

@@ -42,18 +42,18 @@ def _inverses(along: tf.Tensor, couplings: tf.Tensor, held: tf.Tensor) -> tf.Ten
     couplings = tf.pad(couplings, filling)
     held = tf.pad(held, filling, constant_values=1.0)
 
-    def by_row(values: tf.Tensor, line: tf.Tensor) -> tf.Tensor:
-        return tf.gather(values, line)[:, :rows, None]
+    def fetch(line: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        line = tf.minimum(line, lines - 1)
+        before = tf.gather(couplings, line) + to_held
+        return before, tf.gather(along, line), tf.gather(couplings, line + 1), tf.gather(held, line)
 
-    def invert(line: tf.Tensor, table: tf.Tensor, inverses: tf.TensorArray) -> tuple:
-        table *= by_row(couplings, line) * (tf.gather(couplings, line) + to_held)[:, None]
-        table += by_row(along, line) * to_neighbour
-        table += by_row(couplings, line + 1) * to_next_line
-        table += by_row(held, line) * to_held
-        table = _swept(table)
-        return line + 1, table, inverses.write(line, table[:, :length, :length])
+    def invert(line: tf.Tensor, table: tf.Tensor, fetched: tuple[tf.Tensor, ...], inverses: tf.TensorArray) -> tuple:
+        before, beside, after, outward = (part[:, :rows, None] for part in fetched)
+        through_earlier = before * table * fetched[0][:, None]
+        table = _swept(through_earlier + beside * to_neighbour + after * to_next_line + outward * to_held)
+        return line + 1, table, fetch(line + 1), inverses.write(line, table[:, :length, :length])
 
-    start = (0, tf.zeros([tf.shape(held)[1], rows, columns]), tf.TensorArray(tf.float32, lines))
+    start = (0, tf.zeros([tf.shape(held)[1], rows, columns]), fetch(0), tf.TensorArray(tf.float32, lines))
     return tf.while_loop(lambda line, *_: line < lines, invert, start)[-1].stack()
 
 
