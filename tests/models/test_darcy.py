@@ -15,6 +15,9 @@ from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.fields.karhunen_loeve import draw_fields
 from drkrnet_tf.io.problem import read_problem
+from drkrnet_tf.models.darcy.elimination import eliminate
+from drkrnet_tf.models.darcy.line_factor import substitute
+from drkrnet_tf.models.darcy.mesh import Conductances
 from drkrnet_tf.models.darcy.steady import Darcy, solve_heads
 from drkrnet_tf.models.forward import Forward
 from drkrnet_tf.problem.flow import SIDES, FlowModel, Padding, PumpingTest, Side, Well
@@ -267,7 +270,7 @@ def test_published_cases_are_solved_within_their_noise(shared, family):
 
 def test_direct_solves_give_the_same_in_any_number_of_parts(monkeypatch, box):
     """With room for two factors at once, the adjoint reuses the last and makes the others again."""
-    fields = tf.constant([7 * np.sign(noise(*BOX.shape, seed=seed)) for seed in range(5)], tf.float32)
+    fields = tf.constant([7 * np.sign(noise(*BOX.shape, seed=seed)) for seed in range(3)], tf.float32)
 
     def gradient():
         with tf.GradientTape() as tape:
@@ -280,8 +283,43 @@ def test_direct_solves_give_the_same_in_any_number_of_parts(monkeypatch, box):
     assert np.abs(whole).max() > 0 and gradient() == pytest.approx(whole, abs=1e-5 * float(np.abs(whole).max()))
 
 
+def test_a_batch_of_high_contrast_fields_is_solved_together_and_its_outliers_apart(box):
+    """The last but one has too much contrast for float32, and the last cannot be solved."""
+    fields = np.array(
+        [size * np.sign(noise(*BOX.shape, seed=seed)) for seed, size in enumerate([1, 6, 6, 7, 7, 11, 1])]
+    )
+    fields[-1, 4, 5] = np.nan
+    direction, weights, state = noise(*BOX.shape, seed=8), noise(140, seed=9), near(box, 0 * fields[0]).state
+    given = tf.constant(fields, tf.float32)
+    with tf.GradientTape() as tape:
+        tape.watch(given)
+        heads = box({"lnk": given}, state)
+        total = heads * weights
+    assert np.isnan(heads[-1]).all()
+    for field, found, gradient in zip(fields[:-1], heads.numpy(), tape.gradient(total, given).numpy(), strict=False):
+        np.testing.assert_allclose(found, dense_heads(field), rtol=1e-4)
+        change = dense_heads(field + 3e-3 * direction) - dense_heads(field - 3e-3 * direction)
+        assert np.sum(gradient * direction) == pytest.approx(
+            weights @ change / 6e-3, abs=2e-3 * float(np.linalg.norm(gradient))
+        )
+
+
+def test_elimination_inverts_the_operator_with_inactive_cells_fixed_heads_and_rivers(local):
+    aquifer = local[0].aquifer
+    mesh, fields = aquifer.mesh, tf.constant(4 * noise(2, *local[1].shape), tf.float32)
+    conductances = aquifer.conductances(aquifer.properties({"lnk": fields}))
+    free = np.flatnonzero(mesh.free)
+    units = np.tile(np.eye(mesh.free.size)[free].reshape(1, -1, *mesh.free.shape), (2, 1, 1, 1))
+    solve = tf.function(lambda rhs: substitute(eliminate(conductances, mesh.free), rhs), jit_compile=True)
+    found = solve(tf.constant(units, tf.float32)).numpy().reshape(2, len(free), -1)
+    precise = Conductances(*(tf.cast(part, tf.float64) for part in conductances))
+    matrices = mesh.apply(precise, tf.constant(units)).numpy().reshape(found.shape)[..., free]
+    np.testing.assert_allclose(found[..., free], np.linalg.inv(matrices), rtol=1e-5)
+    assert not np.delete(found, free, 2).any()
+
+
 def test_spe10_layers_agree_with_a_sparse_direct_solver(shared):
-    layers = np.log(np.load(shared / "data/spe10/kx_mD_85x220x60.npz")["kx"][[40, 60, 84]]).astype(np.float32)
+    layers = np.log(np.load(shared / "data/spe10/kx_mD_85x220x60.npz")["kx"][[0, 40, 60, 70, 84]]).astype(np.float32)
     assert np.ptp(layers) > np.log(1e6)
     for field, heads in zip(layers, solve_heads(paper_flow(Grid(60, 220)), layers), strict=True):
         k, cells, ratio = np.exp(field.astype(float)), np.arange(field.size).reshape(field.shape), 60 / 220

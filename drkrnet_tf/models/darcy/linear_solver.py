@@ -21,6 +21,7 @@ TOLERANCE = 1e-4  # bounds the relative error in the energy norm before the last
 ROUGH_TOLERANCE = 1e-2
 MAX_ITERATIONS = 60
 LONGEST_FACTORISED = 96  # nodes in a line; past this, a factorisation costs more than dozens of iterated solves
+LONGEST_UNCOMPILED = 160  # nodes in a line; past this, a few references repay compiling `eliminate`
 MAX_FACTOR_BYTES = 2**28  # of the factors that are made at once, and kept for the adjoint
 SINGLES_PER_BATCH = 0.25  # factorising this share of a batch in float64 costs as much as all of it in float32
 FEWEST_TOGETHER = 4  # fewer fields than this do not repay compiling
@@ -103,7 +104,9 @@ class LinearSolver(tf.Module):
 
     def reference(self, conductances: Conductances) -> Reference:
         """For the conductances of one field."""
-        factor = Factor(*(tf.cast(part, tf.float32) for part in self._factorise(conductances)))
+        is_long = min(self._mesh.free.shape) > LONGEST_UNCOMPILED
+        factor = self._eliminate(conductances) if is_long else self._factorise(conductances)
+        factor = Factor(*(tf.cast(part, tf.float32) for part in factor))
         return Reference(conductances, factor, tf.constant(TOLERANCE))
 
     def for_many(self, conductances: Conductances, reference: Reference) -> Callable[[tf.Tensor], tf.Tensor]:
