@@ -1,5 +1,6 @@
 """Heads and their gradient, for stacks of fields."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -17,7 +18,7 @@ from tools.benchmark.scipy_flow import Flow, Spread, banded, multigrid, on_every
 from tools.benchmark.timing import Row, alternating, ratio, timed
 
 PEERS: dict[str, Callable] = {"banded Cholesky": banded, "SuperLU": superlu, "PyAMG": multigrid}
-BATCH_SIZES = (25, 50)
+BATCH_COUNTS = (2, 4)  # of equal size, so that the product solves hardly more fields than its peers
 AGREEMENT = 2e-3
 
 
@@ -47,7 +48,8 @@ def _fastest(calls: list[Callable[[], np.ndarray]]) -> Callable[[], np.ndarray]:
 
 
 def _compare(work: str, grid: Grid, fields: np.ndarray, peers: list[str], spread: Spread, rounds: int) -> Row:
-    ours = _fastest([partial(heads_and_gradient(grid, size), fields) for size in BATCH_SIZES])
+    sizes = [math.ceil(len(fields) / count) for count in BATCH_COUNTS]
+    ours = _fastest([partial(heads_and_gradient(grid, size), fields) for size in sizes])
     solvers = {name: Flow(grid.dx, grid.dy, PEERS[name]).heads_and_gradient for name in peers}
     spread(solvers[peers[-1]], fields[:4])  # the workers start and import
     trials = {name: timed(spread, solver, fields[:8])[0] for name, solver in solvers.items()}
