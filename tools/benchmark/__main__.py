@@ -5,7 +5,7 @@ import click
 
 from drkrnet_tf.startup import load_tensorflow
 
-PARTS = ("solver", "pumping", "commands", "inversion", "site", "samplers", "training", "growth", "memory")
+PARTS = ("solver", "pumping", "commands", "inversion", "site", "samplers", "training", "growth", "largest", "memory")
 
 
 @click.command(context_settings={"show_default": True})
@@ -37,6 +37,7 @@ def main(
         "samplers": samplers.measure(max(1, truths // 2)),
         "training": training.measure(out, minutes),
         "growth": growth.measure(out),
+        "largest": growth.measure_largest(out),
         "memory": memory.measure(out),
     }
     for part in parts or PARTS:

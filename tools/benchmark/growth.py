@@ -19,7 +19,7 @@ from tools.benchmark.timing import Row, process
 from tools.benchmark.training import train
 
 # Cells a side, and sensors along x and y.
-SIZES = ((64, 15, 15), (128, 15, 15), (256, 15, 15), (512, 15, 15), (64, 50, 45))
+SIZES = ((64, 15, 15), (128, 15, 15), (256, 15, 15), (64, 50, 45))
 
 
 def _write_problem(folder: Path, side: int, *sensors: int) -> np.ndarray:
@@ -38,14 +38,25 @@ def _write_problem(folder: Path, side: int, *sensors: int) -> np.ndarray:
     return truth[0]
 
 
+def _inverted(out: Path, side: int, along_x: int, along_y: int, samples: int = 1000) -> Row:
+    truth = _write_problem(folder := out / "growth", side, along_x, along_y)
+    result = folder / "result"
+    cost = process(
+        "drkrnet_tf", "invert", folder / "problem.toml", "--out", result, "--overwrite", "--samples", samples
+    )
+    verdict = json.loads((result / "summary.json").read_text())["verdict"]
+    covered = coverage(ranks(np.load(result / "samples.npy"), truth), 0.9)
+    work = f"invert, {side} x {side} cells, {along_x * along_y} readings, {samples} samples"
+    return {"growth": work, **cost, "verdict": verdict, "coverage_90": covered}
+
+
+def measure_largest(out: Path) -> Iterator[Row]:
+    yield _inverted(out, 512, 15, 15, samples=200)
+
+
 def measure(out: Path) -> Iterator[Row]:
-    for side, along_x, along_y in SIZES:
-        truth = _write_problem(folder := out / "growth", side, along_x, along_y)
-        cost = process("drkrnet_tf", "invert", folder / "problem.toml", "--out", folder / "result", "--overwrite")
-        verdict = json.loads((folder / "result/summary.json").read_text())["verdict"]
-        covered = coverage(ranks(np.load(folder / "result/samples.npy"), truth), 0.9)
-        work = f"invert, {side} x {side} cells, {along_x * along_y} readings"
-        yield {"growth": work, **cost, "verdict": verdict, "coverage_90": covered}
+    for size in SIZES:
+        yield _inverted(out, *size)
     fields, path = PAPER_PROBLEMS["tp2"].prior_data(), out / "stack.npy"
     for copies in (1, 10):  # repeats cost as much as new fields would
         stack = np.lib.format.open_memmap(path, "w+", np.float32, (copies * len(fields), *fields.shape[1:]))
