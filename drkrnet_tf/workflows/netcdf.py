@@ -1,15 +1,12 @@
 """posterior.nc, for ArviZ, xarray and GDAL."""
 
 import io
-from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import h5netcdf
-import h5py
 import numpy as np
-from numpy.typing import ArrayLike
+import xarray as xr
 
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.io.grids import parse_crs
@@ -24,19 +21,6 @@ _DEGREES = {
     "x": {"standard_name": "longitude", "units": "degrees_east"},
     "y": {"standard_name": "latitude", "units": "degrees_north"},
 }
-
-
-class _Variable(NamedTuple):
-    dimensions: tuple[str, ...]
-    values: ArrayLike
-    attributes: Mapping[str, Any] = {}
-
-
-class _Group(NamedTuple):
-    """The `coordinates` label or locate the `data`."""
-
-    data: dict[str, _Variable]
-    coordinates: dict[str, _Variable]
 
 
 class _PatientFile(io.FileIO):
@@ -84,52 +68,13 @@ class _PatientFile(io.FileIO):
 def write_netcdf(path: Path, posterior: Posterior, seen: Observations, mesh: Mesh | None = None) -> None:
     with whole_file(path) as unfinished, _PatientFile(unfinished) as file:
         try:
-            with h5netcdf.File(file, "w") as root:
-                root.attrs.update(Conventions="CF-1.8", verdict=posterior.diagnostics.verdict)
-                for name, group in _groups(posterior, seen, mesh).items():
-                    _write_group(root if name == "/" else root.create_group(name), group)
+            _tree(posterior, seen, mesh).to_netcdf(file, engine="h5netcdf", write_inherited_coords=True)
         finally:
             if file.failure:
                 raise file.failure
 
 
-def _write_group(target: h5netcdf.Group, group: _Group) -> None:
-    """By the CF conventions, the data name their coordinates, apart from those that are dimensions as well."""
-    variables = group.data | group.coordinates
-    for dimensions, values, _ in variables.values():
-        for dimension, size in zip(dimensions, np.shape(values), strict=True):
-            if dimension not in target.dimensions:
-                target.dimensions[dimension] = size
-    auxiliary = {name: one for name, one in group.coordinates.items() if one.dimensions != (name,)}
-    unnamed = set(auxiliary)
-    for name, variable in group.data.items():
-        own = sorted(key for key, one in auxiliary.items() if set(one.dimensions) <= set(variable.dimensions))
-        written = _write_variable(target, name, variable, missing=np.nan)
-        if own:
-            written.attrs["coordinates"] = " ".join(own)
-            unnamed -= set(own)
-    if unnamed:  # where xarray looks for those that no data have
-        target.attrs["coordinates"] = " ".join(sorted(unnamed))
-    for name, variable in group.coordinates.items():
-        _write_variable(target, name, variable, missing=None)
-
-
-def _write_variable(target: h5netcdf.Group, name: str, variable: _Variable, missing: float | None) -> h5netcdf.Variable:
-    """`missing` marks the floats that have no value."""
-    values = np.asarray(variable.values)
-    attributes = dict(variable.attributes)
-    if values.dtype.kind == "U":
-        values = values.astype(h5py.string_dtype())
-    elif values.dtype == bool:  # netCDF has no such type, so this is how xarray marks it
-        values = values.astype(np.int8)
-        attributes["dtype"] = "bool"
-    fill = missing if values.dtype.kind == "f" else None
-    written = target.create_variable(name, variable.dimensions, values.dtype, values, fillvalue=fill)
-    written.attrs.update(attributes)
-    return written
-
-
-def _groups(posterior: Posterior, seen: Observations, mesh: Mesh | None) -> dict[str, _Group]:
+def _tree(posterior: Posterior, seen: Observations, mesh: Mesh | None) -> xr.DataTree:
     """ArviZ's layout of groups. The root holds the mean and standard deviation, for a plain `open_dataset`."""
     grid = posterior.grid
     mesh = None if mesh is None or mesh.is_plain else mesh
@@ -158,47 +103,47 @@ def _groups(posterior: Posterior, seen: Observations, mesh: Mesh | None) -> dict
             maps[f"{name}_std"] = mapped((), values.std(0), f"standard deviation of the {title}", layer)
         else:
             parts = (f"{name}.{varies}",) if values.ndim > 1 else ()
-            draws[label] = _Variable((*_DRAWS, *parts), values[None], {"long_name": title})
+            draws[label] = xr.Variable((*_DRAWS, *parts), values[None], {"long_name": title})
         if varies == "zone":
-            labels[f"{name}.zone"] = _Variable((f"{name}.zone",), unknown["zones"])
+            labels[f"{name}.zone"] = list(unknown["zones"])
 
     pool = posterior.latent
     latent = {
-        "z": _Variable((*_DRAWS, "dimension"), pool.points),
-        "weight": _Variable(_DRAWS, pool.weights.reshape(pool.points.shape[:2])),
+        "z": ((*_DRAWS, "dimension"), pool.points),
+        "weight": (_DRAWS, pool.weights.reshape(pool.points.shape[:2])),
     }
-    sigma = np.asarray(posterior.diagnostics.sigma)
-    readings = {"value": seen.value, "sigma": sigma, "sensor_x": seen.x, "sensor_y": seen.y}
-    observed = {name: _Variable(("observation",), values) for name, values in readings.items()}
+    readings = {"value": seen.value, "sigma": posterior.diagnostics.sigma, "sensor_x": seen.x, "sensor_y": seen.y}
+    observed = {name: ("observation", values) for name, values in readings.items()}
     place = _place(grid, plan, mesh)
-    names = _Variable(("observation",), [name.replace("\0", " ") for name in seen.names])
-    numbers = _numbered(posterior.samples[None])
-    groups = {
-        "/": _Group(maps, place),
-        "posterior": _Group(draws, numbers | place | labels),
-        "latent": _Group(latent, _numbered(pool.points)),
-        "observed_data": _Group(observed, {"observation": names}),
-    }
+    stats = {}
     if (run := posterior.settings.get("samples_run")) is not None:
-        was_run = _Variable(_DRAWS, np.arange(len(posterior.samples))[None] < run)
-        groups["sample_stats"] = _Group({"was_run": was_run}, numbers)
-    return groups
+        was_run = xr.Variable(_DRAWS, np.arange(len(posterior.samples))[None] < run)
+        stats["sample_stats"] = xr.Dataset({"was_run": was_run}, _numbered(posterior.samples[None]))
+    return xr.DataTree.from_dict(
+        {
+            "/": xr.Dataset(maps, place, {"Conventions": "CF-1.8", "verdict": posterior.diagnostics.verdict}),
+            "posterior": xr.Dataset(draws, _numbered(posterior.samples[None]) | place | labels),
+            "latent": xr.Dataset(latent, _numbered(pool.points)),
+            "observed_data": xr.Dataset(observed, {"observation": [name.replace("\0", " ") for name in seen.names]}),
+            **stats,
+        }
+    )
 
 
-def _numbered(array: np.ndarray) -> dict[str, _Variable]:
-    return {name: _Variable((name,), np.arange(size)) for name, size in zip(_DRAWS, array.shape, strict=False)}
+def _numbered(array: np.ndarray) -> dict[str, Any]:
+    return {"chain": np.arange(array.shape[0]), "draw": np.arange(array.shape[1])}
 
 
 def _map(
     grid: Grid, plan: tuple[str, ...], leading: tuple[str, ...], values: np.ndarray, title: str, layer: str = "layer"
-) -> _Variable:
+) -> xr.Variable:
     """A variable on the grid. Between its `leading` dimensions and those of its `plan` there may be one of layers."""
     layers = (layer,) if values.ndim > len(leading) + len(plan) else ()
     attributes = {"long_name": title, "grid_mapping": "crs"} if grid.crs else {"long_name": title}
-    return _Variable((*leading, *layers, *plan), values, attributes)
+    return xr.Variable((*leading, *layers, *plan), values, attributes)
 
 
-def _place(grid: Grid, plan: tuple[str, ...], mesh: Mesh | None) -> dict[str, _Variable]:
+def _place(grid: Grid, plan: tuple[str, ...], mesh: Mesh | None) -> dict[str, Any]:
     """The axes and the grid mapping, by the CF conventions. The cells of a `mesh` each have their own x and y."""
     crs = parse_crs(grid.crs) if grid.crs else None
     place = {}
@@ -211,9 +156,9 @@ def _place(grid: Grid, plan: tuple[str, ...], mesh: Mesh | None) -> dict[str, _V
             attributes["units"] = "m" if metres == 1 else f"{metres:.15g} m"
         if mesh:
             own = mesh.centres["xy".index(axis)].reshape(mesh.plan)
-            place[axis] = _Variable(plan, own, attributes)
+            place[axis] = xr.Variable(plan, own, attributes, {"_FillValue": None})
         else:
-            place[axis] = _Variable((axis,), centres, attributes)
+            place[axis] = xr.Variable(axis, centres, attributes, {"_FillValue": None})
     if crs:
-        place["crs"] = _Variable((), 0, {"crs_wkt": crs.to_wkt(), "spatial_ref": crs.to_wkt()})
+        place["crs"] = xr.Variable((), 0, {"crs_wkt": crs.to_wkt(), "spatial_ref": crs.to_wkt()})
     return place

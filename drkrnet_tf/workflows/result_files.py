@@ -23,7 +23,6 @@ from drkrnet_tf.training.export import export, load_module
 from drkrnet_tf.workflows.forecasting import write_forecasts
 from drkrnet_tf.workflows.helper import Helper
 from drkrnet_tf.workflows.model_results import forecast_columns, read_runs, whole_model, write_runs
-from drkrnet_tf.workflows.netcdf import write_netcdf
 from drkrnet_tf.workflows.posterior import Posterior
 from drkrnet_tf.workflows.result_samples import read_samples, read_unknowns
 from drkrnet_tf.workflows.water import water_of
@@ -57,6 +56,8 @@ def write_result(posterior: Posterior, folder: Path, helper: Helper | None = Non
         )
     write_runs(posterior, folder)
     write_arrays(folder / "latent.npz", asdict(posterior.latent))
+    from drkrnet_tf.workflows.netcdf import write_netcdf  # xarray loads while the helper draws
+
     write_netcdf(folder / "posterior.nc", posterior, problem.observations, problem.mesh)
     export(posterior.model(), folder / "posterior")
     summary = {"verdict": diagnostics.verdict, "reasons": diagnostics.reasons, "seed": posterior.settings["seed"]}

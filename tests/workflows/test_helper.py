@@ -40,10 +40,10 @@ def test_a_command_in_its_own_process_leaves_the_drawing_to_a_helper(tiny, tmp_p
     script = (
         "import sys; from drkrnet_tf.cli import inference; from drkrnet_tf.cli.main import main;"
         "inference.usable_cores = lambda: 2; main(standalone_mode=False);"
-        "print('loaded:', *{'matplotlib', 'pandas', 'xarray'} & set(sys.modules))"
+        "print('matplotlib' in sys.modules)"
     )
     words = ["invert", tiny / "problem.toml", "--prior", tiny / "prior", "--out", tmp_path, "--seed", "3"]
     printed = subprocess.check_output([sys.executable, "-c", script, *words], text=True)
-    assert printed.splitlines()[-1] == "loaded:"
+    assert printed.splitlines()[-1] == "False"
     helped, alone = ((folder / "report.html").read_text(encoding="utf-8") for folder in (tmp_path, tiny / "result"))
     assert helped.count("<img") == alone.count("<img") > 5
