@@ -54,9 +54,7 @@ def test_a_lone_chain_that_looks_ahead_is_still_exact(linear):
 def test_sampler_finds_the_posterior_from_a_plain_start(linear, method):
     """Here the sampler has all the work to do: no Gaussian approximation brings it near."""
     recipe = choose_recipe("paper", method, forward="solver")
-    recipe = replace(
-        recipe, krnet=replace(recipe.krnet, depth=4, fixed_draws=None, until_level=True, steps=2000, draws=8000)
-    )
+    recipe = replace(recipe, krnet=replace(recipe.krnet, depth=4, fixed_draws=None, steps=600, draws=8000))
     posterior = linear.run(linear.inversion(replace(recipe, pcn=replace(recipe.pcn, chains=64, steps=4000, kept=0.7))))
     latent, _, evidence = linear.exact(whole=False)
     assert_close(posterior.latent.points.reshape(-1, 6), latent, 0.15, 0.15)
