@@ -38,6 +38,7 @@ COOLING = 0.55  # the share of the warm-up in which the widening falls to LAST_W
 LAST_WIDENING = 1e-3
 ERROR_MEMORY = 0.7
 MAX_JUMPS = 20  # in a round
+EASY_JUMPS = 1 / 3  # if this share succeeds, every step has a jump, which settles the modes' shares
 BOLD_STEP = 0.6  # for a warm-up whose bias the Metropolis steps will mend
 TUNING, ACCEPTANCE = 0.1, 0.7  # the share of the Metropolis steps that set their size, and the rate that they aim at
 BLUR_COST = 20.0  # added to the energy of a row that is as blurred as the average draw from the prior
@@ -142,8 +143,9 @@ class Tempering:
         """The steps after the warm-up, under its last likelihood and metric. The first few set their size."""
         exact = MetropolisChains(partial(self._slopes, likelihood=likelihood), chains.z, chains.root(), rng)
         size, states, rates, energies = BOLD_STEP, [], [], []
+        between_jumps = 1 if exact.jump(proposal) > EASY_JUMPS else ROUND
         for step in range(self._length - self._warm_up):
-            if step % ROUND == 0:
+            if (step + 1) % between_jumps == 0:
                 exact.jump(proposal)
             rate = exact.step(size)
             energies.append(float(np.nanmean(exact.energy)))
