@@ -14,8 +14,6 @@ from drkrnet_tf.fields import scores
 from drkrnet_tf.fields.facies import Facies
 from experiments.smoother import es_mda
 
-SMOOTHER_STEPS = 4
-
 
 def score(case: Path, samples: np.ndarray, prior_record: dict[str, Any]) -> dict[str, float]:
     truth = np.load(case / "truth.npy").ravel()
@@ -42,11 +40,11 @@ def by_drkrnet(case: Path, result: Path, options: list[str]) -> dict[str, float]
     return {**row, "chi_square": summary["diagnostics"]["chi_square"], "ok": summary["verdict"] == "ok"}
 
 
-def by_smoother(case: Path, prior_source: str, members: int) -> dict[str, float]:
+def by_smoother(case: Path, prior_source: str, members: int, steps: int) -> dict[str, float]:
     """It compares the logarithms of the heads, which suits the test problems' relative noise."""
     prior = dk.load(prior_source)
     problem = dk.read_problem(case / "problem.toml")
-    samples = es_mda(problem, prior.sample(members), SMOOTHER_STEPS, seed=0, log_heads=True)
+    samples = es_mda(problem, prior.sample(members), steps, seed=0, log_heads=True)
     return score(case, samples, prior.record)
 
 
@@ -65,14 +63,21 @@ def echo_rows(rows: dict[str, dict[str, float]]) -> None:
 @click.option("--out", type=click.Path(path_type=Path), required=True, help="A result that is there already is kept.")
 @click.option("--simulator", help="As for `drkrnet invert`, such as tools/black_box.py:tp1.")
 @click.option("--members", type=click.IntRange(2), help="Score ES-MDA instead, on so many draws of --prior.")
+@click.option("--steps", type=click.IntRange(1), default=4, help="Of ES-MDA.")
 def main(
-    cases: tuple[Path, ...], prior: str | None, recipe: str, out: Path, simulator: str | None, members: int | None
+    cases: tuple[Path, ...],
+    prior: str | None,
+    recipe: str,
+    out: Path,
+    simulator: str | None,
+    members: int | None,
+    steps: int,
 ) -> None:
     """Each of CASES is a folder with problem.toml and truth.npy, such as `drkrnet example` writes."""
     if members:
         if prior is None:
             raise click.UsageError("--members needs a --prior to draw them from.")
-        rows = {case.name: by_smoother(case, prior, members) for case in cases}
+        rows = {case.name: by_smoother(case, prior, members, steps) for case in cases}
     else:
         options = ["--recipe", recipe]
         options += ["--prior", prior] if prior else []
