@@ -65,8 +65,8 @@ class Evidence:
         whitened = linalg.solve_triangular(factor, self.innovation, lower=True, check_finite=False)
         return float(-whitened @ whitened / 2 - np.log(np.sqrt(2 * np.pi) * np.diag(factor)).sum())
 
-    def improved(self, sizes: Sizes) -> dict[str, float]:
-        """The likeliest sizes within a step of these."""
+    def improved(self, sizes: Sizes, share: float = 1.0) -> dict[str, float]:
+        """The likeliest sizes within a step of these, or those that lie a `share` of the way there."""
         if not self.sizes:
             return dict(sizes)
         start = self._logs(sizes)
@@ -79,7 +79,7 @@ class Evidence:
             bounds=limits.T,
             options={"eps": 1e-4, "ftol": 1e-4, "gtol": 0.02, "maxiter": 30},
         )
-        return {**sizes, **self._named(best.x)}
+        return {**sizes, **self._named(start + share * (best.x - start))}
 
     def draws(self, best: Sizes, rng: np.random.Generator) -> SizeDraws:
         """By importance sampling: first about `best`, and then about what that round found."""

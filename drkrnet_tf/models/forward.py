@@ -13,6 +13,11 @@ from drkrnet_tf.problem.unknowns import LNK
 from drkrnet_tf.training.batches import BATCH, in_batches
 
 State = Any  # an immutable nest of tensors, whose meaning is the model's own
+CHECK_THE_FIELD = "Check that the field holds ln K, not K, and has a value in every active cell."
+CHECK_THE_PRIOR = (
+    "The inversion tried that field, so the prior allows values that are too extreme to solve. Check that the prior is "
+    'of ln K, not K. Try a smaller variance or std, or a number in place of "estimate".'
+)
 
 
 class ForwardModel(tf.Module):
@@ -120,12 +125,12 @@ class Forward(NamedTuple):
         return in_batches(partial(self.model.compiled_rows, self.state, member), np.arange(len(self.model.datum)))
 
 
-def require_solved(results: np.ndarray, fields: np.ndarray) -> np.ndarray:
+def require_solved(results: np.ndarray, fields: np.ndarray, advice: str = CHECK_THE_FIELD) -> np.ndarray:
     failed = ~np.isfinite(results.reshape(len(results), -1)).all(1)
     if failed.any():
         field = fields[failed.argmax()]
         raise NumericalError(
             f"The forward model failed, or did not converge, for a field with values from {np.nanmin(field):.3g} to "
-            f"{np.nanmax(field):.3g}. Check that the field holds ln K, not K, and has a value in every active cell."
+            f"{np.nanmax(field):.3g}. {advice}"
         )
     return results

@@ -15,7 +15,7 @@ from drkrnet_tf.inference.completion.real_runs import Corrected
 from drkrnet_tf.inference.inversion import Inferred, timed, using_cores
 from drkrnet_tf.inference.streams import Stream
 from drkrnet_tf.inference.task import Task
-from drkrnet_tf.models.forward import Forward, require_solved
+from drkrnet_tf.models.forward import CHECK_THE_PRIOR, Forward, require_solved
 from drkrnet_tf.priors.learned import PrintedPrior
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK
@@ -67,13 +67,13 @@ def _through_model(
     timings = dict(inferred.timings)
     with timed(timings, "diagnostics"), using_cores(task):
         checked = np.nan_to_num(inferred.rows[:CHECKED_SAMPLES])
-        predicted = require_solved(stages.exact.readings(checked), checked)
+        predicted = require_solved(stages.exact.readings(checked), checked, CHECK_THE_PRIOR)
         from_prior = None
         if inferred.found.mode.sizes:
             from_prior = stages.exact.readings(np.nan_to_num(stages.prior.sample(PRIOR_DRAWS)))
         posterior = _posterior(stages, problem, inferred, predicted, from_prior, timings)
         if stages.forecaster:
-            forecasts = require_solved(stages.forecaster.readings(checked), checked)
+            forecasts = require_solved(stages.forecaster.readings(checked), checked, CHECK_THE_PRIOR)
             datum = np.concatenate([stages.exact.datum, stages.forecaster.datum])
             posterior.forecast_samples = forecasts
             posterior.forecast_readings = as_readings(problem, predicted, forecasts, datum, posterior.sizes, seed)

@@ -1,5 +1,7 @@
 """Gauss-Newton steps to the posterior's mode, under each of the error models. Sizes are refitted between steps."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from drkrnet_tf.inference.error_models import ErrorModel, integrated_error, no_error, sampled_error
@@ -7,7 +9,7 @@ from drkrnet_tf.inference.evidence import Evidence
 from drkrnet_tf.inference.mode import Mode
 from drkrnet_tf.inference.streams import Stream, new_seed
 from drkrnet_tf.inference.task import Task
-from drkrnet_tf.models.forward import require_solved
+from drkrnet_tf.models.forward import CHECK_THE_PRIOR, require_solved
 from drkrnet_tf.priors.sizes import Sizes
 
 MAX_ITERATIONS = 25
@@ -16,6 +18,7 @@ DIFFERENCE = 0.05
 MAX_MISFIT = 30.0  # a step aims no higher than this factor in chi-square, as the linearisation would not hold
 SETTLED = 0.1  # a fall in the negative log posterior that is too small to matter
 SAME_SIZE = 0.05  # in e-folds
+UNDONE = 0.5  # a move of the sizes that takes back this much of the last is a swing
 
 
 def joint_mode(task: Task, seed: int = 0) -> Mode:
@@ -24,10 +27,12 @@ def joint_mode(task: Task, seed: int = 0) -> Mode:
     sizes: Sizes = task.first_sizes()
     z = np.zeros(prior.dimension)
     r = u = np.zeros(prior.layout.size)
+    moves: list[np.ndarray] = []
     for _ in range(MAX_ITERATIONS):
         row = (prior.decoded(z[None])[0] + r).astype(np.float32)
         task = task.near(row)
-        mode = _linearised_jointly(task, z, r, row, sizes)
+        mode = _linearised_jointly(task, z, r, row, sizes, share_after(moves))
+        moves.append(np.log([mode.sizes[name] / sizes[name] for name in sizes]))
         has_settled, sizes = _are_alike(mode.sizes, sizes), mode.sizes
         misfit = np.mean(mode.noise.whiten(task.data - mode.evidence.predicted) ** 2)
         wide = mode.noise.widened(np.sqrt(max(1, misfit / MAX_MISFIT)))
@@ -44,6 +49,16 @@ def joint_mode(task: Task, seed: int = 0) -> Mode:
             break
         z, r, u = zs[best], rs[best], us[best]
     return mode
+
+
+def share_after(moves: list[np.ndarray]) -> float:
+    """How much of their next move the sizes should make. Each of the earlier `moves` is in e-folds.
+
+    Where the model suits the readings badly, the sizes and the field can swing against each other ever more widely.
+    Each swing halves the share. The first move is from a mere guess, so taking it back does not count.
+    """
+    swings = sum(later @ earlier < -UNDONE * (earlier @ earlier) for earlier, later in pairwise(moves[1:]))
+    return 0.5**swings
 
 
 def _under_new_sizes(task: Task, mode: Mode, r: np.ndarray, u: np.ndarray, misfit: float) -> np.ndarray:
@@ -77,26 +92,26 @@ def sampled_mode(task: Task, seed: int) -> Mode:
 def linearised(task: Task, error: ErrorModel, z: np.ndarray, sizes: Sizes) -> Mode:
     """The problem as seen from `z`, under a fixed error model. The task's models must be near there."""
     rows = task.prior.decoded(np.concatenate([z[None], _around(z)]))
-    predicted = require_solved(task.model.run(rows), rows).astype(float)
+    predicted = require_solved(task.model.run(rows), rows, CHECK_THE_PRIOR).astype(float)
     slope = _differences(predicted[1:]).T
     innovation = task.data - predicted[0] - error.bias + slope @ z
     evidence = Evidence(task.prior, task.noise, innovation, predicted[0], error.covariance + slope @ slope.T)
     return Mode(z, slope, error, evidence, evidence.improved(sizes))
 
 
-def _linearised_jointly(task: Task, z: np.ndarray, r: np.ndarray, row: np.ndarray, sizes: Sizes) -> Mode:
+def _linearised_jointly(task: Task, z: np.ndarray, r: np.ndarray, row: np.ndarray, sizes: Sizes, share: float) -> Mode:
     prior = task.prior
-    predicted = require_solved(task.model.run(row[None]), row[None])[0].astype(float)
-    jacobian = require_solved(task.model.jacobian(row)[None], row[None])[0]
+    predicted = require_solved(task.model.run(row[None]), row[None], CHECK_THE_PRIOR)[0].astype(float)
+    jacobian = require_solved(task.model.jacobian(row)[None], row[None], CHECK_THE_PRIOR)[0]
     slope = (jacobian @ _differences(prior.decoded(_around(z))).T).astype(float)
     innovation = task.data - predicted + jacobian @ r.astype(np.float32) + slope @ z
     if prior.sizes:
         evidence = Evidence(prior, task.noise, innovation, predicted, slope @ slope.T, prior.grams(jacobian))
-        sizes = evidence.improved(sizes)
+        sizes = evidence.improved(sizes, share)
         return Mode(z, slope, integrated_error(prior, sizes, jacobian, r), evidence, sizes)
     error = integrated_error(prior, sizes, jacobian, r)
     evidence = Evidence(prior, task.noise, innovation, predicted, error.covariance + slope @ slope.T)
-    return Mode(z, slope, error, evidence, evidence.improved(sizes))
+    return Mode(z, slope, error, evidence, evidence.improved(sizes, share))
 
 
 def _latent_mode(task: Task, error: ErrorModel, z: np.ndarray, sizes: Sizes) -> Mode:
