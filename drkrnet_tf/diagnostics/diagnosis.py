@@ -6,7 +6,7 @@ import numpy as np
 
 from drkrnet_tf.diagnostics.fit import judge_fit
 from drkrnet_tf.diagnostics.plausibility import check_plausibility
-from drkrnet_tf.diagnostics.pumping import pumping_checks
+from drkrnet_tf.diagnostics.pumping import pumping_checks, response_checks
 from drkrnet_tf.diagnostics.sampling import judge_sampling
 from drkrnet_tf.diagnostics.sizes import check_sizes
 from drkrnet_tf.diagnostics.verdict import Check, Diagnostics
@@ -37,6 +37,7 @@ def diagnose(
     checks: list[Check] = [*sampling.checks, *fit.checks]
     if isinstance(problem.flow, FlowModel) and problem.is_transient:
         checks += pumping_checks(problem.flow, problem.observations, inferred.found.mode)
+        checks += response_checks(inferred.found.mode, predicted)
     if sizes:
         checks.append(check_sizes(sizes, are_carried=inferred.draws.whole is not None))
     if from_prior is not None:

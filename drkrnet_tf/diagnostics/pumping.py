@@ -19,6 +19,8 @@ SHARED_P = 1e-3
 SHARED_SIZE = 0.02  # of a typical series' largest change; with precise loggers, any model is provably imperfect
 LARGE_SHARE, NOTABLE_SHARE = 0.25, 0.1  # of the thickness
 WATER_TABLE_STORAGE = 0.01  # a confined aquifer's storativity is smaller
+CLEAR = 3.0  # times the noise; a smaller drawdown leaves the samples free to differ
+LEAST_RESPONSE = 0.5
 
 
 def pumping_checks(flow: FlowModel, seen: Observations, mode: Mode) -> list[Check]:
@@ -28,12 +30,35 @@ def pumping_checks(flow: FlowModel, seen: Observations, mode: Mode) -> list[Chec
         return []
     whitener = lower_inverse(mode.noise.factor(mode.signal()))
     checks = [check_shape(series, seen, mode, whitener)]
-    terms = [term for term in mode.evidence.noise.terms if isinstance(term, errors.Multiples)]
+    terms = list(_multiples(mode).values())
     if terms:
         checks.append(check_errors(terms, mode, whitener))
     if np.any(flow.thickness[flow.active] != 1):  # or else the field is ln T, and the thickness is not known
         checks.append(check_thickness(flow, series, seen))
     return checks
+
+
+def response_checks(mode: Mode, predicted: np.ndarray) -> list[Check]:
+    """Do the samples, whose readings are `predicted`, respond to pumping about as the mode does?
+
+    Gains are multiples of the mode's drawdowns. So one can stand in for a sample's own, unseen by the misfit.
+    """
+    gain = _multiples(mode).get(errors.SERIES_GAIN)
+    if gain is None:
+        return []
+    is_tested = gain.groups.any(0)
+    at_mode = gain.shape(mode.evidence.predicted)[is_tested]
+    if np.linalg.norm(at_mode) < CLEAR * np.linalg.norm(mode.noise.sigma[is_tested]):
+        return []
+    share = gain.shape(predicted.mean(0))[is_tested] @ at_mode / (at_mode @ at_mode)
+    finding = f"Their drawdowns are {share:.0%} of the likeliest field's (it should be above {LEAST_RESPONSE:.0%})."
+    advice = "The sampler has put the readings down to wrong rates or sensors. Check those, or give `sigma` a number."
+    is_lost = share < LEAST_RESPONSE
+    return [Check("response", "the final samples, through the exact solver", grade(is_lost, is_lost), finding, advice)]
+
+
+def _multiples(mode: Mode) -> dict[str, errors.Multiples]:
+    return {term.name: term for term in mode.evidence.noise.terms if isinstance(term, errors.Multiples)}
 
 
 def check_errors(terms: list[errors.Multiples], mode: Mode, whitener: np.ndarray) -> Check:
@@ -43,7 +68,7 @@ def check_errors(terms: list[errors.Multiples], mode: Mode, whitener: np.ndarray
         patterns = mode.noise.patterns[term.name] @ whitener.T
         means = patterns @ whitener @ mode.innovation
         spreads = np.sqrt(np.clip(1 - np.sum(patterns**2, 1), 1e-12, 1))
-        size = mode.sizes[term.name]
+        size = term.spread(mode.sizes)
         for label, mean, spread in zip(term.labels, size * means, size * spreads, strict=True):
             if abs(mean) > max(SURE * spread, NOTABLE):
                 found.append((abs(mean) / spread, _in_words(term.name, label, mean, SURE * spread)))

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy.special import exp1
 
-from drkrnet_tf.diagnostics.pumping import pumping_checks
+from drkrnet_tf.diagnostics.pumping import pumping_checks, response_checks
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.inference.noise.series import SERIES_CLOCK, SKIN, TEST_GAIN
+from drkrnet_tf.inference.noise.series import SERIES_CLOCK, SERIES_GAIN, SKIN, TEST_GAIN
 from drkrnet_tf.priors.sizes import first_guesses
 from drkrnet_tf.problem.flow import FlowModel, PumpingTest, Well
 from drkrnet_tf.problem.observations import Observations
@@ -59,6 +59,24 @@ def test_each_term_has_the_covariance_of_its_formula():
     np.testing.assert_allclose(found[TEST_GAIN], 0.1**2 * same_test * np.outer(seen.value, seen.value))
     slopes = 0.1 * np.exp(-((seen.x - WELLS[seen.test]) ** 2) / (40 * seen.detail("time")))
     np.testing.assert_allclose(found[SERIES_CLOCK], 0.3**2 * same_series * np.outer(slopes, slopes), atol=5e-5)
+
+
+@pytest.mark.parametrize("gain", [TEST_GAIN, SERIES_GAIN])
+def test_no_estimate_of_a_gain_makes_it_likely_to_cancel_the_drawdown(gain):
+    problem = campaign()
+    noise = noise_of(problem, **{gain: 2.0})[2]
+    assert np.all(3 * np.abs(noise.patterns[gain]) <= problem.observations.value)
+
+
+@pytest.mark.parametrize(
+    ("share", "sigma", "verdicts"), [(0.9, 0.001, ["ok"]), (0.01, 0.001, ["unreliable"]), (0.01, 1.0, [])]
+)
+def test_samples_that_lose_a_clear_drawdown_are_unreliable(share, sigma, verdicts):
+    problem = campaign()
+    drawdowns = problem.observations.value
+    model, _, noise = noise_of(problem, **{"sigma of drawdown": sigma})
+    mode = SimpleNamespace(noise=noise, evidence=SimpleNamespace(noise=model, predicted=drawdowns))
+    assert [check.verdict for check in response_checks(mode, share * drawdowns[None])] == verdicts
 
 
 def test_a_given_sigma_leaves_only_the_skin_which_is_constant_while_the_rate_is():

@@ -19,6 +19,7 @@ from drkrnet_tf.problem.pumping import Series, actions, all_series
 TYPICAL_DRIFT = 0.02  # of a typical series' largest change
 TYPICAL_MEMORY = 3.0  # of the drift, in e-folds of time
 TYPICAL_GAIN = 0.05
+LARGEST_GAIN = 0.3  # with more, a gain of -100% is likely enough to excuse fields that give no drawdown at all
 TYPICAL_CLOCK = 0.2
 TYPICAL_SKIN = 0.4  # of the drawdown in the well, which is a skin factor of about 3
 TEST_GAIN, SERIES_GAIN = "gain of a test", "gain of a series"
@@ -57,12 +58,16 @@ class Drift:
 
 @dataclass(frozen=True, eq=False)
 class Multiples:
-    """Each group of readings is off by its own multiple of a shape. `groups` is (groups, readings), with `labels`."""
+    """Each group of readings is off by its own multiple of a shape. `groups` is (groups, readings), with `labels`.
+
+    The multiples' standard deviation is `size`, but no more than `largest`.
+    """
 
     size: Size
     labels: list[str]
     groups: np.ndarray
     shape: Shape
+    largest: float = np.inf
     free: int = 0
 
     @property
@@ -74,7 +79,10 @@ class Multiples:
         return (self.size,)
 
     def patterns(self, sizes: Sizes, predicted: np.ndarray) -> np.ndarray:
-        return sizes[self.name] * self.groups * self.shape(predicted)
+        return self.spread(sizes) * self.groups * self.shape(predicted)
+
+    def spread(self, sizes: Sizes) -> float:
+        return min(sizes[self.name], self.largest)
 
 
 def series_terms(flow: FlowModel, readings: Observations, data: np.ndarray) -> tuple[Term, ...]:
@@ -98,10 +106,10 @@ def series_terms(flow: FlowModel, readings: Observations, data: np.ndarray) -> t
 
     height = Size("drift", TYPICAL_DRIFT * typical_change(series, readings.kind, data))
     terms.append(Drift(series, (height, Size("memory of the drift", TYPICAL_MEMORY))))
-    terms.append(Multiples(Size(SERIES_GAIN, TYPICAL_GAIN), series_labels, by_series, change))
+    terms.append(Multiples(Size(SERIES_GAIN, TYPICAL_GAIN), series_labels, by_series, change, LARGEST_GAIN))
     terms.append(Multiples(Size(SERIES_CLOCK, TYPICAL_CLOCK), series_labels, by_series, slope))
     if tests:
-        terms.append(Multiples(Size(TEST_GAIN, TYPICAL_GAIN), test_labels, by_test, change))
+        terms.append(Multiples(Size(TEST_GAIN, TYPICAL_GAIN), test_labels, by_test, change, LARGEST_GAIN))
         terms.append(Multiples(Size(TEST_CLOCK, TYPICAL_CLOCK), test_labels, by_test, slope))
     return tuple(terms)
 
