@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy import optimize
 
-from drkrnet_tf.errors import InputError
+from drkrnet_tf.errors import InputError, NumericalError
 from drkrnet_tf.models.forward import ForwardModel, require_solved
 from drkrnet_tf.problem.observations import NO_TEST
 from drkrnet_tf.problem.problem import Problem
@@ -59,14 +59,21 @@ def validate(
     with claimed(folder, RECORD, overwrite), progress_bar("folds", progress) as advance:
         model = built_in_model(problem, problem.observations)
         results: list[Fold] = []
-        for name, held in groups.items():
-            advance(len(results) / len(groups), f"without {name}")
+        failures: dict[str, str] = {}
+        for done, (name, held) in enumerate(groups.items()):
+            advance(done / len(groups), f"without {name}")
             part = _without(problem, held, held & scored)
-            posterior = invert(part, prior, samples=samples, seed=seed)
-            uniform = _uniform_fit(problem, model, posterior, ~held)
+            try:
+                posterior = invert(part, prior, samples=samples, seed=seed)
+                uniform = _uniform_fit(problem, model, posterior, ~held)
+            except NumericalError as error:
+                failures[name] = str(error)
+                continue
             results.append(_fold(problem, name, held, held & scored, posterior, uniform))
+        if not results:
+            raise NumericalError(f"All {len(groups)} folds failed. {failures.popitem()[1]}")
         advance(1.0, "done")
-        validation = Validation(problem, hold_out, results)
+        validation = Validation(problem, hold_out, results, failures)
         if folder is not None:
             validation.write(Path(folder), {"samples": samples, "seed": int(seed)})
     return validation

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from drkrnet_tf.errors import listed
 from drkrnet_tf.io.tables import write_table
 from drkrnet_tf.problem.observations import NO_TEST
 from drkrnet_tf.problem.problem import Problem
@@ -35,11 +36,15 @@ class Fold:
 
 @dataclass(frozen=True, eq=False)
 class Validation:
-    """`scores` pools all the `folds`, and `conclusion` says what they mean. Errors are rms, in the readings' units."""
+    """`scores` pools all the `folds`, and `conclusion` says what they mean. Errors are rms, in the readings' units.
+
+    `failures` has the error message of each fold that gave no prediction, by its name.
+    """
 
     problem: Problem = field(repr=False)
     hold_out: str
     folds: list[Fold] = field(repr=False)
+    failures: dict[str, str] = field(default_factory=dict)
 
     @property
     def scores(self) -> dict[str, float]:
@@ -51,7 +56,12 @@ class Validation:
         ratio = scores["ratio"]
         wins = sum(self._scores([fold])["ratio"] < 1 for fold in self.folds)
         figures = f"the inversion's error is {ratio:.2f} times as large, and smaller in {wins} of {len(self.folds)}"
-        if ratio > 1 / AS_WELL:
+        if self.failures:
+            text = (
+                f"No conclusion, as there is no prediction for {listed(list(self.failures))}. "
+                f"The other folds may flatter the inversion. In them, {figures}."
+            )
+        elif ratio > 1 / AS_WELL:
             text = f"A uniform aquifer predicts better: {figures}. Do not rely on the pattern in the maps."
         elif ratio > AS_WELL or 2 * wins <= len(self.folds):
             text = f"A uniform aquifer does as well: {figures}. These readings do not confirm the pattern in the maps."
@@ -65,7 +75,8 @@ class Validation:
         rows = [[fold.name, *self._in_words([fold]), fold.verdict] for fold in self.folds]
         header = ["Held out", "Readings", "Error", "Uniform aquifer's", "Ratio", "90% coverage", "Verdict"]
         table = Table.of(header, [*rows, ["All", *self._in_words(self.folds), ""]])
-        return f"{table.as_text(len(rows) + 1)}\n{self.conclusion}"
+        failures = [f"Without {name}: {message}" for name, message in self.failures.items()]
+        return "\n".join([table.as_text(len(rows) + 1), *failures, self.conclusion])
 
     def write(self, folder: Path, settings: dict[str, Any]) -> None:
         """The record comes last, since it marks the folder as finished."""
@@ -88,7 +99,7 @@ class Validation:
             {"held_out": fold.name, **self._scores([fold]), "verdict": fold.verdict, "reasons": fold.reasons}
             for fold in self.folds
         ]
-        content = {"hold_out": self.hold_out, "conclusion": self.conclusion, **self.scores}
+        content = {"hold_out": self.hold_out, "conclusion": self.conclusion, **self.scores, "failures": self.failures}
         write_record(folder / RECORD, "validation", content | {"folds": each, "settings": settings})
 
     @staticmethod

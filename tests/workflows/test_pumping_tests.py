@@ -104,6 +104,32 @@ def test_validate_finds_that_a_uniform_aquifer_does_as_well_where_it_is_the_trut
     assert record["coverage90"] > 0.75
 
 
+def fail_without(tests, monkeypatch):
+    def invert(part, *arguments, **options):
+        if part.forecasts.test[0] in tests:
+            raise dk.NumericalError("It did not converge.")
+        return dk.invert(part, *arguments, **options)
+
+    monkeypatch.setattr("drkrnet_tf.workflows.validating.invert", invert)
+
+
+def test_a_fold_that_fails_loses_no_other_and_allows_no_conclusion(problem, tmp_path, monkeypatch):
+    fail_without({0}, monkeypatch)
+    validation = dk.validate(problem, samples=16, folder=tmp_path)
+    record = json.loads((tmp_path / "validation.json").read_text())
+    assert [fold["held_out"] for fold in record["folds"]] == ["B"]
+    assert record["readings"] == 28
+    assert record["failures"] == {"A": "It did not converge."}
+    assert "Without A: It did not converge.\nNo conclusion, as there is no prediction for A." in str(validation)
+
+
+def test_validate_fails_if_every_fold_does(problem, tmp_path, monkeypatch):
+    fail_without({0, 1}, monkeypatch)
+    with pytest.raises(dk.NumericalError, match=r"All 2 folds failed\. It did not converge"):
+        dk.validate(problem, folder=tmp_path)
+    assert not (tmp_path / "validation.json").exists()
+
+
 def test_the_uniform_aquifer_is_fitted_well_though_the_inversion_went_astray(problem):
     seen = problem.observations
     no_drawdown = {unknown.name: np.full(3, 14.0) for unknown in problem.unknowns}
