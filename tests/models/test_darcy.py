@@ -17,7 +17,8 @@ from drkrnet_tf.fields.karhunen_loeve import draw_fields
 from drkrnet_tf.io.problem import read_problem
 from drkrnet_tf.models.darcy.elimination import eliminate
 from drkrnet_tf.models.darcy.line_factor import substitute
-from drkrnet_tf.models.darcy.mesh import Conductances
+from drkrnet_tf.models.darcy.linear_solver import LinearSolver
+from drkrnet_tf.models.darcy.mesh import Conductances, apply_operator
 from drkrnet_tf.models.darcy.steady import Darcy, solve_heads
 from drkrnet_tf.models.forward import Forward
 from drkrnet_tf.problem.flow import SIDES, FlowModel, Padding, PumpingTest, Side, Well
@@ -268,6 +269,19 @@ def test_published_cases_are_solved_within_their_noise(shared, family):
         assert np.abs(error / problem.observations.sigma).max() < 1.5, folder.name
 
 
+def test_set_ups_share_a_solver_only_if_the_same_nodes_are_free():
+    grid = Grid(6, 4)
+    sensor = observe(0.5, 0.5)
+    plain = with_sides(grid, left=("head", 1.0))
+    wet = replace(with_sides(grid, right=("head", 3.0)), recharge=np.ones(grid.shape))
+    held = replace(plain, fixed_head=np.where(np.arange(6) == 5, 0.0, np.full(grid.shape, np.nan)))
+    turned = with_sides(Grid(4, 6), left=("head", 1.0))
+    models = [Darcy(flow, sensor) for flow in (plain, wet, held, turned)]
+    assert [model.aquifer.solver is models[0].aquifer.solver for model in models] == [True, True, False, False]
+    heads = [model.predict(np.zeros((1, *model.aquifer.mesh.flow.grid.shape))).item() for model in models]
+    assert heads == pytest.approx([1, 3 + (1 - 0.5**2) / 2, 1 - 0.5 / (11 / 12), 1], rel=1e-4)
+
+
 def test_direct_solves_give_the_same_in_any_number_of_parts(monkeypatch, box):
     """With room for two factors at once, the adjoint reuses the last and makes the others again."""
     fields = tf.constant([7 * np.sign(noise(*BOX.shape, seed=seed)) for seed in range(3)], tf.float32)
@@ -279,7 +293,9 @@ def test_direct_solves_give_the_same_in_any_number_of_parts(monkeypatch, box):
         return tape.gradient(total, fields).numpy()
 
     whole = gradient()
-    monkeypatch.setattr(box.aquifer.solver, "_at_once", 2)
+    cramped = LinearSolver(box.aquifer.mesh.free)
+    cramped._at_once = 2
+    monkeypatch.setattr(box.aquifer, "solver", cramped)
     assert np.abs(whole).max() > 0 and gradient() == pytest.approx(whole, abs=1e-5 * float(np.abs(whole).max()))
 
 
@@ -313,7 +329,7 @@ def test_elimination_inverts_the_operator_with_inactive_cells_fixed_heads_and_ri
     solve = tf.function(lambda rhs: substitute(eliminate(conductances, mesh.free), rhs), jit_compile=True)
     found = solve(tf.constant(units, tf.float32)).numpy().reshape(2, len(free), -1)
     precise = Conductances(*(tf.cast(part, tf.float64) for part in conductances))
-    matrices = mesh.apply(precise, tf.constant(units)).numpy().reshape(found.shape)[..., free]
+    matrices = apply_operator(precise, mesh.free, tf.constant(units)).numpy().reshape(found.shape)[..., free]
     np.testing.assert_allclose(found[..., free], np.linalg.inv(matrices), rtol=1e-5)
     assert not np.delete(found, free, 2).any()
 

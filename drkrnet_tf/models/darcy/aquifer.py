@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from drkrnet_tf.models.darcy.linear_solver import LinearSolver, Reference
+from drkrnet_tf.models.darcy.linear_solver import Reference, solver_for
 from drkrnet_tf.models.darcy.mesh import Conductances, Mesh, outflow, ringed
 from drkrnet_tf.models.darcy.points import Points
 from drkrnet_tf.models.darcy.stresses import changes_by_target
@@ -34,7 +34,7 @@ class Aquifer(tf.Module):
         super().__init__()
         self.mesh = Mesh(flow)
         self.cases = np.array(cases)
-        self.solver = LinearSolver(self.mesh)
+        self.solver = solver_for(self.mesh.free)
         self._others = self._no_dependency(others)
         self._ambient = (self.cases == NO_TEST).astype(np.float32)[:, None, None]
         running = [flow.wells if case == NO_TEST else flow.tests[case].wells for case in cases]

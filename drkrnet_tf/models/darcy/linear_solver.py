@@ -8,14 +8,16 @@ own factorisation: in float32 with the whole batch if there are many such fields
 """
 
 from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
 from drkrnet_tf.models.adjoints import with_adjoint
 from drkrnet_tf.models.darcy.elimination import eliminate
 from drkrnet_tf.models.darcy.line_factor import Factor, factorise, substitute
-from drkrnet_tf.models.darcy.mesh import Conductances, Mesh, ringed
+from drkrnet_tf.models.darcy.mesh import Conductances, apply_operator, ringed
 
 TOLERANCE = 1e-4  # bounds the relative error in the energy norm before the last step; the error in head is far smaller
 ROUGH_TOLERANCE = 1e-2
@@ -26,6 +28,7 @@ MAX_FACTOR_BYTES = 2**28  # of the factors that are made at once, and kept for t
 SINGLES_PER_BATCH = 0.25  # factorising this share of a batch in float64 costs as much as all of it in float32
 FEWEST_TOGETHER = 4  # fewer fields than this do not repay compiling
 MAX_FLOAT32_CONTRAST = 1e8  # past this, float32's noise in the heads hides the differences that gradients need
+MOST_SOLVERS = 16  # that are remembered
 
 
 class Kept(NamedTuple):
@@ -78,16 +81,19 @@ def _nothing_kept(like: Factor) -> Kept:
 
 
 class LinearSolver(tf.Module):
-    """Arrays are (batch, cases, NY, NX); conductances have one case. A solve that fails gives NaN."""
+    """Arrays are (batch, cases, NY, NX); conductances have one case. A solve that fails gives NaN.
 
-    def __init__(self, mesh: Mesh) -> None:
+    `free` is 1 for the inner nodes whose head is unknown, and 0 for the others.
+    """
+
+    def __init__(self, free: np.ndarray) -> None:
         super().__init__()
-        self._mesh = mesh
-        length = min(mesh.free.shape)
+        self._free = free
+        length = min(free.shape)
         self._max_contrast = max(2000, length**2 / 2)  # past this, iterating would cost more than factorising
-        self._at_once = max(1, MAX_FACTOR_BYTES // (8 * length * mesh.free.size))
+        self._at_once = max(1, MAX_FACTOR_BYTES // (8 * length * free.size))
         # These take a batch of any size, so that each is traced once for all its callers.
-        (ny, nx), lines = mesh.free.shape, max(mesh.free.shape)
+        (ny, nx), lines = free.shape, max(free.shape)
         parts = Conductances(*(tf.TensorSpec([None, 1, *size]) for size in ((ny, nx + 1), (ny + 1, nx), (ny, nx))))
         nodal, sizes = tf.TensorSpec([None, None, ny, nx]), ((lines, length), (lines + 1, 1))
         single, double = (
@@ -96,26 +102,27 @@ class LinearSolver(tf.Module):
         )
         kept = Kept(single, tf.TensorSpec([None], tf.int64), double)
         signature = [parts, nodal, nodal, tf.TensorSpec([None], tf.bool), kept]
-        self._mend = tf.function(self._solve_directly, input_signature=signature, autograph=False)
-        self._eliminate = tf.function(lambda given: eliminate(given, mesh.free), jit_compile=True, autograph=False)
+        apart = {"_noinline": True}  # or each caller would prepare its own copy, which most never run
+        self._mend = tf.function(self._solve_directly, signature, autograph=False, experimental_attributes=apart)
+        self._eliminate = tf.function(lambda given: eliminate(given, free), jit_compile=True, autograph=False)
         self._substitute = tf.function(substitute, jit_compile=True, autograph=False)
-        self._factorise = tf.function(lambda given: factorise(given, mesh.free), [parts], autograph=False)
+        self._factorise = tf.function(lambda given: factorise(given, free), [parts], autograph=False)
         self._iterate = tf.function(self._conjugate_gradients, jit_compile=True, autograph=False)
 
     def reference(self, conductances: Conductances) -> Reference:
         """For the conductances of one field."""
-        is_long = min(self._mesh.free.shape) > LONGEST_UNCOMPILED
+        is_long = min(self._free.shape) > LONGEST_UNCOMPILED
         factor = self._eliminate(conductances) if is_long else self._factorise(conductances)
         factor = Factor(*(tf.cast(part, tf.float32) for part in factor))
         return Reference(conductances, factor, tf.constant(TOLERANCE))
 
     def for_many(self, conductances: Conductances, reference: Reference) -> Callable[[tf.Tensor], tf.Tensor]:
         """A^-1 for many right-hand sides, without gradients. Unless lines are long, they share one factorisation."""
-        if min(self._mesh.free.shape) > LONGEST_FACTORISED:
+        if min(self._free.shape) > LONGEST_FACTORISED:
             return lambda rhs: self(conductances, rhs, reference)
         members = conductances.x.shape[0]  # which the compiled factorisation forgets
         factor = Factor(*(tf.ensure_shape(part, [None, members, None, None]) for part in self._factorise(conductances)))
-        return lambda rhs: tf.cast(substitute(factor, tf.cast(rhs * self._mesh.free, tf.float64)), tf.float32)
+        return lambda rhs: tf.cast(substitute(factor, tf.cast(rhs * self._free, tf.float64)), tf.float32)
 
     def __call__(self, conductances: Conductances, rhs: tf.Tensor, reference: Reference) -> tf.Tensor:
         @with_adjoint
@@ -139,10 +146,11 @@ class LinearSolver(tf.Module):
     def _solve(
         self, conductances: Conductances, rhs: tf.Tensor, reference: Reference, kept: Kept
     ) -> tuple[tf.Tensor, Kept]:
-        conductances, rhs = Conductances(*map(unwatched, conductances)), unwatched(rhs) * self._mesh.free
-        solution, unsolved = self._iterate(conductances, rhs, reference)
-        solution, kept = self._mend(conductances, rhs, solution, unsolved, kept)
-        return tf.ensure_shape(solution, rhs.shape), kept
+        conductances, rhs = Conductances(*map(unwatched, conductances)), unwatched(rhs) * self._free
+        iterated, unsolved = self._iterate(conductances, rhs, reference)
+        mend = partial(self._mend, conductances, rhs, iterated, unsolved, kept)
+        solution, now_kept = tf.cond(tf.reduce_any(unsolved), mend, lambda: (iterated, kept))
+        return tf.ensure_shape(solution, rhs.shape), now_kept
 
     def _solve_directly(
         self, conductances: Conductances, rhs: tf.Tensor, solution: tf.Tensor, unsolved: tf.Tensor, kept: Kept
@@ -159,7 +167,7 @@ class LinearSolver(tf.Module):
         def solve() -> tuple[tf.Tensor, tf.Tensor, Factor]:
             factor = tf.cond(tf.size(kept.inverses) > 0, lambda: kept, lambda: self._eliminate(conductances))
             found = self._substitute(factor, rhs)
-            is_sound = _is_within(tf.where(self._mesh.free > 0, _face_sums(conductances), 1.0), MAX_FLOAT32_CONTRAST)
+            is_sound = _is_within(tf.where(self._free > 0, _face_sums(conductances), 1.0), MAX_FLOAT32_CONTRAST)
             is_sound &= tf.reduce_all(tf.math.is_finite(found), [1, 2, 3], True)
             return tf.where(is_sound, found, solution), unsolved & ~is_sound[:, 0, 0, 0], factor
 
@@ -201,11 +209,11 @@ class LinearSolver(tf.Module):
         def iterate(
             u: tf.Tensor, r: tf.Tensor, p: tf.Tensor, rz: tf.Tensor, energy: tf.Tensor, live: tf.Tensor
         ) -> tuple:
-            z = substitute(factor, self._mesh.apply(mirrored, substitute(factor, r)))
+            z = substitute(factor, apply_operator(mirrored, self._free, substitute(factor, r)))
             new = _dot(r, z)
             live &= new != 0  # finished members are frozen, or they would divide 0 by 0
             p = z + tf.where(live, new / rz, 0.0) * p
-            product = self._mesh.apply(conductances, p)
+            product = apply_operator(conductances, self._free, p)
             length = tf.where(live, new / _dot(p, product), 0.0)
             energy += length * new
             settled = tf.abs(new) <= tolerance**2 * energy
@@ -219,3 +227,13 @@ class LinearSolver(tf.Module):
             maximum_iterations=MAX_ITERATIONS,
         )
         return solution * size, ~tf.reduce_all(near & ~live & tf.math.is_finite(rz), [1, 2, 3])
+
+
+def solver_for(free: np.ndarray) -> LinearSolver:
+    """Set-ups with the same free nodes share a solver. Compiling one is slow, and TensorFlow never frees its code."""
+    return _shared_solver(free.shape, free.astype(np.float32).tobytes())
+
+
+@lru_cache(MOST_SOLVERS)
+def _shared_solver(shape: tuple[int, ...], free: bytes) -> LinearSolver:
+    return LinearSolver(np.frombuffer(free, np.float32).reshape(shape))

@@ -43,6 +43,11 @@ def outflow(conductances: Conductances, heads: tf.Tensor) -> tf.Tensor:
     return east[..., 1:] - east[..., :-1] + north[..., 1:, :] - north[..., :-1, :]
 
 
+def apply_operator(conductances: Conductances, free: np.ndarray, unknown: tf.Tensor) -> tf.Tensor:
+    """The symmetric positive definite operator A on the free nodes."""
+    return free * (outflow(conductances, ringed(unknown)) + conductances.river * unknown)
+
+
 class Mesh:
     """The parts of the discrete problem that do not depend on the field.
 
@@ -150,7 +155,3 @@ class Mesh:
             from_below[-self.margin :] = inward
         between_nodes = (widths * (1 - from_below))[:-1] + (widths * from_below)[1:]
         return ((widths[:-1] + widths[1:]) / 2 / between_nodes).astype(np.float32)
-
-    def apply(self, conductances: Conductances, unknown: tf.Tensor) -> tf.Tensor:
-        """The symmetric positive definite operator A on the free nodes."""
-        return self.free * (outflow(conductances, ringed(unknown)) + conductances.river * unknown)

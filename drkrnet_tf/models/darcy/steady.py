@@ -7,6 +7,7 @@ import tensorflow as tf
 
 from drkrnet_tf.models.darcy.aquifer import Aquifer
 from drkrnet_tf.models.darcy.linear_solver import Reference
+from drkrnet_tf.models.darcy.mesh import apply_operator
 from drkrnet_tf.models.darcy.sensors import Sensors, cases_needed
 from drkrnet_tf.models.forward import ForwardModel, State, require_solved
 from drkrnet_tf.models.layout import Layout, Named
@@ -55,7 +56,7 @@ class Darcy(ForwardModel):
             properties = aquifer.properties(copies)
             readings = self.sensors(copies[LNK], properties, solutions) * own_reading
             operators, sources = aquifer.system(properties)
-            imbalance = sources - aquifer.mesh.apply(operators, solutions)
+            imbalance = sources - apply_operator(operators, aquifer.mesh.free, solutions)
         by_member = tf.reshape(tape.gradient(readings, solutions), [rhs.shape[0], -1, *rhs.shape[2:]])
         adjoints = tf.reshape(solve(by_member), solutions.shape)
         factors = [tf.ones_like(readings), adjoints]

@@ -7,6 +7,7 @@ import tensorflow as tf
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.examples import Examples
+from drkrnet_tf.models.darcy.mesh import apply_operator
 from drkrnet_tf.models.surrogate.surrogate import Surrogate
 from drkrnet_tf.problem.flow import FlowModel
 from drkrnet_tf.problem.unknowns import LNK
@@ -28,7 +29,7 @@ def preconditioned_loss(surrogate: Surrogate, fields: tf.Tensor, unknown: tf.Ten
     """
     aquifer, mesh = surrogate.aquifer, surrogate.aquifer.mesh
     conductances, rhs = aquifer.system(aquifer.properties({LNK: fields}))
-    residual = mesh.apply(conductances, unknown) - rhs
+    residual = apply_operator(conductances, mesh.free, unknown) - rhs
     error, size = surrogate.reference.inverse(residual), surrogate.reference.inverse(rhs)
     head = tf.reduce_mean(tf.reduce_sum(error**2, [1, 2, 3]) / tf.reduce_sum(size**2, [1, 2, 3]))
     energy = tf.reduce_mean(tf.reduce_sum(residual * error, [1, 2, 3]) / tf.reduce_sum(rhs * size, [1, 2, 3]))
