@@ -17,6 +17,19 @@ WIDTH = 256
 FIRST_LOG_VARIANCE = -3.0  # codes start nearly free of noise, so that the decoder learns to use them all
 
 
+class Convolution(layers.Conv2D):
+    """Pads an image that is smaller than the kernel. On those, oneDNN's gradient would slow training fivefold."""
+
+    def convolution_op(self, inputs: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
+        _, rows, columns, _ = inputs.shape
+        size = self.kernel_size[0]
+        if min(rows, columns) >= size or self.strides != (1, 1):
+            return super().convolution_op(inputs, kernel)
+        margins = [(0, 0), (0, max(0, size - rows)), (0, max(0, size - columns)), (0, 0)]
+        padded = tf.pad(inputs, margins)
+        return super().convolution_op(padded, kernel)[:, :rows, :columns]
+
+
 def encoder(shape: tuple[int, int], dimension: int, policy: str = "float32") -> keras.Model:
     """(ny, nx, 1) -> the latent mean and log-variance, side by side."""
     conv, dense, act = _kinds(policy)
@@ -47,7 +60,7 @@ def decoder(shape: tuple[int, int], dimension: int, policy: str = "float32", cha
 
 def _kinds(policy: str) -> tuple[Callable, Callable, Callable]:
     return (
-        partial(layers.Conv2D, padding="same", dtype=policy),
+        partial(Convolution, padding="same", dtype=policy),
         partial(layers.Dense, dtype=policy),
         lambda x: layers.Activation("silu", dtype=policy)(x),
     )
