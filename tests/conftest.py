@@ -8,6 +8,15 @@ from drkrnet_tf.startup import load_tensorflow
 load_tensorflow()
 
 
+def pytest_configure(config):
+    """Each worker has one core, on which further threads would only wait for one another."""
+    import tensorflow as tf
+
+    if hasattr(config, "workerinput"):
+        tf.config.threading.set_intra_op_parallelism_threads(1)
+        tf.config.threading.set_inter_op_parallelism_threads(1)
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of outside cases and public data, which is not part of the project."""

@@ -111,7 +111,7 @@ def forecast_table(problem: Problem, forecasts: Forecasts) -> Table:
     """The first MOST_ROWS."""
     points = problem.forecasts
     assert points is not None
-    times = points.detail("time")
+    heading, when = _when(problem, points)
     rows = []
     for index, name in enumerate(points.names[:MOST_ROWS]):
         before, after = (np.nanquantile(runs[:, index], INTERVAL) for runs in (forecasts.before, forecasts.after))
@@ -120,11 +120,18 @@ def forecast_table(problem: Problem, forecasts: Forecasts) -> Table:
         rows.append(
             [
                 name,
-                number(times[index], ".6g") if np.isfinite(times[index]) else "",
+                when[index],
                 number(np.median(forecasts.after[:, index]), spec),
                 *(f"{number(low, spec)} to {number(high, spec)}" for low, high in (after, before)),
                 ", ".join(f"{block} {share:.0%}" for share, block in shares if share >= LEAST_SHARE),
             ]
         )
-    time = labelled("Time", "time", problem.units)
-    return Table.of(["Forecast", time, "Median", "90% interval", "Beforehand", "Its uncertainty comes from"], rows)
+    return Table.of(["Forecast", heading, "Median", "90% interval", "Beforehand", "Its uncertainty comes from"], rows)
+
+
+def _when(problem: Problem, points: Observations) -> tuple[str, list[str]]:
+    """A heading and its column: the dates if every point has one, and otherwise the times."""
+    if np.isfinite(points.detail("date")).all():
+        return "Date", points.written_details()["date"].tolist()
+    times = [number(time, ".6g") if np.isfinite(time) else "" for time in points.detail("time")]
+    return labelled("Time", "time", problem.units), times

@@ -59,6 +59,7 @@ def test_the_manuals_files_exist_and_the_forecasts_near_the_truth(made):
     truth = pd.read_csv("true_forecasts.csv")
     wetland = found.name == "wetland"
     assert found.date.tolist() == truth.date.tolist()
+    assert all(f">{date}<" in Path("result/report.html").read_text(encoding="utf-8") for date in truth.date)
     assert (found.q50 - truth.value)[wetland].abs().mean() < 0.5 * (found.prior_q50 - truth.value)[wetland].abs().mean()
     assert (found.share_recharge[~wetland] > 0.5).all()  # next year's, which no reading can tell
     Path("two.toml").write_text(re.search(r"```toml\n(.*?)```", MANUAL, re.DOTALL)[1])
