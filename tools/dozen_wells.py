@@ -42,6 +42,13 @@ lengths = {LENGTH}
 """
 
 
+def write_problem(folder: Path, variance: float, wells: np.ndarray, heads: np.ndarray) -> None:
+    """`wells` are the numbers of the cells in which `heads` were read."""
+    (folder / "problem.toml").write_text(problem_text(variance), encoding="utf-8")
+    y, x = CELL_SIZE * (np.array(np.divmod(wells, SIDE)) + 0.5)
+    write_table(folder / "observations.csv", {"x": x, "y": y, "value": heads})
+
+
 def weighted_posterior(site: Site, draws: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Fields, (draws, cells), and their importance weights."""
     rng = np.random.default_rng([seed, 1])
@@ -60,9 +67,7 @@ def main(case: Path, variance: float, draws: int, seed: int) -> None:
     """CASE is the folder to write."""
     site = Site(seed, variance)
     case.mkdir(parents=True, exist_ok=True)
-    (case / "problem.toml").write_text(problem_text(variance), encoding="utf-8")
-    y, x = CELL_SIZE * (np.array(np.divmod(WELLS, SIDE)) + 0.5)
-    write_table(case / "observations.csv", {"x": x, "y": y, "value": site.readings})
+    write_problem(case, variance, WELLS, site.readings)
 
     fields, weights = weighted_posterior(site, draws, seed)
     mean = weights @ fields

@@ -8,13 +8,12 @@ import click
 import numpy as np
 
 import drkrnet_tf as dk
-from drkrnet_tf.io.tables import write_table
 from drkrnet_tf.priors.gaussian import GaussianPrior
 from drkrnet_tf.problem.paper import PAPER_PROBLEMS
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.workflows.paper import draw_problem
-from experiments.sparse_maps.aquifer import CELL_SIZE, SIDE, WELLS
-from tools.dozen_wells import problem_text
+from experiments.sparse_maps.aquifer import SIDE, WELLS
+from tools.dozen_wells import write_problem
 
 # The cells in which heads are read: the dozen wells, and every second cell in each direction.
 DENSE_WELLS = np.arange(SIDE**2).reshape(SIDE, SIDE)[1::2, 1::2].ravel()
@@ -23,11 +22,9 @@ SMALL_SITES = ((WELLS, 0.25), (WELLS, 1.0), (DENSE_WELLS, 1.0), (DENSE_WELLS, 3.
 
 def small_site(wells: np.ndarray, variance: float, seed: int) -> Problem:
     """The site of tools.dozen_wells, with noisy heads of a truth from its prior."""
-    y, x = CELL_SIZE * (np.array(np.divmod(wells, SIDE)) + 0.5)
     with TemporaryDirectory() as name:
         folder = Path(name)
-        (folder / "problem.toml").write_text(problem_text(variance), encoding="utf-8")
-        write_table(folder / "observations.csv", {"x": x, "y": y, "value": np.zeros(len(wells))})
+        write_problem(folder, variance, wells, np.zeros(len(wells)))
         problem = dk.read_problem(folder / "problem.toml")
     assert problem.prior is not None
     truth = GaussianPrior(problem.prior, problem.grid).sample(1, 1000 + seed)
