@@ -15,10 +15,12 @@ from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.fields.karhunen_loeve import draw_fields
 from drkrnet_tf.io.problem import read_problem
+from drkrnet_tf.models.darcy import linear_solver
 from drkrnet_tf.models.darcy.elimination import eliminate
 from drkrnet_tf.models.darcy.line_factor import substitute
 from drkrnet_tf.models.darcy.linear_solver import LinearSolver
 from drkrnet_tf.models.darcy.mesh import Conductances, apply_operator
+from drkrnet_tf.models.darcy.multigrid import guess_by_multigrid
 from drkrnet_tf.models.darcy.steady import Darcy, solve_heads
 from drkrnet_tf.models.forward import Forward
 from drkrnet_tf.problem.flow import SIDES, FlowModel, Padding, PumpingTest, Side, Well
@@ -332,6 +334,42 @@ def test_elimination_inverts_the_operator_with_inactive_cells_fixed_heads_and_ri
     matrices = apply_operator(precise, mesh.free, tf.constant(units)).numpy().reshape(found.shape)[..., free]
     np.testing.assert_allclose(found[..., free], np.linalg.inv(matrices), rtol=1e-5)
     assert not np.delete(found, free, 2).any()
+
+
+def site_that_guesses(monkeypatch, guess):
+    """The site's model, which starts its solves from `guess` as a large grid does."""
+    monkeypatch.setattr(linear_solver, "LONGEST_UNGUESSED", 0)
+    monkeypatch.setattr(linear_solver, "guess_by_multigrid", guess)
+    model, _ = site()
+    model.aquifer.solver = LinearSolver(model.aquifer.mesh.free)
+    return model
+
+
+def test_multigrid_leaves_one_step_to_do_for_each_member_and_case(monkeypatch, local):
+    plain, field = local[:2]
+    fields = np.array([field, field + 0.5 * noise(*field.shape, seed=3)])
+    expected = plain.predict(fields)
+    monkeypatch.setattr(linear_solver, "MAX_ITERATIONS", 1)
+    model = site_that_guesses(monkeypatch, guess_by_multigrid)
+    model.aquifer.solver._mend = lambda _, rhs, solution, unsolved, kept: (np.nan * solution, kept)
+    np.testing.assert_allclose(model.predict(fields), expected, rtol=1e-4)
+
+
+def test_a_wrong_first_guess_does_not_change_the_answer(monkeypatch, local):
+    _, field, readings, _ = local
+    model = site_that_guesses(monkeypatch, lambda free, conductances, rhs, tolerance: -3 * rhs)
+    np.testing.assert_allclose(near(model, 0 * field).run(flat(field[None]))[0] + model.datum, readings, rtol=2e-4)
+
+
+def test_multigrid_converges_on_a_grid_of_odd_sides_that_plain_steps_could_not_cross():
+    """Heads along a uniform strip with recharge lie on a parabola, which the cells' centres miss by a constant."""
+    grid = Grid(75, 5, y=(0.0, 5 / 75))
+    aquifer = Darcy(paper_flow(grid), observe(0.5, 0.01)).aquifer
+    conductances, rhs = aquifer.system(aquifer.properties({"lnk": tf.zeros((1, *grid.shape))}))
+    alone = Conductances(*(part[0, 0] for part in conductances))
+    heads = tf.function(lambda: guess_by_multigrid(aquifer.mesh.free, alone, rhs[0, 0], 1e-4), jit_compile=True)()
+    x = centres(grid)[0]
+    np.testing.assert_allclose(heads, 1.5 * x * (1 - x) + 3 * grid.dx**2 / 8, rtol=2e-4)
 
 
 def test_spe10_layers_agree_with_a_sparse_direct_solver(shared):

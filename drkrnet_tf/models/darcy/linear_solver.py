@@ -5,6 +5,8 @@ no iterations. B is the operator of the field mirrored in the reference, with co
 flow along a line, and otherwise errs only to second order in the contrast. r . P B P r is the complementary energy of
 a flow that balances the residual r, so it bounds the squared error. A field that is too unlike the reference gets its
 own factorisation: in float32 with the whole batch if there are many such fields, and otherwise in float64.
+
+P is dear on a large grid. There, multigrid makes a first guess, and one step is usually enough to bound its error.
 """
 
 from collections.abc import Callable
@@ -15,15 +17,18 @@ import numpy as np
 import tensorflow as tf
 
 from drkrnet_tf.models.adjoints import with_adjoint
+from drkrnet_tf.models.darcy.conjugate_gradients import conjugate_gradients
 from drkrnet_tf.models.darcy.elimination import eliminate
 from drkrnet_tf.models.darcy.line_factor import Factor, factorise, substitute
 from drkrnet_tf.models.darcy.mesh import Conductances, apply_operator, ringed
+from drkrnet_tf.models.darcy.multigrid import guess_by_multigrid
 
 TOLERANCE = 1e-4  # bounds the relative error in the energy norm before the last step; the error in head is far smaller
 ROUGH_TOLERANCE = 1e-2
 MAX_ITERATIONS = 60
 LONGEST_FACTORISED = 96  # nodes in a line; past this, a factorisation costs more than dozens of iterated solves
 LONGEST_UNCOMPILED = 160  # nodes in a line; past this, a few references repay compiling `eliminate`
+LONGEST_UNGUESSED = 192  # nodes in a line; past this, an inversion repays compiling multigrid
 MAX_FACTOR_BYTES = 2**28  # of the factors that are made at once, and kept for the adjoint
 SINGLES_PER_BATCH = 0.25  # factorising this share of a batch in float64 costs as much as all of it in float32
 FEWEST_TOGETHER = 4  # fewer fields than this do not repay compiling
@@ -37,10 +42,6 @@ class Kept(NamedTuple):
     of_batch: Factor
     members: tf.Tensor
     of_members: Factor
-
-
-def _dot(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-    return tf.reduce_sum(a * b, [-2, -1], keepdims=True)
 
 
 def _face_sums(parts: Conductances) -> tf.Tensor:
@@ -108,6 +109,8 @@ class LinearSolver(tf.Module):
         self._substitute = tf.function(substitute, jit_compile=True, autograph=False)
         self._factorise = tf.function(lambda given: factorise(given, free), [parts], autograph=False)
         self._iterate = tf.function(self._conjugate_gradients, jit_compile=True, autograph=False)
+        self._guess = tf.function(self._first_guesses, [parts, nodal, tf.TensorSpec([])], autograph=False)
+        self._multigrid = tf.function(partial(guess_by_multigrid, free), jit_compile=True, autograph=False)
 
     def reference(self, conductances: Conductances) -> Reference:
         """For the conductances of one field."""
@@ -147,10 +150,26 @@ class LinearSolver(tf.Module):
         self, conductances: Conductances, rhs: tf.Tensor, reference: Reference, kept: Kept
     ) -> tuple[tf.Tensor, Kept]:
         conductances, rhs = Conductances(*map(unwatched, conductances)), unwatched(rhs) * self._free
-        iterated, unsolved = self._iterate(conductances, rhs, reference)
+        guess = None
+        if min(self._free.shape) > LONGEST_UNGUESSED:
+            guess = tf.ensure_shape(self._guess(conductances, rhs, reference.tolerance), rhs.shape)
+        iterated, unsolved = self._iterate(conductances, rhs, reference, guess)
         mend = partial(self._mend, conductances, rhs, iterated, unsolved, kept)
         solution, now_kept = tf.cond(tf.reduce_any(unsolved), mend, lambda: (iterated, kept))
         return tf.ensure_shape(solution, rhs.shape), now_kept
+
+    def _first_guesses(self, conductances: Conductances, rhs: tf.Tensor, tolerance: tf.Tensor) -> tf.Tensor:
+        """One system at a time, so that it stays in the processor's cache, and any batch runs the same code."""
+        cases = tf.shape(rhs)[1]
+
+        def guess(number: tf.Tensor) -> tf.Tensor:
+            member, case = number // cases, number % cases
+            alone = Conductances(*(part[member, 0] for part in conductances))
+            return self._multigrid(alone, rhs[member, case], tolerance)
+
+        numbers = tf.range(tf.shape(rhs)[0] * cases)
+        guesses = tf.map_fn(guess, numbers, fn_output_signature=tf.float32, parallel_iterations=1)
+        return tf.reshape(guesses, tf.shape(rhs))
 
     def _solve_directly(
         self, conductances: Conductances, rhs: tf.Tensor, solution: tf.Tensor, unsolved: tf.Tensor, kept: Kept
@@ -196,37 +215,23 @@ class LinearSolver(tf.Module):
         return solution, Kept(kept.of_batch, *last)
 
     def _conjugate_gradients(
-        self, conductances: Conductances, rhs: tf.Tensor, reference: Reference
+        self, conductances: Conductances, rhs: tf.Tensor, reference: Reference, guess: tf.Tensor | None
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """The solutions, and which members of the batch still need a direct solve."""
-        old, factor, tolerance = reference
+        old, factor = reference.conductances, reference.factor
         ratio = tf.where(_face_sums(old) > 0, _face_sums(conductances) / _face_sums(old), 1.0)
         near = _is_within(ratio, self._max_contrast)
         near &= ~self._pays_together(~near)
         mirrored = Conductances(*(tf.where(c > 0, c0 * (c0 / c), 0.0) for c, c0 in zip(conductances, old, strict=True)))
-        size = tf.reduce_max(tf.abs(rhs), [2, 3], keepdims=True)
 
-        def iterate(
-            u: tf.Tensor, r: tf.Tensor, p: tf.Tensor, rz: tf.Tensor, energy: tf.Tensor, live: tf.Tensor
-        ) -> tuple:
-            z = substitute(factor, apply_operator(mirrored, self._free, substitute(factor, r)))
-            new = _dot(r, z)
-            live &= new != 0  # finished members are frozen, or they would divide 0 by 0
-            p = z + tf.where(live, new / rz, 0.0) * p
-            product = apply_operator(conductances, self._free, p)
-            length = tf.where(live, new / _dot(p, product), 0.0)
-            energy += length * new
-            settled = tf.abs(new) <= tolerance**2 * energy
-            return u + length * p, r - length * product, p, new, energy, live & ~settled
+        def precondition(residual: tf.Tensor) -> tf.Tensor:
+            return substitute(factor, apply_operator(mirrored, self._free, substitute(factor, residual)))
 
-        zero, none = tf.zeros_like(rhs), tf.zeros_like(size)
-        solution, _, _, rz, _, live = tf.while_loop(
-            lambda u, r, p, rz, energy, live: tf.reduce_any(live & tf.math.is_finite(rz)),
-            iterate,
-            (zero, tf.math.divide_no_nan(rhs, size), zero, none + 1, none, near & (none == 0)),
-            maximum_iterations=MAX_ITERATIONS,
+        operator = partial(apply_operator, conductances, self._free)
+        solution, settled = conjugate_gradients(
+            operator, precondition, rhs, reference.tolerance, MAX_ITERATIONS, wanted=near, guess=guess
         )
-        return solution * size, ~tf.reduce_all(near & ~live & tf.math.is_finite(rz), [1, 2, 3])
+        return solution, ~tf.reduce_all(settled, [1, 2, 3])
 
 
 def solver_for(free: np.ndarray) -> LinearSolver:

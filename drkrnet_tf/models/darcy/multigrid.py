@@ -1,0 +1,122 @@
+"""A multigrid cycle for one field: a rough A^-1 whose cost grows only with the number of nodes.
+
+Each coarser grid joins the nodes in blocks of 2 x 2, and takes its conductances from the field's own. Red-black
+Gauss-Seidel smooths the error on the way down and, in the opposite order, on the way up, so the cycle is symmetric.
+It is slow to converge where cells are long and thin, or where the contrast is high.
+
+A grid is held as four quarters, one for each corner of its blocks, so that every step runs over contiguous numbers.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from tensorflow.compiler.tf2xla.python import xla
+
+from drkrnet_tf.models.darcy.conjugate_gradients import conjugate_gradients
+from drkrnet_tf.models.darcy.mesh import Conductances, apply_operator
+
+Offset = tuple[int, int]  # along y and x
+Quarters = dict[Offset, tf.Tensor]
+
+MOST_CYCLES = 20  # a Gaussian field on square cells needs about eight
+EAST, NORTH = (0, 1), (1, 0)
+RED = ((0, 0), (1, 1))
+BLACK = ((0, 1), (1, 0))
+
+
+class Level(NamedTuple):
+    """Each node's conductances to the next along x and y, and the inverse of A's diagonal, or 0 if it is not free."""
+
+    east: Quarters
+    north: Quarters
+    inverse: Quarters
+
+
+def guess_by_multigrid(free: np.ndarray, conductances: Conductances, rhs: tf.Tensor, tolerance: tf.Tensor) -> tf.Tensor:
+    """A^-1 rhs, with no bound on its error. The arrays have no batch or cases. It is quick only under XLA."""
+    x, y, river = conductances
+    ringed = np.pad(free, 1)
+    between_x = x * (ringed[1:-1, 1:] * ringed[1:-1, :-1])
+    between_y = y * (ringed[1:, 1:-1] * ringed[:-1, 1:-1])
+    held_x = x - between_x
+    held_y = y - between_y
+    held = free * (held_x[:, 1:] + held_x[:, :-1] + held_y[1:] + held_y[:-1])
+    cycle = partial(_cycle, _levels(between_x[:, 1:], between_y[1:], held, free * river))
+    operator = partial(apply_operator, conductances, free)
+    return conjugate_gradients(operator, cycle, rhs, tolerance, MOST_CYCLES)[0]
+
+
+def _levels(east: tf.Tensor, north: tf.Tensor, held: tf.Tensor, river: tf.Tensor) -> list[Level]:
+    """From this grid down to one node. Two faces join side by side, across twice the distance."""
+    east, north, held, river = map(_stored, (east, north, held, river))
+    diagonal = east + _shifted(east, (0, -1)) + north + _shifted(north, (-1, 0)) + held + river
+    level = Level(_split(east), _split(north), _split(_stored(tf.math.reciprocal_no_nan(diagonal))))
+    if diagonal.shape == (1, 1):
+        return [level]
+    coarser = _levels(
+        (level.east[0, 1] + level.east[1, 1]) / 2,
+        (level.north[1, 0] + level.north[1, 1]) / 2,
+        sum(_split(held).values()) / 2,
+        sum(_split(river).values()),
+    )
+    return [level, *coarser]
+
+
+def _cycle(levels: list[Level], residual: tf.Tensor) -> tf.Tensor:
+    level, *coarser = levels
+    if not coarser:
+        return level.inverse[0, 0] * residual
+    loads = _split(residual)
+    heads = {corner: _stored(level.inverse[corner] * loads[corner]) for corner in RED}
+
+    def relax(corners: tuple[Offset, ...]) -> None:
+        for corner in corners:
+            heads[corner] = _stored(level.inverse[corner] * (loads[corner] + _inflow(level, heads, corner)))
+
+    relax(BLACK)
+    # The black nodes balance now. All that is left at a red one is what they have just begun to send it.
+    left = sum(_inflow(level, heads, corner) for corner in RED)
+    correction = _cycle(coarser, _stored(left))
+    for corner in RED:
+        heads[corner] = _stored(heads[corner] + correction)
+    relax(BLACK)
+    relax(RED)
+    return _stored(_merged(heads)[: residual.shape[0], : residual.shape[1]])
+
+
+def _inflow(level: Level, heads: Quarters, corner: Offset) -> tf.Tensor:
+    """What the four neighbours send to each node of one quarter, if its own head is 0."""
+    flows = []
+    for (up, right), conductances in ((EAST, level.east), (NORTH, level.north)):
+        other = (corner[0] + up) % 2, (corner[1] + right) % 2
+        to_next = (corner[0] + up) // 2, (corner[1] + right) // 2
+        to_last = (corner[0] - up) // 2, (corner[1] - right) // 2
+        flows.append(conductances[corner] * _shifted(heads[other], to_next))
+        flows.append(_shifted(conductances[other] * heads[other], to_last))
+    return tf.add_n(flows)
+
+
+def _shifted(values: tf.Tensor, offset: Offset) -> tf.Tensor:
+    """At each place, the value that lies `offset` from it, or 0 beyond the grid."""
+    if offset == (0, 0):
+        return values
+    padded = tf.pad(values, [(max(-step, 0), max(step, 0)) for step in offset])
+    return tf.slice(padded, [max(step, 0) for step in offset], values.shape)
+
+
+def _split(values: tf.Tensor) -> Quarters:
+    even = tf.pad(values, [(0, size % 2) for size in values.shape])
+    return {(row, column): _stored(even[row::2, column::2]) for row, column in RED + BLACK}
+
+
+def _merged(quarters: Quarters) -> tf.Tensor:
+    ny, nx = quarters[0, 0].shape
+    rows = [tf.stack([quarters[row, 0], quarters[row, 1]], 2) for row in (0, 1)]
+    return tf.reshape(tf.stack(rows, 1), [2 * ny, 2 * nx])
+
+
+def _stored(values: tf.Tensor) -> tf.Tensor:
+    """XLA must work these out once. Otherwise it would do so again for each neighbour, at three times the cost."""
+    return xla.optimization_barrier(values)[0]
