@@ -8,15 +8,16 @@ conductances (Grassmann, Taksar and Heyman), so nothing is ever subtracted, and 
 import numpy as np
 import tensorflow as tf
 
+from drkrnet_tf.models.darcy.fusion import stored
 from drkrnet_tf.models.darcy.line_factor import Factor, lines_first
 from drkrnet_tf.models.darcy.mesh import Conductances
 
-PIVOTS = 2  # that share one pass over the table
+PIVOTS = 4  # that share one pass over the table
 LANES = 8  # numbers in one of the processor's vectors
 
 
 def eliminate(conductances: Conductances, free: np.ndarray) -> Factor:
-    """Factorise each field's operator. It is quick only under XLA."""
+    """Factorise each field's operator. It runs only under XLA."""
     x, y, river = (tf.transpose(part, lines_first(*free.shape))[:, :, 0] for part in conductances)
     if free.shape[1] > free.shape[0]:
         x, y, free = y, x, free.T
@@ -77,7 +78,7 @@ def _swept(table: tf.Tensor) -> tf.Tensor:
                 row += tf.gather(earlier, node, axis=1)[:, None] * earlier
             pivot = row @ tf.cast(nodes > node, tf.float32)[:, None]
             vectors = [tf.where(nodes == node, 0.0, earlier) for earlier in vectors]
-            vectors.append(tf.where(nodes == node, 1.0, row) * tf.math.rsqrt(pivot))
+            vectors.append(stored(tf.where(nodes == node, 1.0, row) * tf.math.rsqrt(pivot)))
         return first + PIVOTS, table, vectors, tf.cast(nodes // PIVOTS != first // PIVOTS, tf.float32)
 
     start = (0, table, [tf.zeros_like(table[:, 0])] * PIVOTS, tf.ones(columns))

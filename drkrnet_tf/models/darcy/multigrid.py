@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
-from tensorflow.compiler.tf2xla.python import xla
 
 from drkrnet_tf.models.darcy.conjugate_gradients import conjugate_gradients
+from drkrnet_tf.models.darcy.fusion import stored
 from drkrnet_tf.models.darcy.mesh import Conductances, apply_operator
 
 Offset = tuple[int, int]  # along y and x
@@ -35,7 +35,7 @@ class Level(NamedTuple):
 
 
 def guess_by_multigrid(free: np.ndarray, conductances: Conductances, rhs: tf.Tensor, tolerance: tf.Tensor) -> tf.Tensor:
-    """A^-1 rhs, with no bound on its error. The arrays have no batch or cases. It is quick only under XLA."""
+    """A^-1 rhs, with no bound on its error. The arrays have no batch or cases. It runs only under XLA."""
     x, y, river = conductances
     ringed = np.pad(free, 1)
     between_x = x * (ringed[1:-1, 1:] * ringed[1:-1, :-1])
@@ -50,9 +50,9 @@ def guess_by_multigrid(free: np.ndarray, conductances: Conductances, rhs: tf.Ten
 
 def _levels(east: tf.Tensor, north: tf.Tensor, held: tf.Tensor, river: tf.Tensor) -> list[Level]:
     """From this grid down to one node. Two faces join side by side, across twice the distance."""
-    east, north, held, river = map(_stored, (east, north, held, river))
+    east, north, held, river = map(stored, (east, north, held, river))
     diagonal = east + _shifted(east, (0, -1)) + north + _shifted(north, (-1, 0)) + held + river
-    level = Level(_split(east), _split(north), _split(_stored(tf.math.reciprocal_no_nan(diagonal))))
+    level = Level(_split(east), _split(north), _split(stored(tf.math.reciprocal_no_nan(diagonal))))
     if diagonal.shape == (1, 1):
         return [level]
     coarser = _levels(
@@ -69,21 +69,21 @@ def _cycle(levels: list[Level], residual: tf.Tensor) -> tf.Tensor:
     if not coarser:
         return level.inverse[0, 0] * residual
     loads = _split(residual)
-    heads = {corner: _stored(level.inverse[corner] * loads[corner]) for corner in RED}
+    heads = {corner: stored(level.inverse[corner] * loads[corner]) for corner in RED}
 
     def relax(corners: tuple[Offset, ...]) -> None:
         for corner in corners:
-            heads[corner] = _stored(level.inverse[corner] * (loads[corner] + _inflow(level, heads, corner)))
+            heads[corner] = stored(level.inverse[corner] * (loads[corner] + _inflow(level, heads, corner)))
 
     relax(BLACK)
     # The black nodes balance now. All that is left at a red one is what they have just begun to send it.
     left = sum(_inflow(level, heads, corner) for corner in RED)
-    correction = _cycle(coarser, _stored(left))
+    correction = _cycle(coarser, stored(left))
     for corner in RED:
-        heads[corner] = _stored(heads[corner] + correction)
+        heads[corner] = stored(heads[corner] + correction)
     relax(BLACK)
     relax(RED)
-    return _stored(_merged(heads)[: residual.shape[0], : residual.shape[1]])
+    return stored(_merged(heads)[: residual.shape[0], : residual.shape[1]])
 
 
 def _inflow(level: Level, heads: Quarters, corner: Offset) -> tf.Tensor:
@@ -108,15 +108,10 @@ def _shifted(values: tf.Tensor, offset: Offset) -> tf.Tensor:
 
 def _split(values: tf.Tensor) -> Quarters:
     even = tf.pad(values, [(0, size % 2) for size in values.shape])
-    return {(row, column): _stored(even[row::2, column::2]) for row, column in RED + BLACK}
+    return {(row, column): stored(even[row::2, column::2]) for row, column in RED + BLACK}
 
 
 def _merged(quarters: Quarters) -> tf.Tensor:
     ny, nx = quarters[0, 0].shape
     rows = [tf.stack([quarters[row, 0], quarters[row, 1]], 2) for row in (0, 1)]
     return tf.reshape(tf.stack(rows, 1), [2 * ny, 2 * nx])
-
-
-def _stored(values: tf.Tensor) -> tf.Tensor:
-    """XLA must work these out once. Otherwise it would do so again for each neighbour, at three times the cost."""
-    return xla.optimization_barrier(values)[0]
