@@ -8,15 +8,14 @@ import click
 import numpy as np
 
 import drkrnet_tf as dk
-from drkrnet_tf.fields import scores
-from drkrnet_tf.models.darcy.steady import Darcy
-from drkrnet_tf.problem.paper import CHANNELS
+from drkrnet_tf.examples.paper import CHANNELS, draw_problem
+from drkrnet_tf.fields import statistics as scores
+from drkrnet_tf.groundwater.steady import Darcy
+from drkrnet_tf.inversion.files import versions
 from drkrnet_tf.report.comparison import facies_figure
-from drkrnet_tf.report.saving import save_figure
+from drkrnet_tf.report.style import save_figure
 from drkrnet_tf.storage.folders import whole_folder
 from drkrnet_tf.storage.records import write_record
-from drkrnet_tf.workflows.paper import draw_problem
-from drkrnet_tf.workflows.result_files import versions
 from experiments.smoother import es_mda
 
 MEMBERS, STEPS = 1000, 4

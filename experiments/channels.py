@@ -19,12 +19,12 @@ def main(out: Path | None, seed: int, retrain: bool, minutes: float | None, over
     """Draw a channel field, observe 64 heads, and invert them by both methods."""
     if minutes and not retrain:
         raise click.UsageError("--minutes is for training. Add --retrain.")
-    from drkrnet_tf.workflows.jobs import claimed
+    from drkrnet_tf.training.jobs import claimed
 
     out = out or default_folder("channels", overwrite)
     with claimed(out, "results.json", overwrite):
         load_tensorflow()
-        from drkrnet_tf.workflows.paper import train_channel_prior
+        from drkrnet_tf.examples.paper import train_channel_prior
         from experiments import channel_comparison, smoother
 
         smoother.smoother_package()  # find out now if it is missing

@@ -9,19 +9,18 @@ from typing import Any
 import click
 
 import drkrnet_tf as dk
-from drkrnet_tf.fields import scores
-from drkrnet_tf.models.darcy.steady import solve_heads
+from drkrnet_tf.examples.paper import PAPER_PROBLEMS, draw_problem, train_networks
+from drkrnet_tf.fields import statistics as scores
+from drkrnet_tf.groundwater.steady import solve_heads
+from drkrnet_tf.inversion.files import versions
+from drkrnet_tf.learning.priors import locate
 from drkrnet_tf.priors.learned import PrintedPrior
-from drkrnet_tf.problem.paper import PAPER_PROBLEMS
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.report.comparison import method_figures, samples_figure, surrogate_figure
-from drkrnet_tf.report.saving import save_figure
+from drkrnet_tf.report.style import save_figure
 from drkrnet_tf.storage.folders import whole_folder
 from drkrnet_tf.storage.records import write_record
 from drkrnet_tf.training.monitor import Monitor
-from drkrnet_tf.workflows.paper import draw_problem, train_networks
-from drkrnet_tf.workflows.priors import locate
-from drkrnet_tf.workflows.result_files import versions
 from experiments.methods import METHODS, Outcome, scored
 from experiments.workers import CORES, worker_pool
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 import drkrnet_tf as dk
-from drkrnet_tf.fields import scores
-from drkrnet_tf.inference.recipes import RECIPES, Recipe
+from drkrnet_tf.fields import statistics as scores
+from drkrnet_tf.inversion.invert import follow_recipe
+from drkrnet_tf.inversion.set_up import stages_for
+from drkrnet_tf.posterior.recipes import RECIPES, Recipe
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.training.monitor import Monitor
-from drkrnet_tf.workflows.inverting import follow_recipe
-from drkrnet_tf.workflows.set_up import stages_for
 
 Outcome = tuple[np.ndarray, dict[str, Any]]
 

@@ -27,7 +27,7 @@ def es_mda(
     """
     seen, fields = problem.observations, examples
     if predict is None:
-        from drkrnet_tf.models.darcy.steady import Darcy
+        from drkrnet_tf.groundwater.steady import Darcy
 
         predict = Darcy(problem.require_flow(), seen).predict
     values, sigma = (np.log(seen.value), seen.sigma / seen.value) if log_heads else (seen.value, seen.sigma)

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
+from drkrnet_tf.examples.paper import paper_flow
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.models.darcy.steady import Darcy
+from drkrnet_tf.groundwater.steady import Darcy
 from drkrnet_tf.problem.observations import Observations
-from drkrnet_tf.problem.paper import paper_flow
 from tools.benchmark.scipy_flow import Flow
 from tools.benchmark.solver import PEERS, heads_and_gradient
 

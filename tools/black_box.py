@@ -6,9 +6,9 @@ from functools import cache
 import numpy as np
 import tensorflow as tf
 
-from drkrnet_tf.models.darcy.steady import Darcy
-from drkrnet_tf.models.forward import Forward
-from drkrnet_tf.problem.paper import GRID, PAPER_PROBLEMS, paper_flow
+from drkrnet_tf.examples.paper import GRID, PAPER_PROBLEMS, paper_flow
+from drkrnet_tf.forward.model import Forward
+from drkrnet_tf.groundwater.steady import Darcy
 
 
 @cache

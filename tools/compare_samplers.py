@@ -7,10 +7,10 @@ import click
 import numpy as np
 
 import drkrnet_tf as dk
-from drkrnet_tf.fields import scores
+from drkrnet_tf.fields import statistics as scores
 
 if TYPE_CHECKING:
-    from drkrnet_tf.inference.draws import LatentPool
+    from drkrnet_tf.posterior.draws import LatentPool
 
 
 def latent_moments(pool: "LatentPool") -> tuple[np.ndarray, np.ndarray]:

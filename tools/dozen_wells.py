@@ -9,7 +9,7 @@ import click
 import numpy as np
 from scipy.special import softmax
 
-from drkrnet_tf.io.tables import write_table
+from drkrnet_tf.formats.tables import write_table
 from experiments.sparse_maps.aquifer import CELL_SIZE, LEFT_HEAD, RECHARGE, RIGHT_HEAD, SIDE, THICKNESS, WELLS
 from experiments.sparse_maps.newton import newton_map
 from experiments.sparse_maps.site import LENGTH, PRIOR_MEAN, SEEN, SIGMA, Site

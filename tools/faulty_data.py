@@ -6,9 +6,8 @@ import click
 import numpy as np
 
 import drkrnet_tf as dk
+from drkrnet_tf.examples.paper import PAPER_PROBLEMS, draw_problem
 from drkrnet_tf.problem.observations import Observations
-from drkrnet_tf.problem.paper import PAPER_PROBLEMS
-from drkrnet_tf.workflows.paper import draw_problem
 
 
 def faulty_copies(seen: Observations, sensor: int) -> dict[str, Observations]:

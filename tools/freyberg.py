@@ -7,7 +7,7 @@ import click
 import numpy as np
 
 import drkrnet_tf as dk
-from drkrnet_tf.fields import scores
+from drkrnet_tf.fields import statistics as scores
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.simulators.mf6.model import read_model
@@ -26,7 +26,7 @@ SIGMA, SENSORS = 0.1, 13
 def main(model: Path, out: Path, truths: int, budget: int, deviation: float, seed: int) -> None:
     """MODEL is the folder of USGS's MODFLOW 6 version, as FloPy's examples have it."""
     invert, found, rng = dk.invert, read_model(model, None), np.random.default_rng(seed)
-    from drkrnet_tf.workflows.priors import prior_for
+    from drkrnet_tf.learning.priors import prior_for
 
     active, simulator, runs = (
         found.cells.active[0, ::-1],

@@ -8,10 +8,9 @@ import click
 import numpy as np
 
 import drkrnet_tf as dk
+from drkrnet_tf.examples.paper import PAPER_PROBLEMS, draw_problem
 from drkrnet_tf.priors.gaussian import GaussianPrior
-from drkrnet_tf.problem.paper import PAPER_PROBLEMS
 from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.workflows.paper import draw_problem
 from experiments.sparse_maps.aquifer import SIDE, WELLS
 from tools.dozen_wells import write_problem
 

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 import drkrnet_tf as dk
-from drkrnet_tf.fields import scores
+from drkrnet_tf.fields import statistics as scores
+from drkrnet_tf.inversion.simulating import completed
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.simulators.runner import running
-from drkrnet_tf.workflows.simulating import completed
 from experiments.smoother import smoother_package
 
 SMOOTHERS = {"plain": "ESMDA", "localised": "AdaptiveESMDA"}
@@ -43,7 +43,7 @@ def stored_case(folder: Path, simulator: dk.Modflow6) -> Case:
 
 def drawn_case(folder: Path, number: int, simulator: dk.Modflow6, runs: dk.Runs) -> Case:
     """The folder's problem, with the readings of a draw from its prior."""
-    from drkrnet_tf.workflows.priors import joint_prior
+    from drkrnet_tf.learning.priors import joint_prior
 
     problem = completed(dk.read_problem(folder / "problem.toml"), simulator)
     prior, seen = joint_prior(problem, None), problem.observations
@@ -64,7 +64,7 @@ def by_drkrnet(problem: Problem, simulator: dk.Modflow6, runs: dk.Runs) -> Answe
 
 def by_smoother(problem: Problem, simulator: dk.Modflow6, runs: dk.Runs, kind: str, steps: int) -> Answer:
     """Each step runs all the members, and so does the forecast. A member whose run fails is dropped."""
-    from drkrnet_tf.workflows.priors import joint_prior
+    from drkrnet_tf.learning.priors import joint_prior
 
     prior, seen = joint_prior(problem, None), problem.observations
     smoother = getattr(smoother_package(), SMOOTHERS[kind])(seen.sigma**2, seen.value, alpha=steps, seed=0)

@@ -6,7 +6,7 @@ import click
 import pandas as pd
 from matplotlib.figure import Figure
 
-from drkrnet_tf.report.saving import save_figure
+from drkrnet_tf.report.style import save_figure
 
 METHODS = {"drkrnet": "DR-KRnet", "plain": "ES-MDA", "localised": "ES-MDA, localised"}
 SCORES = {"head_crps": "CRPS of heads (m)", "flow_crps": "CRPS of flows (m³/d)"}

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 import drkrnet_tf as dk
-from drkrnet_tf.fields import scores
+from drkrnet_tf.fields import statistics as scores
 
 if TYPE_CHECKING:
-    from drkrnet_tf.workflows.posterior import Posterior
+    from drkrnet_tf.inversion.result import Posterior
 
 FREYBERG_FORECASTS = ("headwater_20171130", "tailwater_20161130", "trgw_0_9_1_20161130")
 FREYBERG_START = pd.Timestamp("2015-12-30")  # so that the second period ends with January 2016

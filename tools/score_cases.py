@@ -10,7 +10,7 @@ import click
 import numpy as np
 
 import drkrnet_tf as dk
-from drkrnet_tf.fields import scores
+from drkrnet_tf.fields import statistics as scores
 from drkrnet_tf.fields.facies import Facies
 from experiments.smoother import es_mda
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import click
 
+from drkrnet_tf.choices import CHOICES
 from drkrnet_tf.startup import load_tensorflow
-from drkrnet_tf.workflows.choices import CHOICES
 
 FILES = ("prior.json", "prior.npz", "surrogate/surrogate.json", "surrogate/surrogate.npz")
 
@@ -17,9 +17,8 @@ FILES = ("prior.json", "prior.npz", "surrogate/surrogate.json", "surrogate/surro
 def main(names: tuple[str, ...], work: Path) -> None:
     """Train each prior and surrogate with seed 0, and copy their weights and records into the package."""
     load_tensorflow()
-    from drkrnet_tf.problem.paper import PAPER_PROBLEMS
-    from drkrnet_tf.workflows.paper import train_channel_prior, train_networks
-    from drkrnet_tf.workflows.priors import SHIPPED
+    from drkrnet_tf.examples.paper import PAPER_PROBLEMS, train_channel_prior, train_networks
+    from drkrnet_tf.learning.priors import SHIPPED
 
     for name in names:
         if name in PAPER_PROBLEMS:

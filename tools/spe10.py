@@ -7,10 +7,10 @@ import click
 import numpy as np
 
 import drkrnet_tf as dk
-from drkrnet_tf.fields import scores
+from drkrnet_tf.examples.paper import CHANNELS
+from drkrnet_tf.fields import statistics as scores
 from drkrnet_tf.fields.examples import split_examples
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.problem.paper import CHANNELS
 from drkrnet_tf.startup import load_tensorflow
 
 WINDOW, TRUTHS, STEPS, MEMBERS, SYMMETRY = 60, 8, 1200, 1000, ("flip-x", "flip-y")
@@ -25,7 +25,7 @@ WINDOW, TRUTHS, STEPS, MEMBERS, SYMMETRY = 60, 8, 1200, 1000, ("flip-x", "flip-y
 def main(kx: Path, out: Path, samples: int, steps: int | None, smoother: bool) -> None:
     """KX holds the permeability in mD, as (layer, y, x). Layers 35 to 72 are examples, and 78 to 84 truths."""
     load_tensorflow()
-    from drkrnet_tf.workflows.paper import observe
+    from drkrnet_tf.examples.paper import observe
     from experiments.smoother import es_mda
 
     layers = np.log(np.load(kx)["kx"]).astype(np.float32)

@@ -7,12 +7,12 @@ import click
 import numpy as np
 
 import drkrnet_tf as dk
-from drkrnet_tf.fields import scores
+from drkrnet_tf.examples.paper import GRID, PAPER_PROBLEMS, paper_flow
+from drkrnet_tf.fields import statistics as scores
 from drkrnet_tf.fields.covariance import GaussianField
-from drkrnet_tf.models.darcy.steady import Darcy
+from drkrnet_tf.groundwater.steady import Darcy
 from drkrnet_tf.priors.gaussian import GaussianPrior
 from drkrnet_tf.problem.observations import Observations
-from drkrnet_tf.problem.paper import GRID, PAPER_PROBLEMS, paper_flow
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import Unknown
 

@@ -1,4 +1,4 @@
-"""Commands that invert."""
+"""Commands that invert, and that test an inversion."""
 
 import atexit
 import gc
@@ -17,8 +17,8 @@ from drkrnet_tf.errors import InputError
 from drkrnet_tf.startup import lean_imports, load_tensorflow, usable_cores
 
 if TYPE_CHECKING:
+    from drkrnet_tf.inversion.helper import Helper
     from drkrnet_tf.problem.problem import Problem
-    from drkrnet_tf.workflows.helper import Helper
 
 MANY_TRUTHS = 1000
 
@@ -63,8 +63,10 @@ def invert(problem_file: Path, out: Path, overwrite: bool, **options: Any) -> No
     click.get_current_context().with_resource(keeping_machine_code())
     with lean_imports():
         load_tensorflow()
+        from drkrnet_tf.inversion import invert as inverting
+        from drkrnet_tf.inversion import model_results, saving
         from drkrnet_tf.report.estimates import estimates_as_text
-        from drkrnet_tf.workflows import inverting, jobs, model_results, saving
+        from drkrnet_tf.training import jobs
 
     simulator = _simulator(options, needed_by=("budget", "workers", "scheduler", "timeout"))
     runs = take_runs(options, out / "runs")
@@ -109,8 +111,8 @@ def calibrate(problem_file: Path, out: Path, truths: int, fields: Path | None, *
     """
     import numpy as np
 
-    from drkrnet_tf.io.examples import read_examples
-    from drkrnet_tf.workflows.simulating import completed
+    from drkrnet_tf.formats.examples import read_examples
+    from drkrnet_tf.inversion.simulating import completed
 
     options["simulator"] = _simulator(options, needed_by=("budget",))
     problem = common.open_problem(problem_file, need_values=False)
@@ -119,7 +121,7 @@ def calibrate(problem_file: Path, out: Path, truths: int, fields: Path | None, *
         truths = MANY_TRUTHS
     chosen = np.array(read_examples([fields], scale="lnk", shape=problem.grid.shape)[:truths]) if fields else truths
     load_tensorflow()
-    from drkrnet_tf.workflows import calibrating
+    from drkrnet_tf.verification import calibrate as calibrating
 
     options["runs"] = take_runs(options, out / "runs")
     click.echo(calibrating.calibrate(problem, truths=chosen, folder=out, progress=True, **options))
@@ -151,7 +153,7 @@ def amortise(problem_file: Path, out: Path, **options: Any) -> None:
     runs = take_runs(options, options.pop("runs_folder") or out / "runs")
     problem = common.open_problem(problem_file, need_values=False)
     load_tensorflow()
-    from drkrnet_tf.workflows import amortising
+    from drkrnet_tf.amortisation import amortise as amortising
 
     click.echo(amortising.amortise(problem, simulator=simulator, runs=runs, folder=out, progress=True, **options))
     click.echo(f"Wrote the network to {out}. Use it with `drkrnet invert {problem_file} --amortised {out} --out DIR`.")
@@ -159,8 +161,8 @@ def amortise(problem_file: Path, out: Path, **options: Any) -> None:
 
 def _report_helper(problem: "Problem") -> "Helper":
     """A process that gets ready to draw while this one loads TensorFlow, if that leaves a core idle."""
+    from drkrnet_tf.inversion.helper import Helper, helper_process
     from drkrnet_tf.report.tasks import warm_up
-    from drkrnet_tf.workflows.helper import Helper, helper_process
 
     if usable_cores() == 1 or "tensorflow" in sys.modules:
         return Helper()
@@ -178,3 +180,25 @@ def _simulator(options: dict[str, Any], needed_by: tuple[str, ...]) -> Any:
                 "--simulator, --command, --modflow6 or --umbridge, or leave it out."
             )
     return simulator
+
+
+@click.command(cls=common.Command)
+@common.problem_argument
+@common.prior_option
+@common.choice("hold_out", "Leave out each pumping test, or each well's readings.", "test")
+@common.out_folder("Where to write validation.json, held_out.csv and validation.png.")
+@click.option("--folds", type=click.IntRange(2), help="How many inversions. By default one a test, or five for wells.")
+@click.option("--samples", type=click.IntRange(2), default=256, help="For each inversion.")
+@common.seed_option
+@common.overwrite_option
+def validate(problem_file: Path, out: Path, **options: Any) -> None:
+    """Predict each test or well from the others, beside a uniform aquifer.
+
+    If the uniform one does as well, the readings do not confirm the pattern in the maps.
+    """
+    problem = common.open_problem(problem_file)
+    load_tensorflow()
+    from drkrnet_tf.verification import validate as validating
+
+    click.echo(validating.validate(problem, folder=out, progress=True, **options))
+    click.echo(f"Each reading's prediction is in {out / 'held_out.csv'}, and drawn in {out / 'validation.png'}.")

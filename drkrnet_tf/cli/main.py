@@ -2,7 +2,7 @@
 
 import click
 
-from drkrnet_tf.cli import decisions, inference, problems, results, training, validation
+from drkrnet_tf.cli import inference, problems, results, training
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 100})
@@ -26,10 +26,10 @@ for command in (
     inference.invert,
     inference.amortise,
     inference.calibrate,
-    validation.validate,
+    inference.validate,
     results.predict,
-    decisions.design,
-    decisions.track,
+    results.design,
+    results.track,
     results.export,
     results.write_models,
 ):

@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from drkrnet_tf.choices import CHOICES
 from drkrnet_tf.cli.common import (
     FILE,
     NEW_FILE,
@@ -23,7 +24,6 @@ from drkrnet_tf.cli.common import (
 from drkrnet_tf.cli.simulators import passing_runs, simulator_options, take_simulator
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.startup import load_tensorflow
-from drkrnet_tf.workflows.choices import CHOICES
 
 
 @click.command(cls=Command)
@@ -38,7 +38,7 @@ def example(name: str, folder: Path, seed: int) -> None:
     with two layers and a river, and needs mf6.
     """
     load_tensorflow()
-    from drkrnet_tf.workflows.examples import write_example
+    from drkrnet_tf.examples import write_example
 
     write_example(name, folder, seed)
     extra = {"site": [], "pumping": [], "modflow": ["--modflow6", str(folder / "model"), "--runs", "300"]}.get(
@@ -60,10 +60,10 @@ def check(problem_file: Path, out: Path | None, prior: str | None, no_draws: boo
     A simulator is tried only once, on the centre of the prior, which gives the misfit before calibration.
     """
     from drkrnet_tf.cli import trial
+    from drkrnet_tf.inversion.simulating import completed
     from drkrnet_tf.report.model_maps import model_figure
-    from drkrnet_tf.report.saving import save_figure
     from drkrnet_tf.report.setup import setup_figure
-    from drkrnet_tf.workflows.simulating import completed
+    from drkrnet_tf.report.style import save_figure
 
     read = open_problem(problem_file)
     simulator = take_simulator(options)
@@ -102,8 +102,9 @@ def solve(problem_file: Path, field: Path, out: Path, **options: Any) -> None:
     problem = open_problem(problem_file, need_values=False)
     if out.exists() and any(out.samefile(path) for path in (field, problem_file)):
         raise InputError(f"{out} is one of the inputs. Choose another name for --out.")
-    from drkrnet_tf.io.tables import write_table
-    from drkrnet_tf.workflows import simulating, solving
+    from drkrnet_tf.formats.tables import write_table
+    from drkrnet_tf.inversion import simulating
+    from drkrnet_tf.verification import check as solving
 
     simulator = take_simulator(options)
     problem = simulating.completed(replace(problem, unknowns=()), simulator)

@@ -1,15 +1,17 @@
 """Commands that use a saved result."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from drkrnet_tf.cli import common
 from drkrnet_tf.cli.common import Command, choice, out_folder
 from drkrnet_tf.cli.simulators import run_options, simulator_options, take_runs, take_simulator
-from drkrnet_tf.problem.units import Units
 from drkrnet_tf.startup import load_tensorflow
+
+if TYPE_CHECKING:
+    from drkrnet_tf.problem.problem import Units
 
 SHOWN_POINTS = 20
 FINEST = 1e-4  # a narrower interval of head earns no more digits
@@ -33,7 +35,7 @@ def predict(
     problem = common.open_problem(problem_file)
     repeat_doubts(result)
     load_tensorflow()
-    from drkrnet_tf.workflows import predicting
+    from drkrnet_tf.prediction import predict as predicting
 
     simulator = take_simulator(options)
     runs = take_runs(options, out / "runs")
@@ -79,7 +81,7 @@ def export(result: Path, out: Path, scale: str | None, **options: Any) -> None:
 
     The maps are the mean, the standard deviation and quantiles.
     """
-    from drkrnet_tf.workflows.exporting import SIMULATOR_FORMATS, export_result
+    from drkrnet_tf.export.export import SIMULATOR_FORMATS, export_result
 
     repeat_doubts(result)
     scale = scale or ("k" if options["format"] in SIMULATOR_FORMATS else "lnk")
@@ -108,8 +110,8 @@ def write_models(
     **options: Any,
 ) -> None:
     """Write calibrated MODFLOW 6 models: the mean, and realisations."""
+    from drkrnet_tf.prediction import rerunning
     from drkrnet_tf.simulators.modflow import Modflow6
-    from drkrnet_tf.workflows import rerunning
 
     problem = common.open_problem(problem_file)
     repeat_doubts(result)
@@ -137,7 +139,7 @@ def _forecasts_as_text(points: dict[str, Any]) -> str:
     return Table.of(["Forecast", "Time", "In this model", "Change from the calibrated one"], rows).as_text(SHOWN_POINTS)
 
 
-def _span(points: dict[str, Any], quantity: str, index: int, units: Units) -> str:
+def _span(points: dict[str, Any], quantity: str, index: int, units: "Units") -> str:
     """Such as "head 311.42 m (311.37 to 311.48)"."""
     from drkrnet_tf.report.wording import number, resolving, with_unit
 
@@ -155,3 +157,81 @@ def repeat_doubts(result: Path) -> None:
         verdict = read_record(result / "summary.json", "result")["verdict"]
     if verdict != "ok":
         common.show_notes((f"this result's verdict is '{verdict}'. {result / 'report.html'} says why.",))
+
+
+class InCells(click.ParamType):
+    """One number for all cells, or a grid file."""
+
+    name = "number_or_file"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float | Path:
+        try:
+            return float(value)
+        except ValueError:
+            if Path(value).is_file():
+                return Path(value)
+            self.fail(f"{value!r} is neither a number, such as 0.25, nor a grid file.", param, ctx)
+
+
+@click.command(cls=common.Command)
+@common.problem_argument
+@click.argument("result", type=common.FOLDER, required=False)
+@common.out_folder("Where to write chosen.csv, the other tables and their figure.")
+@click.option("--candidates", type=common.FILE, help="Wells, cores and tests. By default, a well in every cell.")
+@click.option("--count", type=click.IntRange(1), default=5, help="How many to choose.")
+@click.option("--forecast", "forecasts", multiple=True, help="Narrow only this one. Repeat it for more.")
+@click.option("--field", is_flag=True, help="Narrow ln K, even though there are forecasts.")
+@click.option("--sigma", type=common.Number(0, min_open=True), help="A new reading's noise. By default, the old ones'.")
+@click.option("--spacing", type=common.Number(0), default=0.0, help="The least distance between two that are chosen.")
+@common.prior_option
+@click.option("--samples", type=click.IntRange(20), help="How many to use. By default all, or 2000 of the prior.")
+@click.option("--thin/--no-thin", default=True, help="Also find what each old reading is worth.")
+@common.seed_option
+@common.overwrite_option
+def design(problem_file: Path, result: Path | None, out: Path, **options: Any) -> None:
+    """Choose where to measure next.
+
+    Candidates are ranked by how much they would narrow the problem's [forecasts], or else the field.
+    Before there are any data, leave out RESULT.
+    """
+    problem = common.open_problem(problem_file, need_values=result is not None, need_readings=result is not None)
+    if result is not None:
+        repeat_doubts(result)
+    load_tensorflow()
+    from drkrnet_tf.data_worth import design as designing
+
+    found = designing.design(problem, result, folder=out, **options)
+    drawn = f", and drawn in {out / 'design.png'}" * found.has_places
+    click.echo(f"{found}\n\nThe chosen ones are in {out / 'chosen.csv'}{drawn}.")
+    common.show_notes(found.notes)
+
+
+@click.command(cls=common.Command)
+@common.problem_argument
+@click.argument("result", type=common.FOLDER)
+@common.out_folder("Where to write the zones, the spills' travel times and their figures.")
+@click.option("--porosity", type=InCells(), required=True, help="The effective porosity, or a grid file of it.")
+@click.option("--porosity-std", type=common.Number(0), default=0.0, help="Of ln porosity: 0.3 is about 30%.")
+@click.option(
+    "--time", "times", multiple=True, help="Map capture within this time too, such as 50d. Repeat it for more."
+)
+@click.option("--well", "wells", multiple=True, help="Map only this well's zones. Repeat it for more.")
+@click.option("--spill", "spills", type=(float, float), multiple=True, metavar="X Y", help="Follow a spill from here.")
+@click.option("--scenario", type=common.FILE, help="A scenario file, for planned wells or another recharge.")
+@click.option("--thickness", type=InCells(), help="Of the aquifer, if the problem gives none.")
+@common.choice("weak_sinks", "What a sink does with particles, if it takes only part of a cell's water.", "share")
+@common.seed_option
+@common.overwrite_option
+def track(problem_file: Path, result: Path, out: Path, **options: Any) -> None:
+    """Map capture zones, and follow spills.
+
+    Particles follow the steady flow of every sample, so each cell gets a probability that its water reaches a well.
+    """
+    problem = common.open_problem(problem_file)
+    repeat_doubts(result)
+    load_tensorflow()
+    from drkrnet_tf.tracking import track as tracking
+
+    tracks = tracking.track(problem, result, folder=out, progress=True, **options)
+    click.echo(f"{tracks}\n\nThe figures, maps and tables are in {out}.")
+    common.show_notes(tracks.notes)

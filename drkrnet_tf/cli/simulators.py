@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from drkrnet_tf.choices import CHOICES
 from drkrnet_tf.cli.common import FOLDER, Number, SimulatorOption
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.simulators.worker import loading
-from drkrnet_tf.workflows.choices import CHOICES
 
 if TYPE_CHECKING:
+    from drkrnet_tf.inversion.simulating import SimulatorSource
     from drkrnet_tf.simulators.workers import Runs
-    from drkrnet_tf.workflows.simulating import SimulatorSource
 
 # Each way to name a simulator, and the options that belong to it.
 _KINDS = {

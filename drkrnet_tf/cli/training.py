@@ -7,10 +7,39 @@ from typing import Any
 import click
 
 from drkrnet_tf.cli import common
-from drkrnet_tf.cli.common import Command, choice, out_folder
-from drkrnet_tf.cli.prior_summary import describe_prior
-from drkrnet_tf.io.arguments import parse_layers, parse_size, parse_values
+from drkrnet_tf.cli.common import Command, choice, out_folder, parse_layers, parse_size, parse_values
 from drkrnet_tf.startup import load_tensorflow
+
+
+def describe_prior(record: dict[str, Any]) -> str:
+    trained = (
+        f"Trained on {record['examples']:,} fields of {record['nx']} x {record['ny']} cells, "
+        f"for {record['steps']:,} steps. The {record['dimension']} latent variables"
+    )
+    if not (facies := record["facies"]):
+        both = record["unexplained_by_decoder"]
+        return (
+            f"{trained} leave {record['unexplained_held_out']:.0%} of the variance of {record['held_out']:,} held-out "
+            f"fields unexplained ({record['unexplained_training']:.0%} in training); the prior draws that part as a "
+            f"Gaussian field.\nThe network leaves {both['network']:.1%} and the best linear map {both['linear']:.1%}. "
+            f"The default recipe will use the {'network' if record['decoder'] == 'network' else 'linear map'}."
+            + " The network needs more steps to be of use."
+            * (both["network"] > 2 * both["linear"])
+        )
+    found, kinds = record["likeness"], zip(facies["levels"], facies["spreads"], strict=True)
+    names = [f"share of ln K = {level:.3g}" + (f" +- {spread:.2g}" if spread else "") for level, spread in kinds]
+    rows = dict(zip(names, zip(*found["shares"], strict=True), strict=True))
+    rows |= {f"the highest K spans {axis}": found[f"spanning_{axis}"] for axis in "xy"}
+    width = max(map(len, rows))
+    return "\n".join(
+        [
+            f"{trained} give the wrong facies in {record['facies_wrong_held_out']:.1%} of held-out cells.",
+            f"  {'':{width}}  training   draws",
+            *(f"  {name:{width}}  {real:8.1%}  {drawn:6.1%}" for name, (real, drawn) in rows.items()),
+            f"Their variograms differ by {found['variogram_gap']:.1%} of the sill at most, "
+            f"and their connectivity functions by {found['connectivity_gap']:.2f}.",
+        ]
+    )
 
 
 @click.group()
@@ -60,7 +89,7 @@ def train_prior(sources: tuple[Path, ...], out: Path, **options: Any) -> None:
     }
     fields = _read_examples(sources, options.pop("scale"), variable=options.pop("variable"), **reading)
     chief = common.start_training(options.pop("devices"))
-    from drkrnet_tf.workflows import prior_training
+    from drkrnet_tf.learning import train as prior_training
 
     record = prior_training.train_prior(fields, window=reading["window"], folder=out, progress=True, **options).record
     if chief:
@@ -68,7 +97,7 @@ def train_prior(sources: tuple[Path, ...], out: Path, **options: Any) -> None:
 
 
 def _read_examples(sources: tuple[Path, ...], scale: Any, **reading: Any) -> list:
-    from drkrnet_tf.io.examples import ScaleUnknown, read_examples
+    from drkrnet_tf.formats.examples import ScaleUnknown, read_examples
 
     try:
         fields = read_examples(sources, scale=scale, **reading)
@@ -90,8 +119,8 @@ def _read_examples(sources: tuple[Path, ...], scale: Any, **reading: Any) -> lis
 def export_prior(name: str, out: Path, overwrite: bool) -> None:
     """Copy a prior, such as a shipped one, with SavedModels of its decoder and surrogate."""
     load_tensorflow()
-    from drkrnet_tf.workflows.priors import locate
-    from drkrnet_tf.workflows.saving import load, save
+    from drkrnet_tf.inversion.saving import load, save
+    from drkrnet_tf.learning.priors import locate
 
     source = locate(name)
     save(load(source), out, overwrite=overwrite)
@@ -121,7 +150,7 @@ def train_surrogate(problem_file: Path, prior: str | None, out: Path, **options:
     """Train for a problem's flow on draws from a prior, without solutions."""
     problem = common.open_problem(problem_file, need_values=False)
     chief = common.start_training(options.pop("devices"))
-    from drkrnet_tf.workflows import surrogate_training
+    from drkrnet_tf.learning import train as surrogate_training
 
     record = surrogate_training.train_surrogate(problem, prior, folder=out, progress=True, **options).record
     if not chief:

@@ -12,13 +12,13 @@ import numpy as np
 from drkrnet_tf.cli.common import show_notes
 from drkrnet_tf.cli.simulators import passing_runs
 from drkrnet_tf.fields.statistics import spread_out
+from drkrnet_tf.inversion.simulating import SimulatorSource, opened
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.report.estimates import prior_interval
 from drkrnet_tf.report.model_tables import group_table
 from drkrnet_tf.report.tables import MOST_ROWS
 from drkrnet_tf.report.wording import counted, effect_of, field_symbol
 from drkrnet_tf.startup import load_tensorflow
-from drkrnet_tf.workflows.simulating import SimulatorSource, opened
 
 if TYPE_CHECKING:
     from drkrnet_tf.priors.prior import Prior
@@ -77,7 +77,7 @@ def _gaussian_prior(problem: Problem) -> str:
 def open_prior(problem: Problem, name: str | None) -> "Prior":
     """The prior of that name, or else the problem's own, once it has been held against the problem."""
     load_tensorflow()
-    from drkrnet_tf.workflows.priors import prior_for, require_known_facies
+    from drkrnet_tf.learning.priors import prior_for, require_known_facies
 
     prior = prior_for(problem, name)
     require_known_facies(problem, prior)
@@ -87,7 +87,7 @@ def open_prior(problem: Problem, name: str | None) -> "Prior":
 def try_draws(problem: Problem, named_prior: "Prior | None") -> None:
     """Compare the readings with draws of the prior, and end with the conclusion."""
     prior = named_prior or open_prior(problem, None)
-    from drkrnet_tf.workflows.checking import compare_with_prior
+    from drkrnet_tf.verification.check import compare_with_prior
 
     found = compare_with_prior(problem, prior)
     click.echo(found.finding)

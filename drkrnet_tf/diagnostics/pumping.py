@@ -6,9 +6,9 @@ from scipy import stats
 from drkrnet_tf.diagnostics.fit import LINEARISED, NAMED
 from drkrnet_tf.diagnostics.verdict import Check, grade
 from drkrnet_tf.errors import listed
-from drkrnet_tf.inference.mode import Mode
-from drkrnet_tf.inference.noise import series as errors
-from drkrnet_tf.inference.noise.covariance import lower_inverse
+from drkrnet_tf.posterior import series_errors as errors
+from drkrnet_tf.posterior.mode import Mode
+from drkrnet_tf.posterior.noise import lower_inverse
 from drkrnet_tf.problem.flow import FlowModel
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.pumping import OF_WATER, Series, all_series, in_pumped_well

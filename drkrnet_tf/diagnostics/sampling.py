@@ -1,17 +1,84 @@
 """Did the sampler do its job? Weights are judged by their tail, and chains by how well they agree."""
 
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from arviz_stats.base import array_stats
+from scipy.cluster import hierarchy
+from scipy.spatial.distance import pdist
 from scipy.special import logsumexp
 
-from drkrnet_tf.diagnostics.starts import Starts, compare_starts
-from drkrnet_tf.diagnostics.verdict import Check, grade
-from drkrnet_tf.inference.draws import Draws
-from drkrnet_tf.inference.importance import RELIABLE_K, Importance
-from drkrnet_tf.inference.mode import MOST_BEND
-from drkrnet_tf.inference.search.search import Found
+from drkrnet_tf.diagnostics.verdict import Check, Diagnostics, grade
+from drkrnet_tf.fields.statistics import moments
+from drkrnet_tf.posterior.completion.real_runs import EMULATOR_ERROR
+from drkrnet_tf.posterior.draws import Draws
+from drkrnet_tf.posterior.importance import RELIABLE_K, Importance
+from drkrnet_tf.posterior.inversion import Inferred
+from drkrnet_tf.posterior.mode import MOST_BEND
+from drkrnet_tf.posterior.search.search import Found
+from drkrnet_tf.priors.joint import JointPrior
+
+STATES = 8  # of each chain
+APART = 8.0  # two modes differ by this many times the variance within a chain, in mean square
+
+
+@dataclass(frozen=True)
+class Starts:
+    """`shares` are those of the chains that ended in each mode, falling. R-hat and the size are pooled over cells.
+
+    `fall` is that of the mean energy, from the first third of the kept steps to the last.
+    """
+
+    chains: int
+    shares: list[float]
+    r_hat: float
+    effective_size: float
+    fall: float
+
+
+def compare_starts(prior: JointPrior, chains: Draws) -> Starts:
+    steps = chains.points.shape[1]
+    chosen = chains.points[:, np.linspace(0, steps - 1, STATES).astype(int)]
+    fields = prior.decoded(chosen.reshape(-1, prior.dimension))[:, prior.layout.mask].reshape(len(chosen), STATES, -1)
+    means, variances = map(np.array, zip(*map(moments, fields), strict=True))
+    within, between = max(variances.mean() * STATES / (STATES - 1), 1e-30), max(means.var(0, ddof=1).mean(), 1e-30)
+    tree = hierarchy.linkage(pdist(means, "sqeuclidean") / (means.shape[1] * within), "average")
+    sizes = np.bincount(hierarchy.fcluster(tree, APART, "distance"))[1:]
+    total = within * (STATES - 1) / STATES + between
+    shares = sorted((sizes / len(means)).tolist(), reverse=True)
+    first, _, last = map(np.nanmean, np.array_split(chains.trace[-steps:], 3))
+    figures = np.sqrt(total / within), len(means) * total / between, first - last
+    return Starts(len(means), shares, *map(float, figures))
+
+
+CORRECTIONS = {
+    "amortised": "Importance weights corrected them.",
+    "metropolis": "Chains with a Metropolis test corrected them.",
+}
+REPLACED = "Weights could not correct them, so the recipe's own sampler drew the samples."
+
+
+def with_network(
+    diagnostics: Diagnostics, inferred: Inferred, strangeness: float, predicted: np.ndarray
+) -> Diagnostics:
+    """`predicted` holds the readings of some uncorrected draws, through the exact model. Strange readings have none."""
+    if strangeness > 1:
+        finding = (
+            f"The readings are unlike any that it was trained on: {strangeness:,.3g} times as far out as the furthest. "
+            "It was not used."
+        )
+    else:
+        residuals = inferred.found.task.values - predicted
+        misfits = inferred.found.mode.noise.without(EMULATOR_ERROR).chi_square(residuals)
+        finding = (
+            f"Its uncorrected draws have a median chi-square of {np.median(np.nan_to_num(misfits, nan=np.inf)):,.2f}. "
+            f"{CORRECTIONS.get(inferred.draws.method, REPLACED)}"
+        )
+    advice = "Check their units and places, and that the prior and the network's noise suit the site."
+    check = Check("amortised", "the network, through the exact model", grade(strangeness > 1), finding, advice)
+    return replace(diagnostics, checks=[*diagnostics.checks, check])
+
 
 WORST_R_HAT = 100.0  # stands for chains that never moved
 MINOR_MODE = 0.1

@@ -1,10 +1,35 @@
-"""Finding the facies in example fields: a few exact values, or two modes of a continuous ln K."""
+"""Facies in fields: finding them, how they connect through faces, and how like the examples a prior's draws are."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
-from scipy import stats
+from scipy import ndimage, stats
+
+from drkrnet_tf.fields.statistics import variogram
+
+
+def _bodies(marked: np.ndarray, axis: Literal["x", "y"]) -> np.ndarray:
+    """A number for each connected body, and 0 elsewhere, with `axis` last."""
+    faces = np.zeros((3, 3, 3), bool)
+    faces[1] = ndimage.generate_binary_structure(2, 1)
+    return ndimage.label(marked if axis == "x" else marked.swapaxes(1, 2), faces)[0]
+
+
+def connectivity(marked: np.ndarray, axis: Literal["x", "y"], max_lag: int) -> np.ndarray:
+    """The chance that two marked cells, 1, ..., `max_lag` apart along `axis`, lie in one body. NaN without pairs."""
+    bodies, chances = _bodies(marked, axis), np.full(max_lag, np.nan)
+    for lag in range(1, max_lag + 1):
+        here, there = bodies[..., :-lag], bodies[..., lag:]
+        if (pairs := (here > 0) & (there > 0)).any():
+            chances[lag - 1] = np.mean((here == there)[pairs])
+    return chances
+
+
+def spanning_share(marked: np.ndarray, axis: Literal["x", "y"]) -> float:
+    """The share of fields in which one body touches both ends of `axis`."""
+    return float(np.mean([np.intersect1d(field[:, 0], field[:, -1]).any() for field in _bodies(marked, axis)]))
+
 
 MAX_FACIES = 8
 DEEPEST_VALLEY = 0.8  # between two modes, the density must fall to this share of the lower peak
@@ -75,3 +100,26 @@ def _two_gaussians(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarr
         shares /= shares.sum(0).clip(1e-300)
     order = np.argsort(means)
     return totals[order] / totals.sum(), means[order], spreads[order]
+
+
+def likeness(facies: Facies, real: np.ndarray, drawn: np.ndarray) -> dict[str, Any]:
+    """Pairs are (real, drawn). Gaps are the largest over both axes and all lags up to half the grid.
+
+    Spanning and connectivity are those of the most conductive facies. The variogram's gap is a share of the sill.
+    """
+    kinds = [facies.classify(fields) for fields in (real, drawn)]
+    marked = [found == len(facies.cuts) for found in kinds]
+    scores: dict[str, Any] = {
+        "shares": [[float(np.mean(found[found >= 0] == k)) for k in range(len(facies.levels))] for found in kinds],
+        "variogram_gap": 0.0,
+        "connectivity_gap": 0.0,
+    }
+    for axis in ("x", "y"):
+        lags = max(1, real.shape[2 if axis == "x" else 1] // 2)
+        scores[f"spanning_{axis}"] = [spanning_share(cells, axis) for cells in marked]
+        gaps = {
+            "variogram_gap": (variogram(real, axis, lags) - variogram(drawn, axis, lags)) / np.nanvar(real),
+            "connectivity_gap": np.subtract(*(connectivity(cells, axis, lags) for cells in marked)),
+        }
+        scores |= {name: max(scores[name], float(np.nan_to_num(np.abs(gap)).max())) for name, gap in gaps.items()}
+    return scores

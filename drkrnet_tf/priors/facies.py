@@ -1,17 +1,78 @@
-"""A prior whose draws are facies fields."""
+"""A prior whose draws are facies fields: its VAE, the flow of its codes, and what its decoder leaves out."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
+from scipy import ndimage, optimize
 
+from drkrnet_tf.fields.examples import Examples
 from drkrnet_tf.fields.facies import Facies
-from drkrnet_tf.flows.krnet import KRnet
-from drkrnet_tf.priors.facies_vae import FaciesVae
-from drkrnet_tf.priors.learned import NetworkPrior
-from drkrnet_tf.priors.residual import Residual, stationary
+from drkrnet_tf.krnet.fitting import forward_kl
+from drkrnet_tf.krnet.flow import KRnet
+from drkrnet_tf.priors.learned import KEPT_TRUTHS, NetworkPrior
+from drkrnet_tf.priors.residual import Residual, fit_residual, periodogram, stationary
+from drkrnet_tf.priors.vae import Scaling, Vae
 from drkrnet_tf.training.batches import in_batches
+from drkrnet_tf.training.checkpoint import Checkpoint, Schedule
+from drkrnet_tf.training.loop import Trainer
+from drkrnet_tf.training.monitor import Monitor
+
+LOGIT_SCALE = 4.0  # the odds inside a channel are far larger than a new network's outputs
+
+
+class FaciesVae(Vae):
+    """Logit k is that of a cell's being above facies k, given that it is not below it."""
+
+    def __init__(
+        self, facies: Facies, scaling: Scaling, dimension: int, architecture: str, policy: str = "float32"
+    ) -> None:
+        self.facies, count = facies, len(facies.levels)
+        super().__init__(scaling, dimension, architecture, policy, count - 1 + count * facies.is_mixed)
+        # Neighbouring cells share their errors, so a sum over many overstates the evidence. With a weight of 1, the
+        # codes scatter too widely for a flow to learn. On a small grid, a weight of 4 leaves them empty.
+        self.divergence_weight = float(np.clip(scaling.varies.sum() / 900, 1, 4))
+
+    def _standardised(self, fields: tf.Tensor) -> tf.Tensor:
+        """Facies of nearly the same ln K must look as unlike as any others."""
+        if self.facies.is_mixed:
+            return super()._standardised(fields)
+        return tf.where(self.scaling.varies, tf.add_n([2 * above - 1 for above in self.above(fields)]), 0.0)
+
+    def above(self, fields: tf.Tensor) -> list[tf.Tensor]:
+        return [tf.cast(fields > cut, tf.float32) for cut in self.facies.cuts]
+
+    def parts(self, codes: tf.Tensor, training: bool = False) -> tuple[list[tf.Tensor], list[tf.Tensor]]:
+        """The logits, and each facies' ln K."""
+        heads, count = tf.unstack(self._heads(codes, training), axis=-1), len(self.facies.cuts)
+        shifts = heads[count:] or [0.0] * (count + 1)
+        values = zip(self.facies.levels, self.facies.spreads, shifts, strict=True)
+        return [LOGIT_SCALE * head for head in heads[:count]], [level + size * shift for level, size, shift in values]
+
+    def blend(self, above: Sequence[tf.Tensor], values: Sequence[tf.Tensor]) -> tf.Tensor:
+        """Fields of ln K. Where `above` holds chances in place of 0 and 1, they are the expected fields."""
+        fields = values[-1]
+        for share, value in zip(above[::-1], values[-2::-1], strict=True):
+            fields = (1 - share) * value + share * fields
+        return tf.where(self.scaling.varies, fields, self._offset)
+
+    def mean(self, codes: tf.Tensor) -> tf.Tensor:
+        logits, values = self.parts(codes)
+        return self.blend([tf.sigmoid(logit) for logit in logits], values)
+
+    def _misfit(self, fields: tf.Tensor, codes: tf.Tensor) -> tuple[tf.Tensor, dict[str, tf.Tensor]]:
+        (logits, values), above = self.parts(codes, training=True), self.above(fields)
+        misfit = wrong = tf.zeros_like(fields)
+        for logit, label, reached in zip(logits, above, [1.0, *above], strict=False):
+            misfit += reached * tf.nn.sigmoid_cross_entropy_with_logits(label, logit)
+            wrong = tf.maximum(wrong, reached * tf.abs(label - tf.cast(logit > 0, tf.float32)))
+        varies = self.scaling.varies.astype(np.float32)
+        if self.facies.is_mixed:
+            left = tf.where(self.scaling.varies, fields, self._offset) - self.blend(above, values)
+            misfit += left**2 / (2 * float(np.mean(np.square(self.facies.spreads))))
+        return tf.reduce_sum(varies * misfit, [1, 2]), {"facies_wrong": tf.reduce_mean(varies * wrong) / varies.mean()}
+
 
 LOGISTIC = 1.702  # a normal variable times this is logistic, to within 0.01 in probability
 
@@ -79,3 +140,81 @@ class FaciesPrior(NetworkPrior):
     def reconstruct(self, fields: np.ndarray) -> np.ndarray:
         rebuild = tf.function(lambda batch: self.chosen(*self.vae.parts(self.vae.encode(batch)[0])), autograph=False)
         return np.where(self.known, in_batches(rebuild, fields), np.nan)
+
+
+FLOW_SHARE = 0.15  # of a budget in minutes, for all that follows the VAE
+FLOW_BATCH, MAX_FLOW_STEPS = 256, 10_000
+CODES_PER_STEP, STEPS_PER_EXAMPLE = 20, 8  # more steps for each independent example, and the flow learns them by heart
+MAX_VALUES = 4_000_000  # of the held-out fields that the calibration uses
+
+
+def fit_flow(
+    vae: FaciesVae, examples: Examples, vae_steps: int, seed: int, monitor: Monitor, checkpoint: Checkpoint | None
+) -> KRnet:
+    """Maximum likelihood on fresh draws from the encoder. The effort follows that of the VAE."""
+    steps = min(vae_steps, MAX_FLOW_STEPS, STEPS_PER_EXAMPLE * examples.independent_count())
+    encode = tf.function(lambda fields: tf.stack(vae.encode(fields), 1), autograph=False)
+    starts = range(0, min(len(examples), CODES_PER_STEP * steps), 1024)
+    encoded = np.concatenate([in_batches(encode, examples[start : start + 1024]) for start in starts])
+
+    def codes(step: int) -> np.ndarray:
+        rng = np.random.default_rng([seed, step, 1])
+        centre, log_variance = encoded[rng.integers(len(encoded), size=FLOW_BATCH)].swapaxes(0, 1)
+        return centre + np.exp(log_variance / 2) * rng.standard_normal(centre.shape, np.float32)
+
+    flow = latent_flow(vae.dimension, seed)
+    trainer = Trainer("latent-flow", lambda batch, _: forward_kl(flow, batch), [flow.weights])
+    trainer.run(codes, Schedule(FLOW_BATCH, 3e-3, steps, clip=10.0), seed=seed, monitor=monitor, checkpoint=checkpoint)
+    return flow
+
+
+def complete_facies_prior(
+    vae: FaciesVae, flow: KRnet, held_out: Examples, seed: int, record: dict[str, Any]
+) -> FaciesPrior:
+    """All of this comes from held-out examples, so a network that has learned the others by heart stays modest."""
+    varies = vae.scaling.varies
+    fields = held_out[: max(KEPT_TRUTHS, MAX_VALUES // varies.size)]
+
+    @tf.function(autograph=False)
+    def describe(batch: tf.Tensor) -> tf.Tensor:
+        (logits, values), above = vae.parts(vae.encode(batch)[0]), vae.above(batch)
+        return tf.stack([batch - vae.blend(above, values), *logits, *above], 1)
+
+    described = np.where(varies, in_batches(describe, fields), 0)
+    within, (logits, above) = described[:, 0], np.split(described[:, 1:], 2, axis=1)
+    reached = varies & np.concatenate([np.ones_like(above[:, :1]), above[:, :-1]], 1).astype(bool)
+    gain = _fit_gain(((2 * above - 1) * logits)[reached])
+    arrays = {"gain": np.array(gain), "held_out": fields[:KEPT_TRUTHS]}
+    arrays["jitter"] = _fit_jitter(gain * logits[:200], above[:200], reached[:200], varies, seed)
+    wrong = float(np.mean((reached & ((logits > 0) != above)).any(1)[:, varies]))
+    residual = fit_residual(within, within, varies, 0, seed)
+    return FaciesPrior(vae, flow, arrays, residual, {"kind": "facies", **record, "facies_wrong_held_out": wrong})
+
+
+def _fit_gain(signed_logits: np.ndarray) -> float:
+    """The factor on the logits under which the true facies are likeliest (Platt's scaling)."""
+    best = optimize.minimize_scalar(
+        lambda gain: np.logaddexp(0, -gain * signed_logits).mean(dtype=float), bounds=(0.02, 4), options={"xatol": 0.01}
+    )
+    return float(best.x)
+
+
+def _fit_jitter(
+    logits: np.ndarray, above: np.ndarray, reached: np.ndarray, varies: np.ndarray, seed: int
+) -> np.ndarray:
+    """A spectrum of unit variance under which drawn facies differ from their chances in the way that real ones do.
+
+    Only the sign of a margin is seen, so each round scales the spectrum by the ratio of the two periodograms.
+    """
+    chances = tf.sigmoid(logits).numpy()
+
+    def power(facies: np.ndarray) -> np.ndarray:
+        found = periodogram((reached * (facies - chances)).reshape(-1, *varies.shape))
+        return ndimage.uniform_filter(found, 5, mode=("wrap", "mirror")) + 1e-12
+
+    wanted, spectrum = power(above), power(above)
+    for _ in range(8):
+        spectrum /= np.fft.irfft2(spectrum)[0, 0]
+        margins = thresholded(tf.unstack(logits, axis=1), stationary(spectrum, varies), tf.constant([seed, 1]))
+        spectrum *= (wanted / power(np.stack(margins, 1) > 0)) ** 1.5
+    return spectrum / np.fft.irfft2(spectrum)[0, 0]

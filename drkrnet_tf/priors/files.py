@@ -6,15 +6,14 @@ import numpy as np
 import tensorflow as tf
 
 from drkrnet_tf.fields.facies import Facies
-from drkrnet_tf.priors.facies import FaciesPrior, latent_flow
-from drkrnet_tf.priors.facies_vae import FaciesVae
+from drkrnet_tf.priors.facies import FaciesPrior, FaciesVae, latent_flow
 from drkrnet_tf.priors.learned import LearnedPrior, NetworkPrior
 from drkrnet_tf.priors.linear import LinearPrior
 from drkrnet_tf.priors.residual import Residual
 from drkrnet_tf.priors.vae import Scaling, Vae
 from drkrnet_tf.priors.vae_training import Design
 from drkrnet_tf.storage.records import read_arrays, read_record, reading, write_arrays, write_record
-from drkrnet_tf.training.export import bundle, export
+from drkrnet_tf.training.monitor import bundle, export
 from drkrnet_tf.training.networks import assign_weights, weights_to_arrays
 
 

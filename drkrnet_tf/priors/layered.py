@@ -3,9 +3,8 @@
 import numpy as np
 import tensorflow as tf
 
-from drkrnet_tf.fields.pixels import Pixels
-from drkrnet_tf.priors.prior import Prior
-from drkrnet_tf.priors.sizes import Sizes, draw_sizes
+from drkrnet_tf.fields.grid import Pixels
+from drkrnet_tf.priors.prior import Prior, Sizes, draw_sizes
 
 
 class LayeredPrior(Prior):

@@ -6,14 +6,13 @@ import numpy as np
 
 from drkrnet_tf.fields.examples import Examples
 from drkrnet_tf.fields.facies import Facies
-from drkrnet_tf.priors.facies_vae import FaciesVae
+from drkrnet_tf.priors.facies import FaciesVae
 from drkrnet_tf.priors.vae import Scaling, Vae
-from drkrnet_tf.training.checkpoint import Checkpoint
+from drkrnet_tf.training.checkpoint import Checkpoint, Schedule
 from drkrnet_tf.training.devices import mirrored
 from drkrnet_tf.training.loop import History, Trainer
 from drkrnet_tf.training.monitor import Monitor
 from drkrnet_tf.training.networks import fast_policy, seeded
-from drkrnet_tf.training.schedule import Schedule
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,31 @@
-"""An inverse problem: what is unknown, what was measured, and the flow that joins them if it is ours to solve."""
+"""An inverse problem: what is unknown, what was measured, and the flow that joins them. An ill-posed one is refused."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.problem.flow import FlowModel, NoFlow
+from drkrnet_tf.problem.flow import FlowModel, NoFlow, Well
 from drkrnet_tf.problem.mesh import Mesh
-from drkrnet_tf.problem.observations import Observations
-from drkrnet_tf.problem.units import Units
+from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.unknowns import Unknown
+
+METRES = {"mm": 0.001, "cm": 0.01, "m": 1.0, "km": 1000.0, "ft": 0.3048}
+SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0, "yr": 365.25 * 86400}
+
+
+@dataclass(frozen=True)
+class Units:
+    """A key of METRES and one of SECONDS. Each is None if it is not stated."""
+
+    length: str | None = None
+    time: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +43,7 @@ class Problem:
     notes: tuple[str, ...] = ()
     unknowns: tuple[Unknown, ...] = ()
     forecasts: Observations | None = None
-    units: Units = Units()  # noqa: RUF009  (it is frozen)
+    units: Units = Units()
     has_field: bool = True
 
     @property
@@ -73,3 +87,73 @@ class Problem:
                 "the readings' times, or leave it out. For a steady water table, use a MODFLOW 6 model."
             )
         return self.flow
+
+
+EDGES: dict[str, Any] = {"left": np.s_[:, 0], "right": np.s_[:, -1], "bottom": np.s_[0, :], "top": np.s_[-1, :]}
+
+
+def require_well_posed(flow: FlowModel, observations: Observations) -> None:
+    """Raise an InputError that names the first fault, if there is one."""
+    require_anchored(flow)
+    _require_wells(flow, flow.wells, "")
+    for test in flow.tests:
+        _require_wells(flow, test.wells, f" of test {test.name!r}")
+    if fault := misplaced(flow, observations.x, observations.y):
+        raise InputError(f"sensor {observations.names[fault[0]]!r} {fault[1]}")
+    if (loose := np.flatnonzero((observations.kind == "drawdown") & (observations.test == NO_TEST))).size:
+        raise InputError(f"the drawdown at {observations.names[loose[0]]!r} belongs to no pumping test. Name its test.")
+
+
+def require_anchored(flow: FlowModel) -> None:
+    """Every active cell must be joined to a fixed head or a river, or its head is known only up to a constant."""
+    if not flow.active.any():
+        raise InputError("every cell is inactive. Make active the cells in which water flows.")
+    ring = min(flow.padding.cells, 1)  # padding joins all the active cells on the grid's edge
+    active = np.pad(flow.active, ring, constant_values=True)
+    leaks = False if flow.leakance is None else flow.leakance > 0
+    anchors = np.pad(np.isfinite(flow.fixed_head) | (flow.river_conductance > 0) | leaks, ring)
+    for name, side in flow.sides.items():
+        anchors[EDGES[name]] |= side.kind == "head"
+    if not (anchors & active).any():
+        raise InputError(
+            "no active cell meets a fixed head or a river, so the heads are not determined. "
+            "Give a head on at least one side, or add fixed-head or river cells."
+        )
+    regions, _ = ndimage.label(active)
+    adrift = active & ~np.isin(regions, regions[anchors])
+    grid = flow.grid
+    inner = np.s_[ring : ring + grid.ny, ring : ring + grid.nx]
+    if adrift[inner].any():
+        rows, columns = np.nonzero(regions[inner] == regions[inner][adrift[inner]][0])
+        raise InputError(
+            f"an active region of {rows.size} cell{'s' * (rows.size > 1)}, which includes x = "
+            f"{grid.x_centres[columns[0]]:.10g}, y = {grid.y_centres[rows[0]]:.10g}, is cut off from every fixed head "
+            "and river. Make it inactive, join it to the rest along a cell's face, or fix a head in it."
+        )
+
+
+def misplaced(flow: FlowModel | NoFlow, x: ArrayLike, y: ArrayLike) -> tuple[int, str] | None:
+    """The index of the first point that is not in an active cell, and words to follow its name in a message."""
+    x, y, grid = np.asarray(x, float), np.asarray(y, float), flow.grid
+    if (outside := np.flatnonzero(~grid.contains(x, y))).size:
+        first = int(outside[0])
+        others = f", as do {outside.size - 1} more" if outside.size > 1 else ""
+        swapped = grid.contains(y[outside], x[outside]).all()
+        return first, (
+            f"at x = {x[first]:.10g}, y = {y[first]:.10g} lies outside the grid{others}. The grid covers "
+            f"x = {grid.x[0]:.10g} to {grid.x[1]:.10g}, y = {grid.y[0]:.10g} to {grid.y[1]:.10g}. "
+            + ("Are x and y swapped?" if swapped else "Correct its coordinates, enlarge the grid, or leave it out.")
+        )
+    if (dry := np.flatnonzero(~flow.active[grid.cell_of(x, y)])).size:
+        first = int(dry[0])
+        others = f", as do {dry.size - 1} more" if dry.size > 1 else ""
+        return first, (
+            f"at x = {x[first]:.10g}, y = {y[first]:.10g} lies in an inactive cell{others}. "
+            "Correct its coordinates, make the cell active, or leave it out."
+        )
+    return None
+
+
+def _require_wells(flow: FlowModel, wells: Sequence[Well], owner: str) -> None:
+    if fault := misplaced(flow, [well.x for well in wells], [well.y for well in wells]):
+        raise InputError(f"well {wells[fault[0]].name!r}{owner} {fault[1]}")

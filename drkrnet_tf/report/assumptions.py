@@ -7,9 +7,8 @@ import numpy as np
 
 from drkrnet_tf.errors import listed
 from drkrnet_tf.problem.flow import SIDES, FlowModel
-from drkrnet_tf.problem.problem import Problem
+from drkrnet_tf.problem.problem import EDGES, Problem
 from drkrnet_tf.problem.unknowns import NO_ZONE
-from drkrnet_tf.problem.well_posed import EDGES
 from drkrnet_tf.report.wording import counted, effect_of, field_symbol, span, with_unit
 
 HEAD = ".7g"

@@ -7,9 +7,19 @@ from drkrnet_tf.fields.facies import Facies
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.fields.statistics import moments, spread_out
 from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.report.maps import Map, columns_for, map_sheet
+from drkrnet_tf.report.maps import (
+    CHANCE_COLOURS,
+    HEAD_COLOURS,
+    Map,
+    Scale,
+    about_zero,
+    columns_for,
+    field_scale,
+    from_zero,
+    map_sheet,
+    spanning,
+)
 from drkrnet_tf.report.markers import draw_sensors
-from drkrnet_tf.report.scales import CHANCE_COLOURS, HEAD_COLOURS, Scale, about_zero, field_scale, from_zero, spanning
 
 
 def samples_figure(fields: np.ndarray, grid: Grid, title: str) -> Figure:

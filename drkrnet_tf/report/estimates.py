@@ -9,8 +9,7 @@ from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.statistics import spread_out
 from drkrnet_tf.problem.flow import FlowModel
 from drkrnet_tf.problem.observations import NO_TEST
-from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.problem.units import Units
+from drkrnet_tf.problem.problem import Problem, Units
 from drkrnet_tf.problem.unknowns import Unknown
 from drkrnet_tf.report.assumptions import stated_values
 from drkrnet_tf.report.tables import MOST_ROWS, Table, Tile

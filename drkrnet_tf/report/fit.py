@@ -12,8 +12,7 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 from drkrnet_tf.diagnostics.verdict import Diagnostics
 from drkrnet_tf.problem.observations import NO_TEST
 from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.report.labels import name_points
-from drkrnet_tf.report.markers import key
+from drkrnet_tf.report.markers import key, name_points
 from drkrnet_tf.report.style import (
     BLUE,
     GREY,

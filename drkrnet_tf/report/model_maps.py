@@ -13,9 +13,8 @@ from matplotlib.patches import Patch
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.problem.mesh import Mesh
 from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.report.maps import Map, add_legend, columns_for, draw_cells, map_sheet
+from drkrnet_tf.report.maps import Map, Scale, add_legend, columns_for, draw_cells, map_sheet
 from drkrnet_tf.report.markers import key
-from drkrnet_tf.report.scales import Scale
 from drkrnet_tf.report.setup import ACTIVE
 from drkrnet_tf.report.style import BLUE, GREEN, INK, ORANGE, PINK, RED, SKY, YELLOW
 from drkrnet_tf.report.wording import labelled

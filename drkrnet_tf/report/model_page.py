@@ -11,12 +11,12 @@ from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.report import estimates, model_series, model_tables, tables
 from drkrnet_tf.report.calibrated import Calibrated
 from drkrnet_tf.report.fit import residual_figure
+from drkrnet_tf.report.maps import SHARE_COLOURS, Scale, about_zero, field_scale, from_zero
 from drkrnet_tf.report.model_maps import layer_maps, model_figure
 from drkrnet_tf.report.model_tables import prior_std
 from drkrnet_tf.report.page import MOST_OUTLIERS, TEMPLATES, Picture
 from drkrnet_tf.report.pictures import RESIDUAL_CAPTION, picture_of
 from drkrnet_tf.report.posterior import variance_reduction
-from drkrnet_tf.report.scales import SHARE_COLOURS, Scale, about_zero, field_scale, from_zero
 from drkrnet_tf.report.tables import outlier_indices, worst_first
 from drkrnet_tf.report.wording import counted, unit_of
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from drkrnet_tf.problem.observations import Observations
-from drkrnet_tf.problem.units import Units
+from drkrnet_tf.problem.problem import Units
 from drkrnet_tf.problem.unknowns import Unknown
 from drkrnet_tf.report.estimates import INTERVAL, NORMAL_90
 from drkrnet_tf.report.style import BLUE, DPI, GREY, INK, PALE, PALETTE, SMALL, label_chart, plain

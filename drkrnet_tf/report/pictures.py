@@ -21,8 +21,8 @@ from drkrnet_tf.report.maps import Map
 from drkrnet_tf.report.page import Picture, Pictures, shown_trace
 from drkrnet_tf.report.posterior import facies_maps, head_map, mean_map, posterior_maps, site_figure, unknown_maps
 from drkrnet_tf.report.pumping import aquifer_maps, series_figures
-from drkrnet_tf.report.saving import png_bytes
 from drkrnet_tf.report.setup import setup_figure
+from drkrnet_tf.report.style import png_bytes
 from drkrnet_tf.report.wording import KIND_NAMES, effect_of, field_symbol
 
 CSS_PIXELS_PER_INCH = 96

@@ -7,18 +7,29 @@ from drkrnet_tf.fields.facies import Facies
 from drkrnet_tf.fields.statistics import moments, spread_out
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import Unknown
-from drkrnet_tf.report.landmarks import TRIM, draw_head_contours, draw_rivers, draw_scale_bar
-from drkrnet_tf.report.maps import Map, add_legend, aspect, map_sheet
-from drkrnet_tf.report.markers import all_wells, draw_all_wells, draw_sensors, name_wells
-from drkrnet_tf.report.scales import (
+from drkrnet_tf.report.maps import (
     CHANCE_COLOURS,
     HEAD_COLOURS,
     SHARE_COLOURS,
+    Map,
     Scale,
     about_zero,
+    add_legend,
+    aspect,
     field_scale,
     from_zero,
+    map_sheet,
     spanning,
+)
+from drkrnet_tf.report.markers import (
+    TRIM,
+    all_wells,
+    draw_all_wells,
+    draw_head_contours,
+    draw_rivers,
+    draw_scale_bar,
+    draw_sensors,
+    name_wells,
 )
 from drkrnet_tf.report.style import plain
 from drkrnet_tf.report.wording import field_symbol, labelled, unit_of

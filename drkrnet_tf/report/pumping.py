@@ -10,12 +10,10 @@ from matplotlib.lines import Line2D
 from drkrnet_tf.fields.statistics import spread_out
 from drkrnet_tf.problem.flow import FlowModel
 from drkrnet_tf.problem.observations import NO_TEST, Observations
-from drkrnet_tf.problem.problem import Problem
+from drkrnet_tf.problem.problem import Problem, Units
 from drkrnet_tf.problem.pumping import Series, all_series, in_pumped_well
-from drkrnet_tf.problem.units import Units
 from drkrnet_tf.problem.unknowns import mean_change
-from drkrnet_tf.report.maps import Map
-from drkrnet_tf.report.scales import field_scale
+from drkrnet_tf.report.maps import Map, field_scale
 from drkrnet_tf.report.style import (
     PALETTE,
     chart_figure,

@@ -12,9 +12,17 @@ from matplotlib.patches import Patch
 
 from drkrnet_tf.problem.flow import SIDES, FlowModel, NoFlow, Side
 from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.report.landmarks import draw_scale_bar
 from drkrnet_tf.report.maps import Map, add_legend, draw_cells, map_sheet
-from drkrnet_tf.report.markers import WELL_SIZE, all_wells, draw_sensors, draw_wells, key, name_wells, well_keys
+from drkrnet_tf.report.markers import (
+    WELL_SIZE,
+    all_wells,
+    draw_scale_bar,
+    draw_sensors,
+    draw_wells,
+    key,
+    name_wells,
+    well_keys,
+)
 from drkrnet_tf.report.style import BLUE, GREY, INK, RED, SKY, colours_of_tests, label_of_test, legend_subset
 from drkrnet_tf.report.wording import labelled, span, with_unit
 

@@ -1,16 +1,22 @@
-"""The look that all figures share. It is set on each figure, so the user's matplotlib settings are left alone."""
+"""The look that all figures share, and saving them. It is set on each figure, so users' matplotlib settings stand."""
 
+import io
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
+from PIL import Image
+
+from drkrnet_tf.storage.atomic import whole_file
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, ORANGE, GREEN, PINK, SKY, RED, YELLOW = PALETTE = (
@@ -88,3 +94,23 @@ def legend_below(figure: Figure, entries: Sequence[Artist], columns: int, note: 
     )
     legend.get_title().set(style="italic", multialignment="center")
     return legend
+
+
+COMPRESSION = 3  # the usual 6 takes half as long again, for files that are 8% smaller
+
+
+def png_bytes(figure: Figure) -> bytes:
+    """This does without `savefig`, which goes through a figure twice if it has a layout engine."""
+    figure.set_dpi(DPI)
+    with quiet_fonts():
+        pixels, size = FigureCanvasAgg(figure).print_to_buffer()
+    opaque = Image.frombytes("RGBA", size, pixels).convert("RGB")
+    buffer = io.BytesIO()
+    opaque.save(buffer, "png", compress_level=COMPRESSION, dpi=(DPI, DPI))
+    return buffer.getvalue()
+
+
+def save_figure(figure: Figure, path: str | Path) -> None:
+    """Write a PNG that appears whole or not at all. Missing folders are made."""
+    with whole_file(path) as partial:
+        partial.write_bytes(png_bytes(figure))

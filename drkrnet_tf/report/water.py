@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drkrnet_tf.problem.units import Units
+from drkrnet_tf.problem.problem import Units
 from drkrnet_tf.report.estimates import INTERVAL
 from drkrnet_tf.report.tables import Table
 from drkrnet_tf.report.wording import labelled, number

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.io.examples.scales import FROM_LNK
-from drkrnet_tf.io.grids import FORMATS, write_fields
-from drkrnet_tf.io.tables import read_table
-from drkrnet_tf.io.tables.headings import key
+from drkrnet_tf.formats.examples.scales import FROM_LNK
+from drkrnet_tf.formats.grids import FORMATS, write_fields
+from drkrnet_tf.formats.tables import read_table
+from drkrnet_tf.formats.tables.headings import key
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK

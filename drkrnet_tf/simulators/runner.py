@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from drkrnet_tf.errors import InputError, NumericalError
-from drkrnet_tf.fields.no_data import HUGE, MARKS
+from drkrnet_tf.fields.grid import HUGE, MARKS
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK
 from drkrnet_tf.progress import progress_bar

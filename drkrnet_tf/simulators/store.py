@@ -1,9 +1,9 @@
-"""Every run of a simulator, on disk: one file each, in a folder that is named after all that the results depend on."""
+"""Which kept runs a job has trained on, so that the same job with a larger budget can carry on from them."""
 
 import hashlib
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +13,7 @@ from drkrnet_tf.simulators.processes import Failure
 from drkrnet_tf.simulators.program import RUNS_RECORD
 from drkrnet_tf.simulators.simulator import Simulator
 from drkrnet_tf.storage.atomic import writing
-from drkrnet_tf.storage.records import read_arrays, read_record, write_arrays, write_record
+from drkrnet_tf.storage.records import read_arrays, read_record, reading, write_arrays, write_record
 
 FORWARD = -1
 SKETCH = 64  # cells by which kept fields are looked up
@@ -109,3 +109,37 @@ def _read(path: Path) -> Run:
     arrays = read_arrays(path)
     result = Failure(*arrays["failure"].tolist()) if "failure" in arrays else arrays["result"]
     return Run(arrays["field"], int(arrays["row"]), result)
+
+
+KIND = "job of a simulator"
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A job with this `budget` has `spent` so many runs. Those of these `names` train its emulator, by `rounds`."""
+
+    budget: int
+    spent: int
+    names: list[str]
+    rounds: list[int]
+
+
+class Journal:
+    """Of one job, which `about` tells from others that share the store."""
+
+    def __init__(self, store: RunStore, about: object) -> None:
+        self._store = store
+        self._folder = store.folder / "jobs" / hashlib.sha256(repr(about).encode()).hexdigest()[:16]
+
+    def note(self, budget: int, spent: int, fields: np.ndarray, rounds: np.ndarray) -> None:
+        entry = Entry(budget, spent, [self._store.name_of(field) for field in fields], rounds.tolist())
+        write_record(self._folder / f"{budget}.json", KIND, {"entry": asdict(entry)})
+
+    def before(self, budget: int) -> Entry | None:
+        """The entry with the largest budget below this one."""
+        smaller = [path for path in self._folder.glob("[0-9]*.json") if int(path.stem) < budget]
+        if not smaller:
+            return None
+        path = max(smaller, key=lambda path: int(path.stem))
+        with reading(path):
+            return Entry(**read_record(path, KIND)["entry"])

@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from drkrnet_tf.startup import usable_cores
-from drkrnet_tf.storage.scratch import scratch_array
+from drkrnet_tf.storage.cache import scratch_array
 
 BATCH = 32
 MAX_THREADS = 4  # each holds a batch in memory

@@ -12,11 +12,10 @@ import tensorflow as tf
 
 from drkrnet_tf.errors import InputError, NumericalError
 from drkrnet_tf.storage.signals import STOP_SIGNALS, deferred_stop
-from drkrnet_tf.training.checkpoint import Checkpoint
+from drkrnet_tf.training.checkpoint import Checkpoint, Schedule
 from drkrnet_tf.training.devices import Replicas
 from drkrnet_tf.training.monitor import Monitor, Pictures
-from drkrnet_tf.training.muon import Muon
-from drkrnet_tf.training.schedule import Schedule
+from drkrnet_tf.training.networks import Muon
 
 # (batch, seed for stateless draws) -> scalars to log. The first, "loss", is minimised.
 Loss = Callable[[tf.Tensor, tf.Tensor], dict[str, tf.Tensor]]

@@ -11,7 +11,7 @@ from drkrnet_tf.cli import common
 from drkrnet_tf.startup import load_tensorflow
 from drkrnet_tf.storage.atomic import whole_file
 from drkrnet_tf.storage.records import write_record
-from drkrnet_tf.workflows.jobs import claimed
+from drkrnet_tf.training.jobs import claimed
 from experiments.aristoff_bangerth.published import errors, read_data, read_means
 from experiments.markdown import table
 
@@ -33,7 +33,7 @@ def main(
     readings, reference = read_data(data), read_means(published) if published else None
     with claimed(out, "results.json", overwrite):
         load_tensorflow()
-        from drkrnet_tf.workflows.result_files import versions
+        from drkrnet_tf.inversion.files import versions
         from experiments.aristoff_bangerth.benchmark import Benchmark, theta_mean
 
         benchmark, rows = Benchmark(*readings), {}

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.io.tables import read_table
+from drkrnet_tf.formats.tables import read_table
 
 UNKNOWNS, READINGS = 64, 169
 HEAVY = 2.0  # a published mean from here up comes from a heavy tail

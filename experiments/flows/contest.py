@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 import drkrnet_tf as dk
-from drkrnet_tf.flows.fitting import forward_kl, reverse_kl
+from drkrnet_tf.krnet.fitting import forward_kl, reverse_kl
 from experiments.flows import targets
 from experiments.flows.real_nvp import RealNVP
 from experiments.flows.targets import DIMENSION

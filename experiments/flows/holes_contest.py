@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 import drkrnet_tf as dk
-from drkrnet_tf.flows.fitting import forward_kl
+from drkrnet_tf.krnet.fitting import forward_kl
 from experiments.flows.contest import COUPLINGS, sized
 from experiments.flows.holes import Holes
 from experiments.flows.real_nvp import RealNVP

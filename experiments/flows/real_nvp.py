@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from drkrnet_tf.flows.bijector import Layer, Mapped
+from drkrnet_tf.krnet.layers import Layer, Mapped
 
 LOG_SCALE_BOUND = 2.0
 

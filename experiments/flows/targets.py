@@ -7,8 +7,8 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from drkrnet_tf.flows.fitting import LogDensity
-from drkrnet_tf.flows.krnet import log_normal
+from drkrnet_tf.krnet.fitting import LogDensity
+from drkrnet_tf.krnet.flow import log_normal
 
 DIMENSION = 8
 COMPONENTS = 6

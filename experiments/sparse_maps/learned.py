@@ -4,9 +4,9 @@ import numpy as np
 import tensorflow as tf
 
 import drkrnet_tf as dk
-from drkrnet_tf.flows.fitting import CLIP, reverse_kl
+from drkrnet_tf.krnet.fitting import CLIP, reverse_kl
+from drkrnet_tf.training.checkpoint import Schedule
 from drkrnet_tf.training.loop import Trainer
-from drkrnet_tf.training.schedule import Schedule
 from experiments.sparse_maps.frame import Frame
 from experiments.sparse_maps.newton import newton_map
 from experiments.sparse_maps.site import SEEN, SIGMA, log_normal

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import click
 
+from drkrnet_tf.choices import CHOICES
 from drkrnet_tf.cli import common
 from drkrnet_tf.startup import load_tensorflow
 from drkrnet_tf.storage.atomic import whole_file
 from drkrnet_tf.storage.lock import locked
-from drkrnet_tf.workflows.choices import CHOICES
 from experiments.workers import CORES
 
 PARTS = ("table1", "table2", "ablation", "surrogates")

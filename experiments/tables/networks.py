@@ -3,11 +3,11 @@
 from pathlib import Path
 
 import drkrnet_tf as dk
+from drkrnet_tf.examples.paper import PAPER_PROBLEMS, paper_flow
 from drkrnet_tf.fields.examples import split_examples
-from drkrnet_tf.priors.continuous_fitting import complete_prior
-from drkrnet_tf.problem.paper import PAPER_PROBLEMS, paper_flow
+from drkrnet_tf.learning.priors import locate
+from drkrnet_tf.priors.continuous import complete_prior
 from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.workflows.priors import locate
 from experiments.tables.rows import Row
 
 SURROGATE_PROBLEM = PAPER_PROBLEMS["tp1"]

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from drkrnet_tf.inference.recipes import RECIPES
-from drkrnet_tf.problem.paper import PAPER_PROBLEMS
+from drkrnet_tf.examples.paper import PAPER_PROBLEMS
+from drkrnet_tf.posterior.recipes import RECIPES
 from experiments.methods import METHODS, Method
 
 PAPER, DEFAULT = RECIPES["paper"], RECIPES["default"]

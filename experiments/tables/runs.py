@@ -9,12 +9,11 @@ from typing import Any
 import click
 
 from drkrnet_tf.errors import InputError, NumericalError
-from drkrnet_tf.problem.paper import PAPER_PROBLEMS
+from drkrnet_tf.examples.paper import PAPER_PROBLEMS, draw_problem
+from drkrnet_tf.inversion.files import versions
+from drkrnet_tf.learning.priors import locate
 from drkrnet_tf.storage.records import read_record, write_record
 from drkrnet_tf.training.monitor import Monitor
-from drkrnet_tf.workflows.paper import draw_problem
-from drkrnet_tf.workflows.priors import locate
-from drkrnet_tf.workflows.result_files import versions
 from experiments.methods import scored
 from experiments.tables.networks import make_prior, make_surrogate, prior_folder, surrogate_folder
 from experiments.tables.rows import Row

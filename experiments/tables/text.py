@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from drkrnet_tf.fields.scores import relative_error
-from drkrnet_tf.problem.paper import PAPER_PROBLEMS
+from drkrnet_tf.examples.paper import PAPER_PROBLEMS
+from drkrnet_tf.fields.statistics import relative_error
 from drkrnet_tf.storage.records import read_record
 from experiments.markdown import spread, table
 from experiments.tables.networks import surrogate_folder

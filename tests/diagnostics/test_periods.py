@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from drkrnet_tf.diagnostics.periods import check_periods, lean
+from drkrnet_tf.diagnostics.emulation import check_periods, lean
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.problem.unknowns import Unknown
 

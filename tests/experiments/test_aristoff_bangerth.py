@@ -9,7 +9,7 @@ from click.testing import CliRunner
 from skfem.helpers import dot, grad
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.inference.recipes import RECIPES
+from drkrnet_tf.posterior.recipes import RECIPES
 from experiments.aristoff_bangerth.__main__ import main
 from experiments.aristoff_bangerth.benchmark import Benchmark, ln_theta
 from experiments.aristoff_bangerth.poisson import Poisson
@@ -64,7 +64,7 @@ def test_the_command_writes_the_means_with_x_fastest(tmp_path, monkeypatch):
     }
     monkeypatch.setitem(RECIPES, "thorough", replace(thorough, **small))
     monkeypatch.setattr("experiments.aristoff_bangerth.benchmark.AVERAGED", 320)
-    monkeypatch.setattr("drkrnet_tf.inference.samplers.chains.MIN_STEPS", 10)
+    monkeypatch.setattr("drkrnet_tf.posterior.samplers.chains.MIN_STEPS", 10)
     monkeypatch.setattr("drkrnet_tf.save", lambda *_, **__: None)
     rows = np.column_stack([X, Y, Poisson(X, Y)(theta[None])[0]])
     np.savetxt(tmp_path / "data.csv", rows, delimiter=",", header="x,y,z_hat", comments="")

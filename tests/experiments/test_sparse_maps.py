@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import drkrnet_tf as dk
-from drkrnet_tf.models.darcy.steady import Darcy
+from drkrnet_tf.groundwater.steady import Darcy
 from experiments.sparse_maps import contest, learned
 from experiments.sparse_maps.aquifer import CELLS, WELLS, Aquifer
 from experiments.sparse_maps.frame import Frame

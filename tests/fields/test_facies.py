@@ -2,12 +2,9 @@ import numpy as np
 import pytest
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.fields import scores
-from drkrnet_tf.fields.channels import CLAY, SAND, SPACING, WIDTHS, draw_channels
-from drkrnet_tf.fields.connectivity import connectivity, spanning_share
-from drkrnet_tf.fields.examples import split_examples
-from drkrnet_tf.fields.facies import Facies, find_facies
-from drkrnet_tf.fields.likeness import likeness
+from drkrnet_tf.fields import statistics as scores
+from drkrnet_tf.fields.examples import CLAY, SAND, SPACING, WIDTHS, draw_channels, split_examples
+from drkrnet_tf.fields.facies import Facies, connectivity, find_facies, likeness, spanning_share
 
 RNG = np.random.default_rng(0)
 NOISE, COINS = RNG.standard_normal((200, 10, 12)), RNG.random((200, 10, 12))

@@ -5,9 +5,8 @@ import pytest
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
-from drkrnet_tf.fields.covariance import MODELS, GaussianField
+from drkrnet_tf.fields.covariance import MODELS, GaussianField, draw_fields, expansion
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.fields.karhunen_loeve import draw_fields, expansion
 
 CASES = [(Grid(12, 12), (0.2, 0.2)), (Grid(14, 8, (5.0, 8.0), (-1.0, 0.0)), (1.1, 0.3))]
 

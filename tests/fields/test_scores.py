@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from drkrnet_tf.fields import scores
+from drkrnet_tf.fields import statistics as scores
 
 
 def test_crps_of_a_normal_matches_its_closed_form():

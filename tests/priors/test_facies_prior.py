@@ -3,14 +3,11 @@ import pytest
 import tensorflow as tf
 from scipy import special, stats
 
-from drkrnet_tf.fields.covariance import GaussianField
+from drkrnet_tf.fields.covariance import GaussianField, draw_fields
 from drkrnet_tf.fields.examples import split_examples
 from drkrnet_tf.fields.facies import Facies
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.fields.karhunen_loeve import draw_fields
-from drkrnet_tf.priors.facies import thresholded
-from drkrnet_tf.priors.facies_fitting import _fit_gain, _fit_jitter
-from drkrnet_tf.priors.facies_vae import LOGIT_SCALE, FaciesVae
+from drkrnet_tf.priors.facies import LOGIT_SCALE, FaciesVae, _fit_gain, _fit_jitter, thresholded
 from drkrnet_tf.priors.residual import stationary
 from drkrnet_tf.priors.vae import Scaling
 

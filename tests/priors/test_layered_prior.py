@@ -5,8 +5,8 @@ import pytest
 import tensorflow as tf
 
 from drkrnet_tf.fields.covariance import GaussianField
-from drkrnet_tf.fields.pixels import Pixels
-from drkrnet_tf.priors.estimated import EstimatedPrior
+from drkrnet_tf.fields.grid import Pixels
+from drkrnet_tf.priors.gaussian import EstimatedPrior
 from drkrnet_tf.priors.layered import LayeredPrior
 
 

@@ -4,7 +4,7 @@ import tensorflow as tf
 
 import drkrnet_tf as dk
 from drkrnet_tf.fields.examples import split_examples
-from drkrnet_tf.priors.continuous_fitting import complete_prior
+from drkrnet_tf.priors.continuous import complete_prior
 from drkrnet_tf.priors.linear import principal_components, projected
 from drkrnet_tf.priors.vae import Scaling, Vae
 

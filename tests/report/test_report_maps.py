@@ -6,13 +6,12 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_rgb
 
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.report.capture import capture_figure
-from drkrnet_tf.report.labels import name_points
-from drkrnet_tf.report.maps import Map, map_sheet
+from drkrnet_tf.report.maps import Map, field_scale, map_sheet
+from drkrnet_tf.report.markers import name_points
 from drkrnet_tf.report.posterior import posterior_maps, site_figure
-from drkrnet_tf.report.scales import field_scale
 from drkrnet_tf.report.setup import ACTIVE, setup_figure
 from drkrnet_tf.report.style import BLUE, SKY
+from drkrnet_tf.tracking.figures import capture_figure
 
 
 def cell_colours(figure, grid, cells):

@@ -6,8 +6,8 @@ from PIL import Image
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.report.fit import residual_figure
-from drkrnet_tf.report.saving import save_figure
 from drkrnet_tf.report.setup import setup_figure
+from drkrnet_tf.report.style import save_figure
 
 
 def test_a_figure_is_saved_as_png_in_a_new_folder_with_nothing_beside_it(tmp_path):

@@ -5,7 +5,7 @@ import pytest
 
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.problem.flow import Side
-from drkrnet_tf.problem.units import Units
+from drkrnet_tf.problem.problem import Units
 from drkrnet_tf.report.assumptions import held_fixed, model_in_words
 from drkrnet_tf.report.estimates import estimates_as_text, forecast_table, size_table, typical_values, unknown_table
 

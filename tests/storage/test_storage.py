@@ -9,9 +9,8 @@ import pytest
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.storage.atomic import whole_file
-from drkrnet_tf.storage.cache import cached_array
+from drkrnet_tf.storage.cache import cached_array, scratch_array
 from drkrnet_tf.storage.records import FORMAT_VERSION, read_arrays, read_record, write_arrays, write_record
-from drkrnet_tf.storage.scratch import scratch_array
 
 
 def test_a_file_appears_only_once_it_is_whole(tmp_path):
@@ -148,7 +147,7 @@ def test_an_unwritable_cache_only_costs_time(tmp_path, monkeypatch):
 @pytest.mark.skipif(not hasattr(os, "posix_fallocate"), reason="large arrays stay in memory here")
 def test_a_large_array_lies_in_a_file_that_leaves_no_trace(tmp_path, monkeypatch):
     monkeypatch.setenv("DRKRNET_CACHE", str(tmp_path))
-    monkeypatch.setattr("drkrnet_tf.storage.scratch.MAX_HELD_BYTES", 100)
+    monkeypatch.setattr("drkrnet_tf.storage.cache.MAX_HELD_BYTES", 100)
     array = scratch_array((50, 3), np.dtype("f4"))
     array[:] = 2
     assert isinstance(array.base, np.memmap) and array.sum() == 300 and not list(tmp_path.iterdir())

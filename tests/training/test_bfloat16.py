@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from drkrnet_tf.models.surrogate.networks import dense
 from drkrnet_tf.priors import appendix
+from drkrnet_tf.surrogate.surrogate import dense
 
 
 @pytest.mark.parametrize(

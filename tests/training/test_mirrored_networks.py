@@ -13,10 +13,10 @@ import drkrnet_tf as dk
 dk.distribute(2)
 from drkrnet_tf.fields.examples import split_examples
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.models.surrogate import training as surrogate_training
-from drkrnet_tf.problem.paper import paper_flow
+from drkrnet_tf.surrogate import training as surrogate_training
+from drkrnet_tf.examples.paper import paper_flow
 from drkrnet_tf.training.monitor import Monitor
-from drkrnet_tf.training.schedule import Schedule
+from drkrnet_tf.training.checkpoint import Schedule
 
 surrogate_training.fast_policy = lambda: "float32"
 fields = np.random.default_rng(0).standard_normal((40, 8, 8), np.float32)

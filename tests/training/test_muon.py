@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from drkrnet_tf.training.muon import orthogonalised
+from drkrnet_tf.training.networks import orthogonalised
 
 
 @pytest.mark.parametrize("shape", [(6, 40), (40, 6)])

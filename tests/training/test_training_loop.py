@@ -8,10 +8,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from drkrnet_tf.errors import InputError, NumericalError
 from drkrnet_tf.storage.records import FORMAT_VERSION, read_arrays, write_arrays
 from drkrnet_tf.training.batches import BATCH, in_batches, seeded_batches, side_by_side
-from drkrnet_tf.training.checkpoint import Checkpoint
+from drkrnet_tf.training.checkpoint import Checkpoint, Schedule
 from drkrnet_tf.training.loop import MAX_BAD_STEPS, Trainer
 from drkrnet_tf.training.monitor import Monitor
-from drkrnet_tf.training.schedule import Schedule
 
 CENTRE = np.float32([1, -2, 0.5])
 

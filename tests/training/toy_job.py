@@ -13,11 +13,11 @@ import tensorflow as tf
 
 from drkrnet_tf.cli.common import Command
 from drkrnet_tf.storage.records import write_arrays
+from drkrnet_tf.training.checkpoint import Schedule
 from drkrnet_tf.training.devices import distribute, mirrored, normal_rows
+from drkrnet_tf.training.jobs import training_job
 from drkrnet_tf.training.loop import Trainer
 from drkrnet_tf.training.networks import seeded
-from drkrnet_tf.training.schedule import Schedule
-from drkrnet_tf.workflows.jobs import training_job
 
 
 def train(folder, trace, steps=12, minutes=None, rows=7, batch_norm=False, devices=None, pause=0, stop=None, kill=None):

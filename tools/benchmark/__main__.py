@@ -24,7 +24,7 @@ def main(
     Run nothing else meanwhile. Each part's rows are kept as OUT/PART.json.
     """
     load_tensorflow()
-    from drkrnet_tf.report.saving import save_figure
+    from drkrnet_tf.report.style import save_figure
     from tools.benchmark import commands, figure, growth, inversion, memory, pumping, samplers, site, solver, training
 
     out.mkdir(parents=True, exist_ok=True)

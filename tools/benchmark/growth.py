@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
+from drkrnet_tf.examples.paper import PAPER_PROBLEMS, paper_flow
+from drkrnet_tf.examples.paper_files import PROBLEM
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.fields.scores import coverage, ranks
-from drkrnet_tf.io.tables import write_table
-from drkrnet_tf.models.darcy.steady import Darcy
+from drkrnet_tf.fields.statistics import coverage, ranks
+from drkrnet_tf.formats.tables import write_table
+from drkrnet_tf.groundwater.steady import Darcy
 from drkrnet_tf.priors.gaussian import GaussianPrior
 from drkrnet_tf.problem.observations import Observations
-from drkrnet_tf.problem.paper import PAPER_PROBLEMS, paper_flow
-from drkrnet_tf.workflows.examples.paper import PROBLEM
 from tools.benchmark.timing import Row, process
 from tools.benchmark.training import train
 

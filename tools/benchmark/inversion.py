@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 
 import drkrnet_tf as dk
-from drkrnet_tf.inference.recipes import Recipe
-from drkrnet_tf.models.darcy.steady import Darcy
+from drkrnet_tf.groundwater.steady import Darcy
+from drkrnet_tf.inversion.inferring import infer
+from drkrnet_tf.inversion.recipes import choose_recipe
+from drkrnet_tf.inversion.stages import prepare
+from drkrnet_tf.posterior.recipes import Recipe
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.training.batches import side_by_side
 from drkrnet_tf.training.monitor import Monitor
-from drkrnet_tf.workflows.inferring import infer
-from drkrnet_tf.workflows.recipes import choose_recipe
-from drkrnet_tf.workflows.stages import prepare
 from experiments.smoother import es_mda
 from tools.benchmark.cases import scored, write_cases
 from tools.benchmark.scipy_flow import on_every_core

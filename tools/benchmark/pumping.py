@@ -10,11 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from drkrnet_tf.fields.covariance import GaussianField
+from drkrnet_tf.fields.covariance import GaussianField, draw_fields
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.fields.karhunen_loeve import draw_fields
-from drkrnet_tf.models.darcy.transient import Transient
-from drkrnet_tf.models.forward import Forward
+from drkrnet_tf.forward.model import Forward
+from drkrnet_tf.groundwater.transient import Transient
 from drkrnet_tf.problem.flow import FlowModel, Padding, PumpingTest, Well
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.unknowns import Unknown

@@ -7,19 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from drkrnet_tf.diagnostics.sampling import chain_figures
-from drkrnet_tf.inference.recipes import NUTS, ChainSettings, Recipe
-from drkrnet_tf.inference.samplers.chains import MIN_STEPS
-from drkrnet_tf.inference.samplers.nuts import Nuts
-from drkrnet_tf.inference.samplers.pcn import Pcn
-from drkrnet_tf.inference.search.search import Found
-from drkrnet_tf.models.darcy.steady import Darcy
-from drkrnet_tf.problem.paper import PAPER_PROBLEMS
+from drkrnet_tf.examples.paper import PAPER_PROBLEMS, draw_problem
+from drkrnet_tf.groundwater.steady import Darcy
+from drkrnet_tf.inversion.inferring import task_for
+from drkrnet_tf.inversion.recipes import choose_recipe
+from drkrnet_tf.inversion.stages import prepare
+from drkrnet_tf.posterior.recipes import NUTS, ChainSettings, Recipe
+from drkrnet_tf.posterior.samplers.chains import MIN_STEPS, Nuts, Pcn
+from drkrnet_tf.posterior.search.search import Found
 from drkrnet_tf.startup import usable_cores
 from drkrnet_tf.training.monitor import Monitor
-from drkrnet_tf.workflows.inferring import task_for
-from drkrnet_tf.workflows.paper import draw_problem
-from drkrnet_tf.workflows.recipes import choose_recipe
-from drkrnet_tf.workflows.stages import prepare
 from tools.benchmark.timing import Row, ratio, timed
 
 WANTED = 1000

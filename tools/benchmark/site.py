@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from drkrnet_tf.fields import scores
+from drkrnet_tf.fields import statistics as scores
 from tools.benchmark.timing import Row, drkrnet, mean_rows, ratio
 
 TODAY = Path(__file__).resolve().parents[2]

@@ -19,7 +19,7 @@ def on_cholesky(problem: Problem, members: np.ndarray, spread: Spread) -> np.nda
 
 
 if __name__ == "__main__":
-    from drkrnet_tf.io.problem import read_problem
+    from drkrnet_tf.problem.reading import read_problem
 
     with on_every_core() as workers:
         np.save(sys.argv[3], on_cholesky(read_problem(sys.argv[1]), np.load(sys.argv[2]), workers))

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import tensorflow as tf
 
+from drkrnet_tf.examples.paper import GRID, PAPER_PROBLEMS, paper_flow
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.models.darcy.aquifer import Aquifer
+from drkrnet_tf.groundwater.aquifer import Aquifer
 from drkrnet_tf.priors.gaussian import GaussianPrior
-from drkrnet_tf.problem.paper import GRID, PAPER_PROBLEMS, paper_flow
 from drkrnet_tf.problem.unknowns import LNK
 from drkrnet_tf.training.batches import in_batches, side_by_side
 from tools.benchmark.scipy_flow import Flow, Spread, banded, multigrid, on_every_core, superlu

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from drkrnet_tf.problem.paper import PAPER_PROBLEMS
+from drkrnet_tf.examples.paper import PAPER_PROBLEMS
 from tools.benchmark.timing import Row, process, ratio
 
 

@@ -9,12 +9,11 @@ import click
 import numpy as np
 import pandas as pd
 
-from drkrnet_tf.fields.covariance import GaussianField
+from drkrnet_tf.fields.covariance import GaussianField, draw_fields
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.fields.karhunen_loeve import draw_fields
-from drkrnet_tf.models.darcy.capture import ALLOWANCES
-from drkrnet_tf.models.darcy.flows import SteadyFlows
-from drkrnet_tf.models.darcy.tracking import Tracker
+from drkrnet_tf.groundwater.capture import ALLOWANCES
+from drkrnet_tf.groundwater.flows import SteadyFlows
+from drkrnet_tf.groundwater.tracking import Tracker
 from drkrnet_tf.problem.flow import FlowModel, Well
 from drkrnet_tf.problem.unknowns import LNK
 

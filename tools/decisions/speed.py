@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 import numpy as np
 
-from drkrnet_tf.io.tables import write_table
+from drkrnet_tf.formats.tables import write_table
 from tools.benchmark.timing import process
 
 COUNT = 1000

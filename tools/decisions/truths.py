@@ -13,16 +13,16 @@ import numpy as np
 import drkrnet_tf as dk
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.io.tables import write_table
-from drkrnet_tf.models.darcy.capture import Transport, follow
-from drkrnet_tf.models.darcy.flows import SteadyFlows
-from drkrnet_tf.models.darcy.steady import Darcy
+from drkrnet_tf.formats.tables import write_table
+from drkrnet_tf.groundwater.capture import Transport, follow
+from drkrnet_tf.groundwater.flows import SteadyFlows
+from drkrnet_tf.groundwater.steady import Darcy
+from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.problem.flow import FlowModel, PumpingTest, Side, Well
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK
 from drkrnet_tf.report.water import Water
-from drkrnet_tf.workflows.posterior import Posterior
 
 GRID = Grid(40, 24, (0.0, 1000.0), (0.0, 600.0))  # in metres and days
 PRIOR = GaussianField(2.0, 1.0, (200.0, 200.0))

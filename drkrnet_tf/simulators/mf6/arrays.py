@@ -8,8 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.simulators.mf6.files import Block, Files
-from drkrnet_tf.simulators.mf6.lines import NOT_FINITE, Line, join_lines, split_lines
+from drkrnet_tf.simulators.mf6.files import NOT_FINITE, Block, Files, Line, join_lines, split_lines
 
 _CONTROLS = ("CONSTANT", "INTERNAL", "OPEN/CLOSE")
 _INTEGERS = ("IDOMAIN", "ICELLTYPE")

@@ -6,11 +6,10 @@ import numpy as np
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.io.limits import MAX_CELLS
+from drkrnet_tf.formats.limits import MAX_CELLS
 from drkrnet_tf.problem.mesh import Mesh
 from drkrnet_tf.simulators.mf6.arrays import GridData
-from drkrnet_tf.simulators.mf6.files import Files
-from drkrnet_tf.simulators.mf6.lines import Line
+from drkrnet_tf.simulators.mf6.files import Files, Line
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drkrnet_tf.io.problem.keys import suggestion
 from drkrnet_tf.problem.mesh import NO_CELL
+from drkrnet_tf.problem.reading.keys import suggestion
 from drkrnet_tf.problem.unknowns import LEVELS, LNK, NO_ZONE, Unknown
 from drkrnet_tf.simulators.mf6.arrays import GridData
 from drkrnet_tf.simulators.mf6.forms import NO_PERIOD, Blanks, Values
 from drkrnet_tf.simulators.mf6.model import Model
 from drkrnet_tf.simulators.mf6.packages import ARRAYS, Package
 from drkrnet_tf.simulators.mf6.values import blank_values
-from drkrnet_tf.simulators.shapes import refusal
+from drkrnet_tf.simulators.simulator import refusal
 
 _SIGNED = ("q", "recharge", "rate", "inflow")  # besides LEVELS, all that may be shifted
 

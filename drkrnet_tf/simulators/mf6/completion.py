@@ -6,17 +6,16 @@ import numpy as np
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.io.problem.units import symbol
 from drkrnet_tf.problem.flow import NoFlow
 from drkrnet_tf.problem.mesh import NO_CELL
 from drkrnet_tf.problem.observations import Observations
-from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.problem.units import METRES, SECONDS, Units
+from drkrnet_tf.problem.problem import METRES, SECONDS, Problem, Units
+from drkrnet_tf.problem.reading.units import symbol
 from drkrnet_tf.simulators.mf6.changes import Blanked
 from drkrnet_tf.simulators.mf6.model import Model
-from drkrnet_tf.simulators.mf6.outputs import find_outputs
 from drkrnet_tf.simulators.mf6.packages import ARRAYS
-from drkrnet_tf.simulators.shapes import refusal, shaped
+from drkrnet_tf.simulators.mf6.readings import find_outputs
+from drkrnet_tf.simulators.simulator import refusal, shaped
 
 
 def with_cells(problem: Problem, model: Model, field_layer: int | None) -> Problem:

@@ -6,12 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from drkrnet_tf.fields.grid import PLACE_TOLERANCE, Grid
-from drkrnet_tf.io.tables.headings import unit
+from drkrnet_tf.formats.tables.headings import unit
 from drkrnet_tf.problem.flow import NoFlow
 from drkrnet_tf.problem.mesh import NO_CELL
 from drkrnet_tf.problem.observations import Observations
-from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.problem.units import SECONDS
+from drkrnet_tf.problem.problem import SECONDS, Problem
 from drkrnet_tf.simulators.mf6.model import Model
 from drkrnet_tf.simulators.mf6.readings import Source
 

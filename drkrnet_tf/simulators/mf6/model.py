@@ -11,8 +11,7 @@ from drkrnet_tf.errors import InputError
 from drkrnet_tf.problem.mesh import NO_CELL
 from drkrnet_tf.simulators.mf6.arrays import GridData
 from drkrnet_tf.simulators.mf6.cells import Cells, read_cells
-from drkrnet_tf.simulators.mf6.files import SIMULATION, Files
-from drkrnet_tf.simulators.mf6.lines import Line
+from drkrnet_tf.simulators.mf6.files import SIMULATION, Files, Line
 from drkrnet_tf.simulators.mf6.packages import Package, parsed, read_packages
 from drkrnet_tf.simulators.mf6.paths import gather_inputs, own_file
 from drkrnet_tf.simulators.mf6.timing import Timing, read_timing

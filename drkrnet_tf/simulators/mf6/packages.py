@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 from drkrnet_tf.problem.mesh import NO_CELL
 from drkrnet_tf.simulators.mf6.cells import Cells
-from drkrnet_tf.simulators.mf6.files import Files
-from drkrnet_tf.simulators.mf6.lines import Line
+from drkrnet_tf.simulators.mf6.files import Files, Line
 
 # Arrays in the GRIDDATA block.
 ARRAYS = {

@@ -5,8 +5,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from drkrnet_tf.simulators.mf6.files import SIMULATION, Files, plain_path
-from drkrnet_tf.simulators.mf6.lines import Line
+from drkrnet_tf.simulators.mf6.files import SIMULATION, Files, Line, plain_path
 
 LARGE_BYTES = 50_000_000  # a larger data file outside the folder is read where it lies
 _LISTING_BLOCKS = ("TIMING", "MODELS", "EXCHANGES", "SOLUTIONGROUP", "PACKAGES")

@@ -6,8 +6,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.simulators.mf6.files import SIMULATION, Files
-from drkrnet_tf.simulators.mf6.lines import Line
+from drkrnet_tf.simulators.mf6.files import SIMULATION, Files, Line
 
 SAME_TIME = 1e-12  # relative; MODFLOW's times are sums, and carry their rounding
 

@@ -8,9 +8,8 @@ import numpy as np
 
 from drkrnet_tf.problem.mesh import NO_CELL
 from drkrnet_tf.simulators.mf6.arrays import GridData, array_file
-from drkrnet_tf.simulators.mf6.files import Block
+from drkrnet_tf.simulators.mf6.files import Block, Line
 from drkrnet_tf.simulators.mf6.forms import NO_PERIOD, Blanks, Values, replace_blocks
-from drkrnet_tf.simulators.mf6.lines import Line
 from drkrnet_tf.simulators.mf6.model import Model
 from drkrnet_tf.simulators.mf6.packages import ARRAYS, SETTINGS, Package, cells_by_id, parsed
 from drkrnet_tf.simulators.mf6.paths import own_file

@@ -1,0 +1,1 @@
+"""Training once for any readings of one set-up: `amortise`."""

@@ -1,0 +1,126 @@
+"""Training a network that gives the posterior of any readings of one set-up."""
+
+import time
+from dataclasses import replace
+from functools import partial
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from drkrnet_tf.amortisation.simulations import STAGE, Coordinates, Simulating, typical_sigma
+from drkrnet_tf.amortisation.training import FACIES, SMOOTH, Effort, fit, posterior_module
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.forward.model import Forward
+from drkrnet_tf.inversion.amortised import RECORD, Amortised, set_up_record, write_amortised
+from drkrnet_tf.inversion.emulating import features_of
+from drkrnet_tf.inversion.simulating import SimulatorSource, completed, opened
+from drkrnet_tf.inversion.stages import require_supported
+from drkrnet_tf.learning.priors import PriorSource, joint_prior, prior_for
+from drkrnet_tf.posterior.emulation import Emulation
+from drkrnet_tf.posterior.noise import Noise, Term
+from drkrnet_tf.posterior.series_errors import noise_model, with_relative_sigma
+from drkrnet_tf.priors.prior import draw_sizes
+from drkrnet_tf.problem.problem import Problem
+from drkrnet_tf.simulators.runner import Runner
+from drkrnet_tf.simulators.workers import Runs
+from drkrnet_tf.storage.folders import whole_folder
+from drkrnet_tf.training.jobs import require_seed, training_job
+
+MINUTES = 10.0
+MOST_READINGS = 2000
+
+
+def amortise(
+    problem: Problem,
+    prior: PriorSource = None,
+    *,
+    minutes: float | None = None,
+    steps: int | None = None,
+    relative_sigma: float | None = None,
+    simulator: SimulatorSource = None,
+    runs: Runs | None = None,
+    seed: int = 0,
+    folder: str | Path | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Amortised:
+    """Learn the posterior for all readings at the problem's sensors. Their values are not used.
+
+    Simulating and training take `minutes` together, by default 10. A number of `steps` is repeatable instead.
+    The noise is the problem's, or else `relative_sigma` times each reading. An outside `simulator` is run on draws
+    from the prior, within the budget in `runs`; an emulator of those and of all its stored runs then stands for it.
+    `folder` gets the result, TensorBoard's logs and checkpoints, from which a run that was cut short resumes.
+    """
+    require_seed(seed)
+    _require_positive(minutes=minutes, steps=steps, relative_sigma=relative_sigma)
+    if len(problem.observations) > MOST_READINGS:
+        raise InputError(
+            f"The problem has {len(problem.observations):,} readings, and `amortise` takes up to {MOST_READINGS:,}. "
+            "Use fewer, or `drkrnet invert`."
+        )
+    problem = completed(problem, simulator, prior)
+    field = prior_for(problem, prior) if problem.has_field else None
+    joint = joint_prior(problem, field)
+    effort = Effort(steps, minutes or (None if steps else MINUTES), FACIES if joint.has_edges else SMOOTH)
+    with opened(problem, simulator, runs, progress) as predictor:
+        require_supported(problem, predictor)
+        set_up = set_up_record(problem, joint, predictor)
+        budget = predictor.runs.budget if isinstance(predictor, Runner) else None
+        settings = (set_up, problem.observations.sigma.tolist(), relative_sigma, effort, budget, seed)
+        with training_job(folder, RECORD, settings, progress, overwrite) as job:
+            started = time.monotonic()
+            record: dict[str, Any] = {"relative_sigma": relative_sigma, "seed": int(seed)}
+            record["noise"] = _noise_in_words(problem, relative_sigma)
+            if isinstance(predictor, Runner):
+                emulation = Emulation(joint, features_of(problem, joint.layout), predictor, seed)
+                datum = emulation.emulator.datum
+                noise_of = partial(_noise, problem, relative_sigma, datum)
+                model, error, record["runs"] = emulation.over_prior(partial(typical_sigma, noise_of))
+                noise_of = partial(noise_of, terms=(error,))
+            else:
+                model, datum = Forward(predictor), predictor.datum
+                noise_of = partial(_noise, problem, relative_sigma, datum)
+            coordinates = Coordinates(joint)
+            simulating = Simulating(coordinates, model, noise_of, seed)
+            simulations = simulating.run(effort.simulations, effort.minutes_of(STAGE), job.monitor, job.checkpoint)
+            fitted = fit(simulations, joint.dimension, effort, seed, job.monitor, job.checkpoint)
+            record |= fitted.record | {"seconds": round(time.monotonic() - started)}
+            module = posterior_module(coordinates, fitted, datum)
+            network = Amortised(module, set_up, record, None if prior is None else field)
+            if job.folder is not None:
+                with whole_folder(job.folder, RECORD) as unfinished:
+                    write_amortised(network, unfinished)
+    return network
+
+
+def _noise(
+    problem: Problem,
+    relative_sigma: float | None,
+    datum: np.ndarray,
+    exact: np.ndarray,
+    rng: np.random.Generator,
+    terms: tuple[Term, ...] = (),
+) -> Noise:
+    """That of readings whose values would be `exact`, measured from `datum`. `terms` are added to the problem's."""
+    seen = with_relative_sigma(problem.observations, datum + exact, relative_sigma)
+    model = noise_model(problem, seen, exact)
+    return replace(model, terms=(*model.terms, *terms)).at(draw_sizes(model.sizes, rng), exact)
+
+
+def _noise_in_words(problem: Problem, relative_sigma: float | None) -> str:
+    sigma = problem.observations.sigma
+    if relative_sigma:
+        return f"{100 * relative_sigma:g}% of each reading"
+    if np.isnan(sigma).any():
+        return "of unknown size, since the problem gives no sigma in numbers. For a share, use --relative-sigma"
+    sizes = " to ".join(dict.fromkeys([f"{sigma.min():.3g}", f"{sigma.max():.3g}"]))
+    return f"the problem's sigma of {sizes}, whatever a reading's value. For a share, use --relative-sigma"
+
+
+def _require_positive(**numbers: float | None) -> None:
+    for name, number in numbers.items():
+        kind, noun = (Integral, "whole") if name == "steps" else (Real, "finite")
+        if number is not None and not (isinstance(number, kind) and 0 < number < np.inf):
+            raise InputError(f"{name} is {number!r}. Give a {noun} number above 0.")

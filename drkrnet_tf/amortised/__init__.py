@@ -1,1 +1,0 @@
-"""Networks that are trained once on simulations, and then give the posterior of any readings."""

@@ -1,0 +1,1 @@
+"""What new readings would tell, and what old ones are worth: `design`."""

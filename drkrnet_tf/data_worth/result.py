@@ -1,0 +1,196 @@
+"""The result of `design`, and its files. docs/decisions.md lists them."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from drkrnet_tf.data_worth.choosing import Choice
+from drkrnet_tf.data_worth.figure import design_figure
+from drkrnet_tf.data_worth.prospects import Prospects, Targets
+from drkrnet_tf.data_worth.thinning import Network
+from drkrnet_tf.errors import listed
+from drkrnet_tf.formats.grids import write_fields
+from drkrnet_tf.formats.tables import write_table
+from drkrnet_tf.problem.candidates import Candidate
+from drkrnet_tf.problem.flow import NoFlow
+from drkrnet_tf.problem.observations import NO_TEST, Observations
+from drkrnet_tf.problem.problem import Problem
+from drkrnet_tf.report.style import save_figure
+from drkrnet_tf.report.tables import Table
+from drkrnet_tf.report.wording import field_symbol, number, resolving, with_unit
+from drkrnet_tf.storage.folders import whole_folder
+from drkrnet_tf.storage.records import write_array, write_record
+
+RECORD = "design.json"
+PRINTED_ROWS = 12
+NAMED = 3
+MOST_THINNED = 100
+
+Columns = dict[str, Any]
+
+
+class Ranking(NamedTuple):
+    """The scaled targets' `variances` now, by how much each candidate alone lowers their sum, and the `chosen`."""
+
+    variances: np.ndarray
+    gains: np.ndarray
+    chosen: list[Choice]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Each table is a dictionary of the columns of its file. Reductions and rises are shares of a standard deviation.
+
+    `worth` maps the reduction that one well would bring, if no candidates were given. `reading_worth` and `thinning`
+    are empty unless the problem's own readings were weighed.
+    """
+
+    chosen: Columns
+    ranking: Columns = field(repr=False)
+    narrowing: Columns
+    worth: np.ndarray | None = field(repr=False)
+    reading_worth: Columns = field(repr=False)
+    thinning: Columns = field(repr=False)
+    notes: tuple[str, ...]
+    problem: Problem = field(repr=False)
+
+    @classmethod
+    def of(cls, prospects: Prospects, ranking: Ranking, network: Network | None, notes: tuple[str, ...]) -> "Design":
+        problem, offered, well_of_cell = prospects.problem, prospects.offered, prospects.well_of_cell
+        total = ranking.variances.sum()
+        alone = 1 - np.sqrt(1 - ranking.gains.clip(0) / total)
+        picks = [choice.block for choice in ranking.chosen]
+        chosen = _described([offered.each[index] for index in picks])
+        chosen["reduction_alone"] = alone[picks]
+        chosen["reduction_so_far"] = np.array([1 - np.sqrt(one.variances.sum() / total) for one in ranking.chosen])
+        order = np.argsort(-ranking.gains / [candidate.cost for candidate in offered.each], kind="stable")
+        ranked = _described([offered.each[index] for index in order]) | {"reduction_alone": alone[order]}
+        narrowing = _narrowing(problem, prospects.targets, ranking.variances, ranking.chosen[-1].variances)
+        mapped = None if well_of_cell is None else np.where(well_of_cell < 0, np.nan, alone[well_of_cell])
+        readings, thinning = _old_readings(problem, network) if network else ({}, {})
+        return cls(chosen, ranked, narrowing, mapped, readings, thinning, notes, problem)
+
+    @property
+    def has_places(self) -> bool:
+        """Whether the problem's grid can show the candidates. A simulator's outputs need not lie anywhere."""
+        flow = self.problem.flow
+        is_plain = not isinstance(flow, NoFlow) or flow.has_grid
+        return is_plain and bool(np.isfinite(self.ranking["x"]).any())
+
+    def __str__(self) -> str:
+        heading = f"Of {len(self.ranking['name']):,} candidates, these would most lower the standard deviation:"
+        blocks = [f"{heading}\n{self._chosen_table().as_text(PRINTED_ROWS)}"]
+        blocks.append(self._narrowing_table().as_text(PRINTED_ROWS))
+        if len(self.thinning.get("name", ())) > NAMED:
+            names, rises = self.thinning["name"], self.thinning["rise_alone"]
+            best = int(np.argmax(rises))
+            blocks.append(
+                f"Of the old wells, {names[best]} is worth most: without it, the standard deviation would be "
+                f"{rises[best]:.1%} higher.\nWithout {listed(names[:NAMED])}, which are missed least, it would be "
+                f"{self.thinning['rise_so_far'][NAMED - 1]:.1%} higher."
+            )
+        return "\n\n".join(blocks)
+
+    def write(self, folder: Path, settings: Mapping[str, Any]) -> None:
+        with whole_folder(folder, RECORD) as partial:
+            for name in ("chosen", "ranking", "narrowing", "reading_worth", "thinning"):
+                if columns := getattr(self, name):
+                    write_table(partial / f"{name}.csv", columns)
+            if self.worth is not None:
+                write_array(partial / "worth.npy", self.worth)
+                title = "Reduction of the standard deviation by one new well"
+                write_fields(partial / "worth.tif", self.worth, self.problem.grid, format="geotiff", title=title)
+            if self.has_places:
+                parts = self.chosen, self.ranking, self.worth, self.narrowing, self.thinning
+                save_figure(design_figure(self.problem, *parts), partial / "design.png")
+            record = {"chosen": self.chosen["name"], "settings": settings, "notes": self.notes}
+            write_record(partial / RECORD, "design", record)
+
+    def _chosen_table(self) -> Table:
+        place = resolving(min(self.problem.grid.dx, self.problem.grid.dy)) if self.has_places else ".9g"
+        has_costs = any(cost != 1 for cost in self.ranking["cost"])
+        rows = [
+            [
+                name,
+                kind,
+                number(x, place) if np.isfinite(x) else "",
+                number(y, place) if np.isfinite(y) else "",
+                number(cost, ".6g") * has_costs,
+                f"{alone:.1%}",
+                f"{so_far:z.1%}",
+            ]
+            for name, kind, x, y, cost, alone, so_far in zip(*self.chosen.values(), strict=True)
+        ]
+        return Table.of(["Candidate", "Kind", "x", "y", "Cost", "Alone", "With those above"], rows)
+
+    def _narrowing_table(self) -> Table:
+        rows = []
+        count = len(self.narrowing["name"])
+        times = self.narrowing.get("time", np.full(count, np.nan))
+        dates = self.narrowing.get("date", [""] * count)
+        for row, (name, kind) in enumerate(zip(self.narrowing["name"], self.narrowing["kind"], strict=True)):
+            spreads = (number(self.narrowing[column][row], ".2g") for column in ("std_now", "std_after"))
+            time = number(times[row], ".6g") if np.isfinite(times[row]) else ""
+            rows.append(
+                [name, dates[row] or time, *(with_unit(spread, kind, self.problem.units) for spread in spreads)]
+            )
+        return Table.of(["What is narrowed", "Time", "Standard deviation now", "Expected with all of them"], rows)
+
+
+def _described(candidates: Sequence[Candidate]) -> Columns:
+    return {name: [getattr(one, name) for one in candidates] for name in ("name", "kind", "x", "y", "cost")}
+
+
+def _identified(problem: Problem, readings: Observations) -> Columns:
+    columns: Columns = {"name": list(readings.names), "kind": readings.kind, "x": readings.x, "y": readings.y}
+    if (readings.test != NO_TEST).any():
+        columns["test"] = ["" if index == NO_TEST else problem.flow.tests[index].name for index in readings.test]
+    details = readings.written_details()
+    return columns | {name: details[name] for name in details if np.isfinite(readings.detail(name)).any()}
+
+
+def _narrowing(problem: Problem, targets: Targets, now: np.ndarray, after: np.ndarray) -> Columns:
+    if targets.forecasts is None:
+        columns = {
+            "name": [f"ln {field_symbol(problem.flow)} in a cell"],
+            "kind": ["lnk"],
+            "x": [np.nan],
+            "y": [np.nan],
+        }
+        now, after = (np.sqrt([variances.sum() / len(targets.scales)]) for variances in (now, after))
+    else:
+        columns = _identified(problem, targets.forecasts)
+        now, after = (np.sqrt(variances) / np.where(targets.scales, targets.scales, 1) for variances in (now, after))
+    return columns | {"std_now": now, "std_after": after}
+
+
+def _old_readings(problem: Problem, network: Network) -> tuple[Columns, Columns]:
+    """A row for each reading, and one for each well, with those that could be given up first at the top."""
+
+    def rise(losses: ArrayLike) -> np.ndarray:
+        return np.sqrt(1 + np.asarray(losses)) - 1
+
+    seen = problem.observations
+    at_place = defaultdict(list)
+    for row, (name, x, y) in enumerate(zip(seen.names, seen.x, seen.y, strict=True)):
+        at_place[(x, y) if np.isfinite(x) else name].append(row)
+    wells = [np.array(rows) for rows in at_place.values()]
+    alone = network.losses(wells)
+    so_far = dict(network.thinned(wells, MOST_THINNED))
+    order = [*so_far, *(well for well in np.argsort(alone).tolist() if well not in so_far)]
+    firsts = [wells[well][0] for well in order]
+    thinning = {
+        "name": [seen.names[row] for row in firsts],
+        "x": seen.x[firsts],
+        "y": seen.y[firsts],
+        "readings": [len(wells[well]) for well in order],
+        "rise_alone": rise(alone[order]),
+        "rise_so_far": rise([so_far.get(well, np.nan) for well in order]),
+    }
+    each = network.losses(list(np.arange(len(seen))[:, None]))
+    return _identified(problem, seen) | {"rise": rise(each)}, thinning

@@ -1,0 +1,31 @@
+"""Problems that are ready to invert, each with the truth that its readings came from."""
+
+import filecmp
+import shutil
+import tempfile
+from pathlib import Path
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.examples.modflow import write_modflow_example
+from drkrnet_tf.examples.paper import CHANNELS, PAPER_PROBLEMS
+from drkrnet_tf.examples.paper_files import write_paper_example
+from drkrnet_tf.examples.pumping import write_pumping_example
+from drkrnet_tf.examples.site import write_site_example
+from drkrnet_tf.storage.atomic import whole_file
+
+
+def write_example(name: str, folder: Path, seed: int) -> None:
+    """A file that is already in `folder` is never replaced."""
+    with tempfile.TemporaryDirectory() as scratch:
+        if name in (*PAPER_PROBLEMS, CHANNELS.name):
+            write_paper_example(PAPER_PROBLEMS.get(name, CHANNELS), Path(scratch), seed)
+        else:
+            writers = {"site": write_site_example, "pumping": write_pumping_example, "modflow": write_modflow_example}
+            writers[name](Path(scratch), seed)
+        files = {file: folder / file.relative_to(scratch) for file in sorted(Path(scratch).rglob("*.*"))}
+        for file, place in files.items():
+            if place.exists() and not filecmp.cmp(file, place, shallow=False):
+                raise InputError(f"{place} exists already. Choose another folder, or move that file away.")
+        for file, place in files.items():
+            with whole_file(place) as partial:
+                shutil.copyfile(file, partial)

@@ -1,0 +1,121 @@
+"""The paper's two test problems and a third with channels: their data, and their networks."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from drkrnet_tf.fields.covariance import GaussianField, draw_fields
+from drkrnet_tf.fields.examples import draw_channels
+from drkrnet_tf.fields.grid import Grid
+from drkrnet_tf.groundwater.steady import Darcy
+from drkrnet_tf.learning.train import train_prior, train_surrogate
+from drkrnet_tf.problem.flow import FlowModel, Side
+from drkrnet_tf.problem.observations import Observations
+from drkrnet_tf.problem.problem import Problem
+from drkrnet_tf.storage.cache import cached_array
+from drkrnet_tf.training.checkpoint import Checkpoint
+
+GRID = Grid(64, 64)
+
+
+def paper_flow(grid: Grid) -> FlowModel:
+    """A source of 3, zero head on the left and right, and no flow through the top and bottom."""
+    flow, zero = FlowModel.closed(grid), Side("head", np.zeros(grid.ny))
+    return replace(flow, recharge=flow.recharge + 3, sides={**flow.sides, "left": zero, "right": zero})
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The paper's flow, seen by a square of sensors with relative `noise`."""
+
+    name: str
+    sensors_per_side: int
+    noise: float
+    grid: Grid = GRID
+
+    def sensors(self) -> Observations:
+        """The observation points, without readings."""
+        x, y = (a.ravel() for a in np.meshgrid(*[np.linspace(0.0625, 0.9375, self.sensors_per_side)] * 2))
+        return Observations.heads_at(tuple(f"P{i + 1}" for i in range(len(x))), x, y)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PaperProblem(Survey):
+    """Gaussian fields of ten length scales from `shortest` up."""
+
+    shortest: float
+    dimension: int
+
+    @property
+    def models(self) -> list[GaussianField]:
+        return [GaussianField(1.0, 0.5, (self.shortest + 0.01 * i,) * 2) for i in range(10)]
+
+    def prior_data(self, per_length: int = 2000, seed: int = 0) -> np.ndarray:
+        def make() -> np.ndarray:
+            rng = np.random.default_rng([seed, 0])
+            return np.concatenate([draw_fields(model, self.grid, per_length, rng) for model in self.models])
+
+        return cached_array(f"{self.name}-{self.grid.nx}x{self.grid.ny}-{per_length}-seed{seed}", make)
+
+    def truths(self, count: int, seed: int) -> np.ndarray:
+        """Fields of random length scales, from a random stream that no prior data come from."""
+        rng = np.random.default_rng([seed, 1])
+        chosen, fields = rng.integers(10, size=count), np.empty((count, *self.grid.shape), np.float32)
+        for i in np.unique(chosen):
+            fields[chosen == i] = draw_fields(self.models[i], self.grid, int((chosen == i).sum()), rng)
+        return fields
+
+
+class ChannelProblem(Survey):
+    def training_images(self) -> np.ndarray:
+        return draw_channels(100, (4 * self.grid.ny, 16 * self.grid.nx), np.random.default_rng([0, 0]))
+
+    def truths(self, count: int, seed: int) -> np.ndarray:
+        return draw_channels(count, self.grid.shape, np.random.default_rng([seed, 1]))
+
+
+CHANNELS = ChannelProblem("channels", sensors_per_side=8, noise=0.02)
+PAPER_PROBLEMS = {
+    "tp1": PaperProblem("tp1", shortest=0.2, dimension=36, sensors_per_side=8, noise=0.05),
+    "tp2": PaperProblem("tp2", shortest=0.1, dimension=64, sensors_per_side=15, noise=0.01),
+}
+
+
+SURROGATE_STEPS = 16_000
+
+
+def draw_problem(paper: PaperProblem | ChannelProblem, seed: int) -> tuple[Problem, np.ndarray]:
+    truth = paper.truths(1, seed)[0]
+    return observe(paper, truth, seed), truth
+
+
+def observe(paper: Survey, truth: np.ndarray, seed: int) -> Problem:
+    """Noisy heads, from a mesh twice as fine as the one that will invert them."""
+    sensors, fine = paper.sensors(), Grid(2 * paper.grid.nx, 2 * paper.grid.ny)
+    heads = Darcy(paper_flow(fine), sensors).predict(np.kron(truth, np.ones((2, 2)))[None])[0]
+    sigma = paper.noise * heads
+    readings = heads + sigma * np.random.default_rng([seed, 11]).standard_normal(len(heads))
+    return Problem(paper_flow(paper.grid), replace(sensors, value=readings, sigma=sigma), title=paper.name)
+
+
+def train_channel_prior(folder: Path, minutes: float | None = None, overwrite: bool = False) -> None:
+    """Without `overwrite`, only once."""
+    if not (folder / "prior.json").exists() or overwrite:
+        images, window = CHANNELS.training_images(), CHANNELS.grid.shape
+        train_prior(images, window=window, minutes=minutes, folder=folder, overwrite=overwrite, progress=True)
+
+
+def train_networks(
+    paper: PaperProblem, folder: Path, schedule: str = "quick", minutes: float | None = None, overwrite: bool = False
+) -> None:
+    """Train the prior into `folder`, and the surrogate into its surrogate/. Without `overwrite`, each only once."""
+    fields, problem, place = paper.prior_data(), Problem(paper_flow(paper.grid), paper.sensors()), folder / "surrogate"
+    options: dict[str, Any] = {"schedule": schedule, "minutes": minutes, "overwrite": overwrite, "progress": True}
+    past_the_prior = Checkpoint(place, "").path("surrogate").exists()
+    if not (folder / "prior.json").exists() or (overwrite and not past_the_prior):
+        train_prior(fields, dimension=paper.dimension, folder=folder, **options)
+    if not (place / "surrogate.json").exists() or overwrite:
+        steps = SURROGATE_STEPS if schedule == "quick" and not minutes else None
+        train_surrogate(problem, fields, steps=steps, folder=place, **options)

@@ -1,0 +1,1 @@
+"""A result's maps for other programs: `export`."""

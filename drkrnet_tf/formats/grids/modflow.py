@@ -1,0 +1,229 @@
+"""Plain arrays, as MODFLOW reads them and spreadsheets save them. The first row is the northernmost."""
+
+import re
+from collections import Counter
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.formats.grids.numbers import (
+    has_decimal_commas,
+    not_a_number,
+    number,
+    parse_words,
+    refuse_thousands_marks,
+    starts_with_number,
+    tidy,
+)
+from drkrnet_tf.formats.grids.raster import X_NAMES, Y_NAMES, Raster, Shape, as_layers, blank_no_data, size_in_words
+
+_NO_DATA = 1e30  # MODFLOW's own mark for an inactive cell
+# A spreadsheet's #N/A, #DIV/0! or #NAME? is a cell. Taken for a comment, it would take its row away with it.
+_ERROR = r"#(?:N/A|NV|[¡¿]?[A-Z][A-Z/0]+[!?])(?![^\s,;\"])"
+_COMMENT = re.compile(rf"(?P<cell>{_ERROR})|(#|!|//|^[ \t]*%).*|^[ \t]*sep=.[ \t]*$", re.MULTILINE)
+_CONTENT = re.compile(r"[^\s,;]")
+_QUOTED_COMMA = re.compile(r'"-?\d+,\d[\deE+-]*",|,"-?\d+,\d[\deE+-]*"')
+_PLACEHOLDER = re.compile(rf"{_ERROR}|[-*?x]+", re.IGNORECASE)
+_FACTOR = r"(?P<factor>[^\s,(]+(?:,\d+(?!\S))?)"
+_CONTROL_RECORDS = (
+    re.compile(rf"\s*INTERNAL(?:[\s,]+IPRN[\s,=]+[-+]?\d+)?[\s,]+FACTOR[\s,=]+{_FACTOR}", re.IGNORECASE),  # MODFLOW 6
+    re.compile(rf"\s*INTERNAL[\s,]+(?=[-+.\d]){_FACTOR}", re.IGNORECASE),  # MODFLOW-2005
+    re.compile(r"\s*INTERNAL\b(?P<factor>)", re.IGNORECASE),
+    re.compile(rf"\s*[1-9]\d*\s+{_FACTOR}\s*\((?:FREE|\d*(?:P,?\d*)?(?:[IFEGD]|ES)\d[\d.]*)\)", re.IGNORECASE),  # older
+)
+# Words after a row's values. NaN and its like, and an exponent that has come loose, are no such words.
+_REMARK = re.compile(
+    r"(?: *[,;\t] *| +)(?!(?:nan?|n/a|null|none|inf(?:inity)?)\b|[ed][-+]?\d)(?P<word>\(?[^\W\d_][^\s,;]*).*",
+    re.IGNORECASE,
+)
+_WIDEST_WRAP = 20  # longer lines that end inside a row are the rows of some other grid
+
+
+def read(path: Path, text: str, shape: Shape | None) -> Raster:
+    text = _COMMENT.sub(r"\g<cell>", text)
+    if _QUOTED_COMMA.search(text):  # the commas outside quotes become semicolons, and leave those inside as decimals
+        text = re.sub(r'("[^"\n]*")|,', lambda match: match[1] or ";", text)
+    every = dict(enumerate(tidy(text).split("\n"), 1))
+    lines = {index: line for index, line in every.items() if _CONTENT.search(line)}
+    factors = _take_control_records(path, lines)
+    count = len(lines)
+    _drop_titles(path, lines)
+    has_titles = len(lines) < count
+    first = min(lines)
+    remarks = {index: remark for index, line in lines.items() if (remark := _REMARK.search(line))}
+    as_written = text.split("\n")  # with its quotes, which show where cells end
+    for index, remark in remarks.items():
+        lines[index] = lines[index][: remark.start()]
+        as_written[index - 1] = as_written[index - 1][: remark.start()]
+    refuse_thousands_marks(path, "\n".join(as_written[first - 1 :]), first)
+    if shape is not None:
+        lines = _with_empty_rows(lines, every, shape)
+
+    rows = {}
+    held = 0
+    for index, line in _spaced(lines, shape).items():
+        rows[index] = parse_words(path, line, index, held)
+        held += rows[index].size
+    rows = _without_row_numbers(_without_labels(rows, shape), shape, titled=has_titles)
+    widths = np.array([row.size for row in rows.values()])
+    for index, end in zip(rows, np.cumsum(widths), strict=True):
+        # A remark follows a whole row. Under headings, and with no size to go by, it may be a table's column of text.
+        is_doubtful = end % shape[1] if shape else has_titles
+        if index in remarks and is_doubtful:
+            raise not_a_number(path, index, remarks[index]["word"])
+    record_of_row = np.searchsorted(list(factors), list(rows)) - 1
+    values = blank_no_data(np.concatenate(list(rows.values())))
+    values *= np.repeat(np.array(list(factors.values()))[record_of_row], widths)
+    return Raster(as_layers(path, values, _layout(path, widths, list(rows), shape))[:, ::-1])
+
+
+def write(file: TextIO, field: np.ndarray) -> None:
+    if field.dtype.kind in "biu":  # MODFLOW refuses a decimal point in an array such as IDOMAIN
+        np.savetxt(file, field[::-1], fmt="%d")
+    else:
+        np.savetxt(file, np.where(np.isfinite(field), field, _NO_DATA)[::-1], fmt="%15.8E")
+
+
+def _take_control_records(path: Path, lines: dict[int, str]) -> dict[int, float]:
+    """Remove MODFLOW's control records, and return the factor that holds from each one's line on."""
+    factors = {0: 1.0}
+    for index, line in list(lines.items()):
+        if record := next(filter(None, (pattern.match(line) for pattern in _CONTROL_RECORDS)), None):
+            factor = number(record["factor"].replace(",", ".") or "1")
+            if factor is None:
+                raise not_a_number(path, index, record["factor"])
+            factors[index] = factor or 1.0  # MODFLOW takes a factor of zero to mean none
+            del lines[index]
+    return factors
+
+
+def _drop_titles(path: Path, lines: dict[int, str]) -> None:
+    for (index, line), below in zip(list(lines.items()), [*list(lines.values())[1:], ""], strict=False):
+        words = re.findall(r"[^\s,;]+", line.lower())
+        if words[0] in ("constant", "open/close", "external"):
+            raise InputError(
+                f"{path}, line {index}: {words[0].upper()} stands in for an array. "
+                "Give the number itself, or name the file that holds the values."
+            )
+        elif X_NAMES & set(words[:3]) and Y_NAMES & set(words[:3]) and not any(map(starts_with_number, words)):
+            raise InputError(
+                f"{path}, line {index}: this is a table of points, not an array. "
+                "Save one line for each row of the grid, north first, or export an ESRI ASCII grid."
+            )
+        elif _is_row(words) or _is_row_with_remark(line, below):
+            return
+        del lines[index]
+    raise InputError(
+        f"{path}: the file holds no rows of numbers. Give a .npy, .npz, netCDF, GSLIB, ESRI ASCII, Eclipse, "
+        "PNG or TIFF file, or a plain array."
+    )
+
+
+def _is_row(words: list[str]) -> bool:
+    numbers = sum(map(starts_with_number, words))
+    return numbers > 0 and numbers + sum(bool(_PLACEHOLDER.fullmatch(word)) for word in words) > len(words) / 2
+
+
+def _is_row_with_remark(line: str, below: str) -> bool:
+    """Whether a wordy line starts with as many values as the next. A title may start with up to three sizes."""
+    word = r"[^\s;]+" if re.search("[;\t]", below) else r"[^\s,]+"
+    width, width_below = (len(re.findall(word, _REMARK.sub("", text))) for text in (line, below))
+    both_are_rows = starts_with_number(line) and starts_with_number(below)
+    return both_are_rows and width == width_below and (width > 3 or (width > 1 and bool(_REMARK.search(below))))
+
+
+def _with_empty_rows(lines: dict[int, str], every: dict[int, str], shape: Shape) -> dict[int, str]:
+    """Put back a spreadsheet's rows of empty cells where the grid needs just those. Otherwise they only pad."""
+    ny, nx = shape
+    blanks = {mark * (nx - 1) for mark in ",;\t"} - {""}
+    empty = {index: line for index, line in every.items() if line in blanks}
+    top = re.findall(r"[^\s,;]+", lines[min(lines)])
+    labelled = top == [str(column) for column in range(nx)]
+    return dict(sorted((lines | empty).items())) if len(lines) + len(empty) == ny + labelled else lines
+
+
+def _spaced(lines: dict[int, str], shape: Shape | None) -> dict[int, str]:
+    """The lines with decimal points, spaces between cells, and NaN in a spreadsheet's empty cells."""
+    text = "\n".join(lines.values())
+    two_columns = shape is not None and shape[1] == 2 and not re.search(r"\S[; \t]+\S", text)
+    if has_decimal_commas(text) and not two_columns:
+        text = text.replace(",", ".")
+    separator = next((mark for mark in ";,\t" if mark in text), None)
+    if separator is None:
+        return dict(zip(lines, text.split("\n"), strict=True))
+    table = [[cell.strip() for cell in line.split(separator)] for line in text.split("\n")]
+    if len({len(row) for row in table}) > 1:  # no spreadsheet: separators only pad or end its lines
+        gaps = separator != "\t"
+        table = [[cell for i, cell in enumerate(row, 1) if cell or (gaps and i < len(row))] for row in table]
+    elif shape is None or len(table[0]) != shape[1]:
+        used = [i for i in range(len(table[0])) if any(row[i] for row in table)]
+        table = [row[used[0] : used[-1] + 1] for row in table]
+    return {index: " ".join(cell or "nan" for cell in row) for index, row in zip(lines, table, strict=True)}
+
+
+def _without_labels(rows: dict[int, np.ndarray], shape: Shape | None) -> dict[int, np.ndarray]:
+    """Drop the column numbers, and row numbers under an empty corner, that pandas and spreadsheets add."""
+    (_, top), *others = rows.items()
+    if top.size < 3 or not others or any(row.size != top.size for _, row in others) or (len(rows), top.size) == shape:
+        return rows
+    if np.isnan(top[0]) and _counts(top[1:]) and _counts(np.array([row[0] for _, row in others])):
+        return {index: row[1:] for index, row in others}
+    fractions = any(np.any(np.isfinite(row) & (row != np.floor(row))) for _, row in others)
+    if _counts(top) and ((len(others), top.size) == shape or (shape is None and fractions)):
+        return dict(others)
+    return rows
+
+
+def _without_row_numbers(rows: dict[int, np.ndarray], shape: Shape | None, *, titled: bool) -> dict[int, np.ndarray]:
+    """Drop the row numbers that R and pandas write beside named columns."""
+    widths = {row.size for row in rows.values()}
+    if not titled or len(rows) < 2 or len(widths) > 1 or (width := widths.pop()) < 3:
+        return rows
+    table = np.array(list(rows.values()))
+    fractions = np.any(np.isfinite(table) & (table != np.floor(table)))
+    if _counts(table[:, 0]) and ((len(rows), width - 1) == shape or (shape is None and fractions)):
+        return {index: row[1:] for index, row in rows.items()}
+    return rows
+
+
+def _counts(values: np.ndarray) -> bool:
+    return values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
+
+
+def _layout(path: Path, widths: np.ndarray, line_numbers: list[int], shape: Shape | None) -> Shape | None:
+    """The shape of a layer: `shape` if lines of these widths can be its rows, or else the one that the lines show."""
+    own = _own_shape(widths)
+    if shape is not None and widths.sum() % (cells := shape[0] * shape[1]) == 0:
+        if own == shape[::-1] != shape:
+            raise InputError(
+                f"{path}: the lines show {size_in_words(own)}, but the grid has {size_in_words(shape)}. Swap nx and "
+                "ny, or transpose the array. If its rows are only wrapped, save one row, or one value, on each line."
+            )
+        ends = np.cumsum(widths)
+        rows_end_lines = np.count_nonzero(ends % shape[1] == 0) == ends[-1] // shape[1]
+        runs_on = widths.max() <= _WIDEST_WRAP and np.all((widths == widths[0]) | (ends % cells == 0))
+        if rows_end_lines or runs_on or np.all(widths % cells == 0) or (own is None and ends[-1] == cells):
+            return shape
+    if own is None and widths.max() > 1 and widths.size > 1:
+        usual = Counter(widths.tolist()).most_common(1)[0][0]
+        odd = np.flatnonzero(widths != usual)
+        if shape is None or usual == shape[1] or widths.sum() % (shape[0] * shape[1]) == 0:
+            raise InputError(
+                f"{path}, line {line_numbers[odd[0]]}: this line holds {widths[odd[0]]} values, and most hold {usual}. "
+                "Complete it or remove it. If the rows are wrapped, give the size of a layer with --shape NXxNY."
+            )
+    return own or shape
+
+
+def _own_shape(widths: np.ndarray) -> Shape | None:
+    """The shape of a matrix, or of rows that each wrap over full lines and a shorter one."""
+    if widths.size == 1 or widths.max() == 1:
+        return None
+    period = int(np.argmax(widths != widths[0])) + 1
+    if period > 1 and (widths[period - 1] > widths[0] or widths.size == period):
+        return None
+    if widths.size % period or np.any(widths.reshape(-1, period) != widths[:period]):
+        return None
+    return widths.size // period, int(widths[:period].sum())

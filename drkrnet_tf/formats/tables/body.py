@@ -1,0 +1,107 @@
+"""The rows of data under a header, all of one width."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.formats.tables.layout import Layout, count_numbers, filled, is_remark
+from drkrnet_tf.formats.tables.numbers import is_number
+from drkrnet_tf.formats.tables.splitting import Row, aligned
+
+SUMMARY = re.compile(r"(grand )?(total|sum|mean|average|count|min|max)s?:?", re.IGNORECASE)
+_QUANTITY = re.compile(r"[-+]?\d[\d.,]* ?[A-Za-z]")
+_NUMBERED_NAME = re.compile(r"#\d+[a-z]?", re.IGNORECASE)
+
+
+def data_rows(
+    source: str, rows: Sequence[Row], layout: Layout, separator: str, names: Collection[str]
+) -> tuple[list[str], list[Row], list[int]]:
+    """The headings (none if there is no header), the rows of data, and the lines among them that are not data.
+
+    A row that holds one of the `names`, which are case-folded, is no remark.
+    """
+    header, width, spaced = layout.header, layout.width, separator.startswith(" ")
+    body = _with_numbered_names(rows[layout.start :])
+    skipped = [row.line for row in body if row.comment and count_numbers(row) > 1 and len(row.cells) == width]
+    body = [_without_comment(row, width) for row in body if not row.comment]
+    body = [row for row in body if header is None or row.cells[: filled(row)] != header.cells[: filled(header)]]
+    remarks = {row.line for row in body if is_remark(row, spaced, width)}
+    remarks |= _margins([row for row in body if row.line not in remarks], width, header is not None)
+    if header and not any(map(count_numbers, body)):  # a table of names, such as the wells to forecast
+        remarks = set()
+    if names:
+        remarks -= {row.line for row in body if any(cell.casefold() in names for cell in row.cells)}
+    body = [row for row in body if row.line not in remarks]
+    headings = list(header.cells) if header else []
+    if header and body and separator != "," and all(_has_row_name(row, width, n) for n, row in enumerate(body)):
+        headings, width = ["", *headings], width + 1
+    elif spaced and any(len(row.cells) != width for row in body):
+        body = _realigned(header, body, width)
+        if header is None:  # so that the odd row is blamed, and not the first sound one
+            width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
+    for row in body:
+        if len(row.cells) == 1 < width and sum(map(is_number, re.split("[,;\t]", row.cells[0]))) > 1:
+            raise InputError(f"{source}, line {row.line}: this row has another separator than the rest. Use the same.")
+        if filled(row) > width or (spaced and len(row.cells) < width):
+            mend = "Put NA in empty cells" if spaced else f"Remove any stray {separator!r}"
+            raise InputError(
+                f"{source}, line {row.line}: this row has {filled(row)} cells, and the table has {width} columns. "
+                f"{mend}, and put quotes around any cell that holds the separator."
+            )
+    body = [Row(row.line, (row.cells + [""] * width)[:width]) for row in body]
+    return headings, body, sorted({*skipped, *remarks})
+
+
+def _with_numbered_names(rows: Sequence[Row]) -> list[Row]:
+    """Wells called #1 and #2 are not comments, unless the first column otherwise holds numbers."""
+    if not any(row.comment for row in rows) or any(not row.comment and is_number(row.cells[0]) for row in rows):
+        return list(rows)
+    return [
+        Row(row.line, ["#" + row.cells[0], *row.cells[1:]], "", row.text)
+        if _NUMBERED_NAME.fullmatch(row.comment + row.cells[0]) and count_numbers(row) > 1
+        else row
+        for row in rows
+    ]
+
+
+def _without_comment(row: Row, width: int) -> Row:
+    if len(row.cells) > width and (" #" in row.cells[width - 1] or row.cells[width].startswith(("#", "!", "//"))):
+        return row._replace(cells=row.cells[:width])
+    return row
+
+
+def _margins(body: Sequence[Row], width: int, has_header: bool) -> set[int]:
+    """The lines of a row of units under the header, and of totals at the foot."""
+    lines = set()
+    if has_header and len(body) > 1 and width > 1 and _is_units(body[0]):
+        lines.add(body[0].line)
+    for row in reversed(body[1:]):
+        if SUMMARY.fullmatch(row.cells[0]):
+            lines.add(row.line)
+        elif count_numbers(row):
+            break
+    return lines
+
+
+def _is_units(row: Row) -> bool:
+    """Cells such as `12.5 m` are readings, and must not be skipped as units."""
+    return not count_numbers(row) and sum(bool(_QUANTITY.match(cell)) for cell in row.cells) < 2
+
+
+def _has_row_name(row: Row, width: int, index: int) -> bool:
+    """R and pandas number the rows in a first column that has no heading."""
+    return filled(row) == width + 1 and row.cells[0] in (str(index), str(index + 1))
+
+
+def _realigned(header: Row | None, body: list[Row], width: int) -> list[Row]:
+    """Rows with too few or too many words, read by position if the columns line up."""
+    cut = aligned([header, *body] if header else body)
+    if len(cut[0].cells) == width and (header is None or cut[0].cells == header.cells):
+        return cut[-len(body) :]
+    return [
+        row._replace(cells=[*row.cells[: width - 1], " ".join(row.cells[width - 1 :])])
+        if len(row.cells) > width and not is_number(row.cells[width - 1])  # a last column of remarks
+        else row
+        for row in body
+    ]

@@ -1,0 +1,92 @@
+"""A table of text cells that remember their lines."""
+
+import math
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from drkrnet_tf.errors import InputError, listed
+from drkrnet_tf.formats.tables.numbers import MISSING, ORDINARY, Marks, ambiguous_mark, decimal_mark, parse
+from drkrnet_tf.formats.tables.writing import unguarded
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """`cells` are strings, shaped (rows, columns), and `lines` gives each row's line in the file.
+
+    `source` names the file in messages. `headings` is empty if it has no header. Columns count from 0.
+    """
+
+    source: str
+    headings: tuple[str, ...]
+    cells: np.ndarray
+    lines: np.ndarray
+    separator: str = ","
+    decimal: str | None = None
+    notes: tuple[str, ...] = ()
+    whole: "Table | None" = None  # rows that were left out still show how numbers are written
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    @property
+    def width(self) -> int:
+        return self.cells.shape[1]
+
+    def place(self, row: int, column: int | None = None) -> str:
+        where = f"{self.source}, {'line' if self.separator else 'row'} {self.lines[row]}"
+        return where if column is None else f"{where}, column {self.label(column)}"
+
+    def label(self, column: int) -> str:
+        return repr(self.headings[column]) if self.headings and self.headings[column] else str(column + 1)
+
+    def keeping(self, keep: Iterable[bool]) -> "Table":
+        kept = np.fromiter(keep, bool)
+        return replace(self, cells=self.cells[kept], lines=self.lines[kept], whole=self.whole or self)
+
+    def texts(self, column: int) -> list[str]:
+        return [unguarded(cell) for cell in self.cells[:, column]]
+
+    def numbers(self, column: int, missing: Collection[str] = (), *, strict: bool = True) -> np.ndarray:
+        """A column as floats, with NaN for an empty cell or a mark of a missing value. Other text is refused."""
+        blanks = MISSING | {mark.casefold() for mark in missing}
+        cells = self.cells[:, column].tolist()
+        decimal_for = cache(lambda mark: self.decimal or (self.whole or self).decimal_for(mark, column))
+        values = dict.fromkeys(cells, math.nan)  # each text is read once, since a logger repeats itself
+        for text in values:
+            if text.casefold() in blanks:
+                continue
+            if ORDINARY.fullmatch(text):
+                values[text] = float(text.replace(",", "."))
+                continue
+            doubtful = ambiguous_mark(text)
+            mark = decimal_for(doubtful) if doubtful else "."
+            if mark is None:
+                raise InputError(
+                    f"{self.place(cells.index(text), column)}: the mark in {text} may be a decimal mark, or stand "
+                    'between thousands. Set decimal = "," or decimal = "." beside the name of this file.'
+                )
+            value = parse(text, mark)
+            value = parse(text, ",") if value is None else value
+            if value is not None:
+                values[text] = value
+            elif strict:
+                raise InputError(
+                    f"{self.place(cells.index(text), column)}: {text[:40]!r} is not a number. Correct it, or empty the "
+                    "cell. If it marks a missing reading, list it in `missing` beside the name of this file."
+                )
+        return np.array([values[text] for text in cells], float)
+
+    def decimal_for(self, mark: str, column: int) -> str | None:
+        own = Marks.shown_by(self.cells[:, column])
+        return mark if own.decimal == {mark} else decimal_mark(mark, own, self._marks, self.separator)
+
+    @cached_property
+    def _marks(self) -> Marks:
+        return Marks.shown_by(self.cells.flat)
+
+
+def lines_in_words(lines: Sequence[int]) -> str:
+    return f"line{'s' * (len(lines) > 1)} {listed(lines, 10)}"

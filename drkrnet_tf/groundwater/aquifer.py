@@ -1,0 +1,138 @@
+"""Steady heads on the nodes, for each way that the aquifer is stressed."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from drkrnet_tf.forward.model import Named
+from drkrnet_tf.groundwater.linear_solver import Reference, solver_for
+from drkrnet_tf.groundwater.mesh import Conductances, Mesh, Points, outflow, ringed
+from drkrnet_tf.problem.flow import FlowModel
+from drkrnet_tf.problem.observations import NO_TEST
+from drkrnet_tf.problem.unknowns import LNK, NO_ZONE, SCALED, Unknown
+
+
+def changes_by_target(others: Sequence[Unknown], unknowns: Named, shape: tuple[int, int]) -> dict[str, tf.Tensor]:
+    """For each target that is unknown, its factor or its shift in every cell, as (batch, 1, ny, nx)."""
+    totals: dict[str, tf.Tensor] = {}
+    for unknown in others:
+        in_cells = _in_cells(unknown, unknowns[unknown.name], shape)[:, None]
+        totals[unknown.target] = totals.get(unknown.target, 0.0) + in_cells
+    return {target: tf.exp(total) if target in SCALED else total for target, total in totals.items()}
+
+
+def _in_cells(unknown: Unknown, values: tf.Tensor, shape: tuple[int, int]) -> tf.Tensor:
+    if unknown.varies == "cell":
+        return tf.where(tf.math.is_nan(values), 0.0, values)  # samples hold NaN in inactive cells
+    zones = np.zeros(shape, int) if unknown.zones is None else unknown.zones
+    by_zone = tf.reshape(values, [-1, len(unknown.zone_names) or 1])
+    return tf.where(zones == NO_ZONE, 0.0, tf.gather(by_zone, zones.clip(0), axis=1))
+
+
+class Properties(NamedTuple):
+    """A batch of aquifers: `Mesh.transmissivity`'s two results, and the factor or shift of each unknown target."""
+
+    transmissivity: tf.Tensor
+    scale: tf.Tensor
+    changes: dict[str, tf.Tensor]
+
+
+class Aquifer(tf.Module):
+    """Solves `cases`: NO_TEST gives the head without any test, and a test's index gives the change that it makes.
+
+    Flow is linear in the head, so a drawdown is solved for by itself and is never a difference of large heads.
+    """
+
+    def __init__(self, flow: FlowModel, cases: Sequence[int] = (NO_TEST,), others: Sequence[Unknown] = ()) -> None:
+        super().__init__()
+        self.mesh = Mesh(flow)
+        self.cases = np.array(cases)
+        self.solver = solver_for(self.mesh.free)
+        self._others = self._no_dependency(others)
+        self._ambient = (self.cases == NO_TEST).astype(np.float32)[:, None, None]
+        running = [flow.wells if case == NO_TEST else flow.tests[case].wells for case in cases]
+        wells = [(row, well) for row, group in enumerate(running) for well in group]
+        self.rates = np.zeros((len(cases), len(wells)), np.float32)
+        for column, (row, well) in enumerate(wells):
+            self.rates[row, column] = well.rate
+        self.well_table = np.array([(well.x, well.y, well.radius) for _, well in wells]).reshape(-1, 3)
+        self.wells = Points(self.mesh, self.well_table[:, 0], self.well_table[:, 1])
+
+    def properties(self, unknowns: Named) -> Properties:
+        changes = changes_by_target(self._others, unknowns, self.mesh.flow.grid.shape)
+        return Properties(*self.mesh.transmissivity(unknowns[LNK]), changes)
+
+    def reference(self, typical: Named) -> Reference:
+        """What makes the solver quick for aquifers like the one member of `typical`."""
+        return self.solver.reference(self.conductances(self.properties(typical)))
+
+    def conductances(self, properties: Properties) -> Conductances:
+        conductances = self.mesh.conductances(properties.transmissivity, properties.scale)
+        sink = conductances.river
+        if "rivers.conductance" in properties.changes:
+            sink *= ringed(properties.changes["rivers.conductance"], self.mesh.margin - 1)
+        if self.mesh.flow.leakance is not None:
+            sink += self.leakage(properties)
+        return conductances._replace(river=sink)
+
+    def factor(self, properties: Properties, target: str) -> tf.Tensor:
+        """On storage or leakance, at the inner nodes. Padding takes the cells' geometric mean, as it does of K."""
+        if target not in properties.changes:
+            return tf.ones_like(properties.scale)
+        logs = tf.math.log(properties.changes[target][:, 0])
+        level = self.mesh.level(logs)
+        contrast = tf.where(self.mesh.flow.active, logs - level, 0.0)
+        return tf.exp(level + ringed(contrast, self.mesh.margin - 1))[:, None]
+
+    def well_rates(self, properties: Properties) -> tf.Tensor:
+        """([batch,] cases, wells). An unknown factor applies to the wells that always run, and not to tests."""
+        if "wells.rate" not in properties.changes:
+            return tf.constant(self.rates)
+        grid = self.mesh.flow.grid
+        cells = np.ravel_multi_index(grid.cell_of(self.well_table[:, 0], self.well_table[:, 1]), grid.shape)
+        factors = tf.gather(tf.reshape(properties.changes["wells.rate"], [-1, 1, grid.nx * grid.ny]), cells, axis=2)
+        return self.rates * tf.where(self.cases[:, None] == NO_TEST, factors, 1.0)
+
+    def system(self, properties: Properties) -> tuple[Conductances, tf.Tensor]:
+        """A and b of A u = b."""
+        mesh = self.mesh
+        conductances = self.conductances(properties)
+        rhs = self._ambient * self._inflow(properties) * properties.scale
+        if mesh.lift.any() or mesh.held.keys() & properties.changes.keys():
+            rhs -= self._ambient * outflow(conductances, self.lift(properties))
+        if mesh.flow.leakance is not None and mesh.flow.leakage_head is not None:
+            above = (mesh.extended(mesh.flow.leakage_head) - mesh.datum).astype(np.float32) - self.lift(properties)
+            rhs += self._ambient * self.leakage(properties) * above[..., 1:-1, 1:-1]
+        if self.rates.size:
+            rhs += self.wells.spread(self.well_rates(properties), properties.transmissivity) * properties.scale
+        return conductances, mesh.free * rhs
+
+    def solve(self, properties: Properties, reference: Reference) -> tf.Tensor:
+        """u for each aquifer, (batch, cases, NY, NX)."""
+        return self.solver(*self.system(properties), reference)
+
+    def nodal(self, solution: tf.Tensor, properties: Properties) -> tf.Tensor:
+        """Heads above the datum on all nodes, given u."""
+        return ringed(solution) + self._ambient * self.lift(properties)
+
+    def _inflow(self, properties: Properties) -> tf.Tensor:
+        mesh = self.mesh
+        if "recharge" not in properties.changes:
+            return tf.constant(mesh.inflow)
+        return mesh.inflow + mesh.recharge * ringed(properties.changes["recharge"] - 1, mesh.margin - 1)
+
+    def leakage(self, properties: Properties) -> tf.Tensor:
+        """The conductance between each inner node and the water beyond the aquitard."""
+        assert self.mesh.flow.leakance is not None
+        given = self.mesh.per_node(self.mesh.flow.leakance).astype(np.float32)
+        return given * self.factor(properties, "leakance") * properties.scale
+
+    def lift(self, properties: Properties) -> tf.Tensor:
+        """The fixed heads and river stages above the datum, on all nodes."""
+        lift = tf.constant(self.mesh.lift)
+        for target, nodes in self.mesh.held.items():
+            if target in properties.changes:
+                lift += tf.where(nodes, self.mesh.on_nodes(properties.changes[target]), 0.0)
+        return lift

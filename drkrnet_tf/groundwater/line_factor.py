@@ -1,0 +1,184 @@
+"""An exact factorisation of the flow operator, one grid line at a time: for one field, and for a batch in float32.
+
+A is block tridiagonal, with tridiagonal blocks D_j and diagonal couplings -E_j between lines j - 1 and j. With
+G_j = (D_j - E_j G_{j-1} E_j)^-1, solving A u = r takes two sweeps of matrix products, which any number of
+right-hand sides share. Lines run along the shorter axis.
+
+Each line is a network: a table of the conductances between its nodes, with a column for those to the next line and one
+for those to fixed heads. Gauss-Jordan elimination turns the table into G. A pivot is the sum of its node's remaining
+conductances (Grassmann, Taksar and Heyman), so nothing is ever subtracted, and contrast costs no digits.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from tensorflow.compiler.tf2xla.python import xla
+
+from drkrnet_tf.groundwater.mesh import Conductances
+
+
+def stored(values: tf.Tensor) -> tf.Tensor:
+    """The same values, worked out once and not again for each entry that reads them. It runs only under XLA."""
+    return xla.optimization_barrier(values)[0]
+
+
+MAX_CANCELLATION = 1e12  # a pivot this far below its diagonal entry keeps under four digits
+
+
+class Factor(NamedTuple):
+    inverses: tf.Tensor  # G, (lines, fields, length, length)
+    couplings: tf.Tensor  # E, (lines + 1, fields, 1, length)
+
+
+def factorise(conductances: Conductances, free: np.ndarray) -> Factor:
+    """Factorise each field's operator, in float64. Nodes that are not free get a row of the identity.
+
+    The conductances have one case. The factor is NaN where the contrast is too great for float64.
+    """
+    bands, couplings = _bands(conductances, free)
+    identity = tf.eye(min(free.shape), batch_shape=tf.shape(bands)[1:2], dtype=tf.float64)
+
+    def eliminate(previous: tf.Tensor, line: tuple[tf.Tensor, ...]) -> tf.Tensor:
+        block, products = _dense(*line)
+        return _inverse(block - products * previous, identity)
+
+    inverses = tf.scan(eliminate, (bands, couplings[:-1]), 0 * identity, parallel_iterations=1)
+    return _checked(inverses, bands, couplings)
+
+
+def factorise_one(conductances: Conductances, free: np.ndarray) -> Factor:
+    """The same for one field, in half the time. Without a batch to share them, a loop's own steps cost that much."""
+    bands, couplings = _bands(conductances, free)
+    identity = tf.eye(min(free.shape), dtype=tf.float64)
+    blocks, products = _dense(bands[:, 0], couplings[:-1, 0])
+    inverses = [0 * identity]
+    for block, product in zip(tf.unstack(blocks), tf.unstack(products), strict=True):
+        inverses.append(_inverse(block - product * inverses[-1], identity))
+    return _checked(tf.stack(inverses[1:])[:, None], bands, couplings)
+
+
+def _bands(conductances: Conductances, free: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
+    """The diagonal of each D_j and the band below it, (lines, fields, 2, length), and E."""
+    x, y, river = (tf.transpose(tf.cast(part, tf.float64), lines_first(*free.shape)) for part in conductances)
+    if free.shape[1] > free.shape[0]:
+        x, y, free = y, x, free.T
+    free = free.astype(np.float64)[:, None, None]
+    diagonal = free * (x[..., 1:] + x[..., :-1] + y[1:] + y[:-1] + river) + (1 - free)
+    within = x[..., 1:-1] * (free[..., 1:] * free[..., :-1])
+    couplings = y * np.pad(free[1:] * free[:-1], [(1, 1), (0, 0), (0, 0), (0, 0)])
+    return tf.concat([diagonal, -tf.pad(within, [(0, 0), (0, 0), (0, 0), (0, 1)])], 2), couplings
+
+
+def _dense(bands: tf.Tensor, couplings: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """The lower triangle of D, which is all that Cholesky reads, and what multiplies each entry of G in E G E."""
+    return tf.linalg.diag(bands, k=(-1, 0), align="LEFT_LEFT"), tf.matmul(couplings, couplings, transpose_a=True)
+
+
+def _inverse(lower: tf.Tensor, identity: tf.Tensor) -> tf.Tensor:
+    root = tf.linalg.triangular_solve(tf.linalg.cholesky(lower), identity)
+    return tf.matmul(root, root, transpose_a=True)
+
+
+def _checked(inverses: tf.Tensor, bands: tf.Tensor, couplings: tf.Tensor) -> Factor:
+    cancellation = tf.reduce_max(bands[:, :, :1] * tf.linalg.diag_part(inverses)[:, :, None], [0, 3], True)
+    return Factor(inverses, couplings + tf.where(cancellation < MAX_CANCELLATION, np.float64(0), np.nan))
+
+
+def lines_first(ny: int, nx: int) -> tuple[int, ...]:
+    return (3, 0, 1, 2) if nx > ny else (2, 0, 1, 3)
+
+
+def substitute(factor: Factor, rhs: tf.Tensor) -> tf.Tensor:
+    """A^-1 rhs, for rhs shaped (batch, cases, NY, NX). The factor is one field's, or has one for each of the batch."""
+    (ny, nx), (inverses, couplings) = rhs.shape[-2:], factor
+    lines = tf.transpose(rhs, lines_first(ny, nx))
+    shape = tf.shape(lines)
+    if inverses.shape[1] == 1:  # plain products are much faster than a batch of them
+        lines, inverses, couplings = tf.reshape(lines, [max(ny, nx), -1, min(ny, nx)]), inverses[:, 0], couplings[:, 0]
+    count = max(ny, nx)
+
+    def advance(step: tf.Tensor, last: tf.Tensor, stored: tf.TensorArray) -> tuple:
+        # Both sweeps share one loop, which halves the time to trace and compile them.
+        is_forward = step < count
+        line = tf.minimum(step, 2 * count - 1 - step)
+        load = stored.read(line) + tf.gather(couplings, tf.minimum(step, 2 * count - step)) * last
+        heads = load @ tf.gather(inverses, line)
+        return step + 1, heads, stored.write(line, tf.where(is_forward, load, heads))
+
+    start = (0, tf.zeros_like(lines[0]), tf.TensorArray(lines.dtype, count, clear_after_read=False).unstack(lines))
+    solved = tf.while_loop(lambda step, *_: step < 2 * count, advance, start)[-1].stack()
+    return tf.ensure_shape(tf.transpose(tf.reshape(solved, shape), np.argsort(lines_first(ny, nx))), rhs.shape)
+
+
+PIVOTS = 4  # that share one pass over the table
+LANES = 8  # numbers in one of the processor's vectors
+
+
+def eliminate(conductances: Conductances, free: np.ndarray) -> Factor:
+    """Factorise each field's operator. It runs only under XLA."""
+    x, y, river = (tf.transpose(part, lines_first(*free.shape))[:, :, 0] for part in conductances)
+    if free.shape[1] > free.shape[0]:
+        x, y, free = y, x, free.T
+    ringed = np.pad(free, 1)[:, None]
+    along = x * (ringed[1:-1, :, 1:] * ringed[1:-1, :, :-1])
+    couplings = y * (ringed[1:, :, 1:-1] * ringed[:-1, :, 1:-1])
+    held_x = x - along
+    held_y = y - couplings
+    held = held_x[..., 1:] + held_x[..., :-1] + held_y[1:] + held_y[:-1] + river
+    held = tf.where(free[:, None] > 0, held, 1.0)
+    return Factor(_inverses(along[..., 1:], couplings, held), couplings[:, :, None])
+
+
+def _inverses(along: tf.Tensor, couplings: tf.Tensor, held: tf.Tensor) -> tf.Tensor:
+    """G, from each node's conductances to the next in its line, to the lines beside it, and to fixed heads."""
+    lines, length = held.shape[0], held.shape[-1]
+    rows = length + -length % PIVOTS
+    columns = rows + 2 + -(rows + 2) % LANES
+    to_neighbour = np.eye(rows, columns, 1, np.float32)  # the lower triangle is never read
+    to_next_line, to_held = np.eye(columns, dtype=np.float32)[-2:]
+    filling = [(0, 0), (0, 0), (0, columns - length)]
+    along = tf.pad(along, filling)
+    couplings = tf.pad(couplings, filling)
+    held = tf.pad(held, filling, constant_values=1.0)
+
+    def fetch(line: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        line = tf.minimum(line, lines - 1)
+        before = tf.gather(couplings, line) + to_held
+        return before, tf.gather(along, line), tf.gather(couplings, line + 1), tf.gather(held, line)
+
+    def invert(line: tf.Tensor, table: tf.Tensor, fetched: tuple[tf.Tensor, ...], inverses: tf.TensorArray) -> tuple:
+        before, beside, after, outward = (part[:, :rows, None] for part in fetched)
+        through_earlier = before * table * fetched[0][:, None]
+        table = _swept(through_earlier + beside * to_neighbour + after * to_next_line + outward * to_held)
+        return line + 1, table, fetch(line + 1), inverses.write(line, table[:, :length, :length])
+
+    start = (0, tf.zeros([tf.shape(held)[1], rows, columns]), fetch(0), tf.TensorArray(tf.float32, lines))
+    return tf.while_loop(lambda line, *_: line < lines, invert, start)[-1].stack()
+
+
+def _swept(table: tf.Tensor) -> tf.Tensor:
+    """Eliminate every row's node. A pivot clears its row and column, and then adds an outer product to the table.
+
+    Each pass applies the pivots that the pass before prepared. Otherwise XLA would work them out anew for each entry.
+    """
+    rows, columns = table.shape[1:]
+    nodes = tf.range(columns)
+
+    def sweep(first: tf.Tensor, table: tf.Tensor, vectors: list[tf.Tensor], spared: tf.Tensor) -> tuple:
+        table = table * spared * spared[:rows, None]
+        for vector in vectors:
+            table += vector[:, :rows, None] * vector[:, None]
+        vectors = []
+        for offset in range(PIVOTS):
+            node = tf.minimum(first + offset, rows - 1)
+            row = tf.where((first <= nodes) & (nodes < node), 0.0, tf.gather(table, node, axis=1))
+            for earlier in vectors:
+                row += tf.gather(earlier, node, axis=1)[:, None] * earlier
+            pivot = row @ tf.cast(nodes > node, tf.float32)[:, None]
+            vectors = [tf.where(nodes == node, 0.0, earlier) for earlier in vectors]
+            vectors.append(stored(tf.where(nodes == node, 1.0, row) * tf.math.rsqrt(pivot)))
+        return first + PIVOTS, table, vectors, tf.cast(nodes // PIVOTS != first // PIVOTS, tf.float32)
+
+    start = (0, table, [tf.zeros_like(table[:, 0])] * PIVOTS, tf.ones(columns))
+    return tf.while_loop(lambda first, *_: first <= rows, sweep, start)[1]

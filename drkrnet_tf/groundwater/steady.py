@@ -1,0 +1,128 @@
+"""The built-in forward model for steady flow: from heads on the nodes to what each observation would read."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import tensorflow as tf
+
+from drkrnet_tf.forward.model import ForwardModel, Layout, Named, State, require_solved
+from drkrnet_tf.groundwater.aquifer import Aquifer, Properties
+from drkrnet_tf.groundwater.linear_solver import Reference
+from drkrnet_tf.groundwater.mesh import Points, apply_operator
+from drkrnet_tf.problem.flow import FlowModel
+from drkrnet_tf.problem.observations import NO_TEST, Observations
+from drkrnet_tf.problem.unknowns import LNK, Unknown
+from drkrnet_tf.training.batches import in_batches
+
+
+def cases_needed(observations: Observations) -> list[int]:
+    cases = set(observations.test[observations.kind != "lnk"].tolist())
+    if (observations.kind == "head").any() or not cases:
+        cases.add(NO_TEST)
+    return sorted(cases)
+
+
+class Sensors:
+    """Readings are measured from `datum`: the mesh's datum for a head, and zero for the rest."""
+
+    def __init__(self, aquifer: Aquifer, observations: Observations) -> None:
+        self._aquifer, grid = aquifer, aquifer.mesh.flow.grid
+        head, drawdown = observations.kind == "head", observations.kind == "drawdown"
+        own, ambient = aquifer.cases[:, None] == observations.test, aquifer.cases[:, None] == NO_TEST
+        self._signs = (head & (own | ambient)).astype(np.float32) - (drawdown & own)
+        self._direct = observations.kind == "lnk"
+        self._cells = np.ravel_multi_index(grid.cell_of(observations.x, observations.y), grid.shape)
+        self.datum = np.where(head, aquifer.mesh.datum, 0.0)
+        # Thiem: inside a well, the head differs from the mesh's by rate / (2 pi T) * ln(equivalent radius / radius).
+        x, y, radius = aquifer.well_table.T
+        inside = np.hypot(observations.x - x[:, None], observations.y - y[:, None]) < radius[:, None]
+        inside &= (aquifer.rates != 0).T @ (self._signs != 0)  # and the well runs while the sensor is read
+        places = np.array([observations.x, observations.y], float)
+        well, sensor = np.nonzero(inside)
+        places[:, sensor] = x[well], y[well]  # the water in a well is level
+        self._points = Points(aquifer.mesh, *places)
+        rise = np.log(aquifer.wells.equivalent_radius() / np.where(radius > 0, radius, 1)) / (2 * np.pi)
+        self._rise_in_well = (rise[:, None] * inside).astype(np.float32)
+
+    def __call__(self, fields: tf.Tensor, properties: Properties, solution: tf.Tensor) -> tf.Tensor:
+        transmissivity = properties.transmissivity
+        heads = self._points.read(self._aquifer.nodal(solution, properties), transmissivity)
+        if self._rise_in_well.any():
+            rise = self._aquifer.well_rates(properties) @ self._rise_in_well
+            heads += rise * properties.scale[..., 0] / self._points.local(transmissivity)
+        readings = tf.reduce_sum(self._signs * heads, 1)
+        if self._direct.any():
+            flat = tf.reshape(fields, [-1, fields.shape[1] * fields.shape[2]])
+            readings = tf.where(self._direct, tf.gather(flat, self._cells, axis=1), readings)
+        return readings
+
+
+class Darcy(ForwardModel):
+    """Observations through the finite-volume solver. Its state is the solver's reference."""
+
+    def __init__(self, flow: FlowModel, observations: Observations, others: Sequence[Unknown] = ()) -> None:
+        aquifer = Aquifer(flow, cases_needed(observations), others)
+        sensors = Sensors(aquifer, observations)
+        super().__init__(Layout.of(flow.active, others), sensors.datum)
+        self.aquifer = aquifer
+        self.sensors = sensors
+
+    def __call__(self, unknowns: Named, state: Reference) -> tf.Tensor:
+        properties = self.aquifer.properties(unknowns)
+        return self.sensors(unknowns[LNK], properties, self.aquifer.solve(properties, state))
+
+    def near(self, typical: Named, state: State) -> Reference:
+        return self.aquifer.reference(typical)
+
+    def roughened(self, state: Reference) -> Reference:
+        return state.roughened()
+
+    def jacobians(self, unknowns: Named, state: Reference) -> Named:
+        return self.linearised(unknowns, state)[1]
+
+    def linearised(self, unknowns: Named, state: Reference) -> tuple[tf.Tensor, Named]:
+        """A member's readings share one forward solve, and their adjoints share one operator.
+
+        With A v = d reading / d u, the gradient is that of reading + v . (b - A u), with u and v held fixed.
+        """
+        aquifer, count = self.aquifer, len(self.datum)
+        conductances, rhs = aquifer.system(aquifer.properties(unknowns))
+        solve = aquifer.solver.for_many(conductances, state)
+        solutions = tf.repeat(solve(rhs), count, 0)
+        copies = {name: tf.repeat(values, count, 0) for name, values in unknowns.items()}
+        own_reading = tf.one_hot(tf.range(solutions.shape[0]) % count, count)
+        with tf.GradientTape(persistent=True) as tape:
+            tape.watch([copies, solutions])
+            properties = aquifer.properties(copies)
+            readings = self.sensors(copies[LNK], properties, solutions) * own_reading
+            operators, sources = aquifer.system(properties)
+            imbalance = sources - apply_operator(operators, aquifer.mesh.free, solutions)
+        by_member = tf.reshape(tape.gradient(readings, solutions), [rhs.shape[0], -1, *rhs.shape[2:]])
+        adjoints = tf.reshape(solve(by_member), solutions.shape)
+        factors = [tf.ones_like(readings), adjoints]
+        jacobians = tape.gradient([readings, imbalance], copies, factors, unconnected_gradients="zero")
+        return tf.reshape(tf.reduce_sum(readings, 1), [-1, count]), jacobians
+
+
+def solve_heads(
+    flow: FlowModel,
+    fields: np.ndarray,
+    unknowns: Sequence[Unknown] = (),
+    others: Mapping[str, np.ndarray] | None = None,
+) -> np.ndarray:
+    """The head in every cell while no test runs, shaped like `fields`, with NaN in inactive cells.
+
+    `others` holds the samples of the further `unknowns`, by name.
+    """
+    aquifer = Aquifer(flow, others=unknowns)
+    layout = Layout.of(flow.active, unknowns)
+    rows = layout.pack_arrays({LNK: fields, **(others or {})})
+    reference = aquifer.reference(layout.unpack(tf.constant(rows.mean(0, keepdims=True))))
+
+    @tf.function(autograph=False)
+    def solve(batch: tf.Tensor) -> tf.Tensor:
+        properties = aquifer.properties(layout.unpack(batch))
+        return aquifer.mesh.cells(aquifer.nodal(aquifer.solve(properties, reference), properties))[:, 0]
+
+    heads = require_solved(in_batches(solve, rows), fields)
+    return np.where(flow.active, aquifer.mesh.datum + heads.astype(np.float64), np.nan)

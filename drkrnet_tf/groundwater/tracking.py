@@ -1,0 +1,148 @@
+"""Particle paths by Pollock's method.
+
+Within a cell, each component of the velocity is linear between its two faces, so the time and place at which a
+particle leaves are known exactly. The head falls from each cell to the next, so every path ends.
+
+This is NumPy, since the particles that are still moving grow fewer at each step, and XLA needs fixed shapes.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from drkrnet_tf.groundwater.flows import Flows
+from drkrnet_tf.groundwater.mesh import Mesh
+
+NO_SLOPE = np.float32(1e-20)  # stands for a slope of 0, at which the formulas would divide 0 by 0
+LARGEST_EXPONENT = 80  # exp overflows float32 beyond 88
+NEARLY_ONE = np.float32(1 - 1e-7)
+
+
+class Particles(NamedTuple):
+    """`node` is a flat index into a batch's nodes. `across` and `up` give the place in that cell, from 0 to 1.
+
+    A sink takes a particle once its `allowance` is spent: see `Tracker`.
+    """
+
+    number: np.ndarray
+    node: np.ndarray
+    across: np.ndarray
+    up: np.ndarray
+    time: np.ndarray
+    allowance: np.ndarray
+
+
+class _Axis(NamedTuple):
+    """The velocity along one axis, in cells per unit of time, at each node's two faces."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    def motion(self, node: np.ndarray, place: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each particle's speed, its slope, and the time until a face, which is infinite if it reaches none."""
+        low, high = self.low.take(node), self.high.take(node)
+        speed = low * (1 - place) + high * place
+        slope = high - low + NO_SLOPE
+        forward = speed > 0
+        leaves = (forward & (high > 0)) | ((speed < 0) & (low < 0))
+        growth = slope * (forward - place) / speed  # the speed at the face, over that here, less 1
+        duration = np.log1p(np.maximum(growth, -NEARLY_ONE)) / slope
+        return speed, slope, np.where(leaves, duration, np.inf)
+
+
+class Tracker:
+    """Moves particles through a batch of flows.
+
+    A weak sink takes only some of the water in its cell. Over a time t it leaves the share exp(-q t), where q is its
+    rate over the cell's pore volume. Each particle spends q t of its allowance there. So with allowances drawn from
+    the exponential distribution, sinks take their true shares. With infinite ones, particles pass all weak sinks, and
+    with next to none, they stop at the first. A particle that is taken has the time at which it entered its last cell.
+
+    Args:
+        mesh: Where the flows are.
+        flows: A batch of them.
+        pore_depth: Porosity times thickness, on the grid's cells.
+    """
+
+    def __init__(self, mesh: Mesh, flows: Flows, pore_depth: np.ndarray) -> None:
+        self._mesh = mesh
+        self._shape = flows.heads.shape
+        volumes = mesh.extended(pore_depth) * mesh.widths_y[:, None] * mesh.widths_x
+        per_volume = np.divide(1, volumes, out=np.zeros_like(volumes), where=volumes > 0)  # the ring ends every path
+        fastest = max(np.abs(flows.east * per_volume).max(), np.abs(flows.north * per_volume).max())
+        self._time_unit = 1 / (fastest or 1.0)  # so that float32 serves any units
+
+        def rates(flow: np.ndarray) -> np.ndarray:
+            return (flow * per_volume * self._time_unit).astype(np.float32).ravel()
+
+        self._x = _Axis(rates(np.roll(flows.east, 1, 2)), rates(flows.east))
+        self._y = _Axis(rates(np.roll(flows.north, 1, 1)), rates(flows.north))
+        self._draining = rates(flows.taken)
+        grid = mesh.flow.grid
+        self._edges_x = grid.x[0] + _edges(mesh.widths_x, mesh.margin)
+        self._edges_y = grid.y[0] + _edges(mesh.widths_y, mesh.margin)
+
+    def release(self, members: np.ndarray, x: np.ndarray, y: np.ndarray, allowance: np.ndarray) -> Particles:
+        """A particle at each point of the grid, in the member of the batch that `members` gives it."""
+        grid, margin = self._mesh.flow.grid, self._mesh.margin
+        row, column = grid.cell_of(x, y)
+        across = (x - grid.x[0]) / grid.dx - column
+        up = (y - grid.y[0]) / grid.dy - row
+        node = np.ravel_multi_index((members, row + margin, column + margin), self._shape)
+        states = (part.astype(np.float32) for part in (across, up, np.zeros(len(x)), allowance))
+        return Particles(np.arange(len(x)), node, *states)
+
+    def steps(self, particles: Particles) -> Iterator[Particles]:
+        """The particles as they are released, and then those that enter another cell, until none does."""
+        while len(particles.node):
+            yield particles
+            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # only in those that cannot leave
+                particles = self._step(particles)
+
+    def ends(self, particles: Particles) -> tuple[np.ndarray, np.ndarray]:
+        """The last node of each, and the time at which it gets there."""
+        nodes, times = particles.node.copy(), particles.time.copy()
+        for moving in self.steps(particles):
+            nodes[moving.number] = moving.node
+            times[moving.number] = moving.time
+        return nodes, self._time_unit * times.astype(float)
+
+    def paths(self, particles: Particles) -> np.ndarray:
+        """x, y and the time at each face, as (particles, steps, 3). NaN follows the end of a path."""
+        points = []
+        for moving in self.steps(particles):
+            _, row, column = np.unravel_index(moving.node, self._shape)
+            x = self._edges_x[column] + moving.across * self._mesh.widths_x[column]
+            y = self._edges_y[row] + moving.up * self._mesh.widths_y[row]
+            points.append(np.full((len(particles.node), 3), np.nan))
+            points[-1][moving.number] = np.column_stack([x, y, self._time_unit * moving.time.astype(float)])
+        return np.stack(points, 1)
+
+    def _step(self, particles: Particles) -> Particles:
+        number, node, across, up, time, allowance = particles
+        speed_x, slope_x, duration_x = self._x.motion(node, across)
+        speed_y, slope_y, duration_y = self._y.motion(node, up)
+        duration = np.minimum(duration_x, duration_y)
+        allowance = allowance - self._draining.take(node) * duration
+
+        # A particle that crosses a face goes from 1 to 0 of the next cell, or from 0 to 1.
+        along_x = duration_x <= duration_y
+        columns = np.sign(speed_x) * along_x
+        rows = np.sign(speed_y) * ~along_x
+        across = _moved(across, speed_x, slope_x, duration) - columns
+        up = _moved(up, speed_y, slope_y, duration) - rows
+        node = node + (columns + self._shape[2] * rows).astype(int)
+
+        going = np.flatnonzero((duration < np.inf) & (allowance >= 0))
+        moved = (number, node, across.clip(0, 1), up.clip(0, 1), time + duration, allowance)
+        return Particles(*(part.take(going) for part in moved))
+
+
+def _moved(place: np.ndarray, speed: np.ndarray, slope: np.ndarray, duration: np.ndarray) -> np.ndarray:
+    return place + speed * (np.expm1(np.minimum(slope * duration, LARGEST_EXPONENT)) / slope)
+
+
+def _edges(widths: np.ndarray, margin: int) -> np.ndarray:
+    """The lower edge of each node's cell, from the grid's."""
+    return np.cumsum(widths) - widths - widths[:margin].sum()

@@ -1,0 +1,59 @@
+"""One way to save and load priors, surrogates, amortised networks and results."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.inversion.amortised import Amortised, read_amortised, write_amortised
+from drkrnet_tf.inversion.files import read_result, write_result
+from drkrnet_tf.inversion.helper import Helper
+from drkrnet_tf.inversion.result import Posterior
+from drkrnet_tf.learning.priors import locate
+from drkrnet_tf.priors.files import read_prior, write_prior
+from drkrnet_tf.priors.learned import LearnedPrior
+from drkrnet_tf.storage.folders import finish_moving, whole_folder
+from drkrnet_tf.storage.records import reading
+from drkrnet_tf.surrogate.surrogate import Surrogate, read_surrogate, write_surrogate
+from drkrnet_tf.training.jobs import claimed
+
+Saved = LearnedPrior | Surrogate | Posterior | Amortised
+_KINDS: tuple[tuple[type, str, Callable, Callable], ...] = (
+    (Posterior, "summary.json", write_result, read_result),
+    (LearnedPrior, "prior.json", write_prior, read_prior),
+    (Surrogate, "surrogate.json", write_surrogate, read_surrogate),
+    (Amortised, "amortised.json", write_amortised, read_amortised),
+)
+
+
+def save(thing: Saved, folder: str | Path, *, overwrite: bool = False) -> None:
+    """Write a trained prior, surrogate or amortised network, or a posterior, to `folder`, whole or not at all.
+
+    One that is there already is replaced only with `overwrite`. The folder's other files are kept.
+    """
+    for kind, record, write, _ in _KINDS:
+        if isinstance(thing, kind):
+            with claimed(folder, record, overwrite), whole_folder(Path(folder), record) as partial:
+                write(thing, partial)
+            return
+    raise InputError(
+        f"A {type(thing).__name__} cannot be saved. Give a trained prior, a surrogate or a posterior, or what "
+        "`amortise` returns."
+    )
+
+
+def save_result(posterior: Posterior, folder: Path, helper: Helper) -> None:
+    """As `save`, into a folder that is claimed already, while `helper` draws the report."""
+    with whole_folder(folder, "summary.json") as partial:
+        write_result(posterior, partial, helper)
+
+
+def load(folder: str | Path) -> Saved:
+    """What `save` wrote to `folder`, or the shipped prior "tp1", "tp2" or "channels"."""
+    path = locate(folder)
+    finish_moving(path)
+    for _, record, _, read in _KINDS:
+        if (path / record).exists():
+            with reading(path / record):
+                return read(path)
+    records = ", ".join(record for _, record, _, _ in _KINDS)
+    raise InputError(f"{folder} holds none of {records}. Name the folder of a result, prior or surrogate.")

@@ -1,1 +1,0 @@
-"""Users' files: problem files, tables and grids."""

@@ -1,7 +1,0 @@
-"""Problem files and scenario files, and the tables and grids that they name."""
-
-from drkrnet_tf.io.problem.arrays import make_problem
-from drkrnet_tf.io.problem.reading import read_problem
-from drkrnet_tf.io.problem.scenario import Scenario, Threshold, read_scenario
-
-__all__ = ["Scenario", "Threshold", "make_problem", "read_problem", "read_scenario"]

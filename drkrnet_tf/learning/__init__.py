@@ -1,0 +1,1 @@
+"""Training priors and surrogates: `prior train` and `surrogate train`."""

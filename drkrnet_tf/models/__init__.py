@@ -1,1 +1,0 @@
-"""Forward models: from unknowns to the readings that they predict."""

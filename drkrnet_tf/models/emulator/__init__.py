@@ -1,1 +1,0 @@
-"""A regression on a simulator's runs, which stands in for it."""

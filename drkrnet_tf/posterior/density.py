@@ -1,0 +1,85 @@
+"""The posterior density of the latent vector, and the directions in which the readings pull.
+
+Take z, r and the whitened errors e together as one standard normal vector. In the linearised problem the readings see
+only a subspace of it, with as many dimensions as there are readings, and c are orthonormal coordinates there. A draw
+from the prior becomes one from the posterior by a change in c alone, such that prediction plus error equals the data.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from drkrnet_tf.forward.model import Forward
+from drkrnet_tf.krnet.flow import log_normal
+from drkrnet_tf.posterior.mode import Mode
+from drkrnet_tf.posterior.noise import Noise
+from drkrnet_tf.posterior.task import Task
+from drkrnet_tf.priors.joint import JointPrior
+
+
+def tensors(*arrays: np.ndarray | float) -> list[tf.Tensor]:
+    return [tf.constant(np.asarray(array, np.float32)) for array in arrays]
+
+
+class Target(NamedTuple):
+    """Prior times likelihood, as a density in w, where z = centre + root w. Its integral is the evidence."""
+
+    prior: JointPrior
+    model: Forward
+    centre: tf.Tensor
+    root: tf.Tensor
+    weights: tf.Tensor
+    shift: tf.Tensor
+    wanted: tf.Tensor
+    whitener: tf.Tensor
+    constant: tf.Tensor
+
+    @classmethod
+    def of(cls, task: Task, mode: Mode, whitened: bool) -> "Target":
+        """With `whitened`, the centre and root are the Gaussian approximation's, so the posterior of w is near N(0, I).
+
+        Otherwise w is z, and its prior is N(0, I).
+        """
+        centre = mode.latent if whitened else np.zeros(len(mode.latent))
+        root = mode.root() if whitened else np.eye(len(mode.latent))
+        constant = np.log(np.diag(mode.whitener) / np.sqrt(2 * np.pi)).sum() + np.linalg.slogdet(root)[1]
+        likelihood = mode.error.shift, task.data - mode.error.bias, mode.whitener, constant
+        return cls(task.prior, task.model, *tensors(centre, root, task.prior.weights(mode.sizes), *likelihood))
+
+    def latent(self, w: tf.Tensor | np.ndarray) -> tf.Tensor:
+        return self.centre + tf.cast(w, tf.float32) @ self.root
+
+    def log_prob(self, w: tf.Tensor, seed: tf.Tensor | None = None) -> tf.Tensor:
+        """Given a seed, the likelihood is taken at a draw from the decoder, and not at its mean."""
+        z = self.latent(w)
+        rows = self.prior.decode(z) if seed is None else self.prior.whole(z, seed, self.weights)
+        misfit = tf.matmul(self.wanted - self.model(rows + self.shift), self.whitener, transpose_b=True)
+        return log_normal(z) - tf.reduce_sum(misfit**2, 1) / 2 + self.constant
+
+
+class Directions(NamedTuple):
+    """A change c moves z by c @ latent, r by c @ residual and e by c @ errors."""
+
+    exact: Forward
+    data: tf.Tensor
+    whitener: tf.Tensor
+    latent: tf.Tensor
+    residual: tf.Tensor
+    errors: tf.Tensor
+
+    @classmethod
+    def of(
+        cls, exact: Forward, data: np.ndarray, noise: Noise, whitener: np.ndarray, slope: np.ndarray, cross: np.ndarray
+    ) -> "Directions":
+        """`whitener` is that of the noise and of all that may move. `slope` and `cross` are as in a Mode."""
+        moves = whitener @ slope, whitener.astype(np.float32) @ cross, whitener @ noise.root
+        return cls(exact, *tensors(data, noise.whitener, *moves))
+
+    def gap(self, rows: tf.Tensor, errors: tf.Tensor) -> tf.Tensor:
+        """The data less prediction and error, in units of the noise."""
+        return tf.matmul(self.data - self.exact(rows), self.whitener, transpose_b=True) - errors
+
+    def step(self, gap: tf.Tensor) -> tf.Tensor:
+        """The change in c that would close the gap, were the model linear."""
+        return tf.matmul(gap, self.errors, transpose_b=True)

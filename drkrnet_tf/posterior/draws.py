@@ -1,0 +1,64 @@
+"""What a sampler returns."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import tensorflow as tf
+
+from drkrnet_tf.posterior.completion.completer import Completion
+from drkrnet_tf.posterior.importance import Importance, resample
+from drkrnet_tf.posterior.task import Stream
+
+
+class Source(Protocol):
+    """Makes further latent draws inside a SavedModel. It is a named tuple, like a completion."""
+
+    def __call__(self, count: int, seed: tf.Tensor) -> tf.Tensor: ...
+
+
+class WholeDraws(NamedTuple):
+    """From a sampler that needs no completion: its `rows` and their `latent` vectors, and the `completion` for more.
+
+    `unsolved` is the share of its proposals that could not be made to fit the data. Where they were not weighed,
+    `pilot` holds the log weights of a few others, whose mean weight is the evidence.
+    """
+
+    rows: np.ndarray
+    latent: np.ndarray
+    completion: Completion
+    unsolved: float
+    pilot: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """`points` holds latent draws as (chains, draws, dimension), and `trace` the sampler's objective by step.
+
+    Independent draws are one chain, and have their `importance`. With `weights`, the points are not equally likely.
+    """
+
+    method: str
+    points: np.ndarray
+    trace: list[float]
+    importance: Importance | None = None
+    weights: np.ndarray | None = None
+    acceptance_rate: float | None = None
+    source: Source | None = None
+    whole: WholeDraws | None = None
+
+    def pool(self) -> "LatentPool":
+        count = self.points.shape[0] * self.points.shape[1]
+        return LatentPool(self.points, np.full(count, 1 / count) if self.weights is None else self.weights)
+
+
+@dataclass(frozen=True, eq=False)
+class LatentPool:
+    """Latent draws as (chains, draws, dimension), and their weights, flat."""
+
+    points: np.ndarray
+    weights: np.ndarray
+
+    def pick(self, count: int, seed: int) -> np.ndarray:
+        chosen = resample(self.weights, count, Stream.RESAMPLING.of(seed))
+        return self.points.reshape(len(self.weights), -1)[chosen]

@@ -1,0 +1,227 @@
+"""Inversion with an outside simulator, within a budget of runs.
+
+An emulator is fitted to runs from the prior, and refitted in rounds to runs from the posterior that it gives. The
+sampler then runs once, through the last emulator. The rest of the budget takes its first samples through the simulator.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from drkrnet_tf.errors import InputError, NumericalError
+from drkrnet_tf.forward.emulator import Emulator
+from drkrnet_tf.forward.model import Forward
+from drkrnet_tf.forward.regression import Design, Features, Regression, regress
+from drkrnet_tf.posterior.completion.real_runs import EMULATOR_ERROR, Corrected, Corrector
+from drkrnet_tf.posterior.inversion import Inferred, Inversion
+from drkrnet_tf.posterior.noise import KnownTerm, NoiseModel
+from drkrnet_tf.posterior.task import Stream, Task, new_seed
+from drkrnet_tf.priors.joint import JointPrior
+from drkrnet_tf.priors.prior import first_guesses
+from drkrnet_tf.simulators.runner import SAME_FIELD, Runner
+from drkrnet_tf.simulators.store import Entry, Journal
+
+TEMPERATURES = (4.0, 2.0, 1.0, 1.0)  # of the rounds' likelihoods: early ones must not close in on the wrong place
+ROUNDS = len(TEMPERATURES) + 1
+FOR_SAMPLES = 220  # runs that take some fifty samples through the simulator
+LEAST_SHARE, MOST_SHARE = 0.24, 0.44  # of the budget, for the samples
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The first `training` runs train the emulator, `per_round` at a time. The rest of the budget is the samples'.
+
+    A Jacobian takes `per_jacobian` runs: one forward, and an adjoint run for each reading. That is 0 if none is taken.
+    """
+
+    training: int
+    per_round: int
+    per_jacobian: int
+    first_jacobian: int
+
+    @classmethod
+    def of(cls, budget: int, readings: int, has_adjoint: bool) -> "Plan":
+        """The size of a round decides which fields are run, so changing its formula would orphan stored runs."""
+        for_rounds = budget - int(np.clip(budget // 20, 8, 100))
+        jacobians = min(len(TEMPERATURES), for_rounds // 2 // (readings + 1)) if has_adjoint else 0
+        per_round = (for_rounds - jacobians * (readings + 1)) // ROUNDS
+        for_samples = int(np.clip(FOR_SAMPLES, LEAST_SHARE * budget, MOST_SHARE * budget))
+        return cls(budget - for_samples, per_round, readings + 1 if jacobians else 0, ROUNDS - jacobians)
+
+    def takes_jacobian(self, number: int, spent: int) -> bool:
+        """Whether round `number`, from 0, does: the late ones, and any that is the last chance."""
+        left = self.training - spent
+        is_last_chance = left - self.per_round <= self.per_jacobian
+        return 0 < self.per_jacobian < left and (number >= self.first_jacobian or is_last_chance)
+
+
+def temperature(number: int) -> float:
+    """Of the likelihood from which round `number` is drawn. Round 0 is the prior's, and has none."""
+    return TEMPERATURES[min(number, len(TEMPERATURES)) - 1]
+
+
+NEGLIGIBLE = 0.01  # an error variance, as a share of the noise's, at which further rounds are spared
+SMALLEST_ROUND = 0.1  # of a whole one; fewer runs are left to the samples
+LEAST_FROM_PRIOR = 0.25  # of the budget, for an emulator of the whole prior
+SAME_SAMPLE = 1e-3  # of the samples' spread; a correction can be small, and must not be taken for rounding
+
+Guess = Callable[[int, int], np.ndarray]  # a count and a seed -> rows
+
+
+@dataclass(frozen=True, eq=False)
+class Emulated:
+    """The `task` through the last emulator, whose rms `error` is in units of the noise, and the `runs` behind it."""
+
+    task: Task
+    error: float
+    runs: Design
+    journal: Journal
+
+
+class Emulation:
+    """Spends a runner's budget on its `emulator`. `seed` fixes the runs from the prior, so all data sets share them."""
+
+    def __init__(self, prior: JointPrior, features: Features, runner: Runner, seed: int) -> None:
+        self.runner = runner
+        self.features = features
+        self.emulator = Emulator(prior.layout, len(runner.direct), runner.runs.budget)
+        self._prior = prior
+        self._seed = seed
+
+    def run(
+        self, inversion: Inversion, values: np.ndarray, noise: NoiseModel, seed: int, guess: Guess | None = None
+    ) -> Emulated:
+        """A `guess` at the posterior gives the first round after the prior's."""
+        runner = self.runner
+        runner.tally.clear()
+        records = [part.record for part in self._prior.parts]
+        job = (records, values.tolist(), noise.sigma.tolist(), self._seed, seed)
+        journal = Journal(runner.store, (*job, "guessed") if guess else job)
+        plan, earlier = self._plan(journal)
+        runs = self._carried_on(earlier) if earlier else self._from_prior(plan)
+        rng = Stream.EMULATOR_ROUNDS.of(seed, *([earlier.budget] if earlier else []))
+        sigma = noise.at(first_guesses(noise.sizes), values).sigma
+        while True:
+            journal.note(runner.runs.budget, runner.spent, runs.rows, runs.rounds)
+            number = int(runs.rounds.max()) + 1
+            fit = regress(runs.solved(np.s_[: len(values)]), self.features, sigma, runner.direct)
+            error = float(np.sqrt(np.mean(np.diag(fit.error) / sigma**2)))
+            is_spent = plan.training - runner.spent < SMALLEST_ROUND * plan.per_round
+            if (is_spent and number >= ROUNDS) or (number > 2 and error**2 < NEGLIGIBLE):
+                break
+            task = self._task(fit, values, replace(noise, widening=np.sqrt(temperature(number))))
+            found, rows = inversion.approximate(task, plan.per_round, new_seed(rng))
+            if guess and number == 1:
+                rows = np.nan_to_num(guess(plan.per_round, seed))
+            is_kept = runner.holds(rows)
+            if is_spent and not is_kept:
+                break
+            sigma = noise.at(found.mode.sizes, values).sigma
+            runs = self._with_round(runs, rows, plan, is_kept)
+        return Emulated(self._task(fit, values, noise), error, runs, journal)
+
+    def correct(self, emulated: Emulated, inferred: Inferred, seed: int) -> Corrected:
+        """Spend the runs that are left on the first samples. A larger budget will train on them."""
+        runner = self.runner
+        simulate = partial(self._run, label="samples", slack=SAME_SAMPLE, may_fail=True)
+        corrected = Corrector(inferred, simulate, runner.runs.budget - runner.spent, seed).run()
+        if not corrected.solved.any():
+            raise NumericalError(
+                f"All {len(corrected.rows)} samples failed in {runner.simulator}. {runner.last_failure}\n"
+                "The readings ask for unknowns that it cannot run. Check them, or make it cope with such unknowns."
+            )
+        runs = emulated.runs.extended(corrected.rows, corrected.outputs)
+        emulated.journal.note(runner.runs.budget, runner.spent, runs.rows, runs.rounds)
+        return corrected
+
+    def over_prior(self, sigma_of: Callable[[np.ndarray], np.ndarray]) -> tuple[Forward, KnownTerm, int]:
+        """An emulator for any readings, its error, and how many runs it rests on. `sigma_of` gives readings' noise.
+
+        Stored runs of other jobs count towards the budget. They lie in some posterior, so they are a round of their
+        own. The prior's runs come both before and after it, since the regression centres on the last round.
+        """
+        budget = self.runner.runs.budget
+        drawn = self._prior.sample(budget, self._seed)
+        stored = self.runner.kept_besides(drawn, int((1 - LEAST_FROM_PRIOR) * budget))
+        rows, outputs = self._run(drawn[: budget - len(stored)], "runs")
+        self._require_response(outputs)
+        half = len(rows) // 2
+        runs = self._design(rows[:half], outputs[:half], np.zeros(half, int))
+        if stored:
+            runs = runs.extended(*self._run(np.array(stored), "kept runs", slack=0, may_fail=True))
+        runs = runs.extended(rows[half:], outputs[half:]).solved(np.s_[: len(self.runner.direct)])
+        fit = regress(runs, self.features, sigma_of(np.median(runs.outputs, 0)), self.runner.direct)
+        return self.emulator.fitted(fit, self.emulator.datum), _error_of(fit), len(runs.rows)
+
+    def _plan(self, journal: Journal) -> tuple[Plan, Entry | None]:
+        """The plan, and the smaller job that it carries on from, if any.
+
+        A budget that is too little larger to leave room for a round keeps that job's plan, and adds to its samples.
+        """
+        budget = self.runner.runs.budget
+        simulator = self.runner.simulator
+        while True:
+            plan = Plan.of(budget, len(simulator.observations), simulator.has_adjoint)
+            earlier = journal.before(budget)
+            if earlier is None or plan.training - earlier.spent >= SMALLEST_ROUND * plan.per_round:
+                return plan, earlier
+            budget = earlier.budget
+
+    def _from_prior(self, plan: Plan) -> Design:
+        rows, outputs = self._run(self._prior.sample(plan.per_round, self._seed), "round 1")
+        self._require_response(outputs)
+        return self._design(rows, outputs, np.zeros(len(rows), int))
+
+    def _carried_on(self, earlier: Entry) -> Design:
+        """What the earlier job spent counts as spent."""
+        kept = [self.runner.store.field_named(name) for name in earlier.names]
+        found = [index for index, field in enumerate(kept) if field is not None]
+        rows, outputs = self._run(np.array([kept[index] for index in found]), "kept runs", slack=0)
+        others = max(0, earlier.spent - len(rows))
+        self.runner.tally.update(forward=others, reused=others)
+        return self._design(rows, outputs, np.array(earlier.rounds)[found])
+
+    def _design(self, rows: np.ndarray, outputs: np.ndarray, rounds: np.ndarray) -> Design:
+        slope = self.runner.known_jacobian()
+        return Design(rows, outputs, rounds, slope.reshape(len(slope), -1), np.nanmean(outputs[:, : len(slope)], 0))
+
+    def _with_round(self, runs: Design, rows: np.ndarray, plan: Plan, is_kept: bool) -> Design:
+        """The round is cut to what the plan has left, unless an earlier release has paid for it all."""
+        runner, number = self.runner, int(runs.rounds.max()) + 1
+        label = f"round {number + 1}"
+        has_jacobian = plan.takes_jacobian(number, runner.spent)
+        left = max(0, plan.training - runner.spent - has_jacobian * plan.per_jacobian)
+        chosen = rows if is_kept else rows[:left]
+        runner.tally["forward"] -= max(0, len(chosen) - left)
+        if not has_jacobian:
+            return runs.extended(*self._run(chosen, label, may_fail=len(chosen) < len(rows)))
+        rows, outputs = self._run(np.vstack([rows.mean(0), chosen]), label)
+        if np.isfinite(outputs[0]).all():
+            runs = replace(runs, slope=runner.jacobian(rows[0]).reshape(runs.slope.shape), at_slope=outputs[0])
+        return runs.extended(rows[1:], outputs[1:]) if len(chosen) else runs
+
+    def _run(
+        self, rows: np.ndarray, label: str, slack: float = SAME_FIELD, may_fail: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        rows, outputs = self.runner.run(rows, label, slack, may_fail)
+        return rows.reshape(len(rows), -1), outputs
+
+    def _task(self, fit: Regression, values: np.ndarray, noise: NoiseModel) -> Task:
+        """Predictions are measured from the readings, and the emulator's error is one more term of the noise."""
+        model = self.emulator.fitted(fit, values)
+        return Task(self._prior, model, model, values, values, replace(noise, terms=(*noise.terms, _error_of(fit))))
+
+    def _require_response(self, outputs: np.ndarray) -> None:
+        predicted = outputs[np.isfinite(outputs).all(1)][:, np.flatnonzero(~self.runner.direct)]
+        if len(predicted) > 1 and (predicted == predicted[0]).all():
+            raise InputError(
+                f"All {len(predicted)} fields gave the same predictions, so {self.runner.simulator} seems to ignore "
+                "the field. Have it read the field that it is given, and not an old file of K or of results."
+            )
+
+
+def _error_of(fit: Regression) -> KnownTerm:
+    variances, axes = np.linalg.eigh(fit.error)
+    return KnownTerm(EMULATOR_ERROR, (axes * np.sqrt(variances.clip(0))).T)

@@ -1,0 +1,151 @@
+"""The readings' errors: which terms they have, and their covariance S once the terms' sizes are given."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import linalg, stats
+
+from drkrnet_tf.priors.prior import Size, Sizes
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """S = diag(sigma^2) + P^T P. `patterns` holds the rows of P by the name of their term, each (rows, readings).
+
+    `freedom` is the number of readings, less the shared errors that may take any value.
+    """
+
+    sigma: np.ndarray
+    patterns: Mapping[str, np.ndarray]
+    freedom: int
+
+    def widened(self, factor: float) -> "Noise":
+        patterns = {name: factor * rows for name, rows in self.patterns.items()}
+        return Noise(factor * self.sigma, patterns, self.freedom)
+
+    def without(self, term: str) -> "Noise":
+        return Noise(self.sigma, {name: rows for name, rows in self.patterns.items() if name != term}, self.freedom)
+
+    def first(self, count: int) -> "Noise":
+        """The noise of the first `count` readings alone."""
+        patterns = {name: rows[:, :count] for name, rows in self.patterns.items()}
+        return Noise(self.sigma[:count], patterns, self.freedom - len(self.sigma) + count)
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Errors, as (count, readings)."""
+        white = self.sigma * rng.standard_normal((count, len(self.sigma)))
+        return white + self.draw_shared(count, rng)
+
+    def draw_shared(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """The same without the white noise."""
+        errors = np.zeros((count, len(self.sigma)))
+        for rows in self.patterns.values():
+            errors += rng.standard_normal((count, len(rows))) @ rows
+        return errors
+
+    def factor(self, signal: np.ndarray) -> np.ndarray:
+        """The lower Cholesky factor of S + signal."""
+        total = signal.copy()
+        total[np.diag_indices_from(total)] += self.sigma**2
+        for rows in self.patterns.values():
+            total += rows.T @ rows
+        return linalg.cholesky(total, lower=True, overwrite_a=True, check_finite=False)
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        """The lower Cholesky factor of S."""
+        return self.factor(np.zeros((len(self.sigma),) * 2)) if self.patterns else np.diag(self.sigma)
+
+    @cached_property
+    def whitener(self) -> np.ndarray:
+        """The inverse of `root`."""
+        return lower_inverse(self.root) if self.patterns else np.diag(1 / self.sigma)
+
+    def whiten(self, residuals: np.ndarray) -> np.ndarray:
+        """Residuals (..., readings), in coordinates in which the errors are independent and of size 1."""
+        return residuals @ self.whitener.T if self.patterns else residuals / self.sigma
+
+    def chi_square(self, residuals: np.ndarray) -> np.ndarray:
+        """For each row of residuals, and per degree of freedom."""
+        return np.sum(self.whiten(residuals) ** 2, -1) / self.freedom
+
+    def amplitudes(self, residuals: np.ndarray) -> dict[str, np.ndarray]:
+        """The likeliest multiple of each pattern in residuals (..., readings), as (..., rows) for each term."""
+        return {name: self.whiten(residuals) @ self.whiten(rows).T for name, rows in self.patterns.items()}
+
+    def shared_parts(self, residuals: np.ndarray) -> dict[str, np.ndarray]:
+        """What each term likeliest adds to residuals (..., readings)."""
+        return {name: amplitudes @ self.patterns[name] for name, amplitudes in self.amplitudes(residuals).items()}
+
+
+def misfit_limit(freedom: int) -> float:
+    """The chi-square that samples should stay below: 1.5, or more where so few readings would often pass that."""
+    return max(1.5, float(stats.chi2.isf(1e-3, freedom)) / freedom if freedom < 30 else 0.0)
+
+
+def lower_inverse(factor: np.ndarray) -> np.ndarray:
+    return linalg.solve_triangular(factor, np.eye(len(factor)), lower=True, check_finite=False)
+
+
+def inverse_of(factor: np.ndarray) -> np.ndarray:
+    """(L L^T)^-1, from the lower factor L."""
+    return linalg.cho_solve((factor, True), np.eye(len(factor)), overwrite_b=True)
+
+
+class Term(Protocol):
+    """Errors that readings share: each of its patterns, times a standard normal number."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def sizes(self) -> tuple[Size, ...]:
+        """Those that are to be estimated."""
+
+    @property
+    def free(self) -> int:
+        """How many of its patterns are so large that they may take any value."""
+
+    def patterns(self, sizes: Sizes, predicted: np.ndarray) -> np.ndarray:
+        """(patterns, readings). `predicted` holds the model's readings, measured from their datum."""
+
+
+@dataclass(frozen=True, eq=False)
+class KnownTerm:
+    """A term whose `rows` depend on nothing, such as a test's unknown offset or an emulator's error."""
+
+    name: str
+    rows: np.ndarray
+    free: int = 0
+    sizes: tuple[Size, ...] = ()
+
+    def patterns(self, sizes: Sizes, predicted: np.ndarray) -> np.ndarray:
+        return self.rows
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseModel:
+    """White noise of size `sigma`, and `terms`. Where sigma is NaN, one of `levels` gives it, to those in its mask.
+
+    A `widening` above 1 tempers the likelihood.
+    """
+
+    sigma: np.ndarray
+    levels: Mapping[Size, np.ndarray] = field(default_factory=dict)
+    terms: tuple[Term, ...] = ()
+    widening: float = 1.0
+
+    @property
+    def sizes(self) -> tuple[Size, ...]:
+        return (*self.levels, *(size for term in self.terms for size in term.sizes))
+
+    def at(self, sizes: Sizes, predicted: np.ndarray) -> Noise:
+        sigma = np.array(self.sigma, float)
+        for level, mask in self.levels.items():
+            sigma[mask] = sizes[level.name]
+        patterns = {term.name: term.patterns(sizes, predicted) for term in self.terms}
+        freedom = max(1, len(sigma) - sum(term.free for term in self.terms))
+        return Noise(sigma, patterns, freedom).widened(self.widening)

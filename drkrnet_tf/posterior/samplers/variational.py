@@ -1,0 +1,218 @@
+"""KRnet as the latent posterior (the paper's Algorithm 3), and Hamiltonian Monte Carlo through the fitted flow.
+
+The chains move in the flow's standard normal variable u, where the posterior is nearly round (Hoffman and others'
+NeuTra, 2019). Their Metropolis step makes up for whatever the flow gets wrong.
+"""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+import tensorflow_probability as tfp
+
+from drkrnet_tf.errors import NumericalError
+from drkrnet_tf.krnet.fitting import fresh_noise, reverse_kl
+from drkrnet_tf.krnet.flow import KRnet, log_normal
+from drkrnet_tf.posterior.density import Target
+from drkrnet_tf.posterior.draws import Draws
+from drkrnet_tf.posterior.importance import RELIABLE_K, smooth
+from drkrnet_tf.posterior.recipes import Recipe
+from drkrnet_tf.posterior.samplers.chains import Move, adapted, run_chains
+from drkrnet_tf.posterior.search.search import Found
+from drkrnet_tf.posterior.task import Stream, new_seed
+from drkrnet_tf.priors.joint import JointPrior
+from drkrnet_tf.training.batches import BATCH, in_batches, seeded_batches
+from drkrnet_tf.training.checkpoint import WARM_UP, Schedule
+from drkrnet_tf.training.loop import Trainer
+from drkrnet_tf.training.monitor import Monitor
+
+WINDOWS = (8, 20, 30)  # steps over which the loss is averaged; a further round follows only if Pareto k is high
+HOPELESS_SPREAD = 10.0  # of the log ratios; one more round would not bring Pareto k down
+
+
+class FlowSource(NamedTuple):
+    """A fitted flow, with the weights that it had then, and the map from its w to z."""
+
+    map: Callable[..., tuple[tf.Tensor, tf.Tensor]]
+    weights: tf.Tensor
+    centre: tf.Tensor
+    root: tf.Tensor
+
+    def pull(self, noise: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """w, and the log-determinant."""
+        return self.map(noise, weights=self.weights)
+
+    def __call__(self, count: int, seed: tf.Tensor) -> tf.Tensor:
+        return self.centre + self.pull(tf.random.stateless_normal((count, self.centre.shape[0]), seed))[0] @ self.root
+
+
+class Variational:
+    """The flow's weights are the one thing in an inversion that changes, so threads take turns to train them."""
+
+    def __init__(self, prior: JointPrior, recipe: Recipe) -> None:
+        self._recipe = recipe
+        self._settings = settings = recipe.krnet
+        self.flow = KRnet(
+            prior.dimension,
+            blocks=settings.blocks or max(2, round(prior.dimension**0.5)),
+            depth=settings.depth,
+            width=settings.width,
+            rotation=settings.rotation,
+            nonlinear=settings.nonlinear,
+        )
+        self._trainer = Trainer("krnet", self._loss, [self.flow.weights])
+        self._compiled_pull = tf.function(self.flow.pull, autograph=False)
+        self._compiled_tangents = tf.function(self._tangents, autograph=False)
+        self._compiled_draw = tf.function(self._draw, autograph=False)
+        self._pull = self.flow.pull  # one object, so that compiled functions know it again
+        self._training = threading.Lock()
+
+    def run(self, found: Found, seed: int, monitor: Monitor) -> Draws:
+        settings, rng = self._settings, Stream.KRNET.of(seed)
+        target = Target.of(found.task, found.mode, self._recipe.gaussian_start)
+        trace: list[float] = []
+        with self._training:
+            self.flow.reset()
+            for window in WINDOWS if settings.until_level else WINDOWS[:1]:
+                trace += self._train(target, window, new_seed(rng), monitor)
+                noise = rng.standard_normal((settings.draws, self.flow.dimension))
+                rows = in_batches(partial(self._compiled_draw, target), noise)
+                points, log_ratios = rows[:, :-1], rows[:, -1]
+                if not np.isfinite(points).all() or np.isfinite(log_ratios).mean() < 0.5:
+                    raise NumericalError(
+                        "The fitted flow gives fields that cannot be solved. Check the prior and the units."
+                    )
+                importance = smooth(log_ratios)
+                if importance.pareto_k < RELIABLE_K or np.nanstd(log_ratios) > HOPELESS_SPREAD:
+                    break
+            source = self._source(target)
+        weights = importance.weights if self._recipe.resample and importance.pareto_k < RELIABLE_K else None
+        return Draws("krnet", points[None], trace, importance, weights, source=source)
+
+    def fit(self, target: Target, seed: int, monitor: Monitor) -> FlowSource:
+        """One round of training, without weighing any draws."""
+        with self._training:
+            self.flow.reset()
+            self._train(target, WINDOWS[1], seed, monitor)
+            return self._source(target)
+
+    def _source(self, target: Target) -> FlowSource:
+        return FlowSource(self._pull, tf.constant(self.flow.weights.numpy()), target.centre, target.root)
+
+    def _batch(self, target: Target, noise: np.ndarray, seed: int) -> np.ndarray:
+        """Each row is noise, and then the target's tangent where the flow now takes it.
+
+        The solves are nearly all of a step's work. Out here, the cores can share them.
+        """
+        points = self._compiled_pull(tf.constant(noise))[0].numpy()
+        size = math.ceil(len(noise) / math.ceil(len(noise) / BATCH))
+        return np.hstack([noise, seeded_batches(partial(self._compiled_tangents, target), points, seed, size)])
+
+    def _tangents(self, target: Target, w: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+        """Each row is the log-density's gradient, and then its value."""
+        with tf.GradientTape() as tape:
+            tape.watch(w)
+            log_prob = target.log_prob(w, seed if self._settings.decoder_draw else None)
+        return tf.concat([tape.gradient(log_prob, w), log_prob[:, None]], 1)
+
+    def _loss(self, batch: tf.Tensor, _: tf.Tensor) -> dict[str, tf.Tensor]:
+        noise, gradients, values = tf.split(batch, [self.flow.dimension, self.flow.dimension, 1], 1)
+
+        def log_prob(w: tf.Tensor) -> tf.Tensor:
+            return values[:, 0] + tf.reduce_sum(gradients * (w - tf.stop_gradient(w)), 1)
+
+        return reverse_kl(self.flow, log_prob, noise, not self._settings.fixed_draws)
+
+    def _draw(self, target: Target, noise: tf.Tensor) -> tf.Tensor:
+        """Each row is z, and then the log of target over flow there."""
+        w, log_det = self.flow.pull(noise)
+        return tf.concat([target.latent(w), (target.log_prob(w) - log_normal(noise) + log_det)[:, None]], 1)
+
+    def _train(self, target: Target, window: int, seed: int, monitor: Monitor) -> list[float]:
+        settings = self._settings
+        noise = fresh_noise(settings.batch_size, self.flow.dimension, seed)
+        schedule = Schedule(settings.batch_size, settings.learning_rate, settings.steps, settings.minutes)
+        cycle = (settings.fixed_draws or 0) // settings.batch_size
+
+        def batch(step: int) -> np.ndarray:
+            return self._batch(target, noise(step % cycle if cycle else step), seed + step)
+
+        train = partial(self._trainer.run, batch, monitor=monitor)
+        if not settings.fixed_draws:
+            pace = partial(until_level, window) if settings.until_level else None
+            return train(replace(schedule, clip=10.0), pace=pace).figures["loss"]
+        try:
+            return train(replace(schedule, decay=False)).figures["loss"]
+        except NumericalError as error:
+            raise NumericalError(
+                "KRnet diverged. The paper's learning rate can throw it to fields that cannot be solved. "
+                "Use the default recipe, or --method pcn; if those fail too, check the prior and the units."
+            ) from error
+
+
+def until_level(window: int, figures: dict[str, list[float]]) -> float:
+    """Hold the full rate until a window's mean loss is no lower than the last one's, then anneal for half as long."""
+    losses = np.array(figures["loss"])
+    windows = losses[: len(losses) // window * window].reshape(-1, window)
+    fall, doubt = -np.diff(windows.mean(1)), windows[1:].std(1) / np.sqrt(window / 2)
+    level = np.flatnonzero(fall < np.maximum(doubt, 0.1))
+    if not len(level):
+        return WARM_UP * min(1.0, len(losses) / 5)
+    return WARM_UP + 2 * (len(losses) / ((level[0] + 2) * window) - 1)
+
+
+LEAPFROGS = 12
+ACCEPTANCE = 0.7
+SHORTEST = 0.2  # each move scales its steps at random from this up to 1, so no chain sticks in a narrow place
+FLOW_SHARE = 0.25  # of a budget in minutes, at most
+
+
+class Hmc:
+    def __init__(self, prior: JointPrior, recipe: Recipe) -> None:
+        self._recipe = recipe
+        flow_minutes = recipe.hmc.minutes and FLOW_SHARE * recipe.hmc.minutes
+        self._guide = Variational(prior, replace(recipe, krnet=replace(recipe.krnet, minutes=flow_minutes)))
+        self._compiled_trajectory = tf.function(_trajectory, autograph=False)
+
+    def run(self, found: Found, seed: int, monitor: Monitor) -> Draws:
+        started = time.monotonic()
+        settings, rng = self._recipe.hmc, Stream.HMC.of(seed)
+        target = Target.of(found.task, found.mode, self._recipe.gaussian_start)
+        trajectory = partial(self._compiled_trajectory, target, self._guide.fit(target, seed, monitor))
+        if settings.minutes:
+            settings = replace(settings, minutes=max(1e-9, settings.minutes - (time.monotonic() - started) / 60))
+        u = rng.standard_normal((settings.chains, target.prior.dimension))
+        size = 0.3
+
+        def move(step: int, warming: bool) -> Move:
+            nonlocal u, size
+            sizes = size * rng.uniform(SHORTEST, 1, len(u))
+            rows = seeded_batches(trajectory, np.column_stack([u, sizes]), int(rng.integers(2**62)))
+            u, z = np.hsplit(rows[:, :-2], 2)
+            log_prob, log_ratio = rows[:, -2:].T
+            acceptance = float(np.nan_to_num(np.exp(np.minimum(log_ratio, 0))).mean())
+            size = adapted(size, acceptance, ACCEPTANCE, step) if warming else size
+            return Move(z, acceptance, -float(log_prob.mean()), size)
+
+        return run_chains("hmc", move, settings, monitor)
+
+
+def _trajectory(target: Target, flow: FlowSource, rows: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+    """From rows of u and a step size, to rows of the next u, its z and log-density, and the log acceptance."""
+
+    def log_prob(u: tf.Tensor) -> tf.Tensor:
+        w, log_det = flow.pull(u)
+        return target.log_prob(w) + log_det
+
+    kernel = tfp.mcmc.HamiltonianMonteCarlo(log_prob, rows[:, -1:], LEAPFROGS)
+    start = rows[:, :-1]
+    u, results = kernel.one_step(start, kernel.bootstrap_results(start), seed=tf.cast(seed % 2**31, tf.int32))
+    w, log_det = flow.pull(u)
+    figures = results.accepted_results.target_log_prob - log_det, results.log_accept_ratio
+    return tf.concat([u, target.latent(w), tf.stack(figures, 1)], 1)

@@ -1,0 +1,1 @@
+"""What a result predicts for a scenario or a changed model: `predict` and `write-models`."""

@@ -1,0 +1,203 @@
+"""A problem file, from its text to a Problem that is known to be well posed."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from drkrnet_tf.errors import InputError, listed
+from drkrnet_tf.fields.covariance import GaussianField
+from drkrnet_tf.fields.grid import Grid
+from drkrnet_tf.problem.flow import FlowModel, NoFlow, PumpingTest
+from drkrnet_tf.problem.observations import NO_TEST, Observations
+from drkrnet_tf.problem.problem import Problem, Units, misplaced, require_well_posed
+from drkrnet_tf.problem.pumping import CASING_SHARE, drawn_from_casing
+from drkrnet_tf.problem.reading.boreholes import read_boreholes
+from drkrnet_tf.problem.reading.document import read_document
+from drkrnet_tf.problem.reading.flow import describes_flow, read_cells_only, read_flow, with_sides
+from drkrnet_tf.problem.reading.grid import grid_around, read_crs, read_grid
+from drkrnet_tf.problem.reading.observations import Pumping, read_observations
+from drkrnet_tf.problem.reading.schema import ProblemFile
+from drkrnet_tf.problem.reading.times import written_moment
+from drkrnet_tf.problem.reading.unknowns import read_prior, read_unknowns
+from drkrnet_tf.problem.reading.wells import read_tests, read_wells
+
+_BLIND_REACH = 1000  # of a transient problem's padding, in lengths of the grid, where no [prior] tells the diffusivity
+
+
+def read_problem(path: str | Path, *, need_values: bool = True, need_readings: bool = True) -> Problem:
+    """Read a problem file and the files that it names. `docs/problem-file.md` describes the format.
+
+    Without `need_values`, readings and their noise may be absent, and are then NaN. Without `need_readings`,
+    so may all of [observations].
+    """
+    document = read_document(path, ProblemFile)
+    if need_readings and not document.observations:
+        raise document.error("", 'there are no observations. Add [observations] with file = "NAME.csv".')
+    _describe_site(document)
+    grid = read_grid(document.grid) if document.grid.model_fields_set - {"crs", "layers"} else None
+    prior = read_prior(document)
+    pumping = _read_pumping(document) if describes_flow(document) else None
+    observations, places = read_observations(document.observations, pumping, need_values)
+    forecasts = None
+    asked = observations
+    if document.forecasts:
+        usual_kind = "drawdown" if "drawdown" in observations.kind and "head" not in observations.kind else "head"
+        usual_kind = "output" if "output" in observations.kind else usual_kind
+        forecasts, forecast_places = read_observations(document.forecasts, pumping, False, usual_kind)
+        asked = Observations.joined([observations, forecasts])
+    tests, observations, forecasts = _used_tests(document, pumping.tests if pumping else (), observations, forecasts)
+
+    flow: FlowModel | NoFlow
+    if pumping is None and grid is None and not document.flow.model_fields_set:
+        flow = NoFlow(Grid(1, 1, crs=document.site.crs), np.ones((1, 1), bool), document.grid.layers, has_grid=False)
+    elif pumping is None:
+        flow = read_cells_only(document.flow, grid or _made_grid(document, tests, asked))
+        flow = replace(flow, layers=document.grid.layers)
+    else:
+        if (document.grid.layers or 1) > 1:
+            raise document.grid.error("layers", "the built-in flow has one layer. For more, use a MODFLOW 6 model.")
+        grid = grid or _made_grid(document, tests, asked)
+        flow = replace(read_flow(document.flow, grid, "head" in asked.kind), wells=pumping.wells, tests=tests)
+        flow = with_sides(document.flow, flow, set(asked.kind.tolist()), _spread(document, flow, prior, asked))
+    _require_in_aquifer(flow, observations, places, "sensor")
+    if forecasts is not None:
+        _require_in_aquifer(flow, forecasts, forecast_places, "forecast")
+    if isinstance(flow, FlowModel):
+        with document.blamed():
+            require_well_posed(flow, observations)
+    unknowns = read_unknowns(document, flow)
+    _note_reversed_signs(document, tests, observations)
+    _check_pumped_wells(document, tests, Observations.joined([observations, *filter(None, [forecasts])]))
+    if isinstance(flow, FlowModel) and flow.storage is not None:
+        observations = _without_casing_storage(document, flow, observations)
+    notes = tuple(dict.fromkeys(document.site.notes))
+    return Problem(flow, observations, prior, document.title, notes, unknowns, forecasts, document.site.units)
+
+
+def _describe_site(document: ProblemFile) -> None:
+    site = document.site
+    site.units = Units(document.units.length, document.units.time)
+    site.crs = read_crs(document.grid)
+    site.is_transient = "storage" in document.flow
+    site.start = None if document.start is None else written_moment(document.start)
+    site.boreholes = read_boreholes(document)
+
+
+def _read_pumping(document: ProblemFile) -> Pumping:
+    pumping = Pumping(read_wells(document.flow.wells), read_tests(document))
+    if document.site.test_starts and any(well.schedule for well in pumping.wells):
+        raise document.error(
+            "", "the tests count time from their own dates, and the wells in [flow] cannot. Give one `start` for all."
+        )
+    for well in (well for test in pumping.tests for well in test.wells):
+        if document.site.is_radial and (well.x or well.y):
+            raise document.error(
+                "wells", f"distances must be from the one pumped well, and {well.name!r} is not at 0. Give x and y."
+            )
+    return pumping
+
+
+def _made_grid(document: ProblemFile, tests: tuple[PumpingTest, ...], asked: Observations) -> Grid:
+    """Boundaries and heads depend on where the grid ends, so only tests in an open aquifer can do without one."""
+    placed = document.flow.model_fields_set & {"fixed_heads", "rivers", "active", "idomain", "inactive", "wells"}
+    if not tests or placed or document.flow.boundary.model_fields_set or "head" in asked.kind:
+        raise document.error(
+            "",
+            "there is no [grid] of cells. Add one, with nx, ny, x and y. It can be left out only for the drawdowns of "
+            "pumping tests, with no heads, boundaries or other wells, or for a MODFLOW 6 model, with no [flow].",
+        )
+    return grid_around(document, [well for test in tests for well in test.wells], asked.x, asked.y)
+
+
+def _spread(document: ProblemFile, flow: FlowModel, prior: GaussianField | None, asked: Observations) -> float:
+    """How far drawdown travels by the last reading, at a diffusivity two standard deviations above the prior's.
+
+    A boundary at 2 sqrt(D t) changes the drawdown by 0.004 Q / (4 pi T).
+    """
+    times = asked.detail("time")
+    if flow.storage is None or np.isnan(times).all():
+        return 0.0
+    if prior is None:
+        return _BLIND_REACH * max(np.ptp(flow.grid.x), np.ptp(flow.grid.y))
+    wells = [*flow.wells, *(well for test in flow.tests for well in test.wells)]
+    duration = max(np.nanmax(times) - min(well.schedule[0][0] if well.schedule else 0.0 for well in wells), 0.0)
+    # The padding has the fields' means, so it is their spread that counts, and not that from cell to cell.
+    variance = prior.mean_std**2
+    for keys in document.unknowns:
+        if (keys.scales or "").lower() == "storage":
+            variance += keys.mean_std**2 + (1.0 if keys.std == "estimate" else keys.std**2)
+    conductivity = np.exp(min(prior.mean + 2 * np.sqrt(variance), 100))
+    diffusivity = conductivity * flow.thickness[flow.active].mean() / flow.storage[flow.active].mean()
+    return float(2 * np.sqrt(diffusivity * duration))
+
+
+def _check_pumped_wells(document: ProblemFile, tests: tuple[PumpingTest, ...], asked: Observations) -> None:
+    """A pumped well's own level is that at its radius, and is known as such by lying within it."""
+    names = np.array([name.casefold() for name in asked.names])
+    for index, test in enumerate(tests):
+        for well in test.wells:
+            distances = np.hypot(asked.x - well.x, asked.y - well.y)
+            missed = (asked.test == index) & (distances >= well.radius)
+            subject = f"well {well.name!r} is read while it runs in test {test.name!r}"
+            if (missed & (distances == 0)).any():
+                fault = f"{subject}, and its level depends on its size. Give its `radius`, or `exclude` those rows."
+                if document.site.is_transient:
+                    raise document.error("", fault)
+                document.note("", fault)
+            elif (missed & (names == well.name.casefold())).any():
+                document.note("", f"{subject}, at a place outside its radius. If it is that well, give it one place.")
+
+
+def _without_casing_storage(document: ProblemFile, flow: FlowModel, seen: Observations) -> Observations:
+    early = drawn_from_casing(flow, seen)
+    if early.all():
+        raise document.error("", "every reading shows only the water in the pumped well's casing. Check its `radius`.")
+    if early.any():
+        names = list(dict.fromkeys(seen[early].names))
+        document.note(
+            "",
+            f"left out {early.sum():,} early reading(s) in the pumped well(s) {listed(names, 5)}, from while "
+            f"the water in the casing may have given more than {CASING_SHARE:.0%} of what was pumped.",
+        )
+    return seen[~early]
+
+
+def _require_in_aquifer(flow: FlowModel | NoFlow, points: Observations, places: list[str], noun: str) -> None:
+    if isinstance(flow, NoFlow) and not flow.has_grid:
+        return
+    placed = np.flatnonzero(points.kind != "output")
+    if flow.active.any() and (fault := misplaced(flow, points.x[placed], points.y[placed])):
+        row = placed[fault[0]]
+        words = fault[1]
+        raise InputError(f"{places[row]}: {noun} {points.names[row]!r} {words}")
+
+
+def _used_tests(
+    document: ProblemFile, tests: tuple[PumpingTest, ...], observations: Observations, forecasts: Observations | None
+) -> tuple[tuple[PumpingTest, ...], Observations, Observations | None]:
+    """Drop the tests that no reading or forecast names, and number the others anew."""
+    kept: list[PumpingTest] = []
+    numbers = np.full(len(tests) + 1, NO_TEST)  # NO_TEST indexes the last
+    for index, test in enumerate(tests):
+        numbers[index] = len(kept)
+        if index in observations.test:
+            kept.append(test)
+        elif forecasts is not None and index in forecasts.test:
+            kept.append(replace(test, unknown_offset=False))  # no reading could tell it
+        else:
+            document.note("", f"left out test {test.name!r}, since no reading belongs to it.")
+    if forecasts is not None:
+        forecasts = replace(forecasts, test=numbers[forecasts.test])
+    return tuple(kept), replace(observations, test=numbers[observations.test]), forecasts
+
+
+def _note_reversed_signs(document: ProblemFile, tests: tuple[PumpingTest, ...], observations: Observations) -> None:
+    for index, test in enumerate(tests):
+        drawdowns = observations.value[(observations.test == index) & (observations.kind == "drawdown")]
+        signs = {np.sign(well.rate) for well in test.wells} - {0}
+        if len(signs) == 1 and drawdowns.size and np.mean(np.sign(drawdowns) == signs.pop()) > 0.75:
+            document.site.notes.append(
+                f"{document.site.path}: the drawdowns of test {test.name!r} have the wrong sign for its wells. "
+                "A well that pumps has a negative `rate` (or a positive `pumping`), and causes positive drawdown."
+            )

@@ -1,0 +1,181 @@
+"""The [flow] section."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from drkrnet_tf.fields.grid import Grid
+from drkrnet_tf.problem.flow import FlowModel, NoFlow, Padding, Side
+from drkrnet_tf.problem.reading.cells import read_cells
+from drkrnet_tf.problem.reading.grid import read_values, refuse_cells
+from drkrnet_tf.problem.reading.keys import Keys
+from drkrnet_tf.problem.reading.schema import FlowKeys, GridFile, ProblemFile
+from drkrnet_tf.problem.reading.sides import read_padding, read_sides
+
+_LEAST_STORAGE = 1e-30
+
+
+def describes_flow(document: ProblemFile) -> bool:
+    """A [flow] section that only marks cells leaves the physics to a simulator, as does none at all."""
+    return "tests" in document or bool(document.flow.model_fields_set - {"active", "idomain", "inactive"})
+
+
+def read_cells_only(section: FlowKeys, grid: Grid) -> NoFlow:
+    codes = _cell_codes(section, grid)
+    if (codes < 0).any():
+        section.note(
+            "active",
+            f"{np.count_nonzero(codes < 0):,} cells with a negative code are active, as in IBOUND. If the file is an "
+            "IDOMAIN, in which they are not, write `idomain` in place of `active`.",
+        )
+    if not (active := codes != 0).any():
+        raise section.error("", "every cell is inactive. Make active the cells whose value is to be inferred.")
+    return NoFlow(grid, active)
+
+
+def read_flow(section: FlowKeys, grid: Grid, has_heads: bool) -> FlowModel:
+    """Everything but the wells, the tests, the sides and the padding. `has_heads` says whether any head is read."""
+    codes = _cell_codes(section, grid)
+    active = codes != 0
+    thickness = read_values(section, "thickness", grid)
+    refuse_cells(
+        section,
+        "thickness",
+        grid,
+        active & ~(thickness > 0),
+        "there is no thickness above 0",
+        "Give one, or make them inactive.",
+    )
+    fixed_head = _fixed_heads(section, grid, active)
+    refuse_cells(
+        section,
+        "active",
+        grid,
+        (codes < 0) & np.isnan(fixed_head),
+        "a negative code marks a fixed head that is not given",
+        "Give their heads in [[flow.fixed_heads]], or make the codes positive. For an IDOMAIN, use `idomain`.",
+    )
+    stage, conductance, bottom = _rivers(section, grid, active)
+    flow = replace(
+        FlowModel.closed(grid),
+        recharge=read_recharge(section, grid, active),
+        thickness=np.where(active, thickness, 1.0),
+        active=active,
+        fixed_head=fixed_head,
+        river_stage=stage,
+        river_conductance=conductance,
+        river_bottom=bottom if np.isfinite(bottom).any() else None,
+    )
+    return _with_storage(section, flow, has_heads)
+
+
+def _with_storage(section: FlowKeys, flow: FlowModel, has_heads: bool) -> FlowModel:
+    def values(key: str, lowest: float, highest: float, mend: str) -> np.ndarray | None:
+        if key not in section:
+            return None
+        found = read_values(section, key, flow.grid)
+        usable = (lowest <= found) & (found <= highest)
+        refuse_cells(section, key, flow.grid, flow.active & ~usable, f"there is no usable {key}", mend)
+        return np.where(flow.active, found, found[flow.active].mean())
+
+    if section.unconfined and "thickness" not in section:
+        raise section.error("unconfined", "this needs the saturated thickness before pumping. Give `thickness`.")
+    if "leakage_head" in section and "leakance" not in section:
+        raise section.error("leakage_head", "this acts only through an aquitard. Give its `leakance`.")
+    if "leakance" in section and has_heads and "leakage_head" not in section:
+        raise section.error("leakance", "heads depend on the head beyond the aquitard. Give it as `leakage_head`.")
+    if not flow.active.any():
+        return flow
+    return replace(
+        flow,
+        storage=values("storage", _LEAST_STORAGE, 1, "Give the storativity, above 0 and at most 1."),
+        leakance=values("leakance", 0, np.inf, "Give the aquitard's vertical K over its thickness, 0 or more."),
+        leakage_head=values("leakage_head", -np.inf, np.inf, "Fill them in."),
+        unconfined=section.unconfined,
+    )
+
+
+def read_recharge(section: Keys, grid: Grid, active: np.ndarray) -> np.ndarray:
+    key = "source" if "source" in section else "recharge"
+    recharge = read_values(section, key, grid)
+    refuse_cells(
+        section, key, grid, active & np.isnan(recharge), "the file has no data", "Put 0 there, or make them inactive."
+    )
+    return np.where(active, recharge, 0.0)
+
+
+def _cell_codes(section: FlowKeys, grid: Grid) -> np.ndarray:
+    """As MODFLOW's IBOUND: 0 is inactive, and a negative code is a fixed head. In an IDOMAIN, it is inactive."""
+    key = "idomain" if "idomain" in section else "active"
+    codes = np.nan_to_num(read_values(section, key, grid, categorical=True))
+    source = section.active
+    named = isinstance(source, GridFile) and "idomain" in f"{source.file.name} {source.variable}".lower()
+    if named and (codes < 0).any():
+        section.note("active", "by its name this is an IDOMAIN, so cells with a negative code are inactive.")
+    if named or key == "idomain":
+        codes = codes.clip(0)
+    for entry in section.inactive:
+        codes[read_cells(entry, grid, ()).where] = 0
+    return codes
+
+
+def _fixed_heads(section: FlowKeys, grid: Grid, active: np.ndarray) -> np.ndarray:
+    heads = np.full(grid.shape, np.nan)
+    for entry in section.fixed_heads:
+        index, (values,) = read_cells(entry, grid, ("head",))
+        _require_some_active(entry, active[index])
+        total, count = np.zeros(grid.shape), np.zeros(grid.shape)
+        np.add.at(total, index, values)
+        np.add.at(count, index, 1)
+        heads[index] = total[index] / count[index]
+    return np.where(active, heads, np.nan)
+
+
+def _rivers(section: FlowKeys, grid: Grid, active: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Reaches in one cell act as one, with their conductances added and their stages weighted by them."""
+    weighted, total = np.zeros(grid.shape), np.zeros(grid.shape)
+    highest_bottom = np.full(grid.shape, np.nan)
+    for entry in section.rivers:
+        index, (stage, conductance, bottom) = read_cells(entry, grid, ("stage", "conductance", "bottom"))
+        np.fmax.at(highest_bottom, index, bottom)
+        if np.isfinite(bottom).any():
+            entry.note(
+                "",
+                "the river's bottom (rbot) does not enter the flow. Unlike MODFLOW's, this river never loses contact: "
+                "its leakage goes on growing as the head falls below the bed.",
+            )
+        _require_some_active(entry, active[index])
+        if (conductance < 0).any():
+            raise entry.error("conductance", f"{conductance.min():g} is negative. Give a conductance of 0 or more.")
+        np.add.at(weighted, index, conductance * stage * active[index])
+        np.add.at(total, index, conductance * active[index])
+    return weighted / np.where(total > 0, total, 1.0), total, np.where(total > 0, highest_bottom, np.nan)
+
+
+def _require_some_active(entry: Keys, active: np.ndarray) -> None:
+    if not active.any():
+        raise entry.error("", "none of these cells is active. Check where they lie, or remove this entry.")
+
+
+def with_sides(section: FlowKeys, flow: FlowModel, kinds: Collection[str], spread: float) -> FlowModel:
+    """The `kinds` of reading decide what an unknown boundary may be taken to be. `spread` is as in `read_padding`."""
+    given = read_sides(section.boundary, flow.grid)
+    heads = np.concatenate(
+        [flow.fixed_head[np.isfinite(flow.fixed_head)], flow.river_stage[flow.river_conductance > 0]]
+        + [side.values for side in given.values() if side.kind == "head"]
+    )
+    unbounded = not given and not heads.size and "drawdown" in kinds and "head" not in kinds
+    padding = read_padding(section.padding, flow.grid, spread) if unbounded or "padding" in section else Padding()
+    sides = flow.sides | given
+    if padding.cells and "head" not in kinds and (others := [name for name in sides if name not in given]):
+        # Drawdown does not depend on the level of a fixed head, so none needs to be known.
+        level = float(heads.mean()) if heads.size else 0.0
+        sides |= {name: Side("head", sides[name].values + level) for name in others}
+        if "padding" not in section:
+            section.note(
+                "",
+                f"no boundary is given, so the grid is padded with {padding.cells} rings of growing cells, "
+                "with no drawdown at their outer edge.",
+            )
+    return replace(flow, sides=sides, padding=padding)

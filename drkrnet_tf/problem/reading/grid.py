@@ -1,0 +1,154 @@
+"""The [grid] section, and values that cover the grid."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.fields.grid import Grid
+from drkrnet_tf.formats.grids import read_field
+from drkrnet_tf.formats.limits import MAX_CELLS
+from drkrnet_tf.formats.tables import Table
+from drkrnet_tf.problem.flow import Well
+from drkrnet_tf.problem.reading.columns import find
+from drkrnet_tf.problem.reading.keys import Keys
+from drkrnet_tf.problem.reading.schema import GridFile, GridKeys
+from drkrnet_tf.problem.reading.shapes import polygon_cells
+from drkrnet_tf.problem.reading.vectors import is_vector, read_features, require_plane
+
+_CELLS = (1000, 4000)  # of a grid that is made around the wells
+_APART = 3  # cells between a pumped well and a sensor, for the solver to be accurate
+
+
+def read_crs(keys: GridKeys) -> str | None:
+    if keys.crs is None:
+        return None
+    text = f"EPSG:{keys.crs}" if keys.crs.isdecimal() else keys.crs
+    with keys.blamed("crs"):
+        require_plane(text, keys.site.units)
+    return text
+
+
+def read_grid(keys: GridKeys) -> Grid:
+    if keys.nx is None or keys.ny is None:
+        raise keys.error("", f"`{'nx' if keys.nx is None else 'ny'}` is missing. Add it.")
+    if keys.nx * keys.ny > MAX_CELLS:
+        raise keys.error(
+            "", f"{keys.nx:,} x {keys.ny:,} cells are more than the limit of {MAX_CELLS:,}. Use larger cells."
+        )
+    if ("cell" in keys or "origin" in keys) and ("x" in keys or "y" in keys):
+        raise keys.error("", "the extent is given twice. Keep `x` and `y`, or `origin` and `cell`.")
+    if keys.cell is not None:
+        x = _edges(keys.origin[0], keys.nx * keys.cell[0])
+        y = _edges(keys.origin[1], keys.ny * keys.cell[1])
+    elif keys.x is not None and keys.y is not None:
+        x = keys.x
+        y = keys.y
+    else:
+        raise keys.error("", "the extent is missing. Give `x` and `y`, or `origin` and `cell`.")
+    for key, (low, high) in (("x", x), ("y", y)):
+        if not 0 < high - low < np.inf:
+            raise keys.error(key, f"the grid cannot run from {low:.12g} to {high:.12g}. Give the lower edge first.")
+    return Grid(keys.nx, keys.ny, x, y, keys.site.crs)
+
+
+def _edges(low: float, length: float) -> tuple[float, float]:
+    """Rounded, so that a point on the far edge is not a hair outside it."""
+    return low, float(f"{low + length:.15g}")
+
+
+def grid_around(document: Keys, pumped: Sequence[Well], x: np.ndarray, y: np.ndarray) -> Grid:
+    """Square cells that cover the `pumped` wells and the sensors at (x, y), with the first well at a cell's centre."""
+    wells = np.array([(well.x, well.y) for well in pumped])
+    points = np.unique(np.vstack([wells, np.column_stack([x, y])]), axis=0)
+    gaps = np.linalg.norm(points - wells[:, None], axis=-1)
+    gaps = gaps[gaps > np.array([[well.radius] for well in pumped])]
+    if not gaps.size:
+        raise document.error("", "one well alone does not show how large the site is. Add a [grid] section.")
+    spans = np.ptp(points, axis=0)
+    for margin in (0.5, 0.25, 0.1):  # as wide as still leaves the closest wells apart
+        sizes = spans + 2 * margin * spans.max()
+        finest = math.sqrt(sizes.prod() / _CELLS[1])
+        if gaps.min() >= _APART * finest:
+            break
+    cell = float(f"{np.clip(gaps.min() / _APART / 1.05, finest, math.sqrt(sizes.prod() / _CELLS[0])):.2g}")
+    nx, ny = np.ceil(sizes / cell).astype(int).tolist()
+    corner = points.min(axis=0) - margin * spans.max()
+    left, bottom = (wells[0] - cell * (np.round((wells[0] - corner) / cell - 0.5) + 0.5)).tolist()
+    grid = Grid(nx, ny, _edges(left, nx * cell), _edges(bottom, ny * cell), document.site.crs)
+    note = (
+        f"made a grid around the wells: nx = {nx}, ny = {ny}, origin = [{left:.12g}, {bottom:.12g}], cell = {cell:g}."
+    )
+    if gaps.min() < _APART * cell:
+        note += (
+            f" A sensor or well lies only {gaps.min():.3g} from a pumped one, and drawdowns within {_APART} cells of "
+            "it are less accurate. For smaller cells, give a [grid] or leave out the farthest wells."
+        )
+    document.note("", note)
+    return grid
+
+
+def read_values(section: Keys, key: str, grid: Grid, *, categorical: bool = False) -> np.ndarray:
+    """The number, grid file or polygons under `key`, as an array with NaN where a file has no data.
+
+    `categorical` values are classes, which are not averaged. Polygons need no attribute to give them: each is then 1.
+    """
+    source = getattr(section, key)
+    if not isinstance(source, GridFile):
+        return np.full(grid.shape, source)
+    if is_vector(source.file):
+        return source.scale * _from_polygons(source, grid, categorical)
+    if isinstance(source.layer, str):
+        raise source.error("layer", "only a GeoPackage has named layers. Give a whole number, counted from 0.")
+    with section.blamed(key):
+        field = read_field(
+            source.file,
+            replace(grid, crs=section.site.crs),  # a map may have told it since the grid was made
+            variable=source.variable,
+            layer=source.layer,
+            notes=section.site.notes,
+            categorical=categorical,
+        )
+    return source.scale * field
+
+
+def read_polygons(
+    source: GridFile, grid: Grid, centres: tuple[np.ndarray, np.ndarray] | None = None
+) -> tuple[Table, np.ndarray]:
+    """A map's attributes, and the row whose polygon holds each cell's centre. Later rows win, and -1 is none.
+
+    `centres` are the cells' x and y, where those are not the grid's.
+    """
+    with source.blamed():
+        table, shapes = read_features(source.file, source.layer, source.site)
+    rows = np.full(grid.shape, -1)
+    for row, shape in enumerate(shapes):
+        if "Polygon" not in shape.geom_type:
+            raise InputError(f"{table.place(row)}: a {shape.geom_type} covers no cells. Give polygons.")
+        rows[polygon_cells(shape, grid, centres)] = row
+    if (rows < 0).all():
+        raise source.error("", f"no polygon of {source.file} holds a cell's centre. Check its coordinates and CRS.")
+    return table, rows
+
+
+def _from_polygons(source: GridFile, grid: Grid, categorical: bool) -> np.ndarray:
+    table, rows = read_polygons(source, grid)
+    if source.variable is not None:
+        values = table.numbers(find(source, "variable", table, source.variable))
+    elif categorical:
+        values = np.ones(len(table))
+    else:
+        raise source.error("", f"choose the attribute with `variable`, from: {', '.join(table.headings)}.")
+    return np.where(rows >= 0, values[rows], np.nan)
+
+
+def refuse_cells(section: Keys, key: str, grid: Grid, faulty: np.ndarray, fault: str, mend: str) -> None:
+    if faulty.any():
+        rows, columns = np.nonzero(faulty)
+        raise section.error(
+            key,
+            f"{fault} in {rows.size:,} cell{'s' * (rows.size > 1)}, the first at "
+            f"x = {grid.x_centres[columns[0]]:.10g}, y = {grid.y_centres[rows[0]]:.10g}. {mend}",
+        )

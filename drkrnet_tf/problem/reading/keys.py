@@ -1,0 +1,220 @@
+"""What the schema is built from: a section that knows its place, and values that say what they should have been."""
+
+import difflib
+import os
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    Field,
+    PrivateAttr,
+    ValidationError,
+    ValidationInfo,
+    WrapValidator,
+    model_validator,
+)
+
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.problem.reading.site import Site
+
+_LARGEST = 1e100  # so that products of a few numbers stay finite
+# What other programs call our keys, where spelling alone would not lead to them.
+_SYNONYMS = {
+    "ncol": "nx", "nrow": "ny", "dx": "cell", "dy": "cell", "delr": "cell", "delc": "cell", "ibound": "active",
+    "chd": "fixed_heads", "q": "rate", "noise": "sigma", "std": "sigma", "error": "sigma",
+    "sill": "variance", "range": "lengths", "covariance": "model", "path": "file", "type": "kind",
+    "dirichlet": "head", "neumann": "flux", "offset": "unknown_offset", "west": "left", "east": "right",
+    "south": "bottom", "north": "top", "sigma": "std", "variance": "std", "storativity": "storage",
+    "ss": "storage", "sy": "storage", "end": "stop", "rbot": "bottom", "epsg": "crs", "rates": "rate",
+}  # fmt: skip
+
+
+class Fault(ValueError):
+    """What a validator found wrong, in the section itself or under one of its keys. Pydantic adds the place."""
+
+    def __init__(self, message: str, key: str = "") -> None:
+        super().__init__(message)
+        self.key = key
+
+
+class Keys(BaseModel):
+    """One section of a TOML file. Once placed, it can name itself in errors, and in the notes of the whole file."""
+
+    _site: Site = PrivateAttr()
+    _name: str = PrivateAttr()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_known_keys(cls, entries: Any) -> Any:
+        if isinstance(entries, str) and "file" in cls.model_fields:
+            return {"file": entries}
+        if not isinstance(entries, dict):
+            raise Fault(cannot_use(entries, "a section in single brackets, or { key = value }"))
+        for key in entries:
+            if key not in cls.model_fields:
+                raise Fault(f"unknown key. {suggestion(key, cls.model_fields)}", key)
+        return entries
+
+    def settle(self, site: Site, name: str, written: Any) -> None:
+        """Tell this section, and those within it, where they stand. `written` is what the file has here."""
+        self._site = site
+        self._name = name
+        for key, value in self:
+            entry = written.get(key) if isinstance(written, dict) else None
+            if isinstance(value, Keys):
+                value.settle(site, self.within(key), entry)
+            for index, item in enumerate(value if isinstance(value, list) else []):
+                if isinstance(item, Keys) and isinstance(entry, list):
+                    item.settle(site, f"{self.within(key)}[{index + 1}]", entry[index])
+                elif isinstance(item, Keys):
+                    item.settle(site, self.within(key), entry)
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.model_fields_set
+
+    @property
+    def site(self) -> Site:
+        return self._site
+
+    def within(self, key: str = "") -> str:
+        """The dotted name of this section, or of one of its keys."""
+        return ".".join(filter(None, (self._name, key)))
+
+    def place(self, key: str = "") -> str:
+        return ", ".join(filter(None, (str(self._site.path), self.within(key))))
+
+    def error(self, key: str, message: str) -> InputError:
+        return InputError(f"{self.place(key)}: {message}")
+
+    def note(self, key: str, message: str) -> None:
+        self._site.notes.append(f"{self.place(key)}: {message}")
+
+    @contextmanager
+    def blamed(self, key: str = "") -> Iterator[None]:
+        """Put this place before the message of an error that does not know it."""
+        try:
+            yield
+        except InputError as error:
+            raise self.error(key, str(error)) from error
+
+
+def alternatives(*keys: str, needed: bool = False) -> Any:
+    """A section's rule that at most one of these keys is given, or exactly one if it is `needed`."""
+
+    def check(section: Keys) -> Keys:
+        given = [key for key in keys if key in section]
+        if len(given) > 1:
+            raise Fault(f"`{given[0]}` and `{given[1]}` are alternatives. Remove one of them.")
+        if needed and not given:
+            raise Fault(f"`{keys[0]}` is missing. Add {' or '.join(f'`{key}`' for key in keys)}.")
+        return section
+
+    return model_validator(mode="after")(check)
+
+
+def wanted(description: str) -> WrapValidator:
+    """Put one plain sentence in place of whatever pydantic would say about the value."""
+
+    def check(value: Any, validate: Callable[[Any], Any]) -> Any:
+        try:
+            return validate(value)
+        except ValidationError as error:
+            raise Fault(cannot_use(value, description)) from error
+
+    return WrapValidator(check)
+
+
+def read_as(choose: Callable[[Any], type[Keys] | None]) -> WrapValidator:
+    """Validate a value as the section that `choose` picks, if any, so that only that one's faults are told."""
+
+    def check(value: Any, validate: Callable[[Any], Any], info: ValidationInfo) -> Any:
+        section = choose(value)
+        return validate(value) if section is None else section.model_validate(value, context=info.context)
+
+    return WrapValidator(check)
+
+
+def one_of(choices: Collection[str]) -> AfterValidator:
+    def check(text: str) -> str:
+        if text.lower() not in choices:
+            raise Fault(f"{text.lower()!r} is not known. {suggestion(text, choices)}")
+        return text.lower()
+
+    return AfterValidator(check)
+
+
+def cannot_use(value: Any, description: str) -> str:
+    quoted = isinstance(value, str) and value.strip("+-. ")[:1].isdigit() and "number" in description
+    shown = str(value).lower() if isinstance(value, bool) else repr(value)[:60]
+    return f"{shown} cannot be used here. Give {description}{', without quotes' * quoted}."
+
+
+def is_finite(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) <= _LARGEST
+
+
+def nearest(word: str, choices: Collection[str]) -> str | None:
+    folded = {choice.casefold(): choice for choice in choices}
+    if (synonym := _SYNONYMS.get(word.casefold())) in folded:
+        return synonym
+    return next((folded[match] for match in difflib.get_close_matches(word.casefold(), folded, 1)), None)
+
+
+def suggestion(word: str, choices: Collection[str]) -> str:
+    near = nearest(word, choices)
+    names = list(choices)
+    guess = f"Did you mean `{near}`? " if near else ""
+    return f"{guess}Choose from: {', '.join(names[:30])}{', ...' * (len(names) > 30)}."
+
+
+def _finite(value: Any) -> Any:
+    if not is_finite(value):
+        raise ValueError("not a number")
+    return value
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bool | list | dict):
+        raise Fault(cannot_use(value, "text in quotes"))
+    return str(value).strip()
+
+
+def _existing(value: Any, info: ValidationInfo) -> Path:
+    """A file's path, from the folder of the document that names it, which is the validation's context."""
+    name = _text(value)
+    if not name or min(name) < " ":
+        raise Fault(cannot_use(value, "a file's name, with / in place of \\"))
+    document = Path(str(info.context))
+    path = document.parent / os.path.expanduser(name.replace("\\", "/"))
+    if not os.path.exists(path):
+        beside = os.listdir(path.parent) if os.access(path.parent, os.R_OK) and path.parent.is_dir() else []
+        near = nearest(path.name, beside)
+        mend = f"Did you mean {near!r}?" if near else f"Give its path from the folder of {document.name}."
+        raise Fault(f"there is no file {path}. {mend}")
+    return path
+
+
+_Item = TypeVar("_Item")
+_FINITE = BeforeValidator(_finite)
+BOTH = BeforeValidator(lambda value: [value, value] if is_finite(value) else value)
+_TWO = "two numbers in brackets, as in [10.0, 25.0]"
+
+Number = Annotated[float, _FINITE, wanted("a number")]
+Positive = Annotated[float, Field(gt=0), _FINITE, wanted("a number above 0")]
+NotNegative = Annotated[float, Field(ge=0), _FINITE, wanted("a number of 0 or more")]
+Whole = Annotated[int, Field(ge=0), _FINITE, wanted("a whole number of 0 or more")]
+Count = Annotated[int, Field(ge=1), _FINITE, wanted("a whole number of 1 or more")]
+Pair = Annotated[tuple[Number, Number], wanted(_TWO)]
+Range = Annotated[tuple[Number, Number], BOTH, wanted(f"a number, or {_TWO}")]
+Sizes = Annotated[tuple[Positive, Positive], BOTH, wanted(f"a number above 0, or {_TWO}")]
+Flag = Annotated[bool, Field(strict=True), wanted("true or false, without quotes")]
+Text = Annotated[str, BeforeValidator(_text)]
+File = Annotated[Path, BeforeValidator(_existing)]
+Estimate = Annotated[Literal["estimate"], BeforeValidator(lambda word: _text(word).lower())]
+# A list, for which one item may stand.
+Several = Annotated[list[_Item], BeforeValidator(lambda value: value if isinstance(value, list) else [value])]

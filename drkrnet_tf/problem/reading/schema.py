@@ -1,0 +1,420 @@
+"""Every key of a problem file and of a scenario file. `docs/problem-file.md` says what they mean."""
+# ruff: noqa: RUF012  (pydantic copies a mutable default for each section)
+
+from collections.abc import Callable
+from datetime import date, datetime
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator, Field, Strict, StrictInt, StrictStr
+
+from drkrnet_tf.fields.covariance import MODELS, GaussianField
+from drkrnet_tf.problem.flow import Padding
+from drkrnet_tf.problem.observations import KINDS
+from drkrnet_tf.problem.problem import METRES, SECONDS
+from drkrnet_tf.problem.reading.keys import (
+    Count,
+    Estimate,
+    Fault,
+    File,
+    Flag,
+    Keys,
+    NotNegative,
+    Number,
+    Pair,
+    Positive,
+    Range,
+    Several,
+    Sizes,
+    Text,
+    Whole,
+    alternatives,
+    cannot_use,
+    one_of,
+    read_as,
+    wanted,
+)
+from drkrnet_tf.problem.reading.units import symbol
+
+_LARGEST_LOG = 80  # exp overflows float32 beyond 88
+FACIES_EXAMPLE = "facies = { sand = -6.0, clay = -11.0 }"
+
+
+def _section(section: type[Keys]) -> Callable[[Any], type[Keys] | None]:
+    """For a key that holds a plain value, or else a section or a file's name. A number in quotes is no name."""
+
+    def choose(value: Any) -> type[Keys] | None:
+        is_name = isinstance(value, str) and "file" in section.model_fields and value.strip("0123456789+-.,eE ")
+        return section if isinstance(value, dict) or is_name else None
+
+    return choose
+
+
+def _table_or(table: type[Keys], written: type[Keys]) -> Callable[[Any], type[Keys]]:
+    """For entries that are listed in a file, or else written out."""
+    return lambda value: table if isinstance(value, str) or (isinstance(value, dict) and "file" in value) else written
+
+
+# Files
+
+
+class GridFile(Keys):
+    file: File
+    variable: Text | None = None
+    layer: Annotated[Whole | StrictStr, wanted("a whole number of 0 or more")] | None = None
+    scale: Number = 1.0
+
+
+Values = Annotated[Number | GridFile, wanted("a grid file's name or a number"), read_as(_section(GridFile))]
+
+
+class Bounds(Keys):
+    above: Number = -float("inf")
+    below: Number = float("inf")
+
+
+def _rule(rule: Any) -> Any:
+    if not rule or not isinstance(rule, str | dict):
+        example = 'names in quotes, or rules such as [{ test = "B5" }, { same = ["pumped", "well"] }]'
+        raise Fault(cannot_use(rule, example))
+    return {"name": rule} if isinstance(rule, str) else rule
+
+
+Condition = Annotated[Several[Any] | Bounds, read_as(_section(Bounds))]
+Rule = Annotated[dict[str, Condition], BeforeValidator(_rule)]
+Column = Annotated[StrictInt | StrictStr, wanted("a column's heading in quotes, or its position from 1")]
+
+
+class TableKeys(Keys):
+    file: File
+    sheet: Text | None = None
+    layer: Text | None = None
+    columns: dict[str, Column] = {}
+    exclude: Several[Rule] = []
+    only: Several[Rule] = []
+    scale: dict[str, Number] = {}
+    missing: Several[Any] = []
+    decimal: Annotated[Text, one_of((".", ","))] | None = None
+    dates: Annotated[Text, one_of(("day first", "month first"))] | None = None
+
+
+class Written(Keys):
+    """An entry that could have come from a file. The key is listed so that a misspelling of it is recognised."""
+
+    file: None = None
+
+
+# The grid and its cells
+
+
+class GridKeys(Keys):
+    crs: Text | None = None
+    nx: Count | None = None
+    ny: Count | None = None
+    layers: Count | None = None
+    x: Pair | None = None
+    y: Pair | None = None
+    origin: Pair = (0.0, 0.0)
+    cell: Sizes | None = None
+
+
+Line = Annotated[list[Pair], Field(min_length=2), wanted("two or more points, as in [[0.0, 10.0], [50.0, 25.0]]")]
+CellValues = Annotated[
+    Number | Pair | GridFile,
+    wanted("a grid file's name, a number, or two numbers for the ends of a line"),
+    read_as(_section(GridFile)),
+]
+ListedValues = Annotated[Number | Pair, wanted("a number, or two numbers for the ends of a line")]
+
+
+class Region(Written):
+    x: Range | None = None
+    y: Range | None = None
+    line: Line | None = None
+
+    _line_or_x = alternatives("line", "x")
+    _line_or_y = alternatives("line", "y")
+
+
+class FixedHeadRegion(Region):
+    head: CellValues
+
+
+class FixedHeadTable(TableKeys):
+    head: ListedValues | None = None
+
+
+class RiverRegion(Region):
+    stage: CellValues
+    conductance: CellValues
+    bottom: CellValues | None = None
+
+
+class RiverTable(TableKeys):
+    stage: ListedValues | None = None
+    conductance: ListedValues | None = None
+    bottom: ListedValues | None = None
+
+
+# Wells and tests
+
+
+def _date(value: Any) -> Any:
+    """A day alone, or a date in quotes, serves too."""
+    return datetime.fromisoformat(str(value)) if isinstance(value, str | date) else value
+
+
+Date = Annotated[datetime, Strict(), BeforeValidator(_date)]
+Time = Annotated[Number | Date, wanted("a number, or a date as in 2024-05-01 09:00:00")]
+_STEPS = "steps as in [[0, 0.5], [600, 0.8]], a file's name, or a number"
+Rates = Annotated[
+    Number | Annotated[list[tuple[Time, Number]], Field(min_length=1)] | TableKeys,
+    wanted(_STEPS),
+    read_as(_section(TableKeys)),
+]
+Pumping = Annotated[
+    NotNegative | Annotated[list[tuple[Time, NotNegative]], Field(min_length=1)] | TableKeys,
+    wanted(f"{_STEPS} of 0 or more"),
+    read_as(_section(TableKeys)),
+]
+
+
+class WellKeys(Written):
+    name: Text | None = None
+    well: Text | None = None
+    x: Number | None = None
+    y: Number | None = None
+    radius: NotNegative = 0.0
+    rate: Rates | None = None
+    pumping: Pumping | None = None
+    start: Time | None = None
+    stop: Time | None = None
+
+    _one_rate = alternatives("rate", "pumping", needed=True)
+
+
+class WellTable(TableKeys):
+    radius: NotNegative = 0.0
+
+
+Wells = Several[Annotated[WellKeys | WellTable, read_as(_table_or(WellTable, WellKeys))]]
+
+
+class OneWellTest(WellKeys):
+    wells: None = None  # so that a misspelling of it is recognised
+    unknown_offset: Flag = False
+
+
+class ManyWellTest(Keys):
+    name: Text | None = None
+    wells: Wells
+    unknown_offset: Flag = False
+
+
+class TestTable(WellTable):
+    unknown_offset: Flag = False
+
+
+def _kind_of_test(value: Any) -> type[Keys]:
+    written = ManyWellTest if isinstance(value, dict) and "wells" in value else OneWellTest
+    return _table_or(TestTable, written)(value)
+
+
+# The flow
+
+SideValues = Annotated[
+    Number | list[Number] | TableKeys, wanted("a list, a file's name or a number"), read_as(_section(TableKeys))
+]
+
+
+class SideKeys(Keys):
+    head: SideValues | None = None
+    flux: SideValues | None = None
+
+    _head_or_flux = alternatives("head", "flux")
+
+
+def _side(value: Any) -> Any:
+    if not value or not isinstance(value, dict):
+        raise Fault(cannot_use(value, "{ head = ... } or { flux = ... }; no flow is { flux = 0.0 }"))
+    return value
+
+
+class BoundaryKeys(Keys):
+    left: Annotated[SideKeys, BeforeValidator(_side)] | None = None
+    right: Annotated[SideKeys, BeforeValidator(_side)] | None = None
+    bottom: Annotated[SideKeys, BeforeValidator(_side)] | None = None
+    top: Annotated[SideKeys, BeforeValidator(_side)] | None = None
+
+
+class PaddingKeys(Keys):
+    cells: Whole | None = None
+    growth: Annotated[Number, Field(ge=1, le=10), wanted("a number from 1 to 10")] = Padding.growth
+
+
+def _padding(value: Any) -> Any:
+    """True leaves everything to the defaults, and a number counts the rings."""
+    if isinstance(value, bool):
+        return {} if value else {"cells": 0}
+    return value if isinstance(value, dict) else {"cells": value}
+
+
+class FlowKeys(Keys):
+    boundary: BoundaryKeys = Field(default_factory=BoundaryKeys)
+    recharge: Values = 0.0
+    source: Values = 0.0
+    thickness: Values = 1.0
+    storage: Values | None = None
+    leakance: Values | None = None
+    leakage_head: Values | None = None
+    unconfined: Flag = False
+    active: Values = 1.0
+    idomain: Values = 1.0
+    inactive: Several[Annotated[Region | TableKeys, read_as(_table_or(TableKeys, Region))]] = []
+    fixed_heads: Several[
+        Annotated[FixedHeadRegion | FixedHeadTable, read_as(_table_or(FixedHeadTable, FixedHeadRegion))]
+    ] = []
+    rivers: Several[Annotated[RiverRegion | RiverTable, read_as(_table_or(RiverTable, RiverRegion))]] = []
+    wells: Wells = []
+    padding: Annotated[PaddingKeys, BeforeValidator(_padding)] = Field(default_factory=PaddingKeys)
+
+    _one_recharge = alternatives("recharge", "source")
+    _one_outline = alternatives("active", "idomain")
+
+
+# Readings
+
+
+class ForecastTable(TableKeys):
+    kind: Annotated[Text, one_of(KINDS)] | None = None
+    test: Text | None = None
+    time: Number | None = None
+    group: Text | None = None
+    sigma: Annotated[Positive | Estimate, wanted('"estimate" or a number above 0')] | None = None
+
+
+class ReadingTable(ForecastTable):
+    relative_sigma: Annotated[Positive, Field(le=1), wanted("a number that is a fraction: 5% is 0.05")] | None = None
+    bins_per_decade: Whole | None = None
+    skip_first: NotNegative = 0.0
+    facies: None = None  # so that a misspelling of it is recognised
+
+
+def _levels(levels: Any) -> Any:
+    if not levels or not isinstance(levels, dict):
+        raise Fault(f"give each facies' ln K as the prior has it, as in {FACIES_EXAMPLE}.")
+    return levels
+
+
+class FaciesLog(TableKeys):
+    kind: Annotated[Text, one_of(("facies",))] = "facies"
+    facies: Annotated[dict[str, Number], BeforeValidator(_levels)] = Field({}, validate_default=True)
+    sigma: Positive | None = None
+
+
+def _kind_of_readings(value: Any) -> type[Keys]:
+    is_log = isinstance(value, dict) and ("facies" in value or str(value.get("kind")).strip().lower() == "facies")
+    return FaciesLog if is_log else ReadingTable
+
+
+# What is unknown
+
+Spread = Annotated[NotNegative | Estimate, wanted('"estimate" or a number of 0 or more')]
+
+
+class CovarianceKeys(Keys):
+    mean_std: NotNegative = 0.0
+    lengths: Annotated[Sizes | Estimate, wanted('"estimate", or one or two numbers above 0')] | None = None
+    model: Annotated[Text, one_of(MODELS)] = GaussianField.model
+    angle: Number = 0.0
+
+
+class PriorKeys(CovarianceKeys):
+    mean: Annotated[
+        Number, Field(ge=-_LARGEST_LOG, le=_LARGEST_LOG), wanted("a number that is the mean of ln K, not of K")
+    ]
+    variance: Spread
+
+
+class UnknownKeys(CovarianceKeys):
+    name: Text
+    scales: Text | None = None
+    shifts: Text | None = None
+    varies: Annotated[Text, one_of(("uniform", "zone", "cell", "layer", "period"))] = "uniform"
+    zones: GridFile | None = None
+    std: Spread = 0.0
+    prior: File | None = None
+    layers: Several[Count] = []
+    periods: Count | None = None
+    layer_correlation: Annotated[Number, Field(ge=0, lt=1), wanted("a number from 0 to below 1")] = 0.0
+
+    _one_target = alternatives("scales", "shifts", needed=True)
+    _one_prior = alternatives("std", "prior", needed=True)
+
+
+class UnitKeys(Keys):
+    length: Annotated[Text, AfterValidator(symbol), one_of(METRES)] | None = None
+    time: Annotated[Text, AfterValidator(symbol), one_of(SECONDS)] | None = None
+
+
+def _places_wells(value: Any) -> Any:
+    if isinstance(value, dict) and ("rate" in value or "pumping" in value):
+        raise Fault("[wells] names a table of the wells' places. A well that runs belongs in [[flow.wells]].")
+    return value
+
+
+class ProblemFile(Keys):
+    title: Text = ""
+    start: Annotated[Date, wanted("a date, as in 2024-05-01 09:00:00")] | None = None
+    units: UnitKeys = Field(default_factory=UnitKeys)
+    grid: GridKeys = Field(default_factory=GridKeys)
+    wells: Several[Annotated[WellTable, BeforeValidator(_places_wells)]] = []
+    flow: FlowKeys = Field(default_factory=FlowKeys)
+    tests: Several[Annotated[OneWellTest | ManyWellTest | TestTable, read_as(_kind_of_test)]] = []
+    observations: Several[Annotated[ReadingTable | FaciesLog, read_as(_kind_of_readings)]] = []
+    forecasts: Several[ForecastTable] = []
+    prior: PriorKeys | None = None
+    unknowns: Several[UnknownKeys] = []
+
+
+# A scenario
+
+
+class ChangedWell(Written):
+    name: Text
+    rate: Number | None = None
+    pumping: NotNegative | None = None
+    radius: NotNegative = 0.0
+    x: None = None  # so that a misspelling of these is recognised
+    y: None = None
+
+    _one_rate = alternatives("rate", "pumping", needed=True)
+
+
+def _kind_of_change(value: Any) -> type[Keys]:
+    if isinstance(value, dict) and ("start" in value or "stop" in value):
+        raise Fault("a scenario is steady. For drawdown in time, add a test to the problem, and [forecasts] of it.")
+    is_placed = isinstance(value, dict) and ("x" in value or "y" in value)
+    return _table_or(WellTable, WellKeys if is_placed else ChangedWell)(value)
+
+
+class PointKeys(Written):
+    name: Text = ""
+    x: Number
+    y: Number
+
+
+class ThresholdKeys(Keys):
+    quantity: Annotated[Text, one_of(("head", "drawdown"))]
+    below: Number | None = None
+    above: Number | None = None
+
+    _one_level = alternatives("below", "above", needed=True)
+
+
+class ScenarioFile(Keys):
+    title: Text = ""
+    time: Positive | None = None
+    wells: Several[Annotated[WellKeys | ChangedWell | WellTable, read_as(_kind_of_change)]] = []
+    recharge: Values = 0.0
+    points: Several[Annotated[PointKeys | TableKeys, read_as(_table_or(TableKeys, PointKeys))]] = []
+    threshold: ThresholdKeys | None = None

@@ -1,0 +1,204 @@
+"""Many rows from one sensor: repeats of a steady reading become one, and a logger's record a few in each decade."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from drkrnet_tf.errors import InputError, listed
+from drkrnet_tf.problem.observations import NO_TEST, Observations
+from drkrnet_tf.problem.reading.records import Records
+from drkrnet_tf.problem.reading.schema import ReadingTable
+from drkrnet_tf.problem.reading.site import Site
+from drkrnet_tf.problem.reading.unused import is_about_time
+
+FEW_REPEATS = 3  # so many undated repeats are taken to be deliberate, and independent
+BINS_PER_DECADE = 4
+FEW_TIMES = 100  # a table is left unbinned if no sensor has more times than this,
+FEW_ROWS = 500  # and it has no more rows
+_ROUNDING = 1e-12  # a time that `scale` has left a hair past a change of rate is still at it
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Rows that agree in some columns. `of` numbers each row's group, in the order of their `first` rows."""
+
+    of: np.ndarray
+    first: np.ndarray
+    size: np.ndarray
+
+    @classmethod
+    def by(cls, *columns: np.ndarray) -> "Groups":
+        order = np.lexsort(columns)
+        differs = np.any([column[order][1:] != column[order][:-1] for column in columns], axis=0)
+        opens = np.concatenate([[True], differs])
+        first_of_row = np.empty(len(order), int)
+        first_of_row[order] = order[opens][np.cumsum(opens) - 1]
+        first, of, size = np.unique(first_of_row, return_inverse=True, return_counts=True)
+        return cls(of, first, size)
+
+    @classmethod
+    def sensors(cls, seen: Observations) -> "Groups":
+        """The rows of one kind, from one place, in one test."""
+        return cls.by(seen.kind, seen.test, seen.x, seen.y)
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.of, values) / self.size
+
+    def scatter(self, values: np.ndarray) -> np.ndarray:
+        """The standard deviation within each group."""
+        return np.sqrt(self.mean((values - self.mean(values)[self.of]) ** 2))
+
+
+def condense(
+    section: ReadingTable, records: Records, seen: Observations, changes: dict[int, np.ndarray]
+) -> tuple[Observations, Records]:
+    """The readings with their series averaged, and the first row of each.
+
+    Args:
+        section: the keys of the table.
+        records: its rows.
+        seen: a reading for each row. A steady one has no time.
+        changes: the rising times at which a rate changes, by the index of the test.
+    """
+    changed, since = _last_change(seen, changes)
+    early = since <= 0
+    _warn_of_early_drawdown(records, seen, early)
+    unsettled = since < section.skip_first
+    kept = ~early & ~unsettled
+    records = records.without(early, "from before pumping began")
+    records = records.without(unsettled[~early], "from just after a change of rate")
+    seen = seen[kept]
+    changed = changed[kept]
+    since = since[kept]
+
+    timed = np.isfinite(since)
+    sensors = Groups.by(Groups.sensors(seen).of, timed)
+    repeated = _repeats_to_average(records, seen, sensors, timed)
+    slot = np.where(repeated, 0, np.arange(len(seen)))
+    if per_decade := _bins_per_decade(section, sensors, timed):
+        slot[timed] = np.floor(per_decade * np.log10(since[timed]) + 1e-9)
+    groups = Groups.by(sensors.of, np.nan_to_num(changed), slot)
+    if per_decade and (count := timed[groups.first].sum()) < timed.sum():
+        records.note(
+            f"averaged {timed.sum():,} rows into {count:,} readings, {per_decade} in each decade of the time since "
+            "the last change of rate. Each keeps the sigma of a single row. `bins_per_decade` sets their number."
+        )
+
+    # A sensor's errors last from one row to the next, so a mean is taken to be no surer than one of its rows.
+    sigma = np.sqrt(groups.mean(seen.sigma**2))
+    sigma = np.where(timed[groups.first], sigma, np.maximum(sigma, groups.scatter(seen.value)))
+    time = changed[groups.first] + np.exp(groups.mean(np.log(since)))
+    is_first = np.isin(np.arange(len(seen)), groups.first)
+    firsts = seen[is_first]
+    alone = groups.size == 1
+    condensed = replace(
+        firsts,
+        value=groups.mean(seen.value),
+        sigma=np.where(alone | np.isnan(firsts.value), firsts.sigma, sigma),
+        details=firsts.details | {"time": np.where(alone, firsts.detail("time"), time)},
+    )
+    return condensed, records.keeping(is_first)
+
+
+def note_repeats_across(site: Site, tables: Sequence[Observations]) -> None:
+    """Only the repeats within one table are averaged."""
+    seen = Observations.joined(tables)
+    table = np.repeat(np.arange(len(tables)), [len(part) for part in tables])
+    sensors = Groups.sensors(seen)
+    steady = np.isnan(seen.detail("time")[sensors.first])
+    if names := [seen.names[row] for row in sensors.first[steady & (sensors.scatter(table) > 0)]]:
+        site.notes.append(
+            f"{site.path}: several tables have a reading at {listed(names, 5)}, and these count as independent. "
+            "If they share an error, keep only their mean."
+        )
+
+
+def refuse_steady_record(records: Records, seen: Observations) -> None:
+    """Forecasts of one sensor at several times of a test cannot be had from a steady flow."""
+    sensors = Groups.sensors(seen)
+    faulty = (sensors.size > 1) & (seen.test[sensors.first] != NO_TEST)
+    if faulty.any() and _has_times(records):
+        raise _needs_storage(records, seen, sensors.first[faulty][0], "is asked for at several times")
+
+
+def _last_change(seen: Observations, changes: dict[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """When a rate last changed, and how long ago; NaN for a steady reading. Before pumping, the first change."""
+    times = seen.detail("time")
+    changed = np.full(len(seen), np.nan)
+    for test, moments in changes.items():
+        rows = (seen.test == test) & np.isfinite(times)
+        passed = np.searchsorted(moments + _ROUNDING * np.abs(moments), times[rows])
+        changed[rows] = moments[np.maximum(passed - 1, 0)]
+    return changed, times - changed
+
+
+def _warn_of_early_drawdown(records: Records, seen: Observations, early: np.ndarray) -> None:
+    if not early.any():
+        return
+    sensors = Groups.sensors(seen)
+    before = np.bincount(sensors.of, early * seen.value) / np.maximum(np.bincount(sensors.of, early), 1)
+    largest = np.zeros(len(sensors.first))
+    np.fmax.at(largest, sensors.of, np.abs(seen.value))
+    tolerance = np.fmax(3 * sensors.mean(seen.sigma), 0.05 * largest)
+    odd = np.flatnonzero((np.abs(before) > tolerance) & (seen.kind[sensors.first] == "drawdown"))
+    if odd.size:
+        found = [f"{seen.names[sensors.first[sensor]]!r} ({before[sensor]:.3g})" for sensor in odd]
+        records.note(
+            f"before pumping began, the drawdown is not near 0 at {listed(found, 5)}. Check the test's `start`, the "
+            "sensor's clock, and the level that its drawdown is measured from."
+        )
+
+
+def _repeats_to_average(records: Records, seen: Observations, sensors: Groups, timed: np.ndarray) -> np.ndarray:
+    """The rows that are repeats of a steady reading, unless they are few and undated."""
+    repeats = (sensors.size > 1) & ~timed[sensors.first]
+    averaged = repeats & ((sensors.size > FEW_REPEATS) | _has_times(records))
+    _refuse_change(records, seen, sensors, averaged)
+    if averaged.any():
+        names = [seen.names[row] for row in sensors.first[averaged]]
+        records.note(
+            f"averaged {sensors.size[averaged].sum():,} repeated rows into one steady reading for each of "
+            f"{listed(names, 5)}. Repeats share their errors, so each keeps the sigma of a single row, or takes "
+            "the rows' scatter if that is larger."
+        )
+    if (repeats & ~averaged).any():
+        names = [seen.names[row] for row in sensors.first[repeats & ~averaged]]
+        records.note(
+            f"the few repeats at {listed(names, 5)} count as independent readings. If they share an error, such as "
+            "that of the well's level, keep only their mean."
+        )
+    return averaged[sensors.of]
+
+
+def _refuse_change(records: Records, seen: Observations, sensors: Groups, averaged: np.ndarray) -> None:
+    """In a test, repeats that differ by more than noise are a record of flow that is not steady."""
+    tests = seen.test[sensors.first]
+    sizes = np.abs(sensors.mean(seen.value)) * (seen.kind[sensors.first] == "drawdown")
+    noise = sensors.mean(seen.sigma) * (1 + 3 / np.sqrt(sensors.size))
+    noise = np.where(np.isnan(noise), 0.02 * np.nan_to_num(sizes).max(), noise)
+    changing = averaged & (tests != NO_TEST) & (sensors.scatter(seen.value) > np.maximum(noise, 0.05 * sizes))
+    if changing.any():
+        sensor = int(np.argmax(changing))
+        values = seen.value[sensors.of == sensor]
+        fault = f"changes from {values.min():.4g} to {values.max():.4g} over {values.size:,} rows"
+        raise _needs_storage(records, seen, sensors.first[sensor], fault)
+
+
+def _needs_storage(records: Records, seen: Observations, row: int, fault: str) -> InputError:
+    return InputError(
+        f"{records.table.place(row)}: the {seen.kind[row]} at {seen.names[row]!r} {fault}, and the flow is steady. "
+        "Give `storage` in [flow] to make it transient, with a `time` for each row. Or keep only steady rows, as with "
+        "only = { time = { above = 3600 } }."
+    )
+
+
+def _has_times(records: Records) -> bool:
+    return "time" in records or any(map(is_about_time, records.table.headings))
+
+
+def _bins_per_decade(section: ReadingTable, sensors: Groups, timed: np.ndarray) -> int:
+    if section.bins_per_decade is not None:
+        return section.bins_per_decade
+    is_sparse = timed.sum() <= FEW_ROWS and sensors.size[timed[sensors.first]].max(initial=0) <= FEW_TIMES
+    return 0 if is_sparse else BINS_PER_DECADE

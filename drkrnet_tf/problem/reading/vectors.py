@@ -1,0 +1,152 @@
+"""Shapefiles, GeoPackages and GeoJSON, as a table of attributes with a geometry for each row."""
+
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from drkrnet_tf.errors import InputError, optional_module
+from drkrnet_tf.formats.grids.crs import crs_name, parse_crs, same_crs
+from drkrnet_tf.formats.tables import Table
+from drkrnet_tf.formats.tables.numbers import ambiguous_mark
+from drkrnet_tf.formats.text import read_bytes, read_text
+from drkrnet_tf.problem.problem import METRES, Units
+from drkrnet_tf.problem.reading.site import Site
+
+MAX_FEATURES = 100_000
+# GDAL chooses its driver by a file's content, and some drivers open other files or addresses. So the content is
+# checked first, and GeoJSON, whose `crs` may be an address, is not given to GDAL at all.
+_STARTS = {".shp": b"\0\0\x27\x0a", ".gpkg": b"SQLite format 3\0"}
+_GEOJSON = (".geojson", ".json")
+
+Features = tuple[str | None, np.ndarray, dict[str, list[Any]]]  # the CRS, the geometries and the attributes
+
+
+def is_vector(path: Path) -> bool:
+    return path.suffix.lower() in (*_STARTS, *_GEOJSON)
+
+
+def read_features(path: Path, layer: str | int | None, site: Site) -> tuple[Table, np.ndarray]:
+    """The attributes as text, and the shapely geometries in the site's CRS. `layer` is a GeoPackage's."""
+    shapely = optional_module("shapely", "gis")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            crs, shapes, attributes = _geojson(path) if path.suffix.lower() in _GEOJSON else _by_gdal(path, layer)
+    except InputError:
+        raise
+    except Exception as error:  # a damaged file raises errors of every type
+        beside = " Keep its .shx, .dbf and .prj beside it." if path.suffix.lower() == ".shp" else ""
+        raise InputError(f"{path}: cannot be read as a {path.suffix} file. Save it again.{beside}") from error
+    if not 0 < len(shapes) <= MAX_FEATURES:
+        raise InputError(
+            f"{path}: there are {'too many' if len(shapes) else 'no'} features. Give 1 to {MAX_FEATURES:,}."
+        )
+    attributes = attributes or {"feature": list(range(1, len(shapes) + 1))}
+    cells = np.array([list(map(_text, column)) for column in attributes.values()], object).T
+    table = Table(str(path), tuple(attributes), cells, np.arange(1, len(shapes) + 1), separator="")
+    if (empty := np.flatnonzero(shapely.is_missing(shapes) | shapely.is_empty(shapes))).size:
+        raise InputError(f"{table.place(empty[0])}: the feature has no geometry. Draw it, or delete it.")
+    shapes = _in_site_crs(path, shapely.force_2d(shapes), crs, site)
+    if not np.isfinite(shapely.get_coordinates(shapes)).all():
+        raise InputError(f"{path}: some coordinates are not numbers in the grid's CRS. Check the file's CRS.")
+    return table, shapes
+
+
+def point_places(shapes: np.ndarray, table: Table) -> tuple[np.ndarray, np.ndarray]:
+    import shapely
+
+    if (others := np.flatnonzero(shapely.get_num_coordinates(shapes) != 1)).size:
+        raise InputError(f"{table.place(others[0])}: this is a {shapes[others[0]].geom_type}. Give single points.")
+    x, y = shapely.get_coordinates(shapes).T
+    return x, y
+
+
+def require_plane(crs: str, units: Units) -> None:
+    """Refuse a CRS in which cells would not be measured in the problem's unit of length."""
+    parsed = parse_crs(crs)
+    if parsed.is_geographic:
+        raise InputError(
+            f"{crs_name(crs)} is in degrees, and flow needs lengths. Give a projected `crs` in [grid], such as the "
+            "site's UTM zone. Maps in degrees are then converted to it."
+        )
+    name, metres = parsed.units_factor
+    if units.length and not np.isclose(metres, METRES[units.length], rtol=1e-4):
+        raise InputError(f"{crs_name(crs)} is in {name}, and [units] says {units.length}. Change one of them.")
+
+
+def _by_gdal(path: Path, layer: str | int | None) -> Features:
+    import shapely
+
+    pyogrio = optional_module("pyogrio", "gis")
+    if not read_bytes(path, 16).startswith(_STARTS[path.suffix.lower()]) or "!" in str(path.absolute()):
+        raise InputError(
+            f"{path}: this is not a {path.suffix} file, or has a ! in its path. Save it again, or move it."
+        )
+    layers = [name for name, geometry in pyogrio.list_layers(path.absolute()) if geometry]
+    if layer is None and len(layers) == 1:
+        layer = layers[0]
+    if layer not in (*layers, *range(len(layers))):
+        raise InputError(
+            f"{path}: choose one of its layers ({', '.join(layers)}), with `layer` beside the file's name."
+        )
+    name = layers[layer] if isinstance(layer, int) else layer
+    about, _, geometries, columns = pyogrio.raw.read(
+        path.absolute(), layer=name, max_features=MAX_FEATURES + 1, datetime_as_string=True
+    )
+    attributes = {heading: column.tolist() for heading, column in zip(about["fields"], columns, strict=True)}
+    crs = about["crs"]
+    return None if "Undefined" in (crs or "") else crs, shapely.from_wkb(geometries), attributes
+
+
+def _geojson(path: Path) -> Features:
+    import shapely
+
+    document = json.loads(read_text(path))
+    features = document.get("features", [document])
+    geometries = [feature.get("geometry", feature) for feature in features]
+    shapes = shapely.from_geojson([geometry and json.dumps(geometry) for geometry in geometries])
+    properties = [feature.get("properties") or {} for feature in features]
+    headings = dict.fromkeys(heading for row in properties for heading in row)
+    attributes = {heading: [row.get(heading) for row in properties] for heading in headings}
+    if document.get("crs"):
+        name = document["crs"]["properties"]["name"]  # as in urn:ogc:def:crs:EPSG::25832
+        return "EPSG:4326" if name.endswith("CRS84") else f"EPSG:{int(name.rpartition(':')[2])}", shapes, attributes
+    # The standard says degrees, but programs also write map coordinates without saying so.
+    in_degrees = (np.abs(shapely.get_coordinates(shapes)) <= (180, 90)).all()
+    return "EPSG:4326" if in_degrees else None, shapes, attributes
+
+
+def _text(value: Any) -> str:
+    if value is None:
+        return ""
+    if not isinstance(value, float):
+        return str(value).strip()
+    text = repr(value).removesuffix(".0")
+    return text + "0" if ambiguous_mark(text) else text  # a stored number must not be taken for thousands
+
+
+def _in_site_crs(path: Path, shapes: np.ndarray, crs: str | None, site: Site) -> np.ndarray:
+    import shapely
+    from rasterio.warp import transform
+
+    if crs is None:
+        if site.crs:
+            site.notes.append(f"{path}: the file names no CRS, and was taken to be in {crs_name(site.crs)}.")
+        return shapes
+    if site.crs is None:
+        try:
+            require_plane(crs, site.units)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from error
+        site.crs = crs
+        site.notes.append(f"{path}: the problem was taken to be in its CRS, {crs_name(crs)}. Confirm it in [grid] crs.")
+    if same_crs(crs, site.crs):
+        return shapes
+    try:
+        moved = transform(parse_crs(crs), parse_crs(site.crs), *shapely.get_coordinates(shapes).T)
+    except Exception as error:  # rasterio does not export the classes of GDAL's errors
+        raise InputError(f"{path}: cannot be converted to {crs_name(site.crs)}. Check the file's CRS.") from error
+    site.notes.append(f"{path}: converted from {crs_name(crs)} to {crs_name(site.crs)}.")
+    return shapely.set_coordinates(shapes, np.column_stack(moved))

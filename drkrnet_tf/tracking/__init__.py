@@ -1,0 +1,1 @@
+"""Capture zones and travel times: `track`."""

@@ -1,0 +1,142 @@
+"""The result of `track`, and its files. docs/decisions.md lists them."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from drkrnet_tf.formats.grids import write_fields
+from drkrnet_tf.formats.grids.writing import write_polygons
+from drkrnet_tf.formats.tables import write_table
+from drkrnet_tf.groundwater.capture import Fates
+from drkrnet_tf.problem.problem import Problem
+from drkrnet_tf.report.style import save_figure
+from drkrnet_tf.report.tables import Table
+from drkrnet_tf.report.wording import duration_in_words, labelled, number
+from drkrnet_tf.storage.folders import whole_folder
+from drkrnet_tf.storage.records import write_array, write_record
+from drkrnet_tf.tracking.figures import EVER, capture_figure, spill_figure, within
+
+RECORD = "tracking.json"
+ZONE_LEVELS = (0.05, 0.5, 0.95)
+QUANTILES = {"time_q05": 0.05, "time_q50": 0.5, "time_q95": 0.95}
+STAGNANT = "still water"
+PRINTED_ROWS = 24
+MOST_FIGURES = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Tracks:
+    """`capture[well][time]` maps the probability that a cell's water reaches the well within that time, or "ever".
+
+    `times` gives those labels in the problem's unit. `spills` has the columns of travel_times.csv: a row for each
+    spill and each sink that it may end in. `paths` has x, y and the time at each face that a spill's particle crosses,
+    as (samples, spills, steps, 3), with NaN after its end.
+    """
+
+    capture: dict[str, dict[str, np.ndarray]] = field(repr=False)
+    times: dict[str, float]
+    spills: dict[str, list]
+    paths: np.ndarray = field(repr=False)
+    notes: tuple[str, ...]
+    site: Problem = field(repr=False)
+
+    @classmethod
+    def of(
+        cls,
+        site: Problem,
+        times: dict[str, float],
+        places: Mapping[str, tuple[float, float]],
+        fates: Fates,
+        notes: tuple[str, ...],
+    ) -> "Tracks":
+        capture = {name: dict(zip(times, maps, strict=True)) for name, maps in fates.capture.items()}
+        return cls(capture, times, _spill_columns(places, fates, times), fates.paths, notes, site)
+
+    def __str__(self) -> str:
+        blocks = []
+        if self.capture:
+            heading = labelled("The area from which water reaches each well", "area", self.site.units)
+            blocks.append(f"{heading}, by how probable that is:\n{self._zone_table().as_text(PRINTED_ROWS)}")
+        if self.spills:
+            blocks.append(self._spill_table().as_text(PRINTED_ROWS))
+        return "\n\n".join(blocks)
+
+    def write(self, folder: Path, settings: Mapping[str, Any]) -> None:
+        with whole_folder(folder, RECORD) as partial:
+            if self.capture:
+                self._write_zones(partial)
+            if self.spills:
+                write_table(partial / "travel_times.csv", self.spills)
+                write_array(partial / "paths.npy", self.paths)
+                names = list(dict.fromkeys(self.spills["name"]))
+                save_figure(spill_figure(self.site, names, self.paths), partial / "spills.png")
+            times = {label: time for label, time in self.times.items() if label != EVER}
+            record = {"wells": list(self.capture), "times": times, "settings": settings, "notes": self.notes}
+            write_record(partial / RECORD, "tracking", record)
+
+    def _write_zones(self, folder: Path) -> None:
+        grid, zones = self.site.grid, []
+        for index, (stem, (name, maps)) in enumerate(zip(_file_stems(self.capture), self.capture.items(), strict=True)):
+            for label, chances in maps.items():
+                title = f"Probability of reaching {name} {within(label)}"
+                path = folder / f"capture_{stem}_{label.replace(' ', '')}.tif"
+                write_fields(
+                    path, chances.astype(np.float32), grid, format="geotiff", names=["probability"], title=title
+                )
+                zones += [({"well": name, "time": label, "probability": p}, chances >= p) for p in ZONE_LEVELS]
+            if index < MOST_FIGURES:
+                figure = capture_figure(self.site, name, maps, min(ZONE_LEVELS))
+                save_figure(figure, folder / f"capture_{stem}.png")
+        write_polygons(folder / "zones.geojson", zones, grid)
+        write_array(
+            folder / "capture.npy", np.array([list(maps.values()) for maps in self.capture.values()], np.float32)
+        )
+
+    def _zone_table(self) -> Table:
+        area = self.site.grid.dx * self.site.grid.dy
+        rows = [
+            [name, within(label), *(number(area * np.sum(chances >= level)) for level in ZONE_LEVELS)]
+            for name, maps in self.capture.items()
+            for label, chances in maps.items()
+        ]
+        return Table(["Well", "Time", *(f"{level:.0%} or more" for level in ZONE_LEVELS)], rows)
+
+    def _spill_table(self) -> Table:
+        rows = []
+        for row, name in enumerate(self.spills["name"]):
+            low, median, high = (duration_in_words(self.spills[column][row], self.site.units) for column in QUANTILES)
+            chance = f"{self.spills['probability'][row]:.1%}"
+            rows.append([name, self.spills["ends_in"][row], chance, median, f"{low} to {high}"])
+        return Table(["Spill", "Ends in", "Probability", "Median time", "90% interval"], rows)
+
+
+def _spill_columns(places: Mapping[str, tuple[float, float]], fates: Fates, times: Mapping[str, float]) -> dict:
+    """For each spill, its likeliest end comes first. The times are of the samples in which it ends there."""
+    rows = []
+    for index, (name, (x, y)) in enumerate(places.items()):
+        arrivals = fates.times[:, index]
+        shares = {sink: taken[:, index] for sink, taken in fates.shares.items()}
+        shares[STAGNANT] = np.where(sum(shares.values()) == 0, 1.0, 0.0)
+        for sink, weights in sorted(shares.items(), key=lambda pair: -pair[1].sum()):
+            if not weights.any():
+                continue
+            row = {"name": name, "x": x, "y": y, "ends_in": sink, "probability": weights.mean()}
+            for column, share in QUANTILES.items():
+                row[column] = np.quantile(arrivals, share, weights=weights, method="inverted_cdf")
+            for label, time in times.items():
+                if label != EVER:
+                    row[f"within_{label.replace(' ', '')}"] = np.mean(weights * (arrivals <= time))
+            rows.append(row)
+    return {column: [row[column] for row in rows] for column in rows[0]} if rows else {}
+
+
+def _file_stems(names: Mapping[str, object]) -> list[str]:
+    """The names, as far as any file system takes them. If that leaves two alike, all are numbered."""
+    stems = [re.sub(r"[^\w-]+", "_", name)[:40] for name in names]
+    if len({stem.casefold() for stem in stems}) == len(stems):
+        return stems
+    return [f"{number}_{stem}" for number, stem in enumerate(stems, 1)]

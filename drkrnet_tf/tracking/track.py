@@ -1,0 +1,197 @@
+"""Capture zones and travel times, from particles that follow every sample's flow."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from drkrnet_tf.choices import require_choice
+from drkrnet_tf.errors import InputError, listed
+from drkrnet_tf.formats.grids import read_field
+from drkrnet_tf.formats.limits import require_memory
+from drkrnet_tf.groundwater.capture import Transport, follow
+from drkrnet_tf.groundwater.flows import SteadyFlows
+from drkrnet_tf.inversion.ensemble import matched_samples, posterior_of
+from drkrnet_tf.inversion.result import Posterior
+from drkrnet_tf.problem.flow import FlowModel, Well
+from drkrnet_tf.problem.problem import Problem, misplaced
+from drkrnet_tf.problem.pumping import before_schedules
+from drkrnet_tf.problem.reading import read_scenario
+from drkrnet_tf.problem.reading.keys import suggestion
+from drkrnet_tf.problem.reading.units import read_duration
+from drkrnet_tf.progress import progress_bar
+from drkrnet_tf.report.wording import field_symbol
+from drkrnet_tf.tracking.figures import EVER
+from drkrnet_tf.tracking.result import RECORD, ZONE_LEVELS, Tracks
+from drkrnet_tf.training.batches import side_by_side
+from drkrnet_tf.training.jobs import claimed, require_seed
+
+InCells = ArrayLike | str | Path  # a number, an array (ny, nx) or a grid file
+
+
+def track(
+    problem: Problem,
+    posterior: Posterior | str | Path,
+    porosity: InCells,
+    *,
+    times: Sequence[float | str] = (),
+    wells: Sequence[str] = (),
+    spills: Mapping[str, tuple[float, float]] | Sequence[tuple[float, float]] = (),
+    scenario: str | Path | None = None,
+    porosity_std: float = 0.0,
+    thickness: InCells | None = None,
+    weak_sinks: str = "share",
+    seed: int = 0,
+    folder: str | Path | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Tracks:
+    """Follow the water from every cell, and from each spill, through each sample's steady flow.
+
+    Args:
+        problem: What was inverted.
+        posterior: Its result, or that result's folder.
+        porosity: The effective porosity: a number, an array (ny, nx) or a grid file.
+        times: Within which the water must reach a well: numbers in the problem's unit, or text such as "50d".
+            Reaching it at any time is always mapped too.
+        wells: The names of those whose capture zones are mapped. By default, all that pump.
+        spills: The x and y of each, in a list or by name.
+        scenario: A scenario file, whose wells and recharge then hold.
+        porosity_std: The standard deviation of ln porosity, which all cells share.
+        thickness: Of the aquifer, for a problem that gives none, and whose field is therefore ln T.
+        weak_sinks: A sink that takes only part of a cell's water takes its "share" of the particles, or lets all
+            "pass", or makes all "stop".
+        seed: For the porosity and the weak sinks.
+        folder: Where to write the maps, polygons, tables and figures, if anywhere.
+        overwrite: Whether to replace earlier ones there.
+        progress: Whether to show how far it has got.
+    """
+    require_seed(seed)
+    require_choice("weak_sinks", weak_sinks)
+    if not 0 <= porosity_std < np.inf:
+        raise InputError(f"porosity_std is {porosity_std!r}. Give a number of 0 or more, such as 0.3.")
+    posterior = posterior_of(posterior)
+    if "simulator" in posterior.settings or not problem.has_flow:
+        raise InputError(
+            "Particles are tracked only in the built-in flow, and this result is a simulator's. Run your own tracker, "
+            "such as MODFLOW's PRT, on the realisations from `drkrnet export`."
+        )
+    samples, doubts = matched_samples(problem, posterior)
+    notes = list(doubts)
+    flow, planned = _steady_flow(problem, scenario, notes)
+    transport = Transport(_pore_depth(flow, porosity, thickness, notes), porosity_std, weak_sinks)
+    durations = dict(sorted((read_duration(time, problem.units) for time in times), key=lambda pair: pair[1]))
+    durations[EVER] = np.inf
+    places = _places_of(spills, flow)
+    names = _pumping_wells((*flow.wells, *planned), wells)
+    if not names and not places:
+        raise InputError(
+            "No well pumps in the problem's steady flow, so there is nothing to capture water. Add one to `wells` "
+            "under [flow], or in a --scenario. Or follow a --spill."
+        )
+    path_bytes = 100 * len(posterior.samples) * len(places) * sum(flow.grid.shape)
+    map_bytes = 8 * len(names) * len(durations) * flow.active.size
+    require_memory(path_bytes + map_bytes, "Tracking", "Give fewer spills, wells or times.")
+
+    with claimed(folder, RECORD, overwrite):
+        model = SteadyFlows(flow, problem.unknowns, planned)
+        points = np.array(list(places.values()), float).reshape(-1, 2)
+        rng = np.random.default_rng(seed)
+        with progress_bar("tracking", progress) as advance, side_by_side():
+            fates = follow(model, samples, transport, names, list(durations.values()), points, rng, advance)
+        notes += _open_zones(flow, fates.capture, list(durations))
+        site = replace(problem, flow=replace(flow, wells=model.wells, tests=()))
+        tracks = Tracks.of(site, durations, places, fates, tuple(notes))
+        if folder is not None:
+            given = {"porosity": porosity, "thickness": thickness, "scenario": scenario}
+            settings = {name: str(value) for name, value in given.items() if value is not None}
+            tracks.write(
+                Path(folder), settings | {"porosity_std": porosity_std, "weak_sinks": weak_sinks, "seed": seed}
+            )
+    return tracks
+
+
+def _steady_flow(problem: Problem, scenario: str | Path | None, notes: list[str]) -> tuple[FlowModel, tuple[Well, ...]]:
+    """The flow with the problem's own wells, and the wells that a scenario plans."""
+    given = problem.require_flow()
+    flow = before_schedules(given)
+    if scheduled := [well.name for well in given.wells if well.schedule]:
+        notes.append(f"the flow is the steady one before any schedule starts, without the wells {listed(scheduled)}.")
+    if "head" not in problem.observations.kind:
+        notes.append(
+            "no head was read, so the natural flow is only what the problem's boundaries and recharge make it."
+        )
+    if scenario is None:
+        return flow, ()
+    change = read_scenario(scenario, replace(problem, flow=flow))
+    if change.time is not None:
+        raise InputError(f"{scenario}: particles follow steady flow. Remove `time`, and the wells run for ever.")
+    notes += change.notes
+    kept = tuple(well for well in change.flow.wells if any(well is own for own in flow.wells))
+    return replace(change.flow, wells=kept), change.flow.wells[len(kept) :]
+
+
+def _pore_depth(flow: FlowModel, porosity: InCells, thickness: InCells | None, notes: list[str]) -> np.ndarray:
+    pores = _in_cells("porosity", porosity, flow, notes)
+    if pores[flow.active].max() > 1:
+        raise InputError(
+            f"The porosity reaches {pores[flow.active].max():g}. Give it as a share, such as 0.25 for 25%."
+        )
+    if field_symbol(flow) == "K":
+        if thickness is not None:
+            raise InputError("The problem gives the aquifer's thickness already. Leave out --thickness.")
+        return pores * flow.thickness
+    if thickness is None:
+        notes.append("the problem gives no thickness, so the times are for one of 1. They grow with --thickness.")
+        return pores
+    return pores * _in_cells("thickness", thickness, flow, notes)
+
+
+def _in_cells(name: str, given: InCells, flow: FlowModel, notes: list[str]) -> np.ndarray:
+    values = read_field(given, flow.grid, notes=notes) if isinstance(given, str | Path) else np.asarray(given, float)
+    if values.shape not in ((), flow.grid.shape):
+        raise InputError(f"The {name} has the shape {values.shape}. Give one number, or an array of {flow.grid.shape}.")
+    values = np.broadcast_to(values, flow.grid.shape)
+    if faults := np.sum(flow.active & ~(np.isfinite(values) & (values > 0))):
+        raise InputError(
+            f"The {name} is missing or not above 0 in {faults:,} active cells. Give a positive one in all."
+        )
+    return values
+
+
+def _places_of(
+    spills: Mapping[str, tuple[float, float]] | Sequence[tuple[float, float]], flow: FlowModel
+) -> dict[str, tuple[float, float]]:
+    places = dict(spills) if isinstance(spills, Mapping) else {f"spill {i + 1}": one for i, one in enumerate(spills)}
+    for name, place in places.items():
+        if np.shape(place) != (2,):
+            raise InputError(f"The spill {name!r} is at {place!r}. Give its x and y, as in spills=[(120.0, 45.0)].")
+        if fault := misplaced(flow, [place[0]], [place[1]]):
+            raise InputError(f"The spill {name!r} {fault[1]}")
+    return places
+
+
+def _pumping_wells(wells: Sequence[Well], wanted: Sequence[str]) -> list[str]:
+    pumping = {well.name.casefold(): well.name for well in wells if well.rate < 0}
+    wanted = [wanted] if isinstance(wanted, str) else wanted
+    for name in wanted:
+        if name.casefold() not in pumping:
+            mend = suggestion(name, pumping.values()) if pumping else "Add it to [flow], or to a --scenario."
+            raise InputError(f"No well {name!r} pumps in the steady flow. {mend}")
+    return list(dict.fromkeys(pumping[name.casefold()] for name in wanted or pumping))
+
+
+def _open_zones(flow: FlowModel, capture: Mapping[str, np.ndarray], labels: list[str]) -> Iterator[str]:
+    """A note on each zone that meets an edge of the grid which water crosses."""
+    edges = {"left": np.s_[:, :, 0], "right": np.s_[:, :, -1], "bottom": np.s_[:, 0], "top": np.s_[:, -1]}
+    for name, maps in capture.items():
+        for side, edge in edges.items():
+            is_open = flow.padding.cells or flow.sides[side].kind == "head" or flow.sides[side].values.any()
+            reaches = (maps[edge] >= min(ZONE_LEVELS)).any(1)
+            if is_open and reaches.any():
+                yield (
+                    f"the zone of {name} ({labels[reaches.argmax()]}) meets the grid's {side} side, and may go on "
+                    "beyond it."
+                )

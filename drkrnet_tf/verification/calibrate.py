@@ -1,0 +1,248 @@
+"""Are the error bars honest for this problem and prior? Invert synthetic truths and see."""
+
+from collections.abc import Generator, Iterator, Mapping
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from drkrnet_tf.errors import InputError, NumericalError
+from drkrnet_tf.fields import statistics as scores
+from drkrnet_tf.forward.model import require_solved
+from drkrnet_tf.inversion.amortised import STRANGE, Amortised, NetworkProposal, amortised_from
+from drkrnet_tf.inversion.inferring import infer
+from drkrnet_tf.inversion.invert import describe
+from drkrnet_tf.inversion.recipes import choose_recipe
+from drkrnet_tf.inversion.simulating import Predictor, SimulatorSource, completed, opened, require_fields
+from drkrnet_tf.inversion.stages import Stages, prepare
+from drkrnet_tf.learning.priors import SHIPPED, PriorSource
+from drkrnet_tf.posterior.recipes import Recipe
+from drkrnet_tf.posterior.series_errors import noise_model, with_relative_sigma
+from drkrnet_tf.posterior.task import Stream, new_seed
+from drkrnet_tf.priors.prior import first_guesses
+from drkrnet_tf.problem.problem import Problem
+from drkrnet_tf.problem.unknowns import LNK
+from drkrnet_tf.progress import progress_bar
+from drkrnet_tf.simulators.processes import Failure
+from drkrnet_tf.simulators.runner import Runner
+from drkrnet_tf.simulators.workers import Runs, working
+from drkrnet_tf.training.jobs import claimed, require_seed
+from drkrnet_tf.training.monitor import Monitor
+from drkrnet_tf.verification.calibration import LEAST_VARIANCE, Calibration, score, score_forecasts, score_unknowns
+
+SAMPLES = 320
+ALWAYS_WRITTEN, THEN_EVERY = 30, 100  # truths; drawing the figure takes longer than a network's answer
+RECORD, UNFINISHED = "calibration.json", "calibration-so-far.json"
+
+
+class Trial(NamedTuple):
+    """A `truth` as one row of all the unknowns, its noisy `readings`, its `forecasts`, and a seed to invert by."""
+
+    truth: np.ndarray
+    readings: np.ndarray
+    forecasts: np.ndarray
+    seed: int
+
+
+def calibrate(
+    problem: Problem,
+    prior: PriorSource = None,
+    *,
+    truths: int | np.ndarray = 20,
+    simulator: SimulatorSource = None,
+    runs: Runs | None = None,
+    amortised: Amortised | str | Path | None = None,
+    recipe: str = "default",
+    seed: int = 0,
+    folder: str | Path | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Calibration:
+    """Observe each truth with the problem's sensors and noise, invert, and score the result.
+
+    `truths` is a stack of fields, or how many to take of those that the prior was not trained on. Any other
+    unknowns are drawn from their priors. `folder` gets the scores and their figure, anew as the truths come in.
+    An outside simulator has the budget in `runs` for each truth. Without one, the truths themselves are shared among
+    the workers, if `runs` gives their number or a scheduler.
+
+    With `amortised`, that network's uncorrected draws are scored, under the noise that it was trained for. A thousand
+    truths then take only minutes.
+    """
+    require_seed(seed)
+    network = None if amortised is None else amortised_from(amortised)
+    prior = network.prior if network and prior is None else prior
+    problem = completed(problem, simulator, prior)
+    chosen = choose_recipe(recipe, "auto", samples=SAMPLES)
+    with claimed(folder, RECORD, overwrite), opened(problem, simulator, runs, progress) as predictor:
+        stages = prepare(problem, prior, chosen, predictor, seed, progress=progress)
+        if not (stages.ln_k_moments[1] > LEAST_VARIANCE).any():
+            raise InputError(
+                "`calibrate` scores ln K, and nothing here changes it. Add a [prior], or an unknown for K."
+            )
+        settings: dict[str, Any] = describe(stages, problem, prior) | {"seed": int(seed)}
+        proposal = network.proposal(problem, stages) if network else None
+        true_rows = _true_rows(stages, problem, truths, seed, top_up=bool(network))
+        share = network.record["relative_sigma"] if network else None
+        trials = _trials(stages, problem, predictor, true_rows, seed, share)
+        start = Calibration([], len(true_rows) - len(trials), settings["field"])
+        scored = ((index, _try(stages, problem, trial)) for index, trial in enumerate(trials))
+        if proposal:
+            usual = _usual(proposal, trials)
+            start, trials = replace(start, strange=len(trials) - len(usual)), usual
+            settings |= {"method": "amortised", "amortised": proposal.network.record}
+            scored = ((index, _try_network(stages, problem, proposal, trial)) for index, trial in enumerate(usual))
+        elif runs and (runs.workers or runs.scheduler) and not stages.emulation:
+            scored = _shared_out(_Trials(problem, _by_name(stages, prior), chosen, simulator), trials, runs)
+        with closing(scored):
+            return _gathered(start, scored, len(trials), folder, settings, progress)
+
+
+def _gathered(
+    calibration: Calibration,
+    scored: Iterator[tuple[int, dict[str, Any]]],
+    count: int,
+    folder: str | Path | None,
+    settings: dict[str, Any],
+    progress: bool,
+) -> Calibration:
+    """`calibration` with the rows of all `count` truths. `folder` gets it along the way."""
+    rows: dict[int, dict[str, Any]] = {}
+    with progress_bar("truths", progress) as advance:
+        for index, row in scored:
+            rows[index] = row
+            done = len(rows)
+            advance(done / count, f"{done} of {count}")
+            calibration = replace(calibration, rows=[rows[i] for i in sorted(rows)])
+            if folder is not None and (done <= ALWAYS_WRITTEN or done % THEN_EVERY == 0 or done == count):
+                calibration.write(Path(folder), settings, RECORD if done == count else UNFINISHED)
+    if folder is not None:
+        (Path(folder) / UNFINISHED).unlink(missing_ok=True)
+    return calibration
+
+
+def _true_rows(stages: Stages, problem: Problem, truths: int | np.ndarray, seed: int, top_up: bool) -> np.ndarray:
+    """A prior may hold fewer truths than are wanted. With `top_up`, its own draws make up the number."""
+    if not isinstance(truths, np.ndarray):
+        rows = stages.prior.truths(max(truths, 1), seed + 1)
+        lacking = truths - len(rows)
+        return np.vstack([rows, stages.prior.sample(lacking, seed + 2)]) if top_up and lacking > 0 else rows
+    if not problem.has_field:
+        raise InputError("The truths are fields of ln K, and this problem infers only its [[unknowns]]. Give a count.")
+    require_fields(problem, truths, "truths")
+    layout = stages.prior.layout
+    return layout.pack_arrays(layout.unpack_array(stages.prior.sample(len(truths), seed + 1)) | {LNK: truths})
+
+
+def _trials(
+    stages: Stages, problem: Problem, predictor: Predictor, true_rows: np.ndarray, seed: int, share: float | None
+) -> list[Trial]:
+    """The noise is the problem's, or a `share` of each reading. Truths that a simulator cannot run are left out."""
+    seen, rng = problem.observations, Stream.CALIBRATION.of(seed)
+    sizes = _true_sizes(
+        stages, replace(problem, observations=with_relative_sigma(seen, np.ones(len(seen)), share)), seed
+    )
+    readings, forecasts = np.split(_outputs(stages, predictor, true_rows), [len(problem.observations)], 1)
+    for exact in readings:
+        data = np.nan_to_num(exact - stages.exact.datum)
+        model = noise_model(problem, with_relative_sigma(seen, exact, share), data)
+        bounded = tuple(term for term in model.terms if not term.free)  # a free offset would change nothing
+        exact += replace(model, terms=bounded).at(sizes, data).draw(1, rng)[0]
+    trials = [Trial(*parts, new_seed(rng)) for parts in zip(true_rows, readings, forecasts, strict=True)]
+    return [trial for trial in trials if np.isfinite(trial.readings).all()]
+
+
+def _outputs(stages: Stages, predictor: Predictor, rows: np.ndarray) -> np.ndarray:
+    """The exact readings of each row, and then its forecasts."""
+    rows = np.nan_to_num(rows)
+    if isinstance(predictor, Runner):
+        return predictor.predict(rows)
+    models = [predictor, stages.forecaster] if stages.forecaster else [predictor]
+    return require_solved(np.hstack([model.readings(rows) for model in models]), rows)
+
+
+def _true_sizes(stages: Stages, problem: Problem, seed: int) -> dict[str, float]:
+    """Where the problem leaves sigma to be estimated, the synthetic noise has the sizes of the real readings'."""
+    seen = problem.observations
+    if np.isfinite(seen.sigma).all():
+        return first_guesses(noise_model(problem, seen, np.zeros(len(seen))).sizes)  # such as a well's skin
+    if not np.isfinite(seen.value).all():
+        raise InputError(
+            "There is no noise level, and no readings to estimate one from. Give sigma in the problem file."
+        )
+    return {name: float(np.median(draws)) for name, draws in infer(stages, problem, seed, Monitor()).sizes.items()}
+
+
+def _try(stages: Stages, problem: Problem, trial: Trial) -> dict[str, Any]:
+    problem = replace(problem, observations=replace(problem.observations, value=trial.readings))
+    posterior = infer(stages, problem, trial.seed, Monitor())
+    row = _score(stages, problem, trial, posterior.samples, posterior.unknowns)
+    if problem.forecasts and posterior.forecast_samples is not None:
+        row["forecasts"] = score_forecasts(problem.forecasts, posterior.forecast_samples, trial.forecasts)
+    spent = {"runs": posterior.settings["runs"]} if "runs" in posterior.settings else {}
+    return {**row, "verdict": posterior.diagnostics.verdict, **spent}
+
+
+def _usual(proposal: NetworkProposal, trials: list[Trial]) -> list[Trial]:
+    """Those whose readings the network does not refuse."""
+    usual = [trial for trial in trials if replace(proposal, readings=trial.readings).strangeness <= 1]
+    if not usual:
+        raise InputError(f"No truth can be scored. {STRANGE}")
+    return usual
+
+
+def _try_network(stages: Stages, problem: Problem, proposal: NetworkProposal, trial: Trial) -> dict[str, Any]:
+    rows = replace(proposal, readings=trial.readings).rows(SAMPLES - 1, trial.seed)  # so ranks fill the bins evenly
+    unknowns = stages.prior.layout.unpack_array(rows)
+    return _score(stages, problem, trial, stages.ln_k(unknowns), unknowns) | {"verdict": "unchecked"}
+
+
+def _score(
+    stages: Stages, problem: Problem, trial: Trial, samples: np.ndarray, unknowns: Mapping[str, np.ndarray]
+) -> dict[str, Any]:
+    truth = stages.prior.layout.unpack_array(trial.truth[None])
+    mean = stages.prior.layout.unpack_array(stages.prior.moments[0][None])
+    field = stages.ln_k(truth)[0]
+    row = score(problem, samples, field, *stages.ln_k_moments)
+    row["unknowns"] = score_unknowns(problem, unknowns, truth, mean)
+    if facies := stages.field_prior.facies:
+        active = problem.active
+        row |= scores.facies_scores(facies.classify(samples[:, active]), facies.classify(field[active]))
+    return row
+
+
+@dataclass
+class _Trials:
+    """What a worker process needs to invert truths. It compiles once for all that it gets."""
+
+    problem: Problem
+    prior: PriorSource
+    recipe: Recipe
+    simulator: SimulatorSource
+
+    @cached_property
+    def _stages(self) -> Stages:
+        with opened(self.problem, self.simulator, None, False) as predictor:
+            return prepare(self.problem, self.prior, self.recipe, predictor)
+
+    def __call__(self, trial: Trial) -> dict[str, Any]:
+        return _try(self._stages, self.problem, trial)
+
+
+def _shared_out(work: _Trials, trials: list[Trial], runs: Runs) -> Generator[tuple[int, dict[str, Any]], None, None]:
+    with working(work, runs) as apply:
+        for index, row in apply(trials):
+            if isinstance(row, Failure):
+                raise NumericalError(f"Inverting truth {index + 1} failed. {row}")
+            yield index, row
+
+
+def _by_name(stages: Stages, source: PriorSource) -> PriorSource:
+    """The prior, in a form that another process can load it from."""
+    if source is None:
+        return None
+    if (folder := stages.field_prior.folder) is None:
+        raise InputError("Workers load the prior from its folder, and this one has none. Save it, or use no workers.")
+    return folder.name if folder.parent == SHIPPED else folder.resolve()

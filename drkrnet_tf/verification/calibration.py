@@ -1,0 +1,158 @@
+"""The scores of inversions whose truths are known: for one truth, and over many."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from drkrnet_tf.fields import statistics as scores
+from drkrnet_tf.problem.observations import Observations
+from drkrnet_tf.problem.problem import Problem
+from drkrnet_tf.report.estimates import affected_cells
+from drkrnet_tf.report.style import save_figure
+from drkrnet_tf.report.wording import counted
+from drkrnet_tf.storage.records import write_record
+from drkrnet_tf.verification.calibration_figure import calibration_figure
+
+LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+BINS = 10
+LEAST_VARIANCE = 1e-10  # under the prior, of a cell that is scored
+AVERAGED = ("error", "prior_error", "relative_error", "crps", "coverage90", "mean_inside90", "facies_wrong", "brier")
+ROOT_MEAN_SQUARES = ("error", "prior_error")
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """One row for each truth. Errors are in ln K, and `coverage` runs over LEVELS.
+
+    `left_out` counts the truths that the simulator could not run, and `strange` those whose readings an amortised
+    network refused. `field` is what the field is called.
+    """
+
+    rows: list[dict[str, Any]]
+    left_out: int = 0
+    field: str = "ln K"
+    strange: int = 0
+
+    @property
+    def means(self) -> dict[str, float]:
+        return {name: float(self._column(name).mean()) for name in AVERAGED if name in self.rows[0]}
+
+    def pooled(self, group: str) -> dict[str, dict[str, float]]:
+        """The scores over all truths of each of the "unknowns", or of each kind of the "forecasts"."""
+        found = {}
+        for name, first in self.rows[0].get(group, {}).items():
+            columns = {key: np.array([row[group][name][key] for row in self.rows]) for key in first}
+            found[name] = {
+                key: float(np.sqrt(np.mean(values**2)) if key in ROOT_MEAN_SQUARES else values.mean())
+                for key, values in columns.items()
+            }
+        return found
+
+    def _column(self, name: str) -> np.ndarray:
+        return np.array([row[name] for row in self.rows])
+
+    def __str__(self) -> str:
+        means = self.means
+        count = len(self.rows)
+        doubt = f" +- {self._column('coverage90').std(ddof=1) / count**0.5:.3f}" if count > 1 else ""
+        curve = zip(LEVELS, self._column("coverage").mean(0), strict=True)
+        errors = f"{means['error']:.3f}, against {means['prior_error']:.3f} for the prior mean"
+        lines = {f"Error in {self.field} (rms)": errors, "CRPS": f"{means['crps']:.3f}"}
+        if "brier" in means:
+            lines["Facies wrong"] = f"{means['facies_wrong']:.1%}, with a Brier score of {means['brier']:.3f}"
+        lines["90% coverage"] = f"{means['coverage90']:.3f}{doubt} (well below 0.9 is overconfident)"
+        lines["Coverage curve"] = "  ".join(f"{level:.0%}: {share:.2f}" for level, share in curve)
+        lines[f"Site's mean {self.field}"] = f"in its 90% interval for {self._column('mean_inside90').sum()} of {count}"
+        for name, found in self.pooled("unknowns").items():
+            errors = f"error {found['error']:.3g}, against {found['prior_error']:.3g} for the prior mean"
+            lines[f"Unknown {name}"] = f"90% coverage {found['coverage90']:.2f}; {errors}"
+        for kind, found in self.pooled("forecasts").items():
+            errors = f"error {found['error']:.3g}; CRPS {found['crps']:.3g}"
+            lines[f"Forecasts of {kind}"] = f"90% coverage {found['coverage90']:.2f}; {errors}"
+        verdicts = Counter(sorted(self._column("verdict").tolist()))
+        lines["Verdicts"] = ", ".join(f"{number} {verdict}" for verdict, number in verdicts.items())
+        others = f" ({self.left_out} more failed in the simulator, and were left out)" if self.left_out else ""
+        others += f" ({self.strange} more gave readings that the network refused)" if self.strange else ""
+        heading = f"Means over {counted(count, 'synthetic truth')}{others}:"
+        return "\n".join([heading, *(f"  {label:<21} {text}" for label, text in lines.items())])
+
+    def write(self, folder: Path, settings: dict[str, Any], name: str) -> None:
+        content = {"means": self.means, "levels": LEVELS, "settings": settings, "truths": self.rows}
+        content |= {"unknowns": self.pooled("unknowns"), "forecasts": self.pooled("forecasts")}
+        write_record(folder / name, "calibration", content | {"left_out": self.left_out, "strange": self.strange})
+        counts = {name: np.array([row["ranks"][name] for row in self.rows]) for name in self.rows[0]["ranks"]}
+        counts[f"mean {self.field}"] = counts.pop("mean ln K")
+        columns = self._column("coverage"), counts, self._column("error"), self._column("prior_error")
+        save_figure(calibration_figure(np.array(LEVELS), *columns), folder / "calibration.png")
+
+
+def score(
+    problem: Problem, fields: np.ndarray, field: np.ndarray, prior_mean: np.ndarray, variance: np.ndarray
+) -> dict:
+    """One truth's row. `fields` are the posterior's ln K, and `field` is the truth.
+
+    Only the active cells count, and of those only the ones in which the prior has a `variance`.
+    """
+    cells = np.isfinite(fields[0]) & (variance > LEAST_VARIANCE)
+    sensed = np.zeros(cells.shape, bool)
+    placed = problem.observations[np.isfinite(problem.observations.x)]
+    if cells.shape[-2:] == problem.grid.shape:
+        sensed[..., *problem.grid.cell_of(placed.x, placed.y)] = True
+    samples, truth = fields[:, cells], field[cells]
+    ranks = scores.ranks(samples, truth)
+    groups = {"all cells": ranks}
+    if sensed[cells].any():
+        groups["cells with a sensor"] = ranks[sensed[cells]]
+    groups["mean ln K"] = scores.ranks(samples.mean(1), truth.mean())
+    return {
+        "error": scores.rms_error(samples.mean(0), truth),
+        "prior_error": scores.rms_error(prior_mean[cells], truth),
+        "relative_error": scores.relative_error(samples.mean(0), truth),
+        "crps": scores.crps(samples, truth),
+        "coverage90": scores.coverage(ranks, 0.9),
+        "mean_inside90": bool(scores.coverage(groups["mean ln K"], 0.9)),
+        "coverage": [scores.coverage(ranks, level) for level in LEVELS],
+        "ranks": {name: np.histogram(values, BINS, (0, 1))[0].tolist() for name, values in groups.items()},
+    }
+
+
+def score_unknowns(
+    problem: Problem,
+    samples: Mapping[str, np.ndarray],
+    truths: Mapping[str, np.ndarray],
+    prior_means: Mapping[str, np.ndarray],
+) -> dict[str, dict[str, float]]:
+    """The scores of each further unknown. A factor is scored by its logarithm, and a field where it has an effect.
+
+    Each mapping goes by the unknown's name. `samples` holds many of each, and the other two hold one.
+    """
+    found = {}
+    for unknown in problem.unknowns:
+        name = unknown.name
+        chosen = np.isfinite(samples[name][0]).ravel()
+        if unknown.varies == "cell" and problem.has_flow:
+            chosen &= affected_cells(problem, unknown).ravel()
+        truth = np.ravel(truths[name])[chosen]
+        draws = samples[name].reshape(len(samples[name]), -1)[:, chosen]
+        found[name] = _scores(draws, truth)
+        found[name]["prior_error"] = scores.rms_error(np.ravel(prior_means[name])[chosen], truth)
+    return found
+
+
+def score_forecasts(forecasts: Observations, samples: np.ndarray, truth: np.ndarray) -> dict[str, dict[str, float]]:
+    """The scores of each group of forecasts, since each has its own unit. `samples` is (count, forecasts)."""
+    solved = samples[np.isfinite(samples).all(axis=1)]
+    masks = {kind: forecasts.groups == kind for kind in forecasts.groups.tolist()}
+    return {kind: _scores(solved[:, chosen], truth[chosen]) for kind, chosen in masks.items()}
+
+
+def _scores(samples: np.ndarray, truth: np.ndarray) -> dict[str, float]:
+    return {
+        "error": scores.rms_error(samples.mean(0), truth),
+        "crps": scores.crps(samples, truth),
+        "coverage90": scores.coverage(scores.ranks(samples, truth), 0.9),
+    }

@@ -1,0 +1,126 @@
+"""The scores of readings that were held out, and what they say."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from drkrnet_tf.errors import listed
+from drkrnet_tf.formats.tables import write_table
+from drkrnet_tf.problem.observations import NO_TEST
+from drkrnet_tf.problem.problem import Problem
+from drkrnet_tf.report.style import save_figure
+from drkrnet_tf.report.tables import Table
+from drkrnet_tf.storage.records import write_record
+from drkrnet_tf.verification.validation_figure import validation_figure
+
+RECORD = "validation.json"
+AS_WELL = 0.95  # the ratio of the errors above which the uniform aquifer does as well
+TOO_NARROW = 0.75  # the coverage of 90% intervals; readings share their errors, so it scatters widely
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """The readings that `rows` numbers, as one inversion predicts them, errors included, and a uniform aquifer."""
+
+    name: str
+    rows: np.ndarray
+    low: np.ndarray
+    median: np.ndarray
+    high: np.ndarray
+    uniform: np.ndarray
+    verdict: str
+    reasons: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    """`scores` pools all the `folds`, and `conclusion` says what they mean. Errors are rms, in the readings' units.
+
+    `failures` has the error message of each fold that gave no prediction, by its name.
+    """
+
+    problem: Problem = field(repr=False)
+    hold_out: str
+    folds: list[Fold] = field(repr=False)
+    failures: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def scores(self) -> dict[str, float]:
+        return self._scores(self.folds)
+
+    @property
+    def conclusion(self) -> str:
+        scores = self.scores
+        ratio = scores["ratio"]
+        wins = sum(self._scores([fold])["ratio"] < 1 for fold in self.folds)
+        figures = f"the inversion's error is {ratio:.2f} times as large, and smaller in {wins} of {len(self.folds)}"
+        if self.failures:
+            text = (
+                f"No conclusion, as there is no prediction for {listed(list(self.failures))}. "
+                f"The other folds may flatter the inversion. In them, {figures}."
+            )
+        elif ratio > 1 / AS_WELL:
+            text = f"A uniform aquifer predicts better: {figures}. Do not rely on the pattern in the maps."
+        elif ratio > AS_WELL or 2 * wins <= len(self.folds):
+            text = f"A uniform aquifer does as well: {figures}. These readings do not confirm the pattern in the maps."
+        else:
+            text = f"The inversion predicts better than a uniform aquifer: {figures}."
+        if scores["coverage90"] < TOO_NARROW:
+            text += f" Its 90% intervals are too narrow: they hold only {scores['coverage90']:.0%} of the readings."
+        return text
+
+    def __str__(self) -> str:
+        rows = [[fold.name, *self._in_words([fold]), fold.verdict] for fold in self.folds]
+        header = ["Held out", "Readings", "Error", "Uniform aquifer's", "Ratio", "90% coverage", "Verdict"]
+        table = Table.of(header, [*rows, ["All", *self._in_words(self.folds), ""]])
+        failures = [f"Without {name}: {message}" for name, message in self.failures.items()]
+        return "\n".join([table.as_text(len(rows) + 1), *failures, self.conclusion])
+
+    def write(self, folder: Path, settings: dict[str, Any]) -> None:
+        """The record comes last, since it marks the folder as finished."""
+        seen = self.problem.observations
+        rows, low, median, high, uniform = self._columns(self.folds)
+        names = [fold.name for fold in self.folds]
+        fold_of = np.repeat(np.arange(len(names)), [len(fold.rows) for fold in self.folds])
+        columns: dict[str, Any] = {
+            "held_out": [names[index] for index in fold_of],
+            "name": [seen.names[row] for row in rows],
+            "test": ["" if test == NO_TEST else self.problem.flow.tests[test].name for test in seen.test[rows]],
+            "kind": seen.kind[rows],
+            "time": seen.detail("time")[rows],
+            "observed": seen.value[rows],
+        }
+        write_table(folder / "held_out.csv", columns | {"q05": low, "q50": median, "q95": high, "uniform": uniform})
+        figure = validation_figure(names, fold_of, seen.value[rows], (low, median, high), uniform)
+        save_figure(figure, folder / "validation.png")
+        each = [
+            {"held_out": fold.name, **self._scores([fold]), "verdict": fold.verdict, "reasons": fold.reasons}
+            for fold in self.folds
+        ]
+        content = {"hold_out": self.hold_out, "conclusion": self.conclusion, **self.scores, "failures": self.failures}
+        write_record(folder / RECORD, "validation", content | {"folds": each, "settings": settings})
+
+    @staticmethod
+    def _columns(folds: list[Fold]) -> list[np.ndarray]:
+        names = ("rows", "low", "median", "high", "uniform")
+        return [np.concatenate([getattr(fold, name) for fold in folds]) for name in names]
+
+    def _scores(self, folds: list[Fold]) -> dict[str, float]:
+        rows, low, median, high, uniform = self._columns(folds)
+        observed = self.problem.observations.value[rows]
+        error = float(np.sqrt(np.mean((median - observed) ** 2)))
+        uniform_error = float(np.sqrt(np.mean((uniform - observed) ** 2)))
+        return {
+            "readings": len(rows),
+            "error": error,
+            "uniform_error": uniform_error,
+            "ratio": error / uniform_error if uniform_error else 1.0,
+            "coverage90": float(np.mean((low <= observed) & (observed <= high))),
+        }
+
+    def _in_words(self, folds: list[Fold]) -> list[str]:
+        formats = {"readings": "d", "error": ".3g", "uniform_error": ".3g", "ratio": ".2f", "coverage90": ".2f"}
+        scores = self._scores(folds)
+        return [format(scores[name], spec) for name, spec in formats.items()]

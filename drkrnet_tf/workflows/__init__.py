@@ -1,1 +1,0 @@
-"""What a user does: train, invert, calibrate, predict, load and save."""

@@ -1,1 +1,0 @@
-"""Where to measure next, and which readings could be spared."""

@@ -1,0 +1,196 @@
+"""Transient flow against Theis, Hantush, MODFLOW 6, the steady solver and finite differences."""
+
+import shutil
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from scipy.integrate import quad
+
+from drkrnet_tf.fields.covariance import GaussianField, draw_fields
+from drkrnet_tf.fields.grid import Grid
+from drkrnet_tf.forward.model import Forward
+from drkrnet_tf.groundwater.steady import Darcy
+from drkrnet_tf.groundwater.transient import Transient
+from drkrnet_tf.problem.flow import FlowModel, Padding, PumpingTest, Side, Well
+from drkrnet_tf.problem.observations import NO_TEST, Observations
+from drkrnet_tf.problem.unknowns import Unknown
+
+T, S, RATE = 2e-3, 3e-4, 5e-3
+
+
+def readings(*series):
+    """Each series is (x, y, kind, test, times)."""
+    rows = [(x, y, kind, test, time) for x, y, kind, test, times in series for time in times]
+    x, y, kind, test, time = map(np.array, zip(*rows, strict=True))
+    unread = np.full(len(x), np.nan)
+    return Observations(("",) * len(x), x, y, unread, unread, kind, test, {"time": time.astype(float)})
+
+
+def hantush(distance, time, leakance):
+    """Drawdown for a unit rate. Without leakance it is Theis's."""
+    if time <= 0:
+        return 0.0
+    u, leak = distance**2 * S / (4 * T * time), distance**2 * leakance / (4 * T)
+    return quad(lambda v: np.exp(-np.exp(v) - leak * np.exp(-v)), np.log(u), max(np.log(u), 5))[0] / (4 * np.pi * T)
+
+
+def open_aquifer(well, **more):
+    grid = Grid(30, 26, (-75.0, 75.0), (-65.0, 65.0))
+    flow = replace(FlowModel.closed(grid), padding=Padding(8, 2.5, endless=True), storage=np.full(grid.shape, S))
+    return replace(flow, tests=(PumpingTest("A", (well,)),), **more)
+
+
+def uniform(flow):
+    return np.log(T / flow.thickness)[None]
+
+
+@pytest.mark.parametrize("leakance", [0.0, 2e-8])
+def test_steps_and_recovery_agree_with_theis_and_hantush(leakance):
+    schedule = ((100.0, -RATE / 2), (2100.0, -RATE), (20100.0, 0.0))
+    flow = open_aquifer(Well("P", 1.0, -2.0, -RATE, 0.1, schedule))
+    flow = replace(flow, leakance=np.full(flow.grid.shape, leakance) if leakance else None)
+    times = np.r_[50, 100 + np.geomspace(20, 2e4, 14), 20100 + np.geomspace(20, 3e4, 8)]
+    places = [(1.0, -2.0), (1.6, -1.5), (-2.0, -4.0), (18.0, 7.0), (-52.0, 41.0)]
+    seen = readings(*[(x, y, "drawdown", 0, times) for x, y in places])
+    found = Transient(flow, seen).predict(uniform(flow)).reshape(len(places), -1)
+    changes = [(100, RATE / 2), (2100, RATE / 2), (20100, -RATE)]
+    for (x, y), series in zip(places, found, strict=True):
+        distance = max(np.hypot(x - 1, y + 2), 0.1)
+        exact = [sum(rate * hantush(distance, time - start, leakance) for start, rate in changes) for time in times]
+        np.testing.assert_allclose(series, exact, rtol=0, atol=0.01 * max(exact))
+
+
+def test_jacobs_correction_undoes_what_a_hydrogeologist_would_do_to_the_readings():
+    flow = open_aquifer(Well("P", 0.0, 0.0, -RATE))
+    flow = replace(flow, thickness=4 * flow.thickness, unconfined=True)
+    times = [300, 3000]
+    found = Transient(flow, readings((20.0, 5.0, "drawdown", 0, times))).predict(uniform(flow))[0]
+    exact = [RATE * hantush(np.hypot(20, 5), time, 0.0) for time in times]
+    np.testing.assert_allclose(found - found**2 / 8, exact, rtol=0.01)
+
+
+def test_steady_leakage_agrees_with_de_glee():
+    from scipy.special import k0
+
+    flow = open_aquifer(Well("P", 0.0, 0.0, -RATE), storage=None)
+    flow = replace(flow, leakance=np.full(flow.grid.shape, 2e-7), leakage_head=np.full(flow.grid.shape, 312.0))
+    seen = readings((30.0, 0.0, "drawdown", 0, [np.nan]), (0.0, 50.0, "head", 0, [np.nan]))
+    drawdowns = RATE / (2 * np.pi * T) * k0(np.array([30, 50]) / np.sqrt(T / 2e-7))
+    found = Darcy(flow, seen).predict(uniform(flow))[0]
+    np.testing.assert_allclose([found[0], 312 - found[1]], drawdowns, rtol=0.01)
+
+
+@pytest.mark.skipif(not shutil.which("mf6"), reason="MODFLOW 6 (mf6) is not on PATH")
+def test_a_heterogeneous_aquifer_agrees_with_modflow_6(tmp_path):
+    from tools.benchmark.modflow_pumping import read_drawdowns, write_test
+
+    grid, rng = Grid(20, 16, (0.0, 100.0), (0.0, 64.0)), np.random.default_rng(0)
+    field, storage, leakance = draw_fields(GaussianField(0.0, 1.5, (25.0, 15.0)), grid, 3, rng)
+    wells = (
+        Well("P", 32.5, 30.0, -RATE, schedule=((0.0, -RATE), (1000.0, 0.0))),
+        Well("Q", 77.5, 14.0, RATE / 3, schedule=((100.0, RATE / 3),)),
+    )
+    flow = replace(
+        FlowModel.closed(grid),
+        thickness=8 + np.indices(grid.shape)[1] / 4,
+        padding=Padding(5),
+        storage=S * np.exp(storage),
+        leakance=1e-8 * np.exp(leakance),
+        tests=(PumpingTest("A", wells),),
+    )
+    times = np.r_[np.geomspace(10, 1000, 9), 1000 + np.geomspace(10, 1000, 7)].round()
+    seen = readings(*[(x, y, "drawdown", 0, times) for x, y in [(47.5, 34.0), (7.5, 58.0), (82.5, 22.0)]])
+    ends = write_test(flow, flow.tests[0], field - 8.5, times, 40, tmp_path)
+    subprocess.run(["mf6"], cwd=tmp_path, check=True, capture_output=True)
+    expected = read_drawdowns(flow, tmp_path, np.searchsorted(ends, seen.detail("time")), seen.x, seen.y)
+    found = Transient(flow, seen).predict(field[None] - 8.5)[0]
+    np.testing.assert_allclose(found, expected, rtol=0, atol=0.005 * expected.max())
+
+
+@pytest.fixture(scope="module")
+def site():
+    """Everything at once: steady heads, ln K, heads and drawdowns in time, a well's own level and five unknowns."""
+    grid = Grid(9, 12, (0.0, 90.0), (0.0, 96.0))
+    row, column = np.indices(grid.shape)
+    closed = FlowModel.closed(grid)
+    flow = replace(
+        closed,
+        sides=closed.sides | {"left": Side("head", np.full(12, 20.0))},
+        active=row + column > 1,
+        thickness=np.full(grid.shape, 9.0),
+        recharge=np.full(grid.shape, 2e-7),
+        river_stage=np.full(grid.shape, 20.5),
+        river_conductance=2e-4 * (row == 10),
+        wells=(Well("Old", 70.0, 20.0, -1e-3), Well("New", 22.0, 61.0, -2e-3, schedule=((40.0, -2e-3),))),
+        tests=(
+            PumpingTest("A", (Well("P", 43.0, 47.0, -RATE, 0.2, ((0.0, -RATE), (300.0, 0.0))),)),
+            PumpingTest("B", (Well("Q", 66.0, 70.0, -RATE),)),
+        ),
+        padding=Padding(2),
+        storage=np.full(grid.shape, S),
+        leakance=np.full(grid.shape, 3e-8),
+        leakage_head=np.full(grid.shape, 21.0),
+        unconfined=True,
+    )
+    seen = readings(
+        (66.0, 70.0, "drawdown", 0, [30, 200, 400]),
+        (43.1, 47.0, "drawdown", 0, [100, 500]),
+        (60.0, 30.0, "head", 1, [60, 900, 2e5]),
+        (30.0, 30.0, "lnk", NO_TEST, [np.nan]),
+        (60.0, 30.0, "head", NO_TEST, [np.nan]),
+    )
+    prior = GaussianField(0.0, 1.0, (30.0, 30.0))
+    varies = {"storage": "cell", "leakance": "cell", "wells.rate": "uniform", "rivers.conductance": "uniform"}
+    model = Transient(flow, seen, [Unknown(target, target, how, prior) for target, how in varies.items()])
+    row = 0.5 * np.random.default_rng(1).standard_normal(model.layout.size).astype(np.float32)
+    row[: grid.nx * grid.ny] -= 8.2
+    return flow, seen, Forward(model).near(row), row
+
+
+def test_heads_start_from_one_steady_state_and_end_in_another(site):
+    flow, seen, forward, row = site
+    named = forward.model.layout.unpack_array(row[None])
+    found = forward.model.datum + forward.run(row[None])[0]
+    assert found[-2] == named["lnk"][0, 3, 3]
+    others = forward.model.aquifer._others
+    before = replace(flow, wells=flow.wells[:1])
+    start = Darcy(before, seen[np.arange(len(seen)) == 9], others).predict(named["lnk"], named)[0, 0]
+    end = Darcy(flow, seen[np.arange(len(seen)) == 7], others).predict(named["lnk"], named)[0, 0]
+    assert found[-1] == pytest.approx(start, abs=1e-4)
+    drawdown = found[-1] - found[7]
+    assert drawdown - drawdown**2 / 18 == pytest.approx(start - end, rel=0.005)
+
+
+def test_the_jacobian_and_the_gradient_match_finite_differences(site):
+    _, seen, forward, row = site
+    rng = np.random.default_rng(2)
+    jacobian = forward.jacobian(row)
+    blocks = np.repeat(np.arange(5), forward.model.layout.lengths)
+    directions = np.array([(blocks == block) * rng.normal(0.3, 1, len(row)) for block in range(5)], np.float32)
+    differences = (forward.run(row + 0.02 * directions) - forward.run(row - 0.02 * directions)) / 0.04
+    for expected, found in zip(differences, directions @ jacobian.T, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=0, atol=0.01 * np.abs(expected).max())
+
+    weights = rng.standard_normal((2, len(seen))).astype(np.float32)
+
+    @tf.function(autograph=False)
+    def gradient(rows):
+        with tf.GradientTape() as tape:
+            tape.watch(rows)
+            total = forward(rows) * weights
+        return tape.gradient(total, rows)
+
+    expected = weights @ jacobian
+    np.testing.assert_allclose(gradient(tf.constant([row, row])), expected, rtol=0, atol=1e-3 * np.abs(expected).max())
+
+
+def test_a_member_that_cannot_be_solved_spoils_no_other(site):
+    _, _, forward, row = site
+    found = forward.run(np.array([row, row * np.nan, row + 0.1, row]))
+    assert np.isnan(found[1]).all()
+    assert np.isfinite(found[[0, 2]]).all()
+    np.testing.assert_array_equal(found[0], found[3])
+    assert np.abs(found[2] - found[0]).max() > 0.01

@@ -1,0 +1,134 @@
+"""The errors of time series: their covariances against the formulas, and what the checks make of them."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy.special import exp1
+
+from drkrnet_tf.diagnostics.pumping import pumping_checks, response_checks
+from drkrnet_tf.fields.grid import Grid
+from drkrnet_tf.posterior.series_errors import SERIES_CLOCK, SERIES_GAIN, SKIN, TEST_GAIN, noise_model
+from drkrnet_tf.priors.prior import first_guesses
+from drkrnet_tf.problem.flow import FlowModel, PumpingTest, Well
+from drkrnet_tf.problem.observations import Observations
+from drkrnet_tf.problem.problem import Problem
+from drkrnet_tf.problem.pumping import drawn_from_casing
+
+TIMES = np.geomspace(100, 1e4, 17)
+WELLS = np.array([0.0, 20.0, 45.0, 70.0, 100.0])  # along x; the first three are pumped in turn
+
+
+def theis(distance, time):
+    return 0.1 * exp1(distance**2 / (40 * time))
+
+
+def campaign(with_pumped=False, sigma=np.nan, thickness=10.0):
+    """Its rows are shuffled, since nothing may depend on their order."""
+    grid = Grid(12, 4, (-10.0, 110.0), (-20.0, 20.0))
+    tests = tuple(PumpingTest("ABC"[i], (Well("ABC"[i], WELLS[i], 0.0, -0.01, 0.1),)) for i in range(3))
+    flow = replace(FlowModel.closed(grid), storage=np.full(grid.shape, 1e-3), tests=tests)
+    flow = replace(flow, thickness=thickness * flow.thickness)
+    rows = [(i, x, time) for i in range(3) for x in WELLS if with_pumped or x != WELLS[i] for time in TIMES]
+    test, x, time = np.random.default_rng(0).permutation(rows).T
+    test = test.astype(int)
+    values = theis(np.abs(x - WELLS[test]).clip(0.1), time)
+    names = tuple(f"W{place:.0f}" for place in x)
+    kinds = np.full(len(x), "drawdown")
+    return Problem(flow, Observations(names, x, 0 * x, values, 0 * x + sigma, kinds, test, {"time": time}))
+
+
+def noise_of(problem, **sizes):
+    seen = problem.observations
+    model = noise_model(problem, seen, seen.value)
+    sizes = first_guesses(model.sizes) | sizes
+    return model, sizes, model.at(sizes, seen.value)
+
+
+def test_each_term_has_the_covariance_of_its_formula():
+    problem = campaign()
+    seen = problem.observations
+    noise = noise_of(problem, **{"drift": 0.003, "memory of the drift": 2.0, TEST_GAIN: 0.1, SERIES_CLOCK: 0.3})[2]
+    found = {name: rows.T @ rows for name, rows in noise.patterns.items()}
+    logs = np.log(seen.detail("time"))
+    same_test = seen.test[:, None] == seen.test
+    same_series = same_test & (seen.x[:, None] == seen.x)
+    np.testing.assert_allclose(found["drift"], 0.003**2 * same_series * np.exp(-np.abs(logs[:, None] - logs) / 2))
+    np.testing.assert_allclose(found[TEST_GAIN], 0.1**2 * same_test * np.outer(seen.value, seen.value))
+    slopes = 0.1 * np.exp(-((seen.x - WELLS[seen.test]) ** 2) / (40 * seen.detail("time")))
+    np.testing.assert_allclose(found[SERIES_CLOCK], 0.3**2 * same_series * np.outer(slopes, slopes), atol=5e-5)
+
+
+@pytest.mark.parametrize("gain", [TEST_GAIN, SERIES_GAIN])
+def test_no_estimate_of_a_gain_makes_it_likely_to_cancel_the_drawdown(gain):
+    problem = campaign()
+    noise = noise_of(problem, **{gain: 2.0})[2]
+    assert np.all(3 * np.abs(noise.patterns[gain]) <= problem.observations.value)
+
+
+@pytest.mark.parametrize(
+    ("share", "sigma", "verdicts"), [(0.9, 0.001, ["ok"]), (0.01, 0.001, ["unreliable"]), (0.01, 1.0, [])]
+)
+def test_samples_that_lose_a_clear_drawdown_are_unreliable(share, sigma, verdicts):
+    problem = campaign()
+    drawdowns = problem.observations.value
+    model, _, noise = noise_of(problem, **{"sigma of drawdown": sigma})
+    mode = SimpleNamespace(noise=noise, evidence=SimpleNamespace(noise=model, predicted=drawdowns))
+    assert [check.verdict for check in response_checks(mode, share * drawdowns[None])] == verdicts
+
+
+def test_a_given_sigma_leaves_only_the_skin_which_is_constant_while_the_rate_is():
+    problem = campaign(with_pumped=True, sigma=0.01)
+    seen = problem.observations
+    patterns = noise_of(problem, **{SKIN: 1.0})[2].patterns
+    assert list(patterns) == [SKIN]
+    inside = (seen.x == WELLS[seen.test]) & (seen.test == np.arange(3)[:, None])
+    np.testing.assert_allclose(patterns[SKIN], inside * theis(0.1, TIMES[-1]))
+    assert not noise_of(campaign(sigma=0.01))[2].patterns
+
+
+def test_only_a_pumped_wells_own_early_readings_are_put_down_to_its_casing():
+    problem = campaign(with_pumped=True)
+    seen = problem.observations
+    lasts = np.pi * 0.1**2 * theis(0.1, TIMES[-1]) / (0.05 * 0.01)
+    early = drawn_from_casing(problem.flow, seen)
+    np.testing.assert_array_equal(early, (seen.x == WELLS[seen.test]) & (seen.detail("time") < lasts))
+    assert early.sum() == 3
+
+
+def checked(problem, error):
+    """The checks of readings that miss a known aquifer by `error` and a little noise."""
+    seen = problem.observations
+    model, sizes, noise = noise_of(problem, **{"sigma of drawdown": 0.001, "drift": 0.001, TEST_GAIN: 0.15})
+    mode = SimpleNamespace(
+        noise=noise,
+        sizes=sizes,
+        signal=lambda: np.zeros((len(seen),) * 2),
+        innovation=error + 0.001 * np.random.default_rng(1).standard_normal(len(seen)),
+        evidence=SimpleNamespace(noise=model),
+    )
+    return {check.name: check for check in pumping_checks(problem.flow, seen, mode)}
+
+
+def test_a_wrong_rate_is_named_and_is_not_taken_for_a_wrong_model():
+    problem = campaign()
+    seen = problem.observations
+    checks = checked(problem, -0.2 * seen.value * (seen.test == 1))
+    assert "the rate of test B was 19% (+-4%) lower than stated. " in checks["errors of the tests"].finding
+    assert {check.verdict for check in checks.values()} == {"ok"}
+    assert checked(problem, 0.0)["errors of the tests"].finding.startswith("No rate")
+
+
+def test_a_barrier_that_the_model_lacks_shows_in_the_shape_of_the_curves():
+    problem = campaign()
+    seen = problem.observations
+    image = theis(400 - seen.x - WELLS[seen.test], seen.detail("time"))
+    assert checked(problem, image)["shape of the curves"].verdict == "warning"
+
+
+@pytest.mark.parametrize(("thickness", "verdict"), [(10.0, "ok"), (2.0, "warning")])
+def test_a_drawdown_that_is_much_of_the_thickness_gets_a_warning(thickness, verdict):
+    check = checked(campaign(with_pumped=True, thickness=thickness), 0.0)["saturated thickness"]
+    assert check.verdict == verdict
+    assert f"{theis(20, TIMES[-1]) / thickness:.0%}" in check.finding
