@@ -61,7 +61,7 @@ class CommandModel(Simulator):
         self._field, self._predictions = Path(field_file), Path(predictions_file)
 
     def __str__(self) -> str:
-        return f"the command {shlex.join(self._words)}"
+        return f"the command {Path(self._words[0]).name}"
 
     def _bind(self, problem: Problem, observations: Observations) -> None:
         super()._bind(problem, observations)

@@ -45,7 +45,7 @@ class Modflow6(Simulator):
         self._executable = executable
 
     def __str__(self) -> str:
-        return f"MODFLOW 6 on {self._folder}"
+        return f"MODFLOW 6 on {self._folder.resolve().name}"
 
     @readable()
     def completed(self, problem: Problem) -> Problem:

@@ -33,7 +33,14 @@ class Failure:
     log: str = ""
 
     def __str__(self) -> str:
-        return "\n    ".join([self.reason + " Its last output:" * bool(self.log), *self.log.splitlines()])
+        if not self.log:
+            return self.reason
+        return "\n    ".join([f"{self.reason} Its last output:", *self.log.splitlines()])
+
+    def redacted(self) -> "Failure":
+        """Without the simulator's own words, which follow a colon, and may hold paths, arguments or passwords."""
+        cause = self.reason.partition(": ")[0]
+        return Failure(cause.removesuffix(".") + ".")
 
 
 @dataclass(frozen=True)

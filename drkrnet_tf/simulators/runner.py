@@ -28,6 +28,7 @@ class Runner:
     """`tally` counts the runs that were asked for: "forward" and "adjoint" ones, and those "reused" and "failed".
 
     A field here is one sample of all the unknowns, shaped like `mask`. Outputs are the readings, then any forecasts.
+    `notes` and `last_failure` are fit for a result that is handed on.
     """
 
     def __init__(self, problem: Problem, simulator: Simulator, runs: Runs, apply: Map, progress: bool) -> None:
@@ -40,8 +41,9 @@ class Runner:
         self._cells = np.ravel_multi_index(cells, problem.grid.shape)
         self.tally: Counter[str] = Counter()
         self.last_failure: Failure | None = None
-        others = f"{runs.folder} also holds runs of another simulator, version or set of sensors. They are not used."
-        self.notes = (*simulator.notes, *[others] * self.store.holds_others)
+        self.notes = simulator.notes
+        if self.store.holds_others:
+            self.notes += ("Runs of another simulator, version or set of sensors are kept too. They are not used.",)
 
     @property
     def spent(self) -> int:
@@ -119,7 +121,9 @@ class Runner:
         failed = [run for _, run in sorted(done.items()) if isinstance(run.result, Failure)]
         self.tally.update(failed=len(failed))
         if failed:
-            self.last_failure = last = failed[-1].result  # type: ignore[assignment]
+            last = failed[-1].result
+            assert isinstance(last, Failure)
+            self.last_failure = last.redacted()
             if len(done) < len(tasks) or (len(failed) > MOST_FAILED * len(tasks) and not may_fail):
                 for run in failed:  # the fault is likely not in these fields, so they are tried again once it is mended
                     self.store.forget(run)

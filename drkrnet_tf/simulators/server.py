@@ -3,6 +3,7 @@
 The requests are made here, since UM-Bridge's own client hides the status that tells an outage from a failed run.
 """
 
+import re
 from collections.abc import Iterator, Mapping
 from http import HTTPStatus
 from typing import Any
@@ -30,7 +31,8 @@ class UMBridgeModel(Simulator):
 
     def __init__(self, url: str, model: str | None = None, config: Mapping[str, Any] | None = None) -> None:
         self._url = (url if "://" in url else f"http://{url}").rstrip("/")
-        self._address = self._url.rpartition("@")[2]  # shown without any password
+        host = re.split("[/?#]", self._url.partition("://")[2])[0]
+        self._address = host.rpartition("@")[2]  # shown without any password, or token in the path
         self._name = model
         self._config = dict(config or {})
 

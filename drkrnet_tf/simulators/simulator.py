@@ -82,6 +82,8 @@ class Simulator:
     not among `observations`, since they need no simulator. `asked` is those followed by the `forecasts`. `masks` has
     the shape of each block, and is false where a value has no meaning. `notes` are for the user, and so is `advice`
     when most runs fail. A kept failure whose reason starts with one of `doubtful_failures` is run again.
+
+    Its `str` goes into results, which are handed on. So that holds no path, no arguments and no credentials.
     """
 
     has_adjoint = False

@@ -42,7 +42,8 @@ def digest_of(parts: Iterable[object]) -> str:
 class RunStore:
     def __init__(self, root: Path, simulator: Simulator) -> None:
         self.folder = root / digest_of(simulator.identity())
-        self.log = self.folder / "failures.log"
+        self.log_file = self.folder / "failures.log"
+        self.log = Path(root.name, self.log_file.relative_to(root))  # its name in a result, with no absolute path
         about = {"simulator": str(simulator), "readings": simulator.observations.names}
         for path, content in ((root / RUNS_RECORD, {}), (self.folder / "simulator.json", about)):
             if path.exists():
@@ -78,7 +79,7 @@ class RunStore:
         write_arrays(path, {"field": run.field, "row": run.row, **outcome})
         self._note(path, run)
         if failure:
-            with writing(self.log), self.log.open("a", encoding="utf-8") as log:
+            with writing(self.log_file), self.log_file.open("a", encoding="utf-8") as log:
                 log.write(f"{path.name}: {failure}\n")
 
     def forget(self, run: Run) -> None:

@@ -66,7 +66,7 @@ def test_an_outage_is_waited_out_or_else_stops_the_job_and_is_never_kept(problem
         server.troubles = {"/Evaluate": [OUTAGES[0]] * (len(OUTAGES) + 1)}
         with pytest.raises(dk.InputError, match=r"status 503.*repeat the job"):
             runner.predict(fields[:2])
-        assert len(list(runner.store.folder.glob("*.npz"))) == 1 and not runner.store.log.exists()
+        assert len(list(runner.store.folder.glob("*.npz"))) == 1 and not runner.store.log_file.exists()
 
 
 def test_waiting_does_not_count_towards_the_time_out(problem, fields, runs, server, monkeypatch):
@@ -88,7 +88,7 @@ def test_a_field_is_blamed_only_for_the_models_own_failure(problem, fields, runs
         runner.predict(fields[:1])
         for index, (server.troubles, succeeds) in enumerate(cases, 1):
             assert np.isfinite(runner.predict(fields[[0, index]])[1]).all() == succeeds
-        assert "InvalidOutput: no convergence" in runner.store.log.read_text()
+        assert "InvalidOutput: no convergence" in runner.store.log_file.read_text()
 
 
 def test_an_outage_that_the_first_release_kept_is_run_again(problem, fields, runs, server):

@@ -139,6 +139,23 @@ def test_a_worker_lets_go_of_a_runs_folder_since_windows_could_not_remove_it(pro
     assert held and not any(held)
 
 
+def test_what_goes_into_a_result_holds_no_path_argument_or_password(problem, fields, runs, tmp_path):
+    def licensed(field):
+        if field[0, 0] == 0:
+            subprocess.run(["sh", "-c", f"echo {tmp_path}; exit 1", "--key=secret"], check=True)
+        return field[0, :3]
+
+    dk.simulate(problem, fields[:1], lambda field: field[0, :3], runs=runs)
+    with running(problem, dk.PythonModel(licensed), runs, False) as runner:
+        runner.run(fields[:4])
+    assert str(runner.last_failure) == "CalledProcessError." and str(tmp_path) not in runner.notes[0]
+    assert not runner.store.log.is_absolute() and "--key=secret" in (tmp_path / runner.store.log).read_text()
+    assert str(dk.CommandModel([tmp_path / "solve", "--key=secret"], tmp_path)) == "the command solve"
+    assert str(dk.Modflow6(tmp_path / "valley")) == "MODFLOW 6 on valley"
+    server = dk.UMBridgeModel("https://me:secret@127.0.0.1:4242/secret?key=secret", "flow", {"key": "secret"})
+    assert str(server) == "the UM-Bridge model flow at 127.0.0.1:4242"
+
+
 def test_too_many_failures_stop_the_job_in_the_simulators_words_and_are_tried_again(problem, fields, runs, tmp_path):
     licence = tmp_path / "licence"
 
