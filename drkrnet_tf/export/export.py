@@ -11,7 +11,7 @@ from scipy.ndimage import distance_transform_edt
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.fields.statistics import moments
-from drkrnet_tf.formats.examples.scales import FROM_LNK
+from drkrnet_tf.formats.examples import FROM_LNK
 from drkrnet_tf.formats.grids import FORMATS, write_fields
 from drkrnet_tf.formats.tables import write_table
 from drkrnet_tf.inversion.samples import read_samples

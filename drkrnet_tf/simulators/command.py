@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.formats.examples.scales import FROM_LNK
+from drkrnet_tf.formats.examples import FROM_LNK
 from drkrnet_tf.formats.grids import FORMATS, write_fields
 from drkrnet_tf.formats.tables import read_table
 from drkrnet_tf.formats.tables.headings import key

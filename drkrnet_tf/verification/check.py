@@ -7,8 +7,7 @@ import numpy as np
 from drkrnet_tf.diagnostics.plausibility import check_plausibility
 from drkrnet_tf.diagnostics.verdict import Check
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.formats.examples import Scale, to_lnk
-from drkrnet_tf.formats.examples.example import Example
+from drkrnet_tf.formats.examples import Example, Scale, to_lnk
 from drkrnet_tf.formats.grids import read_field
 from drkrnet_tf.formats.limits import require_memory
 from drkrnet_tf.inversion.simulating import built_in_model

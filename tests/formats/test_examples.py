@@ -152,7 +152,7 @@ def test_a_streamed_stack_reads_as_a_held_one_does(tmp_path, monkeypatch, stored
     stack[:, 1, 2] = -9999
     np.save(tmp_path / "stack.npy", stack)
     held = read_examples([tmp_path / "stack.npy"], **options)
-    monkeypatch.setattr("drkrnet_tf.formats.examples.example.STREAMED_BYTES", 0)
+    monkeypatch.setattr("drkrnet_tf.formats.examples.STREAMED_BYTES", 0)
     streamed = read_examples([tmp_path / "stack.npy"], **options)
     assert not isinstance(streamed[0], np.ndarray) and np.isnan(streamed[0][1, 2])
     np.testing.assert_array_equal(np.array(streamed), held)
@@ -162,6 +162,6 @@ def test_a_fault_deep_in_a_streamed_stack_is_named_before_training(tmp_path, mon
     stack = np.random.default_rng(0).normal(size=(20, 5, 7))
     stack[17, 3, 4] = np.inf
     np.save(tmp_path / "stack.npy", stack)
-    monkeypatch.setattr("drkrnet_tf.formats.examples.example.STREAMED_BYTES", 0)
+    monkeypatch.setattr("drkrnet_tf.formats.examples.STREAMED_BYTES", 0)
     with pytest.raises(InputError, match="layer 17, column 4 and row 3"):
         read_examples([tmp_path / "stack.npy"])

@@ -12,9 +12,9 @@ from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.problem.flow import FlowModel, NoFlow
 from drkrnet_tf.problem.problem import EDGES
+from drkrnet_tf.problem.reading.grid import zone_codes
 from drkrnet_tf.problem.reading.keys import suggestion
 from drkrnet_tf.problem.reading.schema import CovarianceKeys, ProblemFile, UnknownKeys
-from drkrnet_tf.problem.reading.zones import zone_codes
 from drkrnet_tf.problem.unknowns import LNK, SCALED, SHIFTED, Unknown
 
 _SAFE_NAME = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)$)\w[\w-]{0,63}", re.IGNORECASE)  # on Windows too
