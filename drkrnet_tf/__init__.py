@@ -35,7 +35,7 @@ _WITH_TENSORFLOW = {
     "load": "inversion.saving",
     "save": "inversion.saving",
     "TensorFlowModel": "forward.own",
-    "FunctionPrior": "priors.joint",
+    "FunctionPrior": "priors.prior",
     "KRnet": "krnet.flow",
     "fit_to_density": "krnet.fitting",
     "fit_to_samples": "krnet.fitting",

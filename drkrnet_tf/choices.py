@@ -3,11 +3,10 @@
 from collections.abc import Collection
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.posterior.samplers import SAMPLERS
 
 CHOICES: dict[str, Collection[str]] = {
     "recipe": ("default", "thorough", "paper"),
-    "method": SAMPLERS,
+    "method": ("auto", "krnet", "newton", "hmc", "pcn", "nuts", "tempered"),
     "forward": ("solver", "surrogate"),
     "error_model": ("auto", "integrated", "sampled", "none"),
     "schedule": ("quick", "paper"),

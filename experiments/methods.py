@@ -10,7 +10,7 @@ import numpy as np
 import drkrnet_tf as dk
 from drkrnet_tf.fields import statistics as scores
 from drkrnet_tf.inversion.invert import follow_recipe
-from drkrnet_tf.inversion.set_up import stages_for
+from drkrnet_tf.inversion.stages import stages_for
 from drkrnet_tf.posterior.recipes import RECIPES, Recipe
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.training.monitor import Monitor

@@ -10,7 +10,7 @@ import drkrnet_tf as dk
 from drkrnet_tf.fields import statistics as scores
 
 if TYPE_CHECKING:
-    from drkrnet_tf.posterior.draws import LatentPool
+    from drkrnet_tf.posterior.seams import LatentPool
 
 
 def latent_moments(pool: "LatentPool") -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from drkrnet_tf.data_worth.thinning import Network
 from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.posterior.noise import Noise
 from drkrnet_tf.posterior.series_errors import noise_model
-from drkrnet_tf.priors.prior import Sizes, first_guesses
+from drkrnet_tf.priors.prior import Hyperparameters, first_guesses
 from drkrnet_tf.problem.candidates import Candidates
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
@@ -102,7 +102,11 @@ def blocks_of(groups: Sequence[Observations]) -> list[np.ndarray]:
 
 
 def whitened(
-    problem: Problem, groups: Sequence[Observations], predicted: np.ndarray, sizes: Sizes, without: Collection[str] = ()
+    problem: Problem,
+    groups: Sequence[Observations],
+    predicted: np.ndarray,
+    sizes: Hyperparameters,
+    without: Collection[str] = (),
 ) -> np.ndarray:
     """The groups' `predicted` readings, scaled so that their errors are independent and of size 1.
 
@@ -120,7 +124,7 @@ def whitened(
 
 
 def noise_of(
-    problem: Problem, readings: Observations, typical: np.ndarray, sizes: Sizes, without: Collection[str] = ()
+    problem: Problem, readings: Observations, typical: np.ndarray, sizes: Hyperparameters, without: Collection[str] = ()
 ) -> Noise:
     """For readings whose values will be near `typical`. `sizes` are those that an inversion has estimated.
 

@@ -18,14 +18,14 @@ from drkrnet_tf.data_worth.thinning import Network, linearised_network
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.statistics import spread_out
 from drkrnet_tf.formats.limits import require_memory
-from drkrnet_tf.groundwater.responses import unit_responses
+from drkrnet_tf.groundwater.steady import unit_responses
 from drkrnet_tf.inversion.ensemble import matched_samples, typical_sizes
 from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.inversion.simulating import built_in_model
 from drkrnet_tf.learning.priors import PriorSource, joint_prior, prior_for
 from drkrnet_tf.posterior.series_errors import TEST_CLOCK, TEST_GAIN, noise_model, offset_name
 from drkrnet_tf.posterior.task import Stream
-from drkrnet_tf.priors.prior import Prior, Sizes, first_guesses
+from drkrnet_tf.priors.prior import Hyperparameters, Prior, first_guesses
 from drkrnet_tf.problem.candidates import Candidates, Survey
 from drkrnet_tf.problem.flow import PumpingTest
 from drkrnet_tf.problem.observations import NO_TEST, Observations
@@ -36,7 +36,7 @@ from drkrnet_tf.problem.unknowns import LNK
 _TOGETHER = "shared within a test"
 
 
-def shared_terms(problem: Problem, sizes: Sizes) -> list[str]:
+def shared_terms(problem: Problem, sizes: Hyperparameters) -> list[str]:
     """Their names. Tests have gains and clocks only where an inversion has estimated their `sizes`."""
     offsets = [offset_name(test.name) for test in problem.flow.tests if test.unknown_offset]
     return [*offsets, *(name for name in (TEST_GAIN, TEST_CLOCK) if name in sizes)]
@@ -47,7 +47,7 @@ def shared_errors(
     new: Observations,
     of_new: np.ndarray,
     of_seen: np.ndarray | None,
-    sizes: Sizes,
+    sizes: Hyperparameters,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """What these errors add to the `new` readings in each sample, (samples, readings).
@@ -78,7 +78,7 @@ def shared_errors(
     return amounts @ in_new
 
 
-def _patterns(problem: Problem, readings: Observations, typical: np.ndarray, sizes: Sizes) -> np.ndarray:
+def _patterns(problem: Problem, readings: Observations, typical: np.ndarray, sizes: Hyperparameters) -> np.ndarray:
     names = shared_terms(problem, sizes)
     terms = [term for term in noise_model(problem, readings, typical).terms if term.name in names]
     return np.vstack([np.empty((0, len(readings))), *(term.patterns(sizes, typical) for term in terms)])
@@ -95,7 +95,7 @@ class _Belief:
     """`samples` are of ln K and each other unknown, by name. `planned` readings have not yet narrowed them."""
 
     samples: dict[str, np.ndarray]
-    sizes: Sizes
+    sizes: Hyperparameters
     planned: Observations | None
     prior: Prior | None
     notes: tuple[str, ...]

@@ -14,7 +14,7 @@ from drkrnet_tf.data_worth.choosing import deviations, explained, fewest_columns
 from drkrnet_tf.forward.model import Forward, ForwardModel
 from drkrnet_tf.posterior.noise import Noise, inverse_of
 from drkrnet_tf.priors.joint import JointPrior
-from drkrnet_tf.priors.prior import Sizes, gram
+from drkrnet_tf.priors.prior import Hyperparameters, gram
 
 DECODED = 512  # draws that stand for the latent space
 
@@ -61,7 +61,7 @@ class Network:
 def linearised_network(
     model: ForwardModel,
     prior: JointPrior,
-    sizes: Sizes,
+    sizes: Hyperparameters,
     rows: np.ndarray,
     noise: Noise,
     scales: np.ndarray,

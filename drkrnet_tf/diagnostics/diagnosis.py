@@ -46,12 +46,12 @@ def diagnose(
         sizes: Posterior draws of whatever sizes were estimated.
         from_prior: With sizes, the readings of draws from the prior, since a size could hide a gross mistake.
     """
-    sampling = judge_sampling(inferred.found, inferred.draws)
-    fit = judge_fit(problem, inferred.found, _typical_noise(inferred, sizes), predicted)
+    sampling = judge_sampling(inferred.search, inferred.draws)
+    fit = judge_fit(problem, inferred.search, _typical_noise(inferred, sizes), predicted)
     checks: list[Check] = [*sampling.checks, *fit.checks]
     if isinstance(problem.flow, FlowModel) and problem.is_transient:
-        checks += pumping_checks(problem.flow, problem.observations, inferred.found.mode)
-        checks += response_checks(inferred.found.mode, predicted)
+        checks += pumping_checks(problem.flow, problem.observations, inferred.search.mode)
+        checks += response_checks(inferred.search.mode, predicted)
     if sizes:
         checks.append(check_sizes(sizes, are_carried=inferred.draws.whole is not None))
     if from_prior is not None:
@@ -62,7 +62,7 @@ def diagnose(
 
 def _typical_noise(inferred: Inferred, sizes: Mapping[str, np.ndarray]) -> Noise:
     """Where each sample has its own sizes, their root mean square gives the samples as a whole a chi-square of 1."""
-    mode, whole = inferred.found.mode, inferred.draws.whole
+    mode, whole = inferred.search.mode, inferred.draws.whole
     if whole is None or not sizes:
         return mode.noise
     typical = {name: float(np.sqrt(np.mean(draws**2))) for name, draws in sizes.items()}

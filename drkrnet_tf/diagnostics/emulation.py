@@ -10,8 +10,7 @@ import numpy as np
 
 from drkrnet_tf.diagnostics.verdict import Check, Diagnostics, grade
 from drkrnet_tf.fields.covariance import GaussianField
-from drkrnet_tf.posterior.completion.real_runs import Corrected
-from drkrnet_tf.posterior.emulation import Emulated
+from drkrnet_tf.posterior.emulation import Corrected, Emulated
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK, Unknown
 from drkrnet_tf.simulators.runner import Runner

@@ -11,12 +11,11 @@ from scipy.special import logsumexp
 
 from drkrnet_tf.diagnostics.verdict import Check, Diagnostics, grade
 from drkrnet_tf.fields.statistics import moments
-from drkrnet_tf.posterior.completion.real_runs import EMULATOR_ERROR
-from drkrnet_tf.posterior.draws import Draws
+from drkrnet_tf.posterior.emulation import EMULATOR_ERROR
 from drkrnet_tf.posterior.importance import RELIABLE_K, Importance
 from drkrnet_tf.posterior.inversion import Inferred
-from drkrnet_tf.posterior.mode import MOST_BEND
-from drkrnet_tf.posterior.search.search import Found
+from drkrnet_tf.posterior.mode import MOST_NONLINEARITY
+from drkrnet_tf.posterior.seams import Draws, SearchResult
 from drkrnet_tf.priors.joint import JointPrior
 
 STATES = 8  # of each chain
@@ -69,8 +68,8 @@ def with_network(
             "It was not used."
         )
     else:
-        residuals = inferred.found.task.values - predicted
-        misfits = inferred.found.mode.noise.without(EMULATOR_ERROR).chi_square(residuals)
+        residuals = inferred.search.task.values - predicted
+        misfits = inferred.search.mode.noise.without(EMULATOR_ERROR).chi_square(residuals)
         finding = (
             f"Its uncorrected draws have a median chi-square of {np.median(np.nan_to_num(misfits, nan=np.inf)):,.2f}. "
             f"{CORRECTIONS.get(inferred.draws.method, REPLACED)}"
@@ -96,29 +95,30 @@ class Findings(NamedTuple):
     figures: dict[str, Any]
 
 
-def judge_sampling(found: Found, draws: Draws) -> Findings:
+def judge_sampling(search: SearchResult, draws: Draws) -> Findings:
+    from_search = search.chains is not None and draws.method == search.chains.method
     checks: list[Check] = []
     figures: dict[str, Any] = {"trace": np.nan_to_num(draws.trace).tolist(), "acceptance_rate": draws.acceptance_rate}
     if importance := draws.importance:
         checks.append(check_weights(importance, is_whole=draws.whole is not None))
         figures |= {"pareto_k": importance.pareto_k, "effective_sample_size": importance.effective_size}
         figures |= {"log_evidence": importance.log_mean, "resampled": draws.weights is not None}
-    elif draws.whole is None and draws is not found.chains:
+    elif draws.whole is None and not from_search:
         r_hat, size = chain_figures(draws.points)
         checks.append(check_chains(r_hat, size))
         figures |= {"r_hat": r_hat, "effective_sample_size": size}
     if draws.whole is not None:
         if (pilot := draws.whole.pilot) is not None:
-            checks.append(check_pilot(pilot, len(found.task.data)))
+            checks.append(check_pilot(pilot, len(search.task.data)))
             evidence = float(logsumexp(pilot) - np.log(len(pilot)))
             figures["log_evidence"] = evidence if np.isfinite(evidence) else None
             figures["effective_sample_size"] = float(draws.points.shape[1])
         checks.append(check_unsolved(draws.whole.unsolved))
-    elif found.bend is not None:
-        checks.append(check_linearisation(found.bend))
-    if found.chains is not None:
-        starts = compare_starts(found.task.prior, found.chains)
-        checks.append(check_starts(starts, all_sampled=draws is found.chains))
+    elif search.nonlinearity is not None:
+        checks.append(check_linearisation(search.nonlinearity))
+    if search.chains is not None:
+        starts = compare_starts(search.task.prior, search.chains)
+        checks.append(check_starts(starts, all_sampled=from_search))
         figures = {"r_hat": starts.r_hat, "effective_sample_size": starts.effective_size} | figures
         figures["mode_shares"] = starts.shares
         if importance:
@@ -151,13 +151,13 @@ def check_weights(importance: Importance, is_whole: bool) -> Check:
     return Check("KRnet", LATENT, verdict, finding, advice)
 
 
-def check_linearisation(bend: float) -> Check:
+def check_linearisation(nonlinearity: float) -> Check:
     finding = (
-        f"Their readings stray from the linearised model's by {bend:.2f} of the prior's spread (it should be "
-        f"{MOST_BEND} or less)."
+        f"Their readings stray from the linearised model's by {nonlinearity:.2f} of the prior's spread (it should be "
+        f"{MOST_NONLINEARITY} or less)."
     )
     advice = "This method falls short here, not your inputs: its error bars are too narrow. Use --method newton."
-    return Check("linearisation", "trial samples", grade(bend > MOST_BEND), finding, advice)
+    return Check("linearisation", "trial samples", grade(nonlinearity > MOST_NONLINEARITY), finding, advice)
 
 
 def check_pilot(log_weights: np.ndarray, readings: int) -> Check:

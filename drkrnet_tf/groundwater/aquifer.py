@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from drkrnet_tf.forward.model import Named
 from drkrnet_tf.groundwater.linear_solver import Reference, solver_for
-from drkrnet_tf.groundwater.mesh import Conductances, Mesh, Points, outflow, ringed
+from drkrnet_tf.groundwater.mesh import Conductances, FiniteVolumeMesh, Points, outflow, ringed
 from drkrnet_tf.problem.flow import FlowModel
 from drkrnet_tf.problem.observations import NO_TEST
 from drkrnet_tf.problem.unknowns import LNK, NO_ZONE, SCALED, Unknown
@@ -32,7 +32,7 @@ def _in_cells(unknown: Unknown, values: tf.Tensor, shape: tuple[int, int]) -> tf
 
 
 class Properties(NamedTuple):
-    """A batch of aquifers: `Mesh.transmissivity`'s two results, and the factor or shift of each unknown target."""
+    """A batch of aquifers: the two results of the mesh's `transmissivity`, and each unknown's factor or shift."""
 
     transmissivity: tf.Tensor
     scale: tf.Tensor
@@ -47,7 +47,7 @@ class Aquifer(tf.Module):
 
     def __init__(self, flow: FlowModel, cases: Sequence[int] = (NO_TEST,), others: Sequence[Unknown] = ()) -> None:
         super().__init__()
-        self.mesh = Mesh(flow)
+        self.mesh = FiniteVolumeMesh(flow)
         self.cases = np.array(cases)
         self.solver = solver_for(self.mesh.free)
         self._others = self._no_dependency(others)

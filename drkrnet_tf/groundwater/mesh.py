@@ -51,7 +51,7 @@ def apply_operator(conductances: Conductances, free: np.ndarray, unknown: tf.Ten
     return free * (outflow(conductances, ringed(unknown)) + conductances.river * unknown)
 
 
-class Mesh:
+class FiniteVolumeMesh:
     """The parts of the discrete problem that do not depend on the field.
 
     The head is `lift` plus an unknown that is zero outside `free`. `lift` holds the fixed heads and river stages,
@@ -170,7 +170,7 @@ def _bracket(widths: np.ndarray, margin: int, offset: np.ndarray) -> tuple[np.nd
 
 
 class Points:
-    def __init__(self, mesh: Mesh, x: np.ndarray, y: np.ndarray) -> None:
+    def __init__(self, mesh: FiniteVolumeMesh, x: np.ndarray, y: np.ndarray) -> None:
         self._mesh, grid = mesh, mesh.flow.grid
         columns, along_x = _bracket(mesh.widths_x, mesh.margin, np.asarray(x, float) - grid.x[0])
         rows, along_y = _bracket(mesh.widths_y, mesh.margin, np.asarray(y, float) - grid.y[0])

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from drkrnet_tf.fields.grid import Pixels, typical_spacing
+from drkrnet_tf.forward.emulator import Cosines, FeatureMap, Joined, TrainingRuns, Values, regress
 from drkrnet_tf.forward.model import Layout
-from drkrnet_tf.forward.regression import Cosines, Design, Features, Joined, Values, regress
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import Unknown
 
@@ -27,12 +27,12 @@ class SimulatorRuns:
     drivers: np.ndarray | None = None
 
 
-def features_of(problem: Problem, layout: Layout) -> Features:
+def features_of(problem: Problem, layout: Layout) -> FeatureMap:
     field = [Cosines(Pixels.of(problem.grid))] if problem.has_field else []
     return Joined([*field, *(_features(unknown, problem) for unknown in problem.unknowns)], layout.mask)
 
 
-def _features(unknown: Unknown, problem: Problem) -> Features:
+def _features(unknown: Unknown, problem: Problem) -> FeatureMap:
     size = int(np.prod(unknown.shape(problem.grid.shape)))
     if unknown.varies != "cell":
         return Values(size)
@@ -42,7 +42,9 @@ def _features(unknown: Unknown, problem: Problem) -> Features:
     return Cosines(pixels, size // len(pixels.index))
 
 
-def summarise_runs(runs: Design, readings: int, features: Features, layout: Layout, rows: np.ndarray) -> SimulatorRuns:
+def summarise_runs(
+    runs: TrainingRuns, readings: int, features: FeatureMap, layout: Layout, rows: np.ndarray
+) -> SimulatorRuns:
     """`runs` have the forecasts after their first `readings` outputs. `rows` are samples of the posterior."""
     if runs.outputs.shape[1] == readings:
         return SimulatorRuns(runs.outputs, runs.rounds)
@@ -51,12 +53,12 @@ def summarise_runs(runs: Design, readings: int, features: Features, layout: Layo
     return SimulatorRuns(runs.outputs[:, :readings], runs.rounds, forecasts.outputs[forecasts.rounds == 0], drivers)
 
 
-def _drivers(runs: Design, features: Features, layout: Layout, rows: np.ndarray) -> np.ndarray:
+def _drivers(runs: TrainingRuns, features: FeatureMap, layout: Layout, rows: np.ndarray) -> np.ndarray:
     """By a regression of the forecasts on the unknowns. What two blocks explain only together is left out."""
     count = runs.outputs.shape[1]
     spread = runs.outputs[runs.rounds == runs.rounds.max()].std(0)
     spread[spread == 0] = 1.0
-    unguided = Design(runs.rows, runs.outputs, runs.rounds, np.zeros((count, layout.size)), np.ones(count))
+    unguided = TrainingRuns(runs.rows, runs.outputs, runs.rounds, np.zeros((count, layout.size)), np.ones(count))
     slopes = layout.unpack_array(regress(unguided, features, spread, np.ones(count, bool)).linear)
     variances = np.empty((count, len(slopes)))
     for column, (name, block) in enumerate(layout.unpack_array(rows).items()):

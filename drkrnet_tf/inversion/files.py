@@ -18,7 +18,7 @@ from drkrnet_tf.inversion.model_results import forecast_columns, read_runs, whol
 from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.inversion.samples import read_samples, read_unknowns
 from drkrnet_tf.inversion.water import water_of
-from drkrnet_tf.posterior.draws import LatentPool
+from drkrnet_tf.posterior.seams import LatentPool
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.report import tasks
 from drkrnet_tf.report.page import render_report

@@ -16,7 +16,7 @@ from drkrnet_tf.inversion.emulating import summarise_runs
 from drkrnet_tf.inversion.forecasting import as_readings
 from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.inversion.stages import Stages
-from drkrnet_tf.posterior.completion.real_runs import Corrected
+from drkrnet_tf.posterior.emulation import Corrected
 from drkrnet_tf.posterior.inversion import Inferred, timed, using_cores
 from drkrnet_tf.posterior.series_errors import noise_model
 from drkrnet_tf.posterior.task import Stream, Task
@@ -67,7 +67,7 @@ def _through_model(
         checked = np.nan_to_num(inferred.rows[:CHECKED_SAMPLES])
         predicted = require_solved(stages.exact.readings(checked), checked, CHECK_THE_PRIOR)
         from_prior = None
-        if inferred.found.mode.sizes:
+        if inferred.search.mode.sizes:
             from_prior = stages.exact.readings(np.nan_to_num(stages.prior.sample(PRIOR_DRAWS)))
         posterior = _posterior(stages, problem, inferred, predicted, from_prior, timings)
         if stages.forecaster:
@@ -104,7 +104,7 @@ def _through_emulator(
         predicted, forecasts = np.split(corrected.outputs[corrected.solved], [len(seen)], 1)
         all_runs = emulated.runs.extended(corrected.rows, corrected.outputs)
         runs = summarise_runs(all_runs, len(seen), emulation.features, stages.prior.layout, inferred.rows)
-        from_prior = runs.readings[runs.rounds == 0] if inferred.found.mode.sizes else None
+        from_prior = runs.readings[runs.rounds == 0] if inferred.search.mode.sizes else None
         posterior = _posterior(stages, problem, inferred, predicted, from_prior, timings)
     if problem.forecasts:
         datum = np.zeros(corrected.outputs.shape[1])
@@ -127,7 +127,7 @@ def _through_emulator(
 
 def _corrected_first(inferred: Inferred, corrected: Corrected, seed: int) -> Inferred:
     """The samples that the simulator has run, and then the emulator's, with new ones for those that failed."""
-    run = np.where(inferred.found.task.prior.layout.mask, corrected.rows[corrected.solved], np.nan)
+    run = np.where(inferred.search.task.prior.layout.mask, corrected.rows[corrected.solved], np.nan)
     parts = [run, inferred.rows[len(corrected.rows) :]]
     if lost := int(np.sum(~corrected.solved)):
         parts.append(inferred.more_rows(lost, seed + 1))
@@ -142,11 +142,11 @@ def _posterior(
     from_prior: np.ndarray | None,
     timings: dict[str, float],
 ) -> Posterior:
-    found, unknowns = inferred.found, stages.prior.layout.unpack_array(inferred.rows)
+    search, unknowns = inferred.search, stages.prior.layout.unpack_array(inferred.rows)
     samples = stages.ln_k(unknowns)
     unknowns.pop(LNK, None)
-    drawn = found.sizes.pick(SIZE_DRAWS, Stream.SIZES.of(0))
-    sizes = {name: np.array([one[name] for one in drawn]) for name in found.sizes.names}
+    drawn = search.sizes.pick(SIZE_DRAWS, Stream.SIZES.of(0))
+    sizes = {name: np.array([one[name] for one in drawn]) for name in search.sizes.names}
     return Posterior(
         problem.grid,
         samples,
@@ -165,9 +165,10 @@ def _posterior(
 
 def _settings(inferred: Inferred) -> dict[str, str]:
     """Those that were settled only by the readings."""
-    found = inferred.found
-    reason = "it only guides the Newton map, which integrates nothing out" if inferred.draws.whole else found.reason
-    return {"method": inferred.draws.method, "error_model": found.mode.error.kind, "error_model_reason": reason}
+    search = inferred.search
+    reason = "it only guides the Newton map, which integrates nothing out" if inferred.draws.whole else search.reason
+    method = {"method": inferred.draws.method, "method_reason": inferred.draws.reason}
+    return {**method, "error_model": search.mode.error.kind, "error_model_reason": reason}
 
 
 def _maps(stages: Stages, inferred: Inferred, samples: np.ndarray) -> dict[str, np.ndarray]:

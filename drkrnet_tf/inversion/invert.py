@@ -12,15 +12,13 @@ from drkrnet_tf.forward.own import OwnForward
 from drkrnet_tf.inversion.amortised import Amortised, amortised_from
 from drkrnet_tf.inversion.inferring import infer
 from drkrnet_tf.inversion.model_doubts import with_model_doubts
-from drkrnet_tf.inversion.recipes import choose_recipe
 from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.inversion.samples import forecast_keys
-from drkrnet_tf.inversion.set_up import SetUp, stages_for
 from drkrnet_tf.inversion.simulating import SimulatorSource, completed, opened, require_runs
-from drkrnet_tf.inversion.stages import Stages, prepare
+from drkrnet_tf.inversion.stages import SetUp, Stages, prepare, stages_for
 from drkrnet_tf.learning.priors import PriorSource, require_known_facies
-from drkrnet_tf.posterior.recipes import Recipe
-from drkrnet_tf.priors.joint import FunctionPrior
+from drkrnet_tf.posterior.recipes import Recipe, choose_recipe
+from drkrnet_tf.priors.prior import FunctionPrior
 from drkrnet_tf.problem.flow import FlowModel, flow_fingerprint
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.report.wording import field_symbol

@@ -14,7 +14,7 @@ from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.fields.statistics import moments
 from drkrnet_tf.inversion.emulating import SimulatorRuns
-from drkrnet_tf.posterior.draws import LatentPool
+from drkrnet_tf.posterior.seams import LatentPool
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.report.estimates import Further
 from drkrnet_tf.training.batches import seeded_batches

@@ -1,39 +1,27 @@
-"""Picking the stages of an inversion for a problem's set-up, by a recipe. Only this file knows all their kinds."""
+"""Preparing the stages that invert any readings of one set-up, and remembering the last set-up's."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property, partial
+import hashlib
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from functools import cached_property, lru_cache
 from pathlib import Path
-from pkgutil import resolve_name
+from typing import Any
 
 import numpy as np
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.statistics import moments
 from drkrnet_tf.formats.limits import require_memory
-from drkrnet_tf.forward.emulator import Emulator
 from drkrnet_tf.forward.model import ForwardModel, Layout
 from drkrnet_tf.forward.own import OwnForward
 from drkrnet_tf.inversion.emulating import features_of
-from drkrnet_tf.inversion.recipes import suited
 from drkrnet_tf.inversion.simulating import Predictor, built_in_model
-from drkrnet_tf.learning.priors import PriorSource, joint_prior, prior_for
+from drkrnet_tf.learning.priors import PriorSource, joint_prior, locate, prior_for
 from drkrnet_tf.learning.train import train_surrogate
-from drkrnet_tf.posterior.completion.completer import Completer, PriorCompletion
-from drkrnet_tf.posterior.completion.facies import FaciesCompletion, WellLogs
-from drkrnet_tf.posterior.completion.linear import LinearCompletion
-from drkrnet_tf.posterior.completion.mixed import MixedCompletion
 from drkrnet_tf.posterior.emulation import Emulation
 from drkrnet_tf.posterior.inversion import Inversion
 from drkrnet_tf.posterior.recipes import Recipe
-from drkrnet_tf.posterior.samplers import SAMPLERS
-from drkrnet_tf.posterior.samplers.sampler import Weighing
-from drkrnet_tf.posterior.search.by_shape import ByShape
-from drkrnet_tf.posterior.search.gauss_newton import SingleMode
-from drkrnet_tf.posterior.search.search import Search
-from drkrnet_tf.posterior.search.tempering import Tempering
-from drkrnet_tf.posterior.search.warping import Warping
-from drkrnet_tf.priors.facies import FaciesPrior
+from drkrnet_tf.posterior.route import assemble, choose_route
 from drkrnet_tf.priors.joint import MOMENT_DRAWS, JointPrior
 from drkrnet_tf.priors.learned import LearnedPrior, PrintedPrior
 from drkrnet_tf.priors.prior import Prior
@@ -96,66 +84,23 @@ def prepare(
     """`seed` fixes an outside simulator's runs from the prior."""
     _require_built_in(problem, recipe, predictor)
     _require_room(problem, recipe.samples, predictor.runs.budget if isinstance(predictor, Runner) else 0)
-    field = prior_for(problem, source) if problem.has_field else None
-    used = field
-    if recipe.printed_prior and isinstance(field, LearnedPrior) and not field.facies:
-        used = PrintedPrior(field)
+    field_prior = prior_for(problem, source) if problem.has_field else None
+    used = field_prior
+    if recipe.printed_prior and isinstance(field_prior, LearnedPrior) and not field_prior.facies:
+        used = PrintedPrior(field_prior)
     prior = joint_prior(problem, used)
-    recipe = suited(recipe, prior, problem, is_emulated=isinstance(predictor, Runner))
     emulation = None
     if isinstance(predictor, Runner):
         emulation = Emulation(prior, features_of(problem, prior.layout), predictor, seed)
         predictor = emulation.emulator
+    route = choose_route(recipe, prior, problem, predictor)
+    recipe = replace(recipe, method=route.sampler)
     model = predictor
-    if recipe.forward == "surrogate" and field:
-        model = SurrogateForward(_surrogate_for(problem, field, surrogate, progress), problem.observations)
+    if recipe.forward == "surrogate" and field_prior:
+        model = SurrogateForward(_surrogate_for(problem, field_prior, surrogate, progress), problem.observations)
     forecaster = built_in_model(problem, problem.forecasts) if problem.forecasts and not emulation else None
-    inversion = assemble(problem, prior, model, predictor, recipe)
+    inversion = assemble(route, recipe, prior, problem, model, predictor)
     return Stages(recipe, prior, model, predictor, inversion, emulation, forecaster)
-
-
-def assemble(
-    problem: Problem, prior: JointPrior, model: ForwardModel, exact: ForwardModel, recipe: Recipe
-) -> Inversion:
-    completer = _completer(problem, prior, exact, recipe)
-    sampler = resolve_name(SAMPLERS[recipe.method])(prior, recipe)
-    search = _search(prior, model, len(exact.datum), recipe, completer)
-    if recipe.amortised:
-        sampler = Weighing(sampler, recipe)
-        search = search if prior.sizes else ByShape(search, Tempering(prior, len(exact.datum), recipe.proposed))
-    if prior.has_edges:
-        search = Warping(search, model, exact)
-    return Inversion(search, sampler, completer, recipe.samples)
-
-
-def _search(prior: JointPrior, model: ForwardModel, readings: int, recipe: Recipe, completer: Completer) -> Search:
-    if prior.has_edges or recipe.method == "tempered":
-        return Tempering(prior, readings, recipe.tempered)
-    if recipe.error_model != "auto":
-        return SingleMode(recipe.error_model, "set by the recipe or the user", None if prior.is_whole else completer)
-    if recipe.method == "newton":
-        return SingleMode("integrated", "the Newton map needs its Jacobian")
-    if not model.has_jacobian:
-        return SingleMode("sampled", "the forward model has no Jacobian")
-    if prior.is_whole:
-        return SingleMode("integrated", "the prior leaves nothing out")
-    if recipe.method == "auto" and not isinstance(model, Emulator):  # whose rounds have no Newton map to turn to
-        return SingleMode("integrated", "trial samples show that the linearisation holds", completer)
-    return SingleMode("auto", "", completer)
-
-
-def _completer(problem: Problem, prior: JointPrior, exact: ForwardModel, recipe: Recipe) -> Completer:
-    field, seen, mask = prior.parts[0], problem.observations, prior.layout.mask
-    if isinstance(field, FaciesPrior):
-        direct = np.flatnonzero(seen.kind == "lnk")
-        logs = WellLogs(direct, problem.grid.cell_of(seen.x[direct], seen.y[direct]))
-        has_slopes = exact.has_jacobian and not isinstance(exact, Emulator)
-        if field.facies.is_mixed and has_slopes and MixedCompletion.can_afford(len(seen), prior.layout.size):
-            return Completer(partial(MixedCompletion.at, field, logs), mask)
-        return Completer(partial(FaciesCompletion.at, field, logs), mask)
-    if recipe.error_model == "none" or prior.is_whole:
-        return Completer(PriorCompletion.at, mask)
-    return Completer(LinearCompletion.at, mask)
 
 
 def _require_built_in(problem: Problem, recipe: Recipe, predictor: Predictor) -> None:
@@ -201,10 +146,8 @@ def _surrogate_for(problem: Problem, prior: Prior, given: Surrogate | str | Path
 
 
 def _require_room(problem: Problem, samples: int, runs: int) -> None:
-    (ny, nx), readings = (
-        (size + 2 * problem.flow.padding.cells for size in problem.grid.shape),
-        len(problem.observations),
-    )
+    ny, nx = (size + 2 * problem.flow.padding.cells for size in problem.grid.shape)
+    readings = len(problem.observations)
     fields = Layout.of(problem.active, problem.unknowns, problem.has_field).size / problem.active.size
     jacobians = 24 * readings * fields
     covariances = 120 * readings**2
@@ -215,3 +158,54 @@ def _require_room(problem: Problem, samples: int, runs: int) -> None:
         f"Inverting {readings:,} readings on {problem.grid.nx} x {problem.grid.ny} cells for {samples:,} samples",
         "Use a coarser grid, fewer readings or fewer --samples" + (" or --runs." if runs else "."),
     )
+
+
+@dataclass(frozen=True)
+class SetUp:
+    """Two are equal where nothing differs but the readings' values, names and known sigmas."""
+
+    key: Hashable
+    recipe: Recipe
+    problem: Problem = field(compare=False)
+    prior: PriorSource = field(compare=False)
+    progress: bool = field(compare=False)
+
+    @classmethod
+    def of(cls, problem: Problem, prior: PriorSource, recipe: Recipe, progress: bool = False) -> "SetUp":
+        seen = problem.observations
+        is_estimated = np.isnan(seen.sigma)
+        unread = replace(seen, names=(), value=np.zeros(len(seen)), sigma=is_estimated)
+        bare_problem = replace(problem, observations=unread, title="", notes=())
+        digest = hashlib.sha256(b"\0".join(_pieces(bare_problem)))
+        sources = [prior, *(one.prior for one in problem.unknowns if isinstance(one.prior, Path))]
+        return cls((digest.digest(), *map(_identity, sources)), recipe, problem, prior, progress)
+
+
+@lru_cache(maxsize=1)
+def stages_for(set_up: SetUp) -> Stages:
+    """With the built-in solver. Compiling takes longer than inverting, so callers with one set-up share its stages."""
+    problem = set_up.problem
+    model = built_in_model(problem, problem.observations)
+    return prepare(problem, set_up.prior, set_up.recipe, model, progress=set_up.progress)
+
+
+def _identity(prior: PriorSource) -> Hashable:
+    """A folder's changes with any of its files."""
+    if prior is None or isinstance(prior, Prior):
+        return prior
+    folder = locate(prior).resolve()
+    files = sorted(file for part in (folder, folder / "surrogate") for file in part.glob("*.*") if file.is_file())
+    return folder, *((file, file.stat().st_ctime_ns, file.stat().st_size) for file in files)
+
+
+def _pieces(thing: Any) -> Iterator[bytes]:
+    if is_dataclass(thing):
+        thing = {field.name: getattr(thing, field.name) for field in fields(thing)}
+    if isinstance(thing, dict | tuple):
+        yield str(len(thing)).encode()
+        for part in thing.items() if isinstance(thing, dict) else thing:
+            yield from _pieces(part)
+    elif isinstance(thing, np.ndarray):
+        yield repr((thing.shape, thing.dtype)).encode() + thing.tobytes()
+    else:
+        yield repr(thing).encode()

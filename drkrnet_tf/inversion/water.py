@@ -6,7 +6,7 @@ import numpy as np
 
 from drkrnet_tf.errors import NumericalError
 from drkrnet_tf.fields.statistics import spread_out
-from drkrnet_tf.groundwater.flows import BandedFlows
+from drkrnet_tf.groundwater.budget import BandedFlows
 from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.problem.flow import FlowModel
 from drkrnet_tf.problem.problem import Problem

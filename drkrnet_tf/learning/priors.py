@@ -12,8 +12,7 @@ from drkrnet_tf.fields.grid import Grid, Pixels, typical_spacing
 from drkrnet_tf.forward.model import Layout
 from drkrnet_tf.priors.files import read_prior
 from drkrnet_tf.priors.gaussian import EstimatedPrior, GaussianPrior, IndependentPrior
-from drkrnet_tf.priors.joint import JointPrior
-from drkrnet_tf.priors.layered import LayeredPrior
+from drkrnet_tf.priors.joint import JointPrior, LayeredPrior
 from drkrnet_tf.priors.prior import Prior
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import Unknown

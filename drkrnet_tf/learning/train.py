@@ -15,11 +15,10 @@ from drkrnet_tf.formats.limits import require_memory
 from drkrnet_tf.groundwater.steady import solve_heads
 from drkrnet_tf.learning.figure import prior_figure
 from drkrnet_tf.learning.priors import PriorSource, prior_for
-from drkrnet_tf.priors.continuous import complete_prior
-from drkrnet_tf.priors.facies import FLOW_SHARE, FaciesVae, complete_facies_prior, fit_flow
+from drkrnet_tf.priors.facies import FLOW_SHARE, complete_facies_prior, fit_flow
 from drkrnet_tf.priors.files import write_prior
-from drkrnet_tf.priors.learned import LearnedPrior
-from drkrnet_tf.priors.vae_training import Design, train_vae
+from drkrnet_tf.priors.learned import LearnedPrior, complete_prior
+from drkrnet_tf.priors.vae import FaciesVae, VaeSettings, train_vae
 from drkrnet_tf.problem.flow import flow_fingerprint
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.report.style import save_figure
@@ -100,7 +99,7 @@ def train_prior(
         raise InputError("These examples are facies, which need the network. Leave out --decoder, or set --likelihood.")
     most = MAX_FACIES_DIMENSION if facies else MAX_DIMENSION
     dimension = dimension or max(2, min(most, training.independent_count() // 2))
-    design = Design(architecture or ("compact" if facies else "appendix"), dimension, facies)
+    design = VaeSettings(architecture or ("compact" if facies else "appendix"), dimension, facies)
     plan = choose_schedule(design.architecture, schedule, len(training), steps, minutes)
     plan = replace(plan, minutes=minutes * (1 - FLOW_SHARE)) if facies and minutes else plan
     ny, nx = training.shape

@@ -1,7 +1,7 @@
 """Inversion with an outside simulator, within a budget of runs.
 
 An emulator is fitted to runs from the prior, and refitted in rounds to runs from the posterior that it gives. The
-sampler then runs once, through the last emulator. The rest of the budget takes its first samples through the simulator.
+sampler then runs once, through the last emulator. The rest of the budget corrects its first samples on real runs.
 """
 
 from collections.abc import Callable
@@ -9,19 +9,135 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import linalg
 
 from drkrnet_tf.errors import InputError, NumericalError
-from drkrnet_tf.forward.emulator import Emulator
+from drkrnet_tf.forward.emulator import Emulator, FeatureMap, Regression, TrainingRuns, regress
 from drkrnet_tf.forward.model import Forward
-from drkrnet_tf.forward.regression import Design, Features, Regression, regress
-from drkrnet_tf.posterior.completion.real_runs import EMULATOR_ERROR, Corrected, Corrector
 from drkrnet_tf.posterior.inversion import Inferred, Inversion
-from drkrnet_tf.posterior.noise import KnownTerm, NoiseModel
+from drkrnet_tf.posterior.noise import KnownTerm, NoiseModel, lower_inverse
+from drkrnet_tf.posterior.samplers.roots import Roots
 from drkrnet_tf.posterior.task import Stream, Task, new_seed
 from drkrnet_tf.priors.joint import JointPrior
 from drkrnet_tf.priors.prior import first_guesses
 from drkrnet_tf.simulators.runner import SAME_FIELD, Runner
 from drkrnet_tf.simulators.store import Entry, Journal
+
+EMULATOR_ERROR = "emulator"  # the name of its term in the noise
+FITS = 0.3  # the chi-square for each reading by which a sample may miss its aim
+FIRST_WAVE = 54
+MEAN_SAMPLES = 200
+USUAL_RUNS = 4  # for one sample, until a wave has shown how many it takes
+
+# rows -> the rows as they were run, and their outputs: the readings first, and NaN where a run failed
+Simulate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True, eq=False)
+class Corrected:
+    """The first samples as they were last run. One whose first run failed has NaN `outputs`.
+
+    `widening` is the factor by which the corrections changed the samples' rms distance from the emulator's mean, in
+    the block where it is furthest from 1.
+    """
+
+    rows: np.ndarray
+    outputs: np.ndarray
+    widening: float
+
+    @property
+    def solved(self) -> np.ndarray:
+        return np.isfinite(self.outputs).all(1)
+
+
+class Corrector:
+    """Takes the samples of `inferred` through the simulator, in their order, until `budget` runs are spent.
+
+    A sample from the emulator's posterior misses the data by the emulator's error. Given the sample, that error has a
+    normal posterior. One draw of it says what the sample should read, which is its aim: the aims scatter about the data
+    as the noise allows. The sample is then moved along the emulator's gain until the simulator reads the aim.
+
+    No sample's own runs enter the gain. That would shrink the spread, as it does an ensemble smoother's.
+    """
+
+    def __init__(self, inferred: Inferred, simulate: Simulate, budget: int, seed: int) -> None:
+        mode = inferred.search.mode
+        self._inferred = inferred
+        self._task = inferred.search.task
+        self._simulate = simulate
+        self._left = budget
+        self._seed = seed
+        self._noise = mode.noise.without(EMULATOR_ERROR)
+        self._whitener = lower_inverse(self._noise.factor(mode.signal()))
+        self._latent_moves = self._whitener @ mode.slope
+        self._residual_moves = self._whitener.astype(np.float32) @ mode.error.cross
+
+    def run(self) -> Corrected:
+        """In waves, each as large as the runs that are left should see through."""
+        total = len(self._inferred.rows)
+        waves = []
+        done = 0
+        count = min(FIRST_WAVE, max(2, self._left // USUAL_RUNS), total)
+        while count > 0:
+            before = self._left
+            waves.append(self._wave(np.arange(done, done + count)))
+            done += count
+            each = np.ceil((before - self._left) / count)
+            count = min(int(self._left // each), total - done)
+        rows, outputs = map(np.vstack, zip(*waves, strict=True))
+        return Corrected(rows, outputs, self._widening(rows))
+
+    def _wave(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        emulated = self._task.exact.run(np.nan_to_num(self._inferred.rows[samples]))
+        aims = np.array([self._aim(*pair) for pair in zip(samples, emulated, strict=True)])
+        readings = aims.shape[1]
+        tried: dict[tuple[int, bytes], tuple[np.ndarray, np.ndarray]] = {}
+
+        def remainder(members: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            gaps = np.full((len(members), readings), np.nan)
+            afforded = np.s_[: self._left]
+            if self._left:
+                rows, outputs = self._simulate(self._moved(samples[members[afforded]], changes[afforded]))
+                self._left -= len(rows)
+                gaps[afforded] = aims[members[afforded]] - outputs[:, :readings]
+                for member, change, row, output in zip(members, changes, rows, outputs, strict=False):
+                    tried[member, change.tobytes()] = row, output
+            return gaps @ self._whitener.T, np.nan_to_num(self._noise.chi_square(gaps), nan=np.inf)
+
+        roots = Roots.starting_at(remainder, np.zeros(aims.shape))
+        roots.tolerance = FITS
+        if not self._task.prior.has_edges:  # a smooth change would blur the facies
+            roots.by_secants(alone=True)
+        best = [tried[member, change.tobytes()] for member, change in enumerate(roots.changes)]
+        return np.array([row for row, _ in best]), np.array([output for _, output in best])
+
+    def _aim(self, sample: int, emulated: np.ndarray) -> np.ndarray:
+        """In the user's units. With E the emulator's error and S the noise, its share of a gap is E (S + E)^-1."""
+        task, both = self._task, self._inferred.search.mode.noise
+        rng = Stream.AIMS.of(self._seed, sample)
+        patterns = both.patterns[EMULATOR_ERROR]
+        guess = emulated + rng.standard_normal(len(patterns)) @ patterns
+        gap = task.data - guess - self._noise.draw(1, rng)[0]
+        return task.datum + guess + linalg.cho_solve((both.root, True), gap) @ patterns.T @ patterns
+
+    def _moved(self, samples: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        prior, latent = self._task.prior, self._inferred.latent[samples]
+        rows = self._inferred.rows[samples]
+        if not changes.any():
+            return rows
+        rows = rows + prior.decoded(latent + changes @ self._latent_moves) - prior.decoded(latent)
+        if self._residual_moves.size:
+            rows += changes.astype(np.float32) @ self._residual_moves
+        return rows
+
+    def _widening(self, rows: np.ndarray) -> float:
+        before = np.nan_to_num(self._inferred.rows[: max(len(rows), MEAN_SAMPLES)])
+        centre = before.mean(0)
+        squares = np.array([np.mean((some - centre) ** 2, 0) for some in (rows, before[: len(rows)])])
+        blocks = self._task.prior.layout.unpack_array(squares).values()
+        ratios = [np.sqrt((after.sum() + 1e-20) / (formerly.sum() + 1e-20)) for after, formerly in blocks]
+        return float(max(ratios, key=lambda ratio: abs(np.log(ratio))))
+
 
 TEMPERATURES = (4.0, 2.0, 1.0, 1.0)  # of the rounds' likelihoods: early ones must not close in on the wrong place
 ROUNDS = len(TEMPERATURES) + 1
@@ -76,14 +192,14 @@ class Emulated:
 
     task: Task
     error: float
-    runs: Design
+    runs: TrainingRuns
     journal: Journal
 
 
 class Emulation:
     """Spends a runner's budget on its `emulator`. `seed` fixes the runs from the prior, so all data sets share them."""
 
-    def __init__(self, prior: JointPrior, features: Features, runner: Runner, seed: int) -> None:
+    def __init__(self, prior: JointPrior, features: FeatureMap, runner: Runner, seed: int) -> None:
         self.runner = runner
         self.features = features
         self.emulator = Emulator(prior.layout, len(runner.direct), runner.runs.budget)
@@ -112,13 +228,13 @@ class Emulation:
             if (is_spent and number >= ROUNDS) or (number > 2 and error**2 < NEGLIGIBLE):
                 break
             task = self._task(fit, values, replace(noise, widening=np.sqrt(temperature(number))))
-            found, rows = inversion.approximate(task, plan.per_round, new_seed(rng))
+            search, rows = inversion.approximate(task, plan.per_round, new_seed(rng))
             if guess and number == 1:
                 rows = np.nan_to_num(guess(plan.per_round, seed))
             is_kept = runner.holds(rows)
             if is_spent and not is_kept:
                 break
-            sigma = noise.at(found.mode.sizes, values).sigma
+            sigma = noise.at(search.mode.sizes, values).sigma
             runs = self._with_round(runs, rows, plan, is_kept)
         return Emulated(self._task(fit, values, noise), error, runs, journal)
 
@@ -148,7 +264,7 @@ class Emulation:
         rows, outputs = self._run(drawn[: budget - len(stored)], "runs")
         self._require_response(outputs)
         half = len(rows) // 2
-        runs = self._design(rows[:half], outputs[:half], np.zeros(half, int))
+        runs = self._training_runs(rows[:half], outputs[:half], np.zeros(half, int))
         if stored:
             runs = runs.extended(*self._run(np.array(stored), "kept runs", slack=0, may_fail=True))
         runs = runs.extended(rows[half:], outputs[half:]).solved(np.s_[: len(self.runner.direct)])
@@ -169,25 +285,27 @@ class Emulation:
                 return plan, earlier
             budget = earlier.budget
 
-    def _from_prior(self, plan: Plan) -> Design:
+    def _from_prior(self, plan: Plan) -> TrainingRuns:
         rows, outputs = self._run(self._prior.sample(plan.per_round, self._seed), "round 1")
         self._require_response(outputs)
-        return self._design(rows, outputs, np.zeros(len(rows), int))
+        return self._training_runs(rows, outputs, np.zeros(len(rows), int))
 
-    def _carried_on(self, earlier: Entry) -> Design:
+    def _carried_on(self, earlier: Entry) -> TrainingRuns:
         """What the earlier job spent counts as spent."""
         kept = [self.runner.store.field_named(name) for name in earlier.names]
-        found = [index for index, field in enumerate(kept) if field is not None]
-        rows, outputs = self._run(np.array([kept[index] for index in found]), "kept runs", slack=0)
+        indices = [index for index, field in enumerate(kept) if field is not None]
+        rows, outputs = self._run(np.array([kept[index] for index in indices]), "kept runs", slack=0)
         others = max(0, earlier.spent - len(rows))
         self.runner.tally.update(forward=others, reused=others)
-        return self._design(rows, outputs, np.array(earlier.rounds)[found])
+        return self._training_runs(rows, outputs, np.array(earlier.rounds)[indices])
 
-    def _design(self, rows: np.ndarray, outputs: np.ndarray, rounds: np.ndarray) -> Design:
+    def _training_runs(self, rows: np.ndarray, outputs: np.ndarray, rounds: np.ndarray) -> TrainingRuns:
         slope = self.runner.known_jacobian()
-        return Design(rows, outputs, rounds, slope.reshape(len(slope), -1), np.nanmean(outputs[:, : len(slope)], 0))
+        return TrainingRuns(
+            rows, outputs, rounds, slope.reshape(len(slope), -1), np.nanmean(outputs[:, : len(slope)], 0)
+        )
 
-    def _with_round(self, runs: Design, rows: np.ndarray, plan: Plan, is_kept: bool) -> Design:
+    def _with_round(self, runs: TrainingRuns, rows: np.ndarray, plan: Plan, is_kept: bool) -> TrainingRuns:
         """The round is cut to what the plan has left, unless an earlier release has paid for it all."""
         runner, number = self.runner, int(runs.rounds.max()) + 1
         label = f"round {number + 1}"

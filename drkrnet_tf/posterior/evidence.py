@@ -14,7 +14,7 @@ from scipy.special import logsumexp, softmax
 from drkrnet_tf.posterior.importance import resample
 from drkrnet_tf.posterior.noise import NoiseModel
 from drkrnet_tf.priors.joint import JointPrior
-from drkrnet_tf.priors.prior import Size, Sizes
+from drkrnet_tf.priors.prior import Hyperparameter, Hyperparameters
 
 LONGEST_STEP = 1.5  # in e-folds; a linearisation that is far from the mode must not carry a size away
 FURTHEST = 12.0  # e-folds from its prior's median, past which a size would overflow something
@@ -24,7 +24,7 @@ FEWEST_GUESSES, MOST_GUESSES = 40, 600
 FREEDOM = 6  # of the Student's t that proposes
 
 
-class SizeDraws(NamedTuple):
+class HyperparameterDraws(NamedTuple):
     """Weighted `guesses`, (count, sizes), and the log evidence of the linearised problem with the sizes unknown."""
 
     names: list[str]
@@ -51,10 +51,10 @@ class Evidence:
     grams: np.ndarray | None = None
 
     @property
-    def sizes(self) -> tuple[Size, ...]:
+    def sizes(self) -> tuple[Hyperparameter, ...]:
         return (*(self.prior.sizes if self.grams is not None else ()), *self.noise.sizes)
 
-    def log_likelihood(self, sizes: Sizes) -> float:
+    def log_likelihood(self, sizes: Hyperparameters) -> float:
         signal = self.signal
         if self.grams is not None:
             signal = signal + np.tensordot(self.prior.weights(sizes), self.grams, 1)
@@ -65,7 +65,7 @@ class Evidence:
         whitened = linalg.solve_triangular(factor, self.innovation, lower=True, check_finite=False)
         return float(-whitened @ whitened / 2 - np.log(np.sqrt(2 * np.pi) * np.diag(factor)).sum())
 
-    def improved(self, sizes: Sizes, share: float = 1.0) -> dict[str, float]:
+    def improved(self, sizes: Hyperparameters, share: float = 1.0) -> dict[str, float]:
         """The likeliest sizes within a step of these, or those that lie a `share` of the way there."""
         if not self.sizes:
             return dict(sizes)
@@ -81,10 +81,10 @@ class Evidence:
         )
         return {**sizes, **self._named(start + share * (best.x - start))}
 
-    def draws(self, best: Sizes, rng: np.random.Generator) -> SizeDraws:
+    def draws(self, best: Hyperparameters, rng: np.random.Generator) -> HyperparameterDraws:
         """By importance sampling: first about `best`, and then about what that round found."""
         if not self.sizes:
-            return SizeDraws([], np.zeros((1, 0)), np.ones(1), self.log_likelihood(best))
+            return HyperparameterDraws([], np.zeros((1, 0)), np.ones(1), self.log_likelihood(best))
         count = int(np.clip(WORK / len(self.innovation) ** 3, FEWEST_GUESSES, MOST_GUESSES))
         centre = self._logs(best)
         spread = self._spread_at(centre)
@@ -99,7 +99,7 @@ class Evidence:
             centre = centre + trust * (mean - centre)
             spread = spread + trust * ((logs - mean).T * weights @ (logs - mean) - spread)
         names = [size.name for size in self.sizes]
-        return SizeDraws(names, np.exp(logs), weights, float(logsumexp(log_ratios) - np.log(count)))
+        return HyperparameterDraws(names, np.exp(logs), weights, float(logsumexp(log_ratios) - np.log(count)))
 
     def _spread_at(self, logs: np.ndarray) -> np.ndarray:
         """The covariance of Laplace's approximation, by finite differences. It is no wider than the widest prior."""
@@ -122,7 +122,7 @@ class Evidence:
         log_prior = -np.sum((distances / e_folds) ** 2 / 2 + np.log(np.sqrt(2 * np.pi) * e_folds))
         return float(log_prior) + self.log_likelihood(self._named(logs))
 
-    def _logs(self, sizes: Sizes) -> np.ndarray:
+    def _logs(self, sizes: Hyperparameters) -> np.ndarray:
         return np.log([sizes[size.name] for size in self.sizes])
 
     def _named(self, logs: np.ndarray) -> dict[str, float]:

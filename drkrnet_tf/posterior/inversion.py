@@ -12,9 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from drkrnet_tf.forward.model import Layout
 from drkrnet_tf.posterior.completion.completer import Completer, Completion
-from drkrnet_tf.posterior.draws import Draws
-from drkrnet_tf.posterior.samplers.sampler import Sampler
-from drkrnet_tf.posterior.search.search import Found, Search
+from drkrnet_tf.posterior.seams import Draws, Sampler, Searcher, SearchResult
 from drkrnet_tf.posterior.task import Stream, Task
 from drkrnet_tf.training.batches import BATCH, side_by_side
 from drkrnet_tf.training.monitor import Functions, Monitor, bundle
@@ -92,7 +90,7 @@ class Inferred:
     `latent` holds the vectors that they were completed from.
     """
 
-    found: Found
+    search: SearchResult
     draws: Draws
     completer: Completer
     completion: Completion
@@ -104,14 +102,14 @@ class Inferred:
         return self.completer.run(self.completion, self.draws.pool().pick(count, seed), seed)
 
     def saved_model(self) -> tf.Module:
-        return saved_sampler(self.found.task.prior.layout, self.completer, self.completion, self.draws)
+        return saved_sampler(self.search.task.prior.layout, self.completer, self.completion, self.draws)
 
 
 @dataclass(frozen=True, eq=False)
 class Inversion:
     """Each stage compiles on first use, and then serves any task with the same prior and models."""
 
-    search: Search
+    searcher: Searcher
     sampler: Sampler
     completer: Completer
     samples: int
@@ -120,26 +118,26 @@ class Inversion:
         timings: dict[str, float] = {}
         with using_cores(task):
             with timed(timings, "mode"):
-                found = self.search.run(task, seed, monitor)
+                search = self.searcher.run(task, seed, monitor)
             with timed(timings, "sampler"):
-                draws = self.sampler.run(found, seed, monitor)
+                draws = self.sampler.run(search, seed, monitor)
             with timed(timings, "samples"):
-                completion, rows, latent = self._completed(found, draws, seed)
-        return Inferred(found, draws, self.completer, completion, rows, latent, timings)
+                completion, rows, latent = self._completed(search, draws, seed)
+        return Inferred(search, draws, self.completer, completion, rows, latent, timings)
 
-    def approximate(self, task: Task, count: int, seed: int) -> tuple[Found, np.ndarray]:
+    def approximate(self, task: Task, count: int, seed: int) -> tuple[SearchResult, np.ndarray]:
         """Rough samples without the sampler: from the search's chains, or else from the Gaussian approximation."""
-        found = self.search.run(task, seed, Monitor())
-        if found.chains is None:
-            latent = found.mode.gaussian_draws(count, seed)
+        search = self.searcher.run(task, seed, Monitor())
+        if search.chains is None:
+            latent = search.mode.gaussian_draws(count, seed)
         else:
-            latent = Stream.GAUSSIAN_DRAWS.of(seed).choice(np.concatenate(found.chains.points), count)
-        return found, self.completer.run(self.completer.at(found.task, found.mode), latent, seed)
+            latent = Stream.GAUSSIAN_DRAWS.of(seed).choice(np.concatenate(search.chains.points), count)
+        return search, self.completer.run(self.completer.at(search.task, search.mode), latent, seed)
 
-    def _completed(self, found: Found, draws: Draws, seed: int) -> tuple[Completion, np.ndarray, np.ndarray]:
+    def _completed(self, search: SearchResult, draws: Draws, seed: int) -> tuple[Completion, np.ndarray, np.ndarray]:
         if draws.whole is not None:
             return draws.whole.completion, draws.whole.rows, draws.whole.latent
-        completion = self.completer.at(found.task, found.mode)
+        completion = self.completer.at(search.task, search.mode)
         latent = draws.pool().pick(self.samples, seed)
         return completion, self.completer.run(completion, latent, seed), latent
 

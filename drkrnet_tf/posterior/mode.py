@@ -11,7 +11,7 @@ from drkrnet_tf.posterior.evidence import Evidence
 from drkrnet_tf.posterior.noise import Noise, lower_inverse
 from drkrnet_tf.posterior.task import Stream, Task
 from drkrnet_tf.priors.joint import JointPrior
-from drkrnet_tf.priors.prior import Sizes, gram
+from drkrnet_tf.priors.prior import Hyperparameters, gram
 
 CHUNK = 256
 MOST_FAIL = "The flow solve fails for most fields. Check that the prior describes ln K, not K."
@@ -39,7 +39,7 @@ def no_error(unknowns: int, readings: int) -> ErrorModel:
     return ErrorModel("none", np.zeros(unknowns), np.zeros(readings), nothing, np.zeros((readings, 0)))
 
 
-def integrated_error(prior: JointPrior, sizes: Sizes, jacobian: np.ndarray, shift: np.ndarray) -> ErrorModel:
+def integrated_error(prior: JointPrior, sizes: Hyperparameters, jacobian: np.ndarray, shift: np.ndarray) -> ErrorModel:
     """The forward model, linear in r about `shift`: the error is J (r - shift), with covariance J C J^T."""
     cross = prior.cross(jacobian, prior.weights(sizes))
     bias = -(jacobian @ shift.astype(np.float32))
@@ -73,7 +73,7 @@ def sampled_error(task: Task, latent: np.ndarray, seed: int) -> ErrorModel:
     return ErrorModel("sampled", np.zeros(size), errors.mean(0), covariance, cross / (len(errors) - 1))
 
 
-MOST_BEND = 0.09  # past this, taking the model as linear in the residual makes the error bars too narrow
+MOST_NONLINEARITY = 0.09  # past this, taking the model as linear in the residual makes the error bars too narrow
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +87,7 @@ class Mode:
     slope: np.ndarray
     error: ErrorModel
     evidence: Evidence
-    sizes: Sizes
+    sizes: Hyperparameters
 
     @property
     def innovation(self) -> np.ndarray:
@@ -120,7 +120,7 @@ class Mode:
         """Of z, from the Gaussian approximation."""
         return self.latent + Stream.GAUSSIAN_DRAWS.of(seed).standard_normal((count, len(self.latent))) @ self.root()
 
-    def bend(self, rows: np.ndarray, predicted: np.ndarray) -> float:
+    def nonlinearity(self, rows: np.ndarray, predicted: np.ndarray) -> float:
         """How far the readings `predicted` for `rows` stray from the linearisation, in units of their prior spread."""
         assert self.error.jacobian is not None
         linear = self.evidence.predicted + (rows - self.row()) @ self.error.jacobian.T

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from scipy import linalg, stats
 
-from drkrnet_tf.priors.prior import Size, Sizes
+from drkrnet_tf.priors.prior import Hyperparameter, Hyperparameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,14 +102,14 @@ class Term(Protocol):
     def name(self) -> str: ...
 
     @property
-    def sizes(self) -> tuple[Size, ...]:
+    def sizes(self) -> tuple[Hyperparameter, ...]:
         """Those that are to be estimated."""
 
     @property
     def free(self) -> int:
         """How many of its patterns are so large that they may take any value."""
 
-    def patterns(self, sizes: Sizes, predicted: np.ndarray) -> np.ndarray:
+    def patterns(self, sizes: Hyperparameters, predicted: np.ndarray) -> np.ndarray:
         """(patterns, readings). `predicted` holds the model's readings, measured from their datum."""
 
 
@@ -120,9 +120,9 @@ class KnownTerm:
     name: str
     rows: np.ndarray
     free: int = 0
-    sizes: tuple[Size, ...] = ()
+    sizes: tuple[Hyperparameter, ...] = ()
 
-    def patterns(self, sizes: Sizes, predicted: np.ndarray) -> np.ndarray:
+    def patterns(self, sizes: Hyperparameters, predicted: np.ndarray) -> np.ndarray:
         return self.rows
 
 
@@ -134,15 +134,15 @@ class NoiseModel:
     """
 
     sigma: np.ndarray
-    levels: Mapping[Size, np.ndarray] = field(default_factory=dict)
+    levels: Mapping[Hyperparameter, np.ndarray] = field(default_factory=dict)
     terms: tuple[Term, ...] = ()
     widening: float = 1.0
 
     @property
-    def sizes(self) -> tuple[Size, ...]:
+    def sizes(self) -> tuple[Hyperparameter, ...]:
         return (*self.levels, *(size for term in self.terms for size in term.sizes))
 
-    def at(self, sizes: Sizes, predicted: np.ndarray) -> Noise:
+    def at(self, sizes: Hyperparameters, predicted: np.ndarray) -> Noise:
         sigma = np.array(self.sigma, float)
         for level, mask in self.levels.items():
             sigma[mask] = sizes[level.name]

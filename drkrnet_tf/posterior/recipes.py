@@ -1,6 +1,12 @@
 """The paper's method, the default one and a thorough one: sets of settings over the same code."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
+from typing import Any
+
+from drkrnet_tf.choices import require_choice
+from drkrnet_tf.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -100,3 +106,47 @@ RECIPES["thorough"] = replace(
         6, rotation=True, batch_size=32, learning_rate=3e-3, steps=1500, draws=3200, blocks=2, width=96, nonlinear=True
     ),
 )
+
+
+MIN_DRAWS = 640  # fewer would say little about Pareto k
+
+
+def choose_recipe(
+    name: str,
+    method: str = "krnet",
+    forward: str | None = None,
+    error_model: str | None = None,
+    samples: int | None = None,
+    steps: int | None = None,
+    decoder_draw: bool = False,
+    minutes: float | None = None,
+    amortised: bool = False,
+) -> Recipe:
+    """The method "auto" stays so, until `choose_route` knows the prior and the problem."""
+    for setting, value in {"recipe": name, "method": method, "forward": forward, "error_model": error_model}.items():
+        require_choice(setting, value)
+    if (samples is not None and samples < 2) or (steps is not None and steps < MIN_STEPS):
+        raise InputError(f"It takes 2 or more samples, and {MIN_STEPS} or more steps.")
+    if minutes is not None and not 0 < minutes < float("inf"):
+        raise InputError(f"minutes is {minutes!r}. Give a finite number above 0.")
+    given: dict[str, Any] = {"method": method, "forward": forward, "error_model": error_model, "samples": samples}
+    recipe = replace(RECIPES[name], **{setting: value for setting, value in given.items() if value is not None})
+    if recipe.printed_prior and recipe.error_model != "none":
+        raise InputError("The paper's recipe has no error model. Leave out --error-model, or use the default recipe.")
+    if amortised and (recipe.printed_prior or minutes):
+        raise InputError("--amortised goes with neither the paper's recipe nor --minutes. Leave one of them out.")
+    if recipe.forward == "surrogate" and recipe.error_model == "integrated":
+        raise InputError("The integrated error model needs the solver. Use --error-model sampled, or --forward solver.")
+    if decoder_draw and not (recipe.printed_prior and method in ("auto", "krnet")):
+        raise InputError("--decoder-draw belongs to the paper's KRnet. Add --recipe paper, or leave it out.")
+    draws = max(MIN_DRAWS, recipe.krnet.draws * recipe.samples // RECIPES[name].samples)
+    recipe = replace(recipe, krnet=replace(recipe.krnet, decoder_draw=decoder_draw, draws=draws), amortised=amortised)
+    if steps or minutes:
+        for sampler in (RECIPES[name].method, "tempered", "proposed") if method == "auto" else (method, "proposed"):
+            if hasattr(recipe, sampler):
+                recipe = replace(recipe, **{sampler: replace(getattr(recipe, sampler), steps=steps, minutes=minutes)})
+        recipe = replace(recipe, newton_minutes=minutes)
+    return replace(recipe, krnet=replace(recipe.krnet, until_level=False)) if recipe.krnet.minutes else recipe
+
+
+MIN_STEPS = 40

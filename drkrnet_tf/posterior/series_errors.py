@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from drkrnet_tf.posterior.noise import KnownTerm, NoiseModel, Term
-from drkrnet_tf.priors.prior import Size, Sizes
+from drkrnet_tf.priors.prior import Hyperparameter, Hyperparameters
 from drkrnet_tf.problem.flow import FlowModel
 from drkrnet_tf.problem.observations import KINDS, NO_TEST, Observations
 from drkrnet_tf.problem.problem import Problem
@@ -35,11 +35,11 @@ class Drift:
     """Within a series, errors correlate as exp(-|ln t - ln t'| / memory). Its sizes are its height and that memory."""
 
     series: list[Series]
-    sizes: tuple[Size, Size]
+    sizes: tuple[Hyperparameter, Hyperparameter]
     name: str = "drift"
     free: int = 0
 
-    def patterns(self, sizes: Sizes, predicted: np.ndarray) -> np.ndarray:
+    def patterns(self, sizes: Hyperparameters, predicted: np.ndarray) -> np.ndarray:
         height, memory = (sizes[size.name] for size in self.sizes)
         blocks = [self._shocks(one, memory) for one in self.series]
         patterns = np.zeros((sum(map(len, blocks)), len(predicted)))
@@ -64,7 +64,7 @@ class Multiples:
     The multiples' standard deviation is `size`, but no more than `largest`.
     """
 
-    size: Size
+    size: Hyperparameter
     labels: list[str]
     groups: np.ndarray
     shape: Shape
@@ -76,13 +76,13 @@ class Multiples:
         return self.size.name
 
     @property
-    def sizes(self) -> tuple[Size, ...]:
+    def sizes(self) -> tuple[Hyperparameter, ...]:
         return (self.size,)
 
-    def patterns(self, sizes: Sizes, predicted: np.ndarray) -> np.ndarray:
+    def patterns(self, sizes: Hyperparameters, predicted: np.ndarray) -> np.ndarray:
         return self.spread(sizes) * self.groups * self.shape(predicted)
 
-    def spread(self, sizes: Sizes) -> float:
+    def spread(self, sizes: Hyperparameters) -> float:
         return min(sizes[self.name], self.largest)
 
 
@@ -105,13 +105,13 @@ def series_terms(flow: FlowModel, readings: Observations, data: np.ndarray) -> t
     change = partial(change_by_pumping, series, readings.kind)
     slope = partial(_slope, series)
 
-    height = Size("drift", TYPICAL_DRIFT * typical_change(series, readings.kind, data))
-    terms.append(Drift(series, (height, Size("memory of the drift", TYPICAL_MEMORY))))
-    terms.append(Multiples(Size(SERIES_GAIN, TYPICAL_GAIN), series_labels, by_series, change, LARGEST_GAIN))
-    terms.append(Multiples(Size(SERIES_CLOCK, TYPICAL_CLOCK), series_labels, by_series, slope))
+    height = Hyperparameter("drift", TYPICAL_DRIFT * typical_change(series, readings.kind, data))
+    terms.append(Drift(series, (height, Hyperparameter("memory of the drift", TYPICAL_MEMORY))))
+    terms.append(Multiples(Hyperparameter(SERIES_GAIN, TYPICAL_GAIN), series_labels, by_series, change, LARGEST_GAIN))
+    terms.append(Multiples(Hyperparameter(SERIES_CLOCK, TYPICAL_CLOCK), series_labels, by_series, slope))
     if tests:
-        terms.append(Multiples(Size(TEST_GAIN, TYPICAL_GAIN), test_labels, by_test, change, LARGEST_GAIN))
-        terms.append(Multiples(Size(TEST_CLOCK, TYPICAL_CLOCK), test_labels, by_test, slope))
+        terms.append(Multiples(Hyperparameter(TEST_GAIN, TYPICAL_GAIN), test_labels, by_test, change, LARGEST_GAIN))
+        terms.append(Multiples(Hyperparameter(TEST_CLOCK, TYPICAL_CLOCK), test_labels, by_test, slope))
     return tuple(terms)
 
 
@@ -156,7 +156,9 @@ def _skins(flow: FlowModel, readings: Observations) -> list[Multiples]:
     if not rates:
         return []
     shape = partial(_well_loss, np.array(list(rates.values())), readings.kind)
-    return [Multiples(Size(SKIN, TYPICAL_SKIN), list(labels.values()), np.array(list(rates.values())) != 0, shape)]
+    return [
+        Multiples(Hyperparameter(SKIN, TYPICAL_SKIN), list(labels.values()), np.array(list(rates.values())) != 0, shape)
+    ]
 
 
 def _well_loss(rates: np.ndarray, kinds: np.ndarray, predicted: np.ndarray) -> np.ndarray:
@@ -191,7 +193,7 @@ def with_relative_sigma(seen: Observations, values: np.ndarray, share: float | N
     return replace(seen, sigma=np.where(seen.kind == "lnk", seen.sigma, share * sizes))
 
 
-def _unknown_levels(seen: Observations, data: np.ndarray) -> dict[Size, np.ndarray]:
+def _unknown_levels(seen: Observations, data: np.ndarray) -> dict[Hyperparameter, np.ndarray]:
     """One for each noise group whose sigma is to be estimated."""
     levels = {}
     groups = seen.noise_groups
@@ -199,7 +201,9 @@ def _unknown_levels(seen: Observations, data: np.ndarray) -> dict[Size, np.ndarr
         mask = np.isnan(seen.sigma) & (groups == group)
         if mask.any():
             spread = float(np.nanstd(data[mask]) or np.nanmax(np.abs(data[mask])) or 1.0)
-            levels[Size(f"sigma of {group}", TYPICAL_SIGMA * spread, SIGMA_E_FOLDS, FIRST_SIGMA * spread)] = mask
+            levels[Hyperparameter(f"sigma of {group}", TYPICAL_SIGMA * spread, SIGMA_E_FOLDS, FIRST_SIGMA * spread)] = (
+                mask
+            )
     return levels
 
 

@@ -6,12 +6,10 @@ import numpy as np
 import tensorflow as tf
 
 from drkrnet_tf.fields.facies import Facies
-from drkrnet_tf.priors.facies import FaciesPrior, FaciesVae, latent_flow
-from drkrnet_tf.priors.learned import LearnedPrior, NetworkPrior
-from drkrnet_tf.priors.linear import LinearPrior
+from drkrnet_tf.priors.facies import FaciesPrior, latent_flow
+from drkrnet_tf.priors.learned import LearnedPrior, LinearPrior, NetworkPrior
 from drkrnet_tf.priors.residual import Residual
-from drkrnet_tf.priors.vae import Scaling, Vae
-from drkrnet_tf.priors.vae_training import Design
+from drkrnet_tf.priors.vae import FaciesVae, Scaling, Vae, VaeSettings
 from drkrnet_tf.storage.records import read_arrays, read_record, reading, write_arrays, write_record
 from drkrnet_tf.training.monitor import bundle, export
 from drkrnet_tf.training.networks import assign_weights, weights_to_arrays
@@ -41,7 +39,7 @@ def read_prior(folder: Path) -> LearnedPrior:
     arrays = read_arrays(folder / "prior.npz")
     facies = Facies.from_record(record["facies"]) if record["facies"] else None
     scaling = Scaling(arrays["offset"], float(arrays["scale"]), arrays["varies"])
-    design = Design(record["architecture"], record["dimension"], facies)
+    design = VaeSettings(record["architecture"], record["dimension"], facies)
 
     def networks() -> Vae:
         with reading(folder / "prior.json"):

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.priors.prior import Prior, Size, Sizes, draw_sizes
+from drkrnet_tf.priors.prior import Hyperparameter, Hyperparameters, Prior, draw_sizes
 from drkrnet_tf.priors.residual import Residual, embedding_shape, filtered
 
 
@@ -73,11 +73,11 @@ class EstimatedPrior(Prior):
         self._model = model
         self._power = 2 if by_std else 1
         self._side = max(grid.nx * grid.dx, grid.ny * grid.dy)
-        self._length = Size(f"correlation length of {name}", TYPICAL_LENGTH * self._side, LENGTH_E_FOLDS)
+        self._length = Hyperparameter(f"correlation length of {name}", TYPICAL_LENGTH * self._side, LENGTH_E_FOLDS)
         if by_std:
-            self._spread = Size(f"standard deviation of {name}", TYPICAL_STD, STD_E_FOLDS)
+            self._spread = Hyperparameter(f"standard deviation of {name}", TYPICAL_STD, STD_E_FOLDS)
         else:
-            self._spread = Size(f"variance of {name}", TYPICAL_VARIANCE, VARIANCE_E_FOLDS)
+            self._spread = Hyperparameter(f"variance of {name}", TYPICAL_VARIANCE, VARIANCE_E_FOLDS)
         given = ((self._spread, model.variance), (self._length, model.lengths))
         self.sizes = self._no_dependency(tuple(size for size, value in given if value is None))
         ladder = [(length, length) for length in self._side / RUNG_RATIO ** np.arange(RUNGS)]
@@ -89,7 +89,7 @@ class EstimatedPrior(Prior):
     def decode(self, latent: tf.Tensor) -> tf.Tensor:
         return self._model.mean + self._model.mean_std * latent[:, :, None] * tf.ones(self.shape)
 
-    def weights(self, sizes: Sizes) -> np.ndarray:
+    def weights(self, sizes: Hyperparameters) -> np.ndarray:
         model = self._model
         variance = sizes[self._spread.name] ** self._power if model.variance is None else model.variance
         if model.lengths:

@@ -1,17 +1,16 @@
-"""The prior of all the unknowns together, on flat rows, and a prior that a user writes as a function."""
+"""Priors that are made of others: that of all the unknowns together, and that of a model's layers."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from numbers import Integral
 
 import numpy as np
 import tensorflow as tf
 
-from drkrnet_tf.errors import InputError
+from drkrnet_tf.fields.grid import Pixels
 from drkrnet_tf.fields.statistics import moments
 from drkrnet_tf.forward.model import Layout
-from drkrnet_tf.priors.prior import Prior, Sizes
-from drkrnet_tf.training.batches import BATCH, in_batches, seeded_batches
+from drkrnet_tf.priors.prior import Hyperparameters, Prior, draw_sizes
+from drkrnet_tf.training.batches import in_batches, seeded_batches
 
 MOMENT_DRAWS = 256
 SEED_STRIDE = 1_000_003  # between the seeds of two blocks
@@ -63,12 +62,12 @@ class JointPrior(tf.Module):
         """`decode` for any number of vectors, in NumPy."""
         return in_batches(self._compiled_decode, latent)
 
-    def whole_rows(self, latent: np.ndarray, seed: int, sizes: Sizes) -> np.ndarray:
+    def whole_rows(self, latent: np.ndarray, seed: int, sizes: Hyperparameters) -> np.ndarray:
         """`whole` for any number of vectors, in NumPy."""
         weights = tf.constant(self.weights(sizes))
         return seeded_batches(lambda batch, batch_seed: self.whole(batch, batch_seed, weights), latent, seed)
 
-    def weights(self, sizes: Sizes) -> np.ndarray:
+    def weights(self, sizes: Hyperparameters) -> np.ndarray:
         return np.concatenate([part.weights(sizes) for part in self.parts]).astype(np.float32)
 
     def cross(self, jacobian: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -118,25 +117,67 @@ class JointPrior(tf.Module):
         return self.layout.pack(dict(zip(self.layout.shapes, blocks, strict=True)))
 
 
-class FunctionPrior(Prior):
-    """`decode` maps standard normal vectors (batch, dimension) to fields (batch, ny, nx), with TensorFlow's ops.
+class LayeredPrior(Prior):
+    """Each layer is a field of `one_layer`, read at the `pixels`. A sample is shaped (layers, cells).
 
-    Its fields are the whole prior: nothing is left out.
+    Layers that lie n apart have the correlation `correlation`^n. Unless that is 0, `one_layer` must have a mean of 0.
     """
 
-    def __init__(self, decode: Callable[[tf.Tensor], tf.Tensor], dimension: int) -> None:
-        if not isinstance(dimension, Integral) or dimension < 2:
-            raise InputError(f"The prior's dimension is {dimension!r}. Give a whole number of 2 or more.")
-        function, latent = tf.function(lambda z: tf.cast(decode(z), tf.float32)), tf.zeros((BATCH, dimension))
-        fields = function(latent).numpy()
-        if fields.ndim != 3 or len(fields) != BATCH or not np.isfinite(fields).all():
-            raise InputError(
-                f"For latent vectors {latent.shape}, the prior gave shape {fields.shape}. "
-                f"Return finite fields of shape ({BATCH}, ny, nx)."
-            )
-        super().__init__(int(dimension), np.ones(fields.shape[1:], bool), None, {"kind": "function"})
-        self._function: Callable = function
-        self._state = list(function.get_concrete_function(latent).variables)  # to be saved with the posterior
+    def __init__(self, one_layer: Prior, pixels: Pixels, layers: int, correlation: float = 0.0) -> None:
+        record = {**one_layer.record, "layers": layers, "layer_correlation": correlation}
+        super().__init__(layers * one_layer.dimension, np.ones((layers, len(pixels.index)), bool), None, record)
+        self.is_whole = one_layer.is_whole
+        self.is_linear = one_layer.is_linear
+        self.sizes = self._no_dependency(tuple(one_layer.sizes))
+        self.terms = one_layer.terms
+        self._one_layer = one_layer
+        self._pixels = pixels
+        apart = np.abs(np.subtract.outer(np.arange(layers), np.arange(layers)))
+        variances, axes = np.linalg.eigh(float(correlation) ** apart)
+        self._mixing = (axes * np.sqrt(variances.clip(0)) @ axes.T).astype(np.float32)  # a symmetric square root
 
     def decode(self, latent: tf.Tensor) -> tf.Tensor:
-        return self._function(latent)
+        return self._in_cells(self._one_layer.decode(self._by_layer(latent)))
+
+    def weights(self, sizes: Hyperparameters) -> np.ndarray:
+        return self._one_layer.weights(sizes)
+
+    def weighted_whole(self, latent: tf.Tensor, seed: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+        return self._in_cells(self._one_layer.weighted_whole(self._by_layer(latent), seed, weights))
+
+    def covariance_times(self, fields: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+        grid = self._pixels.grid
+        by_cell = tf.transpose(tf.reshape(self._mixed(fields), [-1, self.shape[1]]))
+        by_pixel = tf.math.unsorted_segment_sum(by_cell, self._pixels.index, grid.nx * grid.ny)
+        images = tf.reshape(tf.transpose(by_pixel), [-1, *grid.shape])
+        return self._in_cells(self._one_layer.covariance_times(images, weights))
+
+    def grams(self, rows: np.ndarray) -> np.ndarray:
+        by_layer = np.moveaxis(self._mixing @ rows, 1, 0)
+        return np.sum([self._one_layer.grams(self._pixels.summed(layer)) for layer in by_layer], 0)
+
+    def sample(self, count: int, seed: int = 0) -> np.ndarray:
+        """Each sample has its own draw of the sizes, which its layers share."""
+        rng = np.random.default_rng([seed, 2])
+        fields = np.empty((count, *self.shape), np.float32)
+        for number, field in enumerate(fields):
+            weights = self.weights(draw_sizes(self.sizes, rng)).astype(np.float32)
+            latent = rng.standard_normal((1, self.dimension), np.float32)
+            field[:] = self._compiled_whole(latent, tf.constant([seed, number], tf.int64), weights)[0]
+        return fields
+
+    @tf.function(autograph=False)
+    def _compiled_whole(self, latent: tf.Tensor, seed: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+        return self.weighted_whole(latent, seed, weights)
+
+    def _by_layer(self, latent: tf.Tensor) -> tf.Tensor:
+        return tf.reshape(latent, [-1, self._one_layer.dimension])
+
+    def _in_cells(self, images: tf.Tensor) -> tf.Tensor:
+        """(batch * layers, ny, nx) -> (batch, layers, cells)."""
+        grid = self._pixels.grid
+        by_pixel = tf.reshape(images, [-1, self.shape[0], grid.nx * grid.ny])
+        return self._mixed(tf.gather(by_pixel, self._pixels.index, axis=2))
+
+    def _mixed(self, fields: tf.Tensor) -> tf.Tensor:
+        return tf.einsum("lk,bkc->blc", self._mixing, fields)

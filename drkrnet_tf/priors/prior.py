@@ -1,22 +1,24 @@
 """The prior seam, and sizes: the variances, lengths and levels of noise that are estimated from the readings."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
+from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.facies import Facies
 from drkrnet_tf.priors.residual import NoResidual, Residual
-from drkrnet_tf.training.batches import in_batches, seeded_batches
+from drkrnet_tf.training.batches import BATCH, in_batches, seeded_batches
 
-Sizes = Mapping[str, float]  # a value for each size, by its name
+Hyperparameters = Mapping[str, float]  # a value for each size, by its name
 
 
 @dataclass(frozen=True)
-class Size:
+class Hyperparameter:
     """Its prior is log-normal, with a median of `typical` and a standard deviation of `e_folds` in the logarithm.
 
     `name` is what users see. The search starts from `first_guess`, or else from the median.
@@ -28,11 +30,11 @@ class Size:
     first_guess: float | None = None
 
 
-def first_guesses(sizes: Iterable[Size]) -> dict[str, float]:
+def first_guesses(sizes: Iterable[Hyperparameter]) -> dict[str, float]:
     return {size.name: size.first_guess or size.typical for size in sizes}
 
 
-def draw_sizes(sizes: Iterable[Size], rng: np.random.Generator) -> dict[str, float]:
+def draw_sizes(sizes: Iterable[Hyperparameter], rng: np.random.Generator) -> dict[str, float]:
     """One draw from their priors."""
     return {size.name: size.typical * rng.lognormal(0, size.e_folds) for size in sizes}
 
@@ -51,7 +53,7 @@ class Prior(tf.Module):
     """
 
     facies: Facies | None = None
-    sizes: tuple[Size, ...] = ()
+    sizes: tuple[Hyperparameter, ...] = ()
     terms = 1
     is_linear = False  # whether `decode` is
 
@@ -95,7 +97,7 @@ class Prior(tf.Module):
         """A draw of what `decode` leaves out."""
         return self.residual.draw(tf.shape(latent)[0], seed)
 
-    def weights(self, sizes: Sizes) -> np.ndarray:
+    def weights(self, sizes: Hyperparameters) -> np.ndarray:
         return np.ones(self.terms)
 
     def covariance_times(self, fields: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
@@ -134,3 +136,27 @@ def gram(rows: np.ndarray, cross: np.ndarray) -> np.ndarray:
     product = (product + product.T) / 2
     product[np.diag_indices_from(product)] *= 1 + 1e-5  # covers float32's rounding in J C
     return product
+
+
+class FunctionPrior(Prior):
+    """`decode` maps standard normal vectors (batch, dimension) to fields (batch, ny, nx), with TensorFlow's ops.
+
+    Its fields are the whole prior: nothing is left out.
+    """
+
+    def __init__(self, decode: Callable[[tf.Tensor], tf.Tensor], dimension: int) -> None:
+        if not isinstance(dimension, Integral) or dimension < 2:
+            raise InputError(f"The prior's dimension is {dimension!r}. Give a whole number of 2 or more.")
+        function, latent = tf.function(lambda z: tf.cast(decode(z), tf.float32)), tf.zeros((BATCH, dimension))
+        fields = function(latent).numpy()
+        if fields.ndim != 3 or len(fields) != BATCH or not np.isfinite(fields).all():
+            raise InputError(
+                f"For latent vectors {latent.shape}, the prior gave shape {fields.shape}. "
+                f"Return finite fields of shape ({BATCH}, ny, nx)."
+            )
+        super().__init__(int(dimension), np.ones(fields.shape[1:], bool), None, {"kind": "function"})
+        self._function: Callable = function
+        self._state = list(function.get_concrete_function(latent).variables)  # to be saved with the posterior
+
+    def decode(self, latent: tf.Tensor) -> tf.Tensor:
+        return self._function(latent)

@@ -1,5 +1,6 @@
-"""The variational autoencoder, with the paper's Gaussian decoder."""
+"""The variational autoencoder, for continuous fields or for facies, and its training (the paper's Algorithm 1)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +9,12 @@ import tensorflow as tf
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.examples import Examples
 from drkrnet_tf.fields.facies import Facies
-from drkrnet_tf.priors import appendix, compact
-from drkrnet_tf.training.devices import normal_rows
-from drkrnet_tf.training.networks import tracked
+from drkrnet_tf.priors.networks import NETWORKS
+from drkrnet_tf.training.checkpoint import Checkpoint, Schedule
+from drkrnet_tf.training.devices import mirrored, normal_rows
+from drkrnet_tf.training.loop import History, Trainer
+from drkrnet_tf.training.monitor import Monitor
+from drkrnet_tf.training.networks import fast_policy, seeded, tracked
 
 LOG_2PI = float(np.log(2 * np.pi))
 
@@ -47,9 +51,9 @@ class Vae(tf.Module):
     ) -> None:
         super().__init__()
         self.scaling, self.dimension = scaling, dimension
-        networks = {"appendix": appendix, "compact": compact}[architecture]
-        self.encoder = networks.encoder(scaling.offset.shape, dimension, policy)
-        self.decoder = networks.decoder(scaling.offset.shape, dimension, policy, channels)
+        encoder, decoder = NETWORKS[architecture]
+        self.encoder = encoder(scaling.offset.shape, dimension, policy)
+        self.decoder = decoder(scaling.offset.shape, dimension, policy, channels)
         self.saved_variables = tracked(self.decoder)
         self._offset = np.where(np.isfinite(scaling.offset), scaling.offset, 0).astype(np.float32)
         self._scale = (scaling.scale * scaling.varies).astype(np.float32)
@@ -117,3 +121,107 @@ class Vae(tf.Module):
 def _bounded(log_variance: tf.Tensor) -> tf.Tensor:
     """A soft limit. Without it, a field that is fitted exactly drives the variance to zero and the loss to NaN."""
     return 10 * tf.tanh(log_variance / 10)
+
+
+LOGIT_SCALE = 4.0  # the odds inside a channel are far larger than a new network's outputs
+
+
+class FaciesVae(Vae):
+    """Logit k is that of a cell's being above facies k, given that it is not below it."""
+
+    def __init__(
+        self, facies: Facies, scaling: Scaling, dimension: int, architecture: str, policy: str = "float32"
+    ) -> None:
+        self.facies, count = facies, len(facies.levels)
+        super().__init__(scaling, dimension, architecture, policy, count - 1 + count * facies.is_mixed)
+        # Neighbouring cells share their errors, so a sum over many overstates the evidence. With a weight of 1, the
+        # codes scatter too widely for a flow to learn. On a small grid, a weight of 4 leaves them empty.
+        self.divergence_weight = float(np.clip(scaling.varies.sum() / 900, 1, 4))
+
+    def _standardised(self, fields: tf.Tensor) -> tf.Tensor:
+        """Facies of nearly the same ln K must look as unlike as any others."""
+        if self.facies.is_mixed:
+            return super()._standardised(fields)
+        return tf.where(self.scaling.varies, tf.add_n([2 * above - 1 for above in self.above(fields)]), 0.0)
+
+    def above(self, fields: tf.Tensor) -> list[tf.Tensor]:
+        return [tf.cast(fields > cut, tf.float32) for cut in self.facies.cuts]
+
+    def parts(self, codes: tf.Tensor, training: bool = False) -> tuple[list[tf.Tensor], list[tf.Tensor]]:
+        """The logits, and each facies' ln K."""
+        heads, count = tf.unstack(self._heads(codes, training), axis=-1), len(self.facies.cuts)
+        shifts = heads[count:] or [0.0] * (count + 1)
+        values = zip(self.facies.levels, self.facies.spreads, shifts, strict=True)
+        return [LOGIT_SCALE * head for head in heads[:count]], [level + size * shift for level, size, shift in values]
+
+    def blend(self, above: Sequence[tf.Tensor], values: Sequence[tf.Tensor]) -> tf.Tensor:
+        """Fields of ln K. Where `above` holds chances in place of 0 and 1, they are the expected fields."""
+        fields = values[-1]
+        for share, value in zip(above[::-1], values[-2::-1], strict=True):
+            fields = (1 - share) * value + share * fields
+        return tf.where(self.scaling.varies, fields, self._offset)
+
+    def mean(self, codes: tf.Tensor) -> tf.Tensor:
+        logits, values = self.parts(codes)
+        return self.blend([tf.sigmoid(logit) for logit in logits], values)
+
+    def _misfit(self, fields: tf.Tensor, codes: tf.Tensor) -> tuple[tf.Tensor, dict[str, tf.Tensor]]:
+        (logits, values), above = self.parts(codes, training=True), self.above(fields)
+        misfit = wrong = tf.zeros_like(fields)
+        for logit, label, reached in zip(logits, above, [1.0, *above], strict=False):
+            misfit += reached * tf.nn.sigmoid_cross_entropy_with_logits(label, logit)
+            wrong = tf.maximum(wrong, reached * tf.abs(label - tf.cast(logit > 0, tf.float32)))
+        varies = self.scaling.varies.astype(np.float32)
+        if self.facies.is_mixed:
+            left = tf.where(self.scaling.varies, fields, self._offset) - self.blend(above, values)
+            misfit += left**2 / (2 * float(np.mean(np.square(self.facies.spreads))))
+        return tf.reduce_sum(varies * misfit, [1, 2]), {"facies_wrong": tf.reduce_mean(varies * wrong) / varies.mean()}
+
+
+@dataclass(frozen=True)
+class VaeSettings:
+    architecture: str
+    dimension: int
+    facies: Facies | None = None
+
+    def __repr__(self) -> str:
+        """A checkpoint knows its job by this text, so it must never change."""
+        return f"Design(architecture={self.architecture!r}, dimension={self.dimension!r}, facies={self.facies!r})"
+
+    def build(self, scaling: Scaling, policy: str = "float32") -> Vae:
+        if self.facies:
+            return FaciesVae(self.facies, scaling, self.dimension, self.architecture, policy)
+        return Vae(scaling, self.dimension, self.architecture, policy)
+
+
+def train_vae(
+    examples: Examples,
+    settings: VaeSettings,
+    schedule: Schedule,
+    seed: int,
+    monitor: Monitor,
+    checkpoint: Checkpoint | None,
+) -> tuple[Vae, History]:
+    """The appendix's networks are trained by Adam, as in the paper, and the compact ones by Muon."""
+    scaling = Scaling.of(examples, settings.facies)
+    with seeded(seed), mirrored():
+        learner = settings.build(scaling, fast_policy())
+    with seeded(seed):
+        result = settings.build(scaling)
+    shown, codes = examples[:4], np.random.default_rng(seed).standard_normal((4, settings.dimension), np.float32)
+
+    def pictures() -> dict[str, np.ndarray]:
+        rebuilt = learner.mean(learner.encode(shown)[0]).numpy()
+        return {"examples": np.nan_to_num(shown), "rebuilt": rebuilt, "samples": learner.mean(codes).numpy()}
+
+    history = Trainer("vae", learner.loss, learner.weights, muon=settings.architecture == "compact").run(
+        lambda step: examples.batch(step, schedule.batch_size, seed),
+        schedule,
+        seed=seed,
+        monitor=monitor,
+        pictures=pictures,
+        checkpoint=checkpoint,
+    )
+    for variable, value in zip(result.weights, learner.weights, strict=True):
+        variable.assign(value.numpy())
+    return result, history

@@ -23,7 +23,7 @@ from drkrnet_tf.training.monitor import bundle, export
 from drkrnet_tf.training.networks import assign_weights, tracked, weights_to_arrays
 
 GROWTH = 16
-Features: TypeAlias = keras.KerasTensor
+Channels: TypeAlias = keras.KerasTensor
 
 
 def printed(shape: tuple[int, int], policy: str = "float32") -> keras.Model:
@@ -54,20 +54,20 @@ def dense(shape: tuple[int, int], policy: str = "float32") -> keras.Model:
     block's input goes through all of them at once, and before it is upsampled.
     """
 
-    def convolve(features: Features, width: int, size: int, stride: int = 1) -> Features:
+    def convolve(features: Channels, width: int, size: int, stride: int = 1) -> Channels:
         options = {"padding": "same", "activation": "relu", "kernel_initializer": "he_uniform", "dtype": policy}
         return layers.Conv2D(width, size, stride, **options)(features)
 
-    def mix(features: Features, width: int) -> Features:
+    def mix(features: Channels, width: int) -> Channels:
         return layers.Conv2D(width, 1, use_bias=False, dtype=policy)(features)
 
-    def join(*parts: Features) -> Features:
+    def join(*parts: Channels) -> Channels:
         return layers.Concatenate(dtype=policy)(list(parts))
 
-    def enlarge(features: Features) -> Features:
+    def enlarge(features: Channels) -> Channels:
         return layers.UpSampling2D(2, interpolation="bilinear", dtype=policy)(features)
 
-    def grow(bottlenecks: Features, depth: int) -> Features:
+    def grow(bottlenecks: Channels, depth: int) -> Channels:
         """A block's new features, given its input's part in each layer's bottleneck."""
         first, *rest = keras.ops.split(bottlenecks, depth, -1)
         grown = convolve(first, GROWTH, 3)

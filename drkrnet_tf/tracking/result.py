@@ -11,7 +11,7 @@ import numpy as np
 from drkrnet_tf.formats.grids import write_fields
 from drkrnet_tf.formats.grids.writing import write_polygons
 from drkrnet_tf.formats.tables import write_table
-from drkrnet_tf.groundwater.capture import Fates
+from drkrnet_tf.groundwater.particles import Fates
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.report.style import save_figure
 from drkrnet_tf.report.tables import Table

@@ -11,8 +11,8 @@ from drkrnet_tf.choices import require_choice
 from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.formats.grids import read_field
 from drkrnet_tf.formats.limits import require_memory
-from drkrnet_tf.groundwater.capture import Transport, follow
-from drkrnet_tf.groundwater.flows import SteadyFlows
+from drkrnet_tf.groundwater.budget import SteadyFlows
+from drkrnet_tf.groundwater.particles import Transport, follow
 from drkrnet_tf.inversion.ensemble import matched_samples, posterior_of
 from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.problem.flow import FlowModel, Well

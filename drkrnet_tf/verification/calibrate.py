@@ -15,11 +15,10 @@ from drkrnet_tf.forward.model import require_solved
 from drkrnet_tf.inversion.amortised import STRANGE, Amortised, NetworkProposal, amortised_from
 from drkrnet_tf.inversion.inferring import infer
 from drkrnet_tf.inversion.invert import describe
-from drkrnet_tf.inversion.recipes import choose_recipe
 from drkrnet_tf.inversion.simulating import Predictor, SimulatorSource, completed, opened, require_fields
 from drkrnet_tf.inversion.stages import Stages, prepare
 from drkrnet_tf.learning.priors import SHIPPED, PriorSource
-from drkrnet_tf.posterior.recipes import Recipe
+from drkrnet_tf.posterior.recipes import Recipe, choose_recipe
 from drkrnet_tf.posterior.series_errors import noise_model, with_relative_sigma
 from drkrnet_tf.posterior.task import Stream, new_seed
 from drkrnet_tf.priors.prior import first_guesses

@@ -6,7 +6,7 @@ import drkrnet_tf as dk
 from drkrnet_tf.examples.paper import PAPER_PROBLEMS, paper_flow
 from drkrnet_tf.fields.examples import split_examples
 from drkrnet_tf.learning.priors import locate
-from drkrnet_tf.priors.continuous import complete_prior
+from drkrnet_tf.priors.learned import complete_prior
 from drkrnet_tf.problem.problem import Problem
 from experiments.tables.rows import Row
 

@@ -97,7 +97,7 @@ def test_before_any_data_the_command_maps_the_worth_of_a_well(drkrnet, site, tmp
 
 @pytest.mark.parametrize("many", [1, 99], ids=["factorised", "iterated"])
 def test_new_tests_by_reciprocity_give_the_drawdowns_of_pumping_each(problem, result, tmp_path, monkeypatch, many):
-    monkeypatch.setattr("drkrnet_tf.groundwater.responses.MANY", many)
+    monkeypatch.setattr("drkrnet_tf.groundwater.steady.MANY", many)
     rows = "".join(f"{500033 + 70 * i},{5400020 + 41 * i},{10 + i}\n" for i in range(4))
     (tmp_path / "tests.csv").write_text(f"x,y,pumping\n{rows}")
     offered = read_candidates(tmp_path / "tests.csv", problem)

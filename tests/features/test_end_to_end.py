@@ -14,10 +14,9 @@ from click.testing import CliRunner
 import drkrnet_tf as dk
 from drkrnet_tf.examples.paper import PAPER_PROBLEMS
 from drkrnet_tf.groundwater.steady import Darcy, solve_heads
-from drkrnet_tf.inversion.recipes import choose_recipe
-from drkrnet_tf.inversion.set_up import SetUp
+from drkrnet_tf.inversion.stages import SetUp
 from drkrnet_tf.learning import priors
-from drkrnet_tf.posterior.recipes import RECIPES
+from drkrnet_tf.posterior.recipes import RECIPES, choose_recipe
 from experiments import tp1
 from experiments.methods import METHODS
 
@@ -70,7 +69,7 @@ def test_further_readings_reuse_the_compiled_inversion_and_spoil_no_earlier_resu
     seen = problem.observations
     first = dk.invert(problem, tiny / "prior", seed=3)
     before = first.sample(5)
-    monkeypatch.setattr("drkrnet_tf.inversion.set_up.prepare", lambda *_, **__: pytest.fail("compiled again"))
+    monkeypatch.setattr("drkrnet_tf.inversion.stages.prepare", lambda *_, **__: pytest.fail("compiled again"))
     higher = replace(problem, observations=replace(seen, value=1.3 * seen.value))
     assert chi_square(higher, dk.invert(higher, tiny / "prior").samples) < 1.5
     assert np.array_equal(first.sample(5), before)

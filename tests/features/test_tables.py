@@ -12,9 +12,8 @@ from click.testing import CliRunner
 
 from drkrnet_tf.errors import NumericalError
 from drkrnet_tf.examples.paper import PAPER_PROBLEMS
-from drkrnet_tf.inversion.recipes import choose_recipe
 from drkrnet_tf.learning import priors
-from drkrnet_tf.posterior.recipes import RECIPES
+from drkrnet_tf.posterior.recipes import RECIPES, choose_recipe
 from experiments.methods import Method
 from experiments.tables import runs
 from experiments.tables.__main__ import main

@@ -13,7 +13,7 @@ BRIEFLY = {"invert": ["--samples", 64], "calibrate": ["--truths", 1]}
 def test_the_tutorial_runs(drkrnet, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("drkrnet_tf.verification.calibrate.SAMPLES", 32)
-    monkeypatch.setattr("drkrnet_tf.inversion.recipes.MIN_DRAWS", 128)
+    monkeypatch.setattr("drkrnet_tf.posterior.recipes.MIN_DRAWS", 128)
     monkeypatch.setattr("drkrnet_tf.posterior.samplers.variational.WINDOWS", (8,))
     for block in re.findall(r"```sh\n(.*?)```", TUTORIAL, re.DOTALL):
         for _, *arguments in map(shlex.split, block.splitlines()):

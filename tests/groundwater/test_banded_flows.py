@@ -8,7 +8,7 @@ import pytest
 from drkrnet_tf.errors import NumericalError
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.groundwater.flows import BandedFlows, SteadyFlows
+from drkrnet_tf.groundwater.budget import BandedFlows, SteadyFlows
 from drkrnet_tf.problem.flow import FlowModel, Padding, Side, Well
 from drkrnet_tf.problem.unknowns import LNK, Unknown
 

@@ -8,8 +8,8 @@ import pytest
 
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.groundwater.capture import Transport, follow
-from drkrnet_tf.groundwater.flows import SteadyFlows
+from drkrnet_tf.groundwater.budget import SteadyFlows
+from drkrnet_tf.groundwater.particles import Transport, follow
 from drkrnet_tf.groundwater.steady import solve_heads
 from drkrnet_tf.problem.flow import FlowModel, Padding, Side, Well
 from drkrnet_tf.problem.unknowns import LNK, Unknown

@@ -9,8 +9,9 @@ from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.forward.model import ForwardModel, Layout
 from drkrnet_tf.inversion.inferring import infer
-from drkrnet_tf.inversion.stages import Stages, assemble
+from drkrnet_tf.inversion.stages import Stages
 from drkrnet_tf.learning.priors import joint_prior
+from drkrnet_tf.posterior.route import assemble, choose_route
 from drkrnet_tf.priors.gaussian import GaussianPrior
 from drkrnet_tf.problem.flow import FlowModel, PumpingTest
 from drkrnet_tf.problem.observations import Observations
@@ -53,7 +54,8 @@ class Linear:
         """The problem, and stages for it that follow the recipe as it stands."""
         problem, exact = problem or self.problem, Matrix(self.matrix)
         joint = joint_prior(problem, prior or self.prior)
-        inversion = assemble(problem, joint, model or exact, exact, recipe)
+        route = choose_route(recipe, joint, problem, model or exact)
+        inversion = assemble(route, recipe, joint, problem, model or exact, exact)
         return problem, Stages(recipe, joint, model or exact, exact, inversion, None, None)
 
     def observed(self, problem=None, data=None, sigma=None):

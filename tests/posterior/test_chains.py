@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.inversion.recipes import choose_recipe, suited
 from drkrnet_tf.learning.priors import joint_prior
-from drkrnet_tf.posterior.recipes import ChainSettings
+from drkrnet_tf.posterior.recipes import ChainSettings, choose_recipe
+from drkrnet_tf.posterior.route import choose_route
 from drkrnet_tf.posterior.samplers import chains
 from drkrnet_tf.posterior.samplers.chains import Move, run_chains
 from drkrnet_tf.training.monitor import Monitor
@@ -39,10 +39,11 @@ def test_a_long_chain_is_thinned_evenly_to_its_end(monkeypatch):
 
 
 @pytest.mark.parametrize(("name", "method"), [("default", "krnet"), ("thorough", "hmc")])
-def test_minutes_take_the_place_of_the_chosen_samplers_length(many_readings, name, method):
+def test_minutes_take_the_place_of_the_chosen_samplers_length(many_readings, matrix_model, name, method):
     problem = many_readings.observed()
-    recipe = suited(choose_recipe(name, "auto", minutes=3), joint_prior(problem, many_readings.prior), problem)
-    assert recipe.method == method.replace("krnet", "auto")
+    recipe = choose_recipe(name, "auto", minutes=3)
+    route = choose_route(recipe, joint_prior(problem, many_readings.prior), problem, matrix_model(many_readings.matrix))
+    assert route.sampler == method.replace("krnet", "auto")
     assert (getattr(recipe, method).steps, getattr(recipe, method).minutes) == (None, 3)
     assert not recipe.krnet.until_level
     assert choose_recipe(name, method, minutes=3).tempered.steps  # with a facies prior, they find its start
@@ -51,6 +52,4 @@ def test_minutes_take_the_place_of_the_chosen_samplers_length(many_readings, nam
 @pytest.mark.parametrize(("method", "minutes"), [("tempered", 1), ("pcn", 0), ("pcn", np.nan)])
 def test_minutes_that_cannot_be_kept_are_refused(linear, method, minutes):
     with pytest.raises(InputError, match="minutes"):
-        suited(
-            choose_recipe("default", method, minutes=minutes), joint_prior(linear.problem, linear.prior), linear.problem
-        )
+        linear.inversion(choose_recipe("default", method, minutes=minutes))

@@ -6,9 +6,8 @@ import tensorflow as tf
 
 import drkrnet_tf as dk
 from drkrnet_tf.fields.grid import Pixels
-from drkrnet_tf.forward.emulator import Emulator
+from drkrnet_tf.forward.emulator import Cosines, Emulator, Joined, TrainingRuns, Values, regress
 from drkrnet_tf.forward.model import Layout
-from drkrnet_tf.forward.regression import Cosines, Design, Joined, Values, regress
 from drkrnet_tf.posterior.emulation import Plan
 
 QUICKLY = {"method": "pcn", "steps": 400}
@@ -90,7 +89,7 @@ def test_the_emulator_learns_a_curved_model_and_knows_its_error(linear):
         return np.exp(averages) + 3 * np.sin(2 * averages[:, ::-1])
 
     fields, unseen, zeros = linear.prior.sample(300, 0), linear.prior.sample(500, 1), np.zeros(6)
-    design = Design(fields.reshape(300, 80), curved(fields), np.zeros(300, int), np.zeros((6, 80)), np.ones(6))
+    design = TrainingRuns(fields.reshape(300, 80), curved(fields), np.zeros(300, int), np.zeros((6, 80)), np.ones(6))
     active = np.arange(80).reshape(8, 10) > 0
     features = Joined([Cosines(Pixels.of(linear.problem.grid))], active.ravel())
     fit, model = regress(design, features, np.full(6, 0.1), zeros > 0), Emulator(Layout.of(active), 6, 320)
@@ -121,6 +120,6 @@ def test_the_emulator_finds_the_few_unknowns_that_matter():
     rows = rng.standard_normal((60, 800 + 5))
     slopes = np.zeros((4, 805))
     slopes[:, 800:] = rng.standard_normal((4, 5))
-    design = Design(rows, rows @ slopes.T, np.zeros(60, int), 0 * slopes, np.ones(4))
+    design = TrainingRuns(rows, rows @ slopes.T, np.zeros(60, int), 0 * slopes, np.ones(4))
     features = Joined([Cosines(Pixels.of(dk.Grid(20, 20)), layers=2), Values(5)], np.ones(805, bool))
     np.testing.assert_allclose(regress(design, features, np.full(4, 0.01), np.ones(4, bool)).linear, slopes, atol=0.01)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from drkrnet_tf.posterior.search.metropolis import MetropolisChains
+from drkrnet_tf.posterior.search.langevin import MetropolisChains
 from drkrnet_tf.posterior.task import PriorProposal, negentropy
 
 CHAINS = 2000

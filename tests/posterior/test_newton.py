@@ -11,7 +11,7 @@ from scipy.special import logsumexp, softmax
 import drkrnet_tf as dk
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.inversion.inferring import task_for
-from drkrnet_tf.inversion.recipes import choose_recipe
+from drkrnet_tf.posterior.recipes import choose_recipe
 from drkrnet_tf.posterior.samplers.roots import Roots
 from drkrnet_tf.posterior.search import gauss_newton
 from drkrnet_tf.priors import gaussian as estimated

@@ -1,17 +1,16 @@
-"""A new sampler, prior or forward model is one class, and at most one line elsewhere."""
+"""A new sampler, prior or forward model is one class, and at most two lines elsewhere."""
 
-import sys
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import tensorflow as tf
 
 import drkrnet_tf as dk
+from drkrnet_tf.choices import CHOICES
 from drkrnet_tf.forward.model import ForwardModel, Layout
-from drkrnet_tf.posterior.draws import Draws
-from drkrnet_tf.posterior.samplers import SAMPLERS
+from drkrnet_tf.posterior.route import SAMPLERS
+from drkrnet_tf.posterior.seams import Draws
 from drkrnet_tf.priors.prior import Prior
 from drkrnet_tf.problem.flow import FlowModel
 
@@ -22,8 +21,8 @@ class Laplace:
     def __init__(self, prior, recipe):
         self._count = recipe.samples
 
-    def run(self, found, seed, monitor):
-        return Draws("laplace", found.mode.gaussian_draws(self._count, seed)[None], trace=[])
+    def run(self, search, seed, monitor):
+        return Draws("laplace", search.mode.gaussian_draws(self._count, seed)[None], trace=[])
 
 
 class Ramp(Prior):
@@ -47,9 +46,9 @@ class Ends(ForwardModel):
 
 
 def test_toys_at_all_three_seams_give_the_analytic_posterior(monkeypatch):
-    monkeypatch.setitem(sys.modules, "toys", SimpleNamespace(Laplace=Laplace))
-    monkeypatch.setitem(SAMPLERS, "laplace", "toys:Laplace")  # a sampler's one line
-    monkeypatch.setattr("drkrnet_tf.inversion.set_up.built_in_model", Ends)  # a model's; a prior is just passed
+    monkeypatch.setitem(SAMPLERS, "laplace", Laplace)  # a sampler's line
+    monkeypatch.setitem(CHOICES, "method", ["laplace"])  # and its name for the command line
+    monkeypatch.setattr("drkrnet_tf.inversion.stages.built_in_model", Ends)  # a model's; a prior is just passed
     problem = dk.make_problem(dk.Grid(3, 1), [0.1, 0.9], 0.5, [0.0, 1.5], 1.0, kind="head")
     problem = replace(problem, flow=FlowModel.closed(problem.grid))
     posterior = dk.invert(problem, Ramp(), method="laplace", samples=4000)

@@ -6,8 +6,8 @@ from scipy import signal, stats
 
 from drkrnet_tf import NumericalError
 from drkrnet_tf.diagnostics.sampling import Starts, chain_figures, check_chains, check_starts, check_weights
-from drkrnet_tf.inversion.recipes import choose_recipe
 from drkrnet_tf.posterior.importance import resample, smooth
+from drkrnet_tf.posterior.recipes import choose_recipe
 from drkrnet_tf.posterior.samplers.variational import until_level
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from drkrnet_tf.priors.compact import Convolution
+from drkrnet_tf.priors.networks import Convolution
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (2, 2), (2, 5), (4, 1), (3, 3)])

@@ -7,9 +7,9 @@ from drkrnet_tf.fields.covariance import GaussianField, draw_fields
 from drkrnet_tf.fields.examples import split_examples
 from drkrnet_tf.fields.facies import Facies
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.priors.facies import LOGIT_SCALE, FaciesVae, _fit_gain, _fit_jitter, thresholded
+from drkrnet_tf.priors.facies import _fit_gain, _fit_jitter, thresholded
 from drkrnet_tf.priors.residual import stationary
-from drkrnet_tf.priors.vae import Scaling
+from drkrnet_tf.priors.vae import LOGIT_SCALE, FaciesVae, Scaling
 
 SHAPE = (5, 9)
 

@@ -7,7 +7,7 @@ import tensorflow as tf
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Pixels
 from drkrnet_tf.priors.gaussian import EstimatedPrior
-from drkrnet_tf.priors.layered import LayeredPrior
+from drkrnet_tf.priors.joint import LayeredPrior
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.7])

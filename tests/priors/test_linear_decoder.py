@@ -4,8 +4,7 @@ import tensorflow as tf
 
 import drkrnet_tf as dk
 from drkrnet_tf.fields.examples import split_examples
-from drkrnet_tf.priors.continuous import complete_prior
-from drkrnet_tf.priors.linear import principal_components, projected
+from drkrnet_tf.priors.learned import complete_prior, principal_components, projected
 from drkrnet_tf.priors.vae import Scaling, Vae
 
 
@@ -16,7 +15,7 @@ def walks(count):
 
 
 def test_the_components_are_those_of_a_dense_decomposition(monkeypatch):
-    monkeypatch.setattr("drkrnet_tf.priors.linear.CHUNK_VALUES", 1000)
+    monkeypatch.setattr("drkrnet_tf.priors.learned.CHUNK_VALUES", 1000)
     training, _ = split_examples(walks(400), None, 0)
     found = principal_components(training, Scaling.of(training), 4, 0)
     flat = np.nan_to_num(training[:]).reshape(len(training), -1)

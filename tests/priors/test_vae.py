@@ -3,7 +3,7 @@ import pytest
 import tensorflow as tf
 from scipy import stats
 
-from drkrnet_tf.priors import appendix
+from drkrnet_tf.priors.networks import appendix_decoder, appendix_encoder
 from drkrnet_tf.priors.vae import Scaling, Vae
 
 
@@ -13,9 +13,9 @@ def shapes(model):
 
 def test_layers_have_the_appendix_shapes():
     convolved = [(32, 32, 16)] * 2 + [(16, 16, 32)] * 2 + [(8, 8, 64)] * 2
-    assert shapes(appendix.encoder((64, 64), 36)) == [*convolved, (4096,), (72,)]
+    assert shapes(appendix_encoder((64, 64), 36)) == [*convolved, (4096,), (72,)]
     widened = [(16, 16, 64)] * 2 + [(32, 32, 32)] * 2 + [(64, 64, 16)] * 2
-    assert shapes(appendix.decoder((64, 64), 36)) == [(3072,), (8, 8, 48), *widened, (64, 64, 2)]
+    assert shapes(appendix_decoder((64, 64), 36)) == [(3072,), (8, 8, 48), *widened, (64, 64, 2)]
 
 
 def test_a_new_vae_has_the_loss_of_independent_standard_normal_cells():

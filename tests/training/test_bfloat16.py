@@ -2,12 +2,17 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from drkrnet_tf.priors import appendix
+from drkrnet_tf.priors.networks import appendix_decoder, appendix_encoder
 from drkrnet_tf.surrogate.surrogate import dense
 
 
 @pytest.mark.parametrize(
-    "build", [dense, lambda shape, policy: appendix.encoder(shape, 3, policy), lambda s, p: appendix.decoder(s, 3, p)]
+    "build",
+    [
+        dense,
+        lambda shape, policy: appendix_encoder(shape, 3, policy),
+        lambda s, p: appendix_decoder(s, 3, p),
+    ],
 )
 def test_bfloat16_gives_the_gradient_of_float32(build):
     rng, gradients = np.random.default_rng(0), []

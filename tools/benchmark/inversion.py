@@ -9,9 +9,8 @@ import numpy as np
 import drkrnet_tf as dk
 from drkrnet_tf.groundwater.steady import Darcy
 from drkrnet_tf.inversion.inferring import infer
-from drkrnet_tf.inversion.recipes import choose_recipe
 from drkrnet_tf.inversion.stages import prepare
-from drkrnet_tf.posterior.recipes import Recipe
+from drkrnet_tf.posterior.recipes import Recipe, choose_recipe
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.training.batches import side_by_side
 from drkrnet_tf.training.monitor import Monitor

@@ -11,9 +11,8 @@ import pandas as pd
 
 from drkrnet_tf.fields.covariance import GaussianField, draw_fields
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.groundwater.capture import ALLOWANCES
-from drkrnet_tf.groundwater.flows import SteadyFlows
-from drkrnet_tf.groundwater.tracking import Tracker
+from drkrnet_tf.groundwater.budget import SteadyFlows
+from drkrnet_tf.groundwater.particles import ALLOWANCES, Tracker
 from drkrnet_tf.problem.flow import FlowModel, Well
 from drkrnet_tf.problem.unknowns import LNK
 

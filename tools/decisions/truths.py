@@ -14,8 +14,8 @@ import drkrnet_tf as dk
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.formats.tables import write_table
-from drkrnet_tf.groundwater.capture import Transport, follow
-from drkrnet_tf.groundwater.flows import SteadyFlows
+from drkrnet_tf.groundwater.budget import SteadyFlows
+from drkrnet_tf.groundwater.particles import Transport, follow
 from drkrnet_tf.groundwater.steady import Darcy
 from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.problem.flow import FlowModel, PumpingTest, Side, Well

@@ -6,8 +6,8 @@ import click
 import numpy as np
 
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.groundwater.capture import Transport, follow
-from drkrnet_tf.groundwater.flows import SteadyFlows
+from drkrnet_tf.groundwater.budget import SteadyFlows
+from drkrnet_tf.groundwater.particles import Transport, follow
 from drkrnet_tf.problem.flow import FlowModel, Side, Well
 from drkrnet_tf.problem.unknowns import LNK
 

@@ -1,4 +1,4 @@
-"""The completion seam."""
+"""The completion seam, and the completions for a Gaussian residual."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import tensorflow as tf
 
+from drkrnet_tf.posterior.density import Directions
 from drkrnet_tf.posterior.mode import Mode
 from drkrnet_tf.posterior.task import Task
 from drkrnet_tf.priors.joint import JointPrior
@@ -46,3 +47,114 @@ class Completer:
     def run(self, completion: Completion, latent: np.ndarray, seed: int) -> np.ndarray:
         """A row for each latent vector, with NaN outside the mask."""
         return seeded_batches(partial(self.compiled, completion), latent, seed)
+
+
+MAX_ITERATIONS = 12
+TOLERANCE = 0.05  # chi-square per reading that an unfinished iteration may add
+STALLED = 0.025  # in the same units
+
+
+class Closing(NamedTuple):
+    """For each member: the best `change` so far, the `step` from there and its size, and the mean squared gap left."""
+
+    change: tf.Tensor
+    step: tf.Tensor
+    length: tf.Tensor
+    size: tf.Tensor
+    left: tf.Tensor
+
+
+def close_gap(
+    gap_at: Callable[[tf.Tensor], tf.Tensor], step_for: Callable[[tf.Tensor], tf.Tensor], start: tf.Tensor
+) -> Closing:
+    """Each member takes its step where that leaves less to do, and halves it elsewhere.
+
+    A few members may find no way to close their gap, so it also stops once two attempts have gained next to nothing.
+    """
+
+    def is_worth_more(now: Closing, _: tf.Tensor, left_earlier: tf.Tensor) -> tf.Tensor:
+        left = tf.reduce_mean(now.left)
+        return (left > TOLERANCE) & (left + STALLED <= left_earlier)
+
+    def attempt(now: Closing, left_before: tf.Tensor, _: tf.Tensor) -> tuple[Closing, tf.Tensor, tf.Tensor]:
+        trial = now.change + now.length * now.step
+        gap = gap_at(trial)
+        step = step_for(gap)
+        size = tf.reduce_sum(step**2, 1, keepdims=True)
+        taken = Closing(trial, step, tf.minimum(1.0, 1.5 * now.length), size, tf.reduce_mean(gap**2, 1, keepdims=True))
+        refused = now._replace(length=now.length / 2)
+        best = Closing(*(tf.where(size < now.size, new, old) for new, old in zip(taken, refused, strict=True)))
+        return best, tf.reduce_mean(now.left), left_before
+
+    ones = tf.ones((start.shape[0], 1))
+    first = Closing(start, 0 * start, ones, np.inf * ones, np.inf * ones)
+    return tf.while_loop(is_worth_more, attempt, (first, np.inf, np.inf), maximum_iterations=MAX_ITERATIONS)[0]
+
+
+class LinearCompletion(NamedTuple):
+    """Draws r given z and the data.
+
+    It draws r and the errors from their priors, and moves them along `directions` until the gap is closed. For a
+    linear model, that is an exact draw and takes one step. Further steps make up for the model's curvature.
+    """
+
+    unconditioned: PriorCompletion
+    directions: Directions
+    start: tf.Tensor
+
+    @classmethod
+    def at(cls, task: Task, mode: Mode) -> "LinearCompletion":
+        held = mode.slope[:, :0]  # z does not move
+        directions = Directions.of(task.exact, task.data, mode.noise, mode.whitener, held, mode.error.cross)
+        start = mode.whitener @ (mode.innovation - mode.slope @ mode.latent)
+        return cls(PriorCompletion.at(task, mode), directions, tf.constant(start, tf.float32))
+
+    def __call__(self, latent: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+        directions, seeds = self.directions, tf.random.split(seed, 2)
+        start = tf.tile(self.start[None], [latent.shape[0], 1])
+        rows = self.unconditioned(latent, seeds[0])
+        errors = tf.random.stateless_normal(start.shape, seeds[1])
+
+        def gap_at(change: tf.Tensor) -> tf.Tensor:
+            return directions.gap(rows + change @ directions.residual, errors + change @ directions.errors)
+
+        return rows + close_gap(gap_at, directions.step, start).change @ directions.residual
+
+
+FRESH = 0.3  # the share of a new draw from the prior, in standard deviations
+KEPT = float(np.sqrt(1 - FRESH**2))
+CLOSED = 0.3  # chi-square per reading, above which a row stays as it was
+
+
+class PcnMove(NamedTuple):
+    """Takes the stored draw whose latent vector is given, mixes in some of a new draw, and closes the gap again.
+
+    The mix leaves the prior as it is. It is not weighed, so it undoes 1 - KEPT, or 5%, of what the weights corrected.
+    `inverse_slopes` holds each draw's own (d gap / d c)^-1 in the units of `Directions.step`, or one identity for all.
+    """
+
+    unconditioned: PriorCompletion
+    directions: Directions
+    latent: tf.Tensor
+    residuals: tf.Tensor
+    errors: tf.Tensor
+    inverse_slopes: tf.Tensor
+
+    def __call__(self, wanted: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+        prior, directions, seeds = self.unconditioned.prior, self.directions, tf.random.split(seed, 3)
+        chosen = tf.argmin(tf.reduce_sum((wanted[:, None] - self.latent) ** 2, 2), 1)
+        latent, residuals, errors = (tf.gather(part, chosen) for part in (self.latent, self.residuals, self.errors))
+        inverse_slopes = tf.gather(self.inverse_slopes, chosen % tf.shape(self.inverse_slopes, tf.int64)[0])
+        new_latent = KEPT * latent + FRESH * tf.random.stateless_normal(latent.shape, seeds[0])
+        new_residuals = KEPT * residuals + FRESH * (self.unconditioned(latent, seeds[1]) - prior.decode(latent))
+        new_errors = KEPT * errors + FRESH * tf.random.stateless_normal(errors.shape, seeds[2])
+
+        def rows_at(change: tf.Tensor) -> tf.Tensor:
+            return prior.decode(new_latent + change @ directions.latent) + new_residuals + change @ directions.residual
+
+        closing = close_gap(
+            lambda change: directions.gap(rows_at(change), new_errors + change @ directions.errors),
+            lambda gap: tf.linalg.matvec(inverse_slopes, directions.step(gap)),
+            tf.zeros_like(errors),
+        )
+        return tf.where(closing.left < CLOSED, rows_at(closing.change), prior.decode(latent) + residuals)

@@ -12,6 +12,7 @@ from drkrnet_tf.posterior.mode import Mode
 from drkrnet_tf.posterior.noise import inverse_of
 from drkrnet_tf.posterior.task import Task
 from drkrnet_tf.priors.facies import LOGISTIC, FaciesPrior
+from drkrnet_tf.problem.problem import Problem
 
 
 class WellLogs(NamedTuple):
@@ -19,6 +20,12 @@ class WellLogs(NamedTuple):
 
     readings: np.ndarray
     cells: tuple[np.ndarray, np.ndarray]
+
+    @classmethod
+    def of(cls, problem: Problem) -> "WellLogs":
+        seen = problem.observations
+        direct = np.flatnonzero(seen.kind == "lnk")
+        return cls(direct, problem.grid.cell_of(seen.x[direct], seen.y[direct]))
 
     def log_odds(self, prior: FaciesPrior, task: Task, mode: Mode) -> np.ndarray:
         """What they add to each margin in their own cells, as (margins, 1, ny, nx)."""

@@ -17,19 +17,17 @@ import numpy as np
 import tensorflow as tf
 from scipy.special import softmax
 
-from drkrnet_tf.posterior.completion.completer import Completer, PriorCompletion
-from drkrnet_tf.posterior.completion.linear import Nudge
+from drkrnet_tf.posterior.completion.completer import Completer, PcnMove, PriorCompletion
 from drkrnet_tf.posterior.density import Directions, tensors
-from drkrnet_tf.posterior.draws import Draws, WholeDraws
 from drkrnet_tf.posterior.importance import RELIABLE_K, Importance, resample, smooth
 from drkrnet_tf.posterior.mode import Mode, integrated_error
 from drkrnet_tf.posterior.noise import lower_inverse
 from drkrnet_tf.posterior.recipes import Recipe
 from drkrnet_tf.posterior.samplers.roots import Roots
-from drkrnet_tf.posterior.search.search import Found
+from drkrnet_tf.posterior.seams import Draws, SearchResult, WholeDraws
 from drkrnet_tf.posterior.task import Stream, Task, new_seed
 from drkrnet_tf.priors.joint import JointPrior
-from drkrnet_tf.priors.prior import Sizes
+from drkrnet_tf.priors.prior import Hyperparameters
 from drkrnet_tf.training.batches import BATCH, each, in_batches
 from drkrnet_tf.training.monitor import Monitor
 
@@ -38,7 +36,7 @@ JACOBIAN_VALUES = 2**20  # members times readings times unknowns, in one batch o
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class InformedSubspace:
     """A mode under one set of sizes, with z, r and the errors all free to move. `whitener` is the innovation's."""
 
     mode: Mode
@@ -46,7 +44,7 @@ class Frame:
     directions: Directions
 
     @classmethod
-    def at(cls, task: Task, mode: Mode, sizes: Sizes) -> "Frame":
+    def at(cls, task: Task, mode: Mode, sizes: Hyperparameters) -> "InformedSubspace":
         assert mode.error.jacobian is not None
         if task.prior.sizes:
             mode = replace(mode, error=integrated_error(task.prior, sizes, mode.error.jacobian, mode.error.shift))
@@ -82,8 +80,8 @@ class Proposer:
         self._compiled_remainder = tf.function(self._remainder, autograph=False)
         self._compiled_slopes = tf.function(self._slopes, autograph=False)
 
-    def propose(self, frame: Frame, count: int, weighed: bool, rng: np.random.Generator) -> Proposals:
-        prior, mode, directions = self._prior, frame.mode, frame.directions
+    def propose(self, subspace: InformedSubspace, count: int, weighed: bool, rng: np.random.Generator) -> Proposals:
+        prior, mode, directions = self._prior, subspace.mode, subspace.directions
         assert mode.error.jacobian is not None
         readings = len(mode.innovation)
         latent = rng.standard_normal((count, prior.dimension))
@@ -91,7 +89,7 @@ class Proposer:
         errors = rng.standard_normal((count, readings))
         drawn = np.hstack([latent, residuals, errors], dtype=np.float32)
         linear = latent @ mode.slope.T + residuals @ mode.error.jacobian.T + errors @ mode.noise.root.T
-        own, wanted = linear @ frame.whitener.T, frame.whitener @ mode.innovation
+        own, wanted = linear @ subspace.whitener.T, subspace.whitener @ mode.innovation
         at_once = int(np.clip(JACOBIAN_VALUES // (readings * prior.layout.size), 1, BATCH))
 
         def remainder(members: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -163,31 +161,35 @@ class NewtonMap:
         self._proposer = Proposer(prior)
         self._completer = Completer(PriorCompletion.at, prior.layout.mask)
 
-    def run(self, found: Found, seed: int, monitor: Monitor) -> Draws:
-        weighed = len(found.task.data) <= FEW_READINGS
-        proposals, trace = self._enough_proposals(found, weighed, seed, monitor)
+    def run(self, search: SearchResult, seed: int, monitor: Monitor) -> Draws:
+        weighed = len(search.task.data) <= FEW_READINGS
+        proposals, trace = self._enough_proposals(search, weighed, seed, monitor)
         solved = np.isfinite(proposals.log_weights)
         importance = smooth(proposals.log_weights if solved.mean() >= HOPELESS else np.zeros(len(solved)))
-        importance = replace(importance, log_mean=importance.log_mean + found.sizes.log_evidence)
+        importance = replace(importance, log_mean=importance.log_mean + search.sizes.log_evidence)
         count, rng = self._recipe.samples, Stream.RESAMPLING.of(seed)
         kept, order, repeats = np.unique(resample(importance.weights, count, rng), False, True, True)
         proposals = proposals.subset(kept)
-        nudge = self._nudge(found, proposals)
+        pcn_move = self._pcn_move(search, proposals)
         rows = (self._prior.decoded(proposals.latent) + proposals.residuals)[order]
         is_repeat = ~np.isin(np.arange(count), np.unique(order, return_index=True)[1])
         if is_repeat.any():
-            rows[is_repeat] = self._completer.run(nudge, proposals.latent[order[is_repeat]], seed)
+            rows[is_repeat] = self._completer.run(pcn_move, proposals.latent[order[is_repeat]], seed)
         rows[:, ~self._prior.layout.mask] = np.nan
         points = proposals.latent[None].astype(np.float32)
-        pilot = None if weighed else self._pilot(found, seed)
-        whole = WholeDraws(rows, proposals.latent[order], nudge, float(1 - solved.mean()), pilot)
+        pilot = None if weighed else self._pilot(search, seed)
+        whole = WholeDraws(rows, proposals.latent[order], pcn_move, float(1 - solved.mean()), pilot)
         return Draws("newton", points, trace, importance if weighed else None, repeats / count, whole=whole)
 
-    def _pilot(self, found: Found, seed: int) -> np.ndarray:
-        frame = Frame.at(found.task, found.mode, found.mode.sizes)
-        return found.sizes.log_evidence + self._proposer.propose(frame, PILOT, True, Stream.PILOT.of(seed)).log_weights
+    def _pilot(self, search: SearchResult, seed: int) -> np.ndarray:
+        subspace = InformedSubspace.at(search.task, search.mode, search.mode.sizes)
+        return (
+            search.sizes.log_evidence + self._proposer.propose(subspace, PILOT, True, Stream.PILOT.of(seed)).log_weights
+        )
 
-    def _enough_proposals(self, found: Found, weighed: bool, seed: int, monitor: Monitor) -> tuple[Proposals, list]:
+    def _enough_proposals(
+        self, search: SearchResult, weighed: bool, seed: int, monitor: Monitor
+    ) -> tuple[Proposals, list]:
         """Draw in rounds, until the weights are worth enough samples, or the budget is spent."""
         samples, minutes, started = self._recipe.samples, self._recipe.newton_minutes, time.monotonic()
         wanted = max(FEWEST, ENOUGH * samples) if weighed else samples
@@ -197,7 +199,7 @@ class NewtonMap:
         with monitor.watch("newton") as report:
             missing = max(wanted, samples)
             while missing > 0:
-                for group in self._round(found, missing, weighed, seed, len(groups)):
+                for group in self._round(search, missing, weighed, seed, len(groups)):
                     groups.append(group)
                     log_weights = np.concatenate([one.log_weights for one in groups])
                     trace.append(_effective_size(log_weights))
@@ -209,23 +211,25 @@ class NewtonMap:
                     break
         return Proposals(*map(np.concatenate, zip(*groups, strict=True))), trace
 
-    def _round(self, found: Found, count: float, weighed: bool, seed: int, first: int) -> Iterator[Proposals]:
-        batches = 1 if found.mode.sizes else int(np.clip(GROUP_VALUES // (BATCH * self._prior.layout.size), 1, 10))
+    def _round(self, search: SearchResult, count: float, weighed: bool, seed: int, first: int) -> Iterator[Proposals]:
+        batches = 1 if search.mode.sizes else int(np.clip(GROUP_VALUES // (BATCH * self._prior.layout.size), 1, 10))
         size = min(batches, int(np.ceil(count / (2 * BATCH)))) * BATCH
-        sizes = found.sizes.pick(int(np.ceil(count / size)), Stream.SIZES.of(seed, first))
-        return each(partial(self._group, found, size, weighed, seed), list(enumerate(sizes, first)))
+        sizes = search.sizes.pick(int(np.ceil(count / size)), Stream.SIZES.of(seed, first))
+        return each(partial(self._group, search, size, weighed, seed), list(enumerate(sizes, first)))
 
-    def _group(self, found: Found, count: int, weighed: bool, seed: int, job: tuple[int, Sizes]) -> Proposals:
+    def _group(
+        self, search: SearchResult, count: int, weighed: bool, seed: int, job: tuple[int, Hyperparameters]
+    ) -> Proposals:
         number, sizes = job
-        frame = Frame.at(found.task, found.mode, sizes)
-        return self._proposer.propose(frame, count, weighed, Stream.NEWTON.of(seed, number))
+        subspace = InformedSubspace.at(search.task, search.mode, sizes)
+        return self._proposer.propose(subspace, count, weighed, Stream.NEWTON.of(seed, number))
 
-    def _nudge(self, found: Found, proposals: Proposals) -> Nudge:
-        frame = Frame.at(found.task, found.mode, found.mode.sizes)
-        errors = frame.mode.noise.whiten(proposals.errors)
+    def _pcn_move(self, search: SearchResult, proposals: Proposals) -> PcnMove:
+        subspace = InformedSubspace.at(search.task, search.mode, search.mode.sizes)
+        errors = subspace.mode.noise.whiten(proposals.errors)
         inverses = np.linalg.pinv(proposals.slopes) if proposals.slopes.size else np.eye(errors.shape[1])[None]
         stored = tensors(proposals.latent, proposals.residuals, errors, inverses)
-        return Nudge(PriorCompletion.at(found.task, found.mode), frame.directions, *stored)
+        return PcnMove(PriorCompletion.at(search.task, search.mode), subspace.directions, *stored)
 
 
 def _effective_size(log_weights: np.ndarray) -> float:

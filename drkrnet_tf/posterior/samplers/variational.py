@@ -1,12 +1,7 @@
-"""KRnet as the latent posterior (the paper's Algorithm 3), and Hamiltonian Monte Carlo through the fitted flow.
-
-The chains move in the flow's standard normal variable u, where the posterior is nearly round (Hoffman and others'
-NeuTra, 2019). Their Metropolis step makes up for whatever the flow gets wrong.
-"""
+"""Flows as the latent posterior: KRnet (the paper's Algorithm 3), and an amortised network's weighted draws."""
 
 import math
 import threading
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -14,18 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
-import tensorflow_probability as tfp
 
 from drkrnet_tf.errors import NumericalError
 from drkrnet_tf.krnet.fitting import fresh_noise, reverse_kl
 from drkrnet_tf.krnet.flow import KRnet, log_normal
 from drkrnet_tf.posterior.density import Target
-from drkrnet_tf.posterior.draws import Draws
 from drkrnet_tf.posterior.importance import RELIABLE_K, smooth
 from drkrnet_tf.posterior.recipes import Recipe
-from drkrnet_tf.posterior.samplers.chains import Move, adapted, run_chains
-from drkrnet_tf.posterior.search.search import Found
-from drkrnet_tf.posterior.task import Stream, new_seed
+from drkrnet_tf.posterior.seams import Draws, SearchResult
+from drkrnet_tf.posterior.task import Proposal, Stream, new_seed
 from drkrnet_tf.priors.joint import JointPrior
 from drkrnet_tf.training.batches import BATCH, in_batches, seeded_batches
 from drkrnet_tf.training.checkpoint import WARM_UP, Schedule
@@ -73,9 +65,9 @@ class Variational:
         self._pull = self.flow.pull  # one object, so that compiled functions know it again
         self._training = threading.Lock()
 
-    def run(self, found: Found, seed: int, monitor: Monitor) -> Draws:
+    def run(self, search: SearchResult, seed: int, monitor: Monitor) -> Draws:
         settings, rng = self._settings, Stream.KRNET.of(seed)
-        target = Target.of(found.task, found.mode, self._recipe.gaussian_start)
+        target = Target.of(search.task, search.mode, self._recipe.gaussian_start)
         trace: list[float] = []
         with self._training:
             self.flow.reset()
@@ -167,52 +159,31 @@ def until_level(window: int, figures: dict[str, list[float]]) -> float:
     return WARM_UP + 2 * (len(losses) / ((level[0] + 2) * window) - 1)
 
 
-LEAPFROGS = 12
-ACCEPTANCE = 0.7
-SHORTEST = 0.2  # each move scales its steps at random from this up to 1, so no chain sticks in a narrow place
-FLOW_SHARE = 0.25  # of a budget in minutes, at most
+HOPELESS_FIRST_SPREAD = 2.5  # of a first batch's log weights
 
 
-class Hmc:
-    def __init__(self, prior: JointPrior, recipe: Recipe) -> None:
-        self._recipe = recipe
-        flow_minutes = recipe.hmc.minutes and FLOW_SHARE * recipe.hmc.minutes
-        self._guide = Variational(prior, replace(recipe, krnet=replace(recipe.krnet, minutes=flow_minutes)))
-        self._compiled_trajectory = tf.function(_trajectory, autograph=False)
-
-    def run(self, found: Found, seed: int, monitor: Monitor) -> Draws:
-        started = time.monotonic()
-        settings, rng = self._recipe.hmc, Stream.HMC.of(seed)
-        target = Target.of(found.task, found.mode, self._recipe.gaussian_start)
-        trajectory = partial(self._compiled_trajectory, target, self._guide.fit(target, seed, monitor))
-        if settings.minutes:
-            settings = replace(settings, minutes=max(1e-9, settings.minutes - (time.monotonic() - started) / 60))
-        u = rng.standard_normal((settings.chains, target.prior.dimension))
-        size = 0.3
-
-        def move(step: int, warming: bool) -> Move:
-            nonlocal u, size
-            sizes = size * rng.uniform(SHORTEST, 1, len(u))
-            rows = seeded_batches(trajectory, np.column_stack([u, sizes]), int(rng.integers(2**62)))
-            u, z = np.hsplit(rows[:, :-2], 2)
-            log_prob, log_ratio = rows[:, -2:].T
-            acceptance = float(np.nan_to_num(np.exp(np.minimum(log_ratio, 0))).mean())
-            size = adapted(size, acceptance, ACCEPTANCE, step) if warming else size
-            return Move(z, acceptance, -float(log_prob.mean()), size)
-
-        return run_chains("hmc", move, settings, monitor)
+LEAST_EFFECTIVE = 0.1  # the share of the draws that must count
 
 
-def _trajectory(target: Target, flow: FlowSource, rows: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-    """From rows of u and a step size, to rows of the next u, its z and log-density, and the log acceptance."""
+class ImportanceSampler:
+    """Weighs `count` draws of an amortised network against the posterior."""
 
-    def log_prob(u: tf.Tensor) -> tf.Tensor:
-        w, log_det = flow.pull(u)
-        return target.log_prob(w) + log_det
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self._log_likelihood = tf.function(_log_likelihood, autograph=False)
 
-    kernel = tfp.mcmc.HamiltonianMonteCarlo(log_prob, rows[:, -1:], LEAPFROGS)
-    start = rows[:, :-1]
-    u, results = kernel.one_step(start, kernel.bootstrap_results(start), seed=tf.cast(seed % 2**31, tf.int32))
-    w, log_det = flow.pull(u)
-    figures = results.accepted_results.target_log_prob - log_det, results.log_accept_ratio
-    return tf.concat([u, target.latent(w), tf.stack(figures, 1)], 1)
+    def run(self, search: SearchResult, proposal: Proposal, seed: int) -> Draws | None:
+        """None where the weights are too uneven to use."""
+        log_likelihood = partial(self._log_likelihood, Target.of(search.task, search.mode, whitened=False))
+        points = proposal.draw(self._count, Stream.PROPOSALS.of(seed))
+        log_ratios = proposal.log_ratio(points)
+        if not np.std(in_batches(log_likelihood, points[:BATCH]) - log_ratios[:BATCH]) < HOPELESS_FIRST_SPREAD:
+            return None
+        importance = smooth(in_batches(log_likelihood, points) - log_ratios)
+        if importance.pareto_k >= RELIABLE_K or importance.effective_size < LEAST_EFFECTIVE * len(points):
+            return None
+        return Draws("amortised", points[None].astype(np.float32), [], importance, importance.weights)
+
+
+def _log_likelihood(target: Target, latent: tf.Tensor) -> tf.Tensor:
+    return target.log_prob(latent) - log_normal(latent)

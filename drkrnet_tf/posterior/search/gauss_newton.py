@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,12 +10,10 @@ from drkrnet_tf.forward.model import CHECK_THE_PRIOR, require_solved
 from drkrnet_tf.posterior.completion.completer import Completer
 from drkrnet_tf.posterior.evidence import Evidence
 from drkrnet_tf.posterior.mode import ErrorModel, Mode, integrated_error, no_error, sampled_error
-from drkrnet_tf.posterior.noise import misfit_limit
-from drkrnet_tf.posterior.search.search import Found
+from drkrnet_tf.posterior.seams import SearchResult
 from drkrnet_tf.posterior.task import Stream, Task, new_seed
-from drkrnet_tf.priors.prior import Sizes
+from drkrnet_tf.priors.prior import Hyperparameters
 from drkrnet_tf.training.batches import BATCH
-from drkrnet_tf.training.monitor import Monitor
 
 MAX_ITERATIONS = 25
 STEP_LENGTHS = np.array([0.0, *0.6 ** np.arange(15)])
@@ -28,7 +27,7 @@ UNDONE = 0.5  # a move of the sizes that takes back this much of the last is a s
 def joint_mode(task: Task, seed: int = 0) -> Mode:
     """Minimise |z|^2 + r . C^-1 r + chi-square over z and r. Keeping u, with r = C u, spares the inverse."""
     prior = task.prior
-    sizes: Sizes = task.first_sizes()
+    sizes: Hyperparameters = task.first_sizes()
     z = np.zeros(prior.dimension)
     r = u = np.zeros(prior.layout.size)
     moves: list[np.ndarray] = []
@@ -93,7 +92,7 @@ def sampled_mode(task: Task, seed: int) -> Mode:
     return mode
 
 
-def linearised(task: Task, error: ErrorModel, z: np.ndarray, sizes: Sizes) -> Mode:
+def linearised(task: Task, error: ErrorModel, z: np.ndarray, sizes: Hyperparameters) -> Mode:
     """The problem as seen from `z`, under a fixed error model. The task's models must be near there."""
     rows = task.prior.decoded(np.concatenate([z[None], _around(z)]))
     predicted = require_solved(task.model.run(rows), rows, CHECK_THE_PRIOR).astype(float)
@@ -103,7 +102,9 @@ def linearised(task: Task, error: ErrorModel, z: np.ndarray, sizes: Sizes) -> Mo
     return Mode(z, slope, error, evidence, evidence.improved(sizes))
 
 
-def _linearised_jointly(task: Task, z: np.ndarray, r: np.ndarray, row: np.ndarray, sizes: Sizes, share: float) -> Mode:
+def _linearised_jointly(
+    task: Task, z: np.ndarray, r: np.ndarray, row: np.ndarray, sizes: Hyperparameters, share: float
+) -> Mode:
     prior = task.prior
     predicted = require_solved(task.model.run(row[None]), row[None], CHECK_THE_PRIOR)[0].astype(float)
     jacobian = require_solved(task.model.jacobian(row)[None], row[None], CHECK_THE_PRIOR)[0]
@@ -118,7 +119,7 @@ def _linearised_jointly(task: Task, z: np.ndarray, r: np.ndarray, row: np.ndarra
     return Mode(z, slope, error, evidence, evidence.improved(sizes, share))
 
 
-def _latent_mode(task: Task, error: ErrorModel, z: np.ndarray, sizes: Sizes) -> Mode:
+def _latent_mode(task: Task, error: ErrorModel, z: np.ndarray, sizes: Hyperparameters) -> Mode:
     """Minimise |z|^2 + chi-square from `z` onwards, under a fixed error model."""
     for _ in range(MAX_ITERATIONS):
         task = task.near(task.prior.decoded(z[None])[0])
@@ -133,7 +134,7 @@ def _latent_mode(task: Task, error: ErrorModel, z: np.ndarray, sizes: Sizes) -> 
     return mode
 
 
-def _are_alike(new: Sizes, old: Sizes) -> bool:
+def _are_alike(new: Hyperparameters, old: Hyperparameters) -> bool:
     return all(abs(np.log(new[name] / old[name])) < SAME_SIZE for name in new)
 
 
@@ -161,51 +162,33 @@ MODES = {"integrated": joint_mode, "sampled": sampled_mode, "none": plain_mode}
 ROUGH_MISFIT = 0.01  # the chi-square, over all readings, by which rough solves may differ from tight ones
 
 
-class SingleMode:
-    """`error_model` is one of MODES, or "auto": the integrated one, unless trial samples fit better with the other.
-
-    `reason` says why it was chosen. With a `completer`, the integrated error model is tried on a batch of samples.
-    """
-
-    def __init__(self, error_model: str, reason: str, completer: Completer | None = None) -> None:
-        self._error_model = error_model
-        self._reason = reason
-        self._completer = completer
-
-    def run(self, task: Task, seed: int, monitor: Monitor) -> Found:
-        mode = MODES.get(self._error_model, joint_mode)(task, seed)
-        found = Found(task.near(mode.row()), mode, self._reason)
-        if self._completer and mode.error.kind == "integrated":
-            found = self._tried(found, self._completer, seed)
-        return replace(found, task=found.task.roughened()) if _rough_will_do(found.task, found.mode, seed) else found
-
-    def _tried(self, found: Found, completer: Completer, seed: int) -> Found:
-        rows, predicted, misfit = _trial(found, completer, seed)
-        found = replace(found, bend=found.mode.bend(rows, predicted))
-        if self._error_model != "auto":
-            return found
-        if misfit <= misfit_limit(len(found.task.data)):
-            return replace(found, reason="trial samples fit the data")
-        mode = sampled_mode(found.task, seed)
-        reason = "the problem is strongly nonlinear: trial samples fit better than with the integrated one"
-        sampled = Found(found.task.near(mode.row()), mode, reason)
-        if _trial(sampled, completer, seed)[2] < misfit:
-            return sampled
-        return replace(found, reason="trial samples miss the data, but by less than with the sampled one")
+def find_mode(task: Task, error_model: str, reason: str, seed: int) -> SearchResult:
+    """`error_model` is one of MODES, and `reason` says why it was chosen."""
+    mode = MODES[error_model](task, seed)
+    return SearchResult(task.near(mode.row()), mode, reason)
 
 
-def _trial(found: Found, completer: Completer, seed: int) -> tuple[np.ndarray, np.ndarray, float]:
+class Trial(NamedTuple):
     """Whole rows from the Gaussian approximation, their readings, and their typical chi-square."""
-    task, mode = found.task, found.mode
-    rows = np.nan_to_num(completer.run(completer.at(task, mode), mode.gaussian_draws(BATCH, seed), seed))
+
+    rows: np.ndarray
+    predicted: np.ndarray
+    misfit: float
+
+
+def trial_samples(search: SearchResult, completer: Completer, seed: int) -> Trial:
+    task, mode = search.task, search.mode
+    latent = mode.gaussian_draws(BATCH, seed)
+    rows = np.nan_to_num(completer.run(completer.at(task, mode), latent, seed))
     predicted = task.exact.run(rows)
     misfits = mode.noise.chi_square(task.data - predicted)
-    return rows, predicted, float(np.median(np.nan_to_num(misfits, nan=np.inf)))
+    return Trial(rows, predicted, float(np.median(np.nan_to_num(misfits, nan=np.inf))))
 
 
-def _rough_will_do(task: Task, mode: Mode, seed: int) -> bool:
-    """Whether the noise hides the error of rough solves, for rows that vary as much as the posterior's."""
-    prior = task.prior
-    rows = prior.whole_rows(mode.gaussian_draws(BATCH, seed), seed, mode.sizes) + mode.error.shift
+def roughened_if_harmless(search: SearchResult, seed: int) -> SearchResult:
+    """Rough solves will do where the noise hides their error, for rows that vary as much as the posterior's."""
+    task, mode = search.task, search.mode
+    rows = task.prior.whole_rows(mode.gaussian_draws(BATCH, seed), seed, mode.sizes) + mode.error.shift
     errors = task.exact.roughened().run(rows) - task.exact.run(rows)
-    return bool(np.mean(np.sum((errors / mode.noise.sigma) ** 2, 1)) < ROUGH_MISFIT)
+    chi_square = np.mean(np.sum((errors / mode.noise.sigma) ** 2, 1))
+    return replace(search, task=task.roughened()) if chi_square < ROUGH_MISFIT else search

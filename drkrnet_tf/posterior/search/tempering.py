@@ -16,18 +16,16 @@ import tensorflow as tf
 from numpy.random import Generator
 
 from drkrnet_tf.forward.model import Forward
-from drkrnet_tf.posterior.draws import Draws
 from drkrnet_tf.posterior.mode import ErrorModel, Mode, sampled_error
 from drkrnet_tf.posterior.noise import Noise, lower_inverse
 from drkrnet_tf.posterior.recipes import ChainSettings
 from drkrnet_tf.posterior.samplers.chains import adapted
+from drkrnet_tf.posterior.seams import Draws, SearchResult
 from drkrnet_tf.posterior.search.gauss_newton import linearised
-from drkrnet_tf.posterior.search.langevin import STEP, LangevinChains
-from drkrnet_tf.posterior.search.metropolis import MetropolisChains
-from drkrnet_tf.posterior.search.search import Found
+from drkrnet_tf.posterior.search.langevin import STEP, LangevinChains, MetropolisChains
 from drkrnet_tf.posterior.task import PriorProposal, Proposal, Stream, Task, new_seed
 from drkrnet_tf.priors.joint import JointPrior
-from drkrnet_tf.priors.prior import Sizes
+from drkrnet_tf.priors.prior import Hyperparameters
 from drkrnet_tf.training.monitor import Monitor
 
 ROUND = 15  # steps under one likelihood
@@ -62,7 +60,7 @@ class Tempering:
         self._repeats = int(np.clip(readings / self._count, 2, 16))  # draws of the error, for each chain
         self._compiled_slopes = tf.function(self._misfit_and_gradient, autograph=False)
 
-    def run(self, task: Task, seed: int, monitor: Monitor) -> Found:
+    def run(self, task: Task, seed: int, monitor: Monitor) -> SearchResult:
         """The problem linearised at the best chain, and all the chains' draws of z."""
         rng = Stream.TEMPERING.of(seed)
         chains = LangevinChains(self._count, self._prior.dimension, rng, BOLD_STEP if task.proposal else STEP)
@@ -73,7 +71,7 @@ class Tempering:
         if task.proposal:
             chains.z = proposal.draw(self._count, rng)
         unadjusted = self._warm_up if task.proposal else self._length
-        sizes: Sizes = task.first_sizes()
+        sizes: Hyperparameters = task.first_sizes()
         noise = task.noise.at(sizes, task.data)
         error = None
         states: list[np.ndarray] = []
@@ -111,7 +109,7 @@ class Tempering:
             draws = Draws("tempered", np.stack(states, 1), trace, weights=weights)
         mode = self._linearised(task, chains, error, sizes)
         task = task.near(mode.row())
-        return Found(
+        return SearchResult(
             task.roughened() if self._prior.has_edges else task, mode, "tempered chains sample it as they go", draws
         )
 
@@ -170,7 +168,7 @@ class Tempering:
         }
         return replace(new, **blended)
 
-    def _linearised(self, task: Task, chains: LangevinChains, error: ErrorModel, sizes: Sizes) -> Mode:
+    def _linearised(self, task: Task, chains: LangevinChains, error: ErrorModel, sizes: Hyperparameters) -> Mode:
         best = chains.z[chains.energy.argmin()]
         return linearised(task.near(self._prior.decoded(best[None])[0]), error, best, sizes)
 

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from drkrnet_tf.forward.model import Forward, ForwardModel, Named, State
-from drkrnet_tf.posterior.search.search import Found, Search
+from drkrnet_tf.posterior.seams import Searcher, SearchResult
 from drkrnet_tf.posterior.task import Task
 from drkrnet_tf.training.batches import BATCH
 from drkrnet_tf.training.monitor import Monitor
@@ -59,15 +59,15 @@ def _warped(readings: tf.Tensor, data: tf.Tensor) -> tf.Tensor:
 class Warping:
     """Runs another search on warped `models`. The task that it leaves for the later stages is warped too."""
 
-    def __init__(self, search: Search, *models: ForwardModel) -> None:
-        self._search = search
+    def __init__(self, searcher: Searcher, *models: ForwardModel) -> None:
+        self._searcher = searcher
         self._warped = {model: Warped(model) for model in models}
 
-    def run(self, task: Task, seed: int, monitor: Monitor) -> Found:
+    def run(self, task: Task, seed: int, monitor: Monitor) -> SearchResult:
         task = task.near(np.nan_to_num(task.prior.moments[0]))
         exact = self._warp(task, task.exact)
         model = exact if task.has_one_model else self._warp(task, task.model)
-        return self._search.run(replace(task, model=model, exact=exact), seed, monitor)
+        return self._searcher.run(replace(task, model=model, exact=exact), seed, monitor)
 
     def _warp(self, task: Task, forward: Forward) -> Forward:
         """A reading is left alone if it can change its sign, is near its noise, or shares an error with others."""

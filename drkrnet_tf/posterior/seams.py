@@ -1,14 +1,18 @@
-"""What a sampler returns."""
+"""What a search and a sampler must offer, and what each hands to the next stage."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import tensorflow as tf
 
 from drkrnet_tf.posterior.completion.completer import Completion
+from drkrnet_tf.posterior.evidence import HyperparameterDraws
 from drkrnet_tf.posterior.importance import Importance, resample
-from drkrnet_tf.posterior.task import Stream
+from drkrnet_tf.posterior.mode import Mode
+from drkrnet_tf.posterior.task import Stream, Task
+from drkrnet_tf.training.monitor import Monitor
 
 
 class Source(Protocol):
@@ -36,6 +40,7 @@ class Draws:
     """`points` holds latent draws as (chains, draws, dimension), and `trace` the sampler's objective by step.
 
     Independent draws are one chain, and have their `importance`. With `weights`, the points are not equally likely.
+    `reason` is a sentence on why this `method` was taken.
     """
 
     method: str
@@ -46,6 +51,7 @@ class Draws:
     acceptance_rate: float | None = None
     source: Source | None = None
     whole: WholeDraws | None = None
+    reason: str = ""
 
     def pool(self) -> "LatentPool":
         count = self.points.shape[0] * self.points.shape[1]
@@ -62,3 +68,33 @@ class LatentPool:
     def pick(self, count: int, seed: int) -> np.ndarray:
         chosen = resample(self.weights, count, Stream.RESAMPLING.of(seed))
         return self.points.reshape(len(self.weights), -1)[chosen]
+
+
+@dataclass(frozen=True, eq=False)
+class SearchResult:
+    """The best `mode`, and the `task` with its models made ready for sampling there.
+
+    `reason` says why the mode has its error model. A search from many starts also leaves its `chains`.
+    `nonlinearity` is `Mode.nonlinearity` for trial samples, where the samples are to rest on the linearisation.
+    """
+
+    task: Task
+    mode: Mode
+    reason: str
+    chains: Draws | None = None
+    nonlinearity: float | None = None
+
+    @cached_property
+    def sizes(self) -> HyperparameterDraws:
+        """The posterior of whatever sizes are estimated."""
+        return self.mode.evidence.draws(self.mode.sizes, Stream.SIZES.of(0))
+
+
+class Searcher(Protocol):
+    def run(self, task: Task, seed: int, monitor: Monitor) -> SearchResult: ...
+
+
+class Sampler(Protocol):
+    """It is built once from a prior and a recipe, and serves any readings. List a new kind in `route.SAMPLERS`."""
+
+    def run(self, search: SearchResult, seed: int, monitor: Monitor) -> Draws: ...

@@ -1,4 +1,4 @@
-"""The steady flows of a few aquifers, which LAPACK solves sooner than TensorFlow could compile its solver."""
+"""The steady flows between cells, and the water budget that they add up to."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -184,7 +184,10 @@ MOST_OPERATIONS = 2e10  # in all the factorisations, which then take about as lo
 
 
 class BandedFlows(SteadyFlows):
-    """It factorises each aquifer's equations as a band matrix, in float64, unless they are too many or too large."""
+    """It factorises each aquifer's equations as a band matrix, in float64, unless they are too many or too large.
+
+    LAPACK solves a few aquifers sooner than TensorFlow could compile its solver.
+    """
 
     def of(self, samples: Mapping[str, np.ndarray]) -> Iterator[Flows]:
         free = self.mesh.free
