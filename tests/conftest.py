@@ -35,6 +35,6 @@ def private_cache(tmp_path_factory):
 def float32_training():
     """So that the figures which tests expect do not depend on whether the CPU has bfloat16."""
     with pytest.MonkeyPatch.context() as patch:
-        for module in ("priors.vae_training", "training.networks", "surrogate.training"):
+        for module in ("priors.vae", "training.networks", "surrogate.training"):
             patch.setattr(f"drkrnet_tf.{module}.fast_policy", lambda: "float32")
         yield

@@ -16,8 +16,8 @@ import tensorflow_probability as tfp
 from drkrnet_tf.krnet.flow import log_normal
 from drkrnet_tf.posterior.density import Target
 from drkrnet_tf.posterior.recipes import MIN_STEPS, ChainSettings, Recipe
-from drkrnet_tf.posterior.seams import Draws, SearchResult
 from drkrnet_tf.posterior.samplers.variational import FlowSource, Variational
+from drkrnet_tf.posterior.seams import Draws, SearchResult
 from drkrnet_tf.posterior.task import Stream
 from drkrnet_tf.priors.joint import JointPrior
 from drkrnet_tf.training.batches import seeded_batches
