@@ -14,7 +14,7 @@ import click
 from drkrnet_tf.choices import CHOICES
 from drkrnet_tf.cli.common import FOLDER, Number, SimulatorOption
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.simulators.worker import loading
+from drkrnet_tf.simulators.processes import loading
 
 if TYPE_CHECKING:
     from drkrnet_tf.inversion.simulating import SimulatorSource

@@ -17,8 +17,8 @@ from drkrnet_tf.formats.tables.headings import key
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK
-from drkrnet_tf.simulators.program import find_program, read_template, run_program, write_template
-from drkrnet_tf.simulators.simulator import Blocks, RunFailed, Simulator
+from drkrnet_tf.simulators.processes import RunFailed
+from drkrnet_tf.simulators.simulator import Blocks, Simulator, find_program, read_template, run_program, write_template
 
 _FORMAT_OF = {suffix: name for name, suffix in FORMATS.items()} | {".txt": "modflow", ".npy": "npy"}
 _SAME_TIME = 1e-6  # relative, for times that were printed in single precision
@@ -26,9 +26,14 @@ _UNKNOWNS = Path("unknowns")
 
 
 class CommandModel(Simulator):
-    """Runs `command` in a copy of the folder `template`. docs/simulators.md gives the contract.
+    """Any program that reads the unknowns from files, and writes predictions. docs/simulators.md gives the contract.
 
-    The suffix of `field_file` chooses its format. `scale` is what it holds: "lnk", "k" or "log10k".
+    Args:
+        command: A string, or a list of its words. It runs without a shell.
+        template: The folder that is copied for each run.
+        field_file: Where the field is written. The suffix chooses the format.
+        scale: What that file holds: "lnk", "k" or "log10k".
+        predictions_file: The table that the command leaves.
     """
 
     advice = "Mend that. The command runs in a copy of the --template folder, and relative paths start there."
@@ -57,8 +62,10 @@ class CommandModel(Simulator):
             raise InputError(f"{field_file}: the suffix names no format. Use one of {', '.join(_FORMAT_OF)}.")
         if scale not in FROM_LNK:
             raise InputError(f"scale cannot be {scale!r}. Choose one of: {', '.join(FROM_LNK)}.")
-        self._folder, self._scale = None if template is None else Path(template), scale
-        self._field, self._predictions = Path(field_file), Path(predictions_file)
+        self._folder = None if template is None else Path(template)
+        self._scale = scale
+        self._field = Path(field_file)
+        self._predictions = Path(predictions_file)
 
     def __str__(self) -> str:
         return f"the command {Path(self._words[0]).name}"
@@ -161,7 +168,9 @@ def read_predictions(path: Path, names: Sequence[str], times: np.ndarray | None 
     predictions = []
     for name, time in zip(names, times, strict=True):
         own = np.array(rows[name.casefold()], int)
-        found = set(values[own[np.isnan(time) | np.isclose(written_times[own], time, _SAME_TIME, 0)]].tolist())
+        if not np.isnan(time):
+            own = own[np.isclose(written_times[own], time, rtol=_SAME_TIME, atol=0)]
+        found = set(values[own].tolist())
         if len(found) != 1:
             raise InputError(
                 f"{path} has {len(found) or 'no'} values for {name!r}{'' if np.isnan(time) else f' at time {time:g}'}. "

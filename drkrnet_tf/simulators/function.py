@@ -4,6 +4,7 @@ import inspect
 import sys
 import sysconfig
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -17,12 +18,13 @@ from drkrnet_tf.simulators.workers import packed
 
 
 class PythonModel(Simulator):
-    """`function(field)` returns one number for each reading, in their order, and then one for each forecast.
+    """It runs in worker processes, each time in an empty folder.
 
-    If the problem has further unknowns, it is given a dict of them all in place of the field, which is "lnk" there.
-
-    `adjoint(field, weights)` returns the gradient of weights . function(field), shaped like the field. Kept runs are
-    used again only for the same code, or, if `version` is given, for the same version.
+    Args:
+        function: Maps a field to one number for each reading, in their order, and then one for each forecast. If the
+            problem has further unknowns, it is given a dict of them all in place of the field, which is "lnk" there.
+        adjoint: `adjoint(field, weights)` gives the gradient of `weights @ function(field)`, shaped like the field.
+        version: Any text. Kept runs are then used again until it changes. Without one, any change of code counts.
     """
 
     advice = "Mend that. The function runs in an empty folder, so it must open any files by absolute paths."
@@ -68,7 +70,7 @@ def _own_sources(things: list[object]) -> list[Path]:
     paths = []
     while things:
         thing = things.pop()
-        thing = getattr(thing, "func", thing) if type(thing).__name__ == "partial" else thing
+        thing = thing.func if isinstance(thing, partial) else thing
         module = thing if isinstance(thing, ModuleType) else sys.modules.get(str(getattr(thing, "__module__", "")))
         if module is None or module in seen:
             continue

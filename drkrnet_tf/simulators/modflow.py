@@ -8,23 +8,28 @@ import numpy as np
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.simulators.mf6 import doubts
 from drkrnet_tf.simulators.mf6.arrays import HEADER
-from drkrnet_tf.simulators.mf6.changes import Blanked, Changes
-from drkrnet_tf.simulators.mf6.completion import with_cells, with_readings, with_shapes
+from drkrnet_tf.simulators.mf6.blanks import HEADS, for_runs, for_user
+from drkrnet_tf.simulators.mf6.changes import Changes
+from drkrnet_tf.simulators.mf6.completion import doubts, with_cells, with_readings, with_shapes
+from drkrnet_tf.simulators.mf6.discretisation import SAME_TIME
 from drkrnet_tf.simulators.mf6.model import Model, read_model, readable
 from drkrnet_tf.simulators.mf6.readings import DRY, Readings, find_sources, refuse
-from drkrnet_tf.simulators.mf6.runnable import HEADS, for_runs, for_user
-from drkrnet_tf.simulators.mf6.timing import SAME_TIME
-from drkrnet_tf.simulators.program import find_program, run_program
-from drkrnet_tf.simulators.simulator import Blocks, RunFailed, Simulator
+from drkrnet_tf.simulators.processes import RunFailed
+from drkrnet_tf.simulators.simulator import Blocks, Simulator, find_program, run_program
 
 
 class Modflow6(Simulator):
-    """The flow model `model` of the simulation in `folder`. docs/modflow.md describes what can be unknown and read.
+    """A flow model of a MODFLOW 6 simulation. docs/modflow.md describes what can be unknown and read.
 
-    A field, if the problem has one, is ln K of `layer`, counted from 1. A run fails if it does not converge, or if a
-    cell that is read falls dry. Unless `allow_dry`, it also fails if any cell of the field does.
+    A run fails if it does not converge, or if a cell that is read falls dry.
+
+    Args:
+        folder: The simulation's, with mfsim.nam. It is only read.
+        model: The flow model's name, if there are several.
+        layer: The layer, from 1, whose ln K is the prior's field, if the problem has one.
+        allow_dry: Lets cells of that field fall dry, if they are not read.
+        executable: The program's name or path.
     """
 
     advice = "Mend that. Every step must converge, even under CONTINUE; IMS sets the iterations and the tolerances."
@@ -64,11 +69,12 @@ class Modflow6(Simulator):
                 f"{self._folder}: the model's cells differ in size, and a [prior] of ln K needs equal ones. "
                 'In its place, give [[unknowns]] with scales = "npf.k" and varies = "cell".'
             )
-        if self._layer not in range(1, layers + 1) and (self._layer is not None or layers > 1):
+        layer = 1 if self._layer is None and layers == 1 else self._layer
+        if layer is None or layer not in range(1, layers + 1):
             raise InputError(
                 f"{self._folder}: the model has {layers} layer(s). Say whose K to infer, from 1, with --modflow-layer."
             )
-        return (self._layer or 1) - 1
+        return layer - 1
 
     @readable()
     def _bind(self, problem: Problem, observations: Observations) -> None:
@@ -86,16 +92,15 @@ class Modflow6(Simulator):
         self._readings = Readings(model, self.asked, sources)
         self._reads_heads = problem.has_field or bool((self.asked.kind != "output").any())
         self._plan = problem.mesh.plan if problem.mesh else self.grid.shape
-        self.notes = tuple(doubts.about(model, problem, self._index, self.asked, sources))
-        blanked = Blanked(model, problem.unknowns, problem.has_field)
-        self._changes = Changes(model, blanked, problem.unknowns, self._field)
-        self._runnable, inputs = for_runs(model, blanked.blanks, self._reads_heads)
-        self._identity = [
-            *(array.tobytes() for array in model.conductivities.values()),
-            *(part for name, (content, _) in inputs.items() for part in (name, content)),
-            *self._rules_since_first_release(model),
-            *[self._changes.given.tobytes()] * bool(problem.unknowns),
-        ]
+        self.notes = tuple(doubts(model, problem, self._index, self.asked, sources))
+        self._changes = Changes(model, problem.unknowns, self._field)
+        self._runnable, inputs = for_runs(model, self._changes.blanks, self._reads_heads)
+        self._identity: list[object] = [array.tobytes() for array in model.conductivities.values()]
+        for name, (content, _) in inputs.items():
+            self._identity += [name, content]
+        self._identity += self._rules_since_first_release(model)
+        if problem.unknowns:
+            self._identity.append(self._changes.given.tobytes())
 
     def _field_cells(self, model: Model) -> np.ndarray | None:
         if self._index is None:
@@ -142,9 +147,11 @@ class Modflow6(Simulator):
         count = len(unknowns[self.unknowns[0].name])
         samples = np.empty((count, *self._floor[layers].shape), np.float32)
         for index in range(count):
-            k = self._changes.k(self._changes.numbers({name: unknowns[name][index] for name in self.masks}))
+            sample = {name: unknowns[name][index] for name in self.masks}
+            k = self._changes.k(self._changes.numbers(sample))
             samples[index] = np.log(np.where(self._cells_active & (k > 0), k, np.nan))[layers, ::-1]
-        return samples.reshape(count, *[-1] * (len(varied) > 1), *self._plan)
+        shape = (len(self._floor), *self._plan) if len(varied) > 1 else self._plan
+        return samples.reshape(count, *shape)
 
     def field_in(self, lnk: np.ndarray) -> np.ndarray:
         return lnk[:, self._index] if lnk.ndim > 3 else lnk
@@ -153,9 +160,8 @@ class Modflow6(Simulator):
     def write_models(self, samples: Mapping[Path, Blocks]) -> None:
         """Once bound, write the simulation to each new folder with that sample in it, and with its own outputs."""
         model = read_model(self._folder, self._model)
-        blanked = Blanked(model, self.unknowns, self._field is not None)
-        changes = Changes(model, blanked, self.unknowns, self._field)
-        runnable = for_user(model, blanked.blanks)
+        changes = Changes(model, self.unknowns, self._field)
+        runnable = for_user(model, changes.blanks)
         for folder, unknowns in samples.items():
             folder.mkdir()
             runnable.write(folder, changes.numbers(unknowns))

@@ -14,8 +14,8 @@ from drkrnet_tf.fields.grid import HUGE, MARKS
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK
 from drkrnet_tf.progress import progress_bar
-from drkrnet_tf.simulators.processes import Failure
-from drkrnet_tf.simulators.simulator import RunFailed, Simulator
+from drkrnet_tf.simulators.processes import Failure, RunFailed
+from drkrnet_tf.simulators.simulator import Simulator
 from drkrnet_tf.simulators.store import FORWARD, Run, RunStore
 from drkrnet_tf.simulators.workers import Map, Runs, working
 
@@ -32,8 +32,12 @@ class Runner:
     """
 
     def __init__(self, problem: Problem, simulator: Simulator, runs: Runs, apply: Map, progress: bool) -> None:
-        self.simulator, self.runs, self.store = simulator, runs, RunStore(Path(runs.folder), simulator)
-        self._apply, self._progress, seen = apply, progress, problem.observations
+        self.simulator = simulator
+        self.runs = runs
+        self.store = RunStore(Path(runs.folder), simulator)
+        self._apply = apply
+        self._progress = progress
+        seen = problem.observations
         self.mask = _mask_of(simulator)
         self.direct = seen.kind == "lnk"
         self._is_direct = np.pad(self.direct, (0, len(problem.forecasts or ())))
@@ -64,7 +68,7 @@ class Runner:
         runs = self._completed(kept, [(field, FORWARD) for field in fields], label, may_fail)
         outputs = np.full((len(fields), len(self._is_direct)), np.nan)
         for row, run in zip(outputs, runs, strict=True):
-            if not isinstance(run.result, Failure):
+            if not run.failure:
                 row[~self._is_direct] = run.result
                 row[self._is_direct] = run.field.ravel()[self._cells]
         return np.array([run.field for run in runs]), outputs
@@ -86,7 +90,7 @@ class Runner:
         kept = [self.store.find(field[None], row, 0)[0] for row in rows]
         runs = self._completed(kept, [(field, row) for row in rows], "adjoints")
         for row, run in zip(np.flatnonzero(~self.direct), runs, strict=True):
-            jacobian[row] = 0 if isinstance(run.result, Failure) else run.result
+            jacobian[row] = 0 if run.failure else run.result
         return jacobian
 
     def known_jacobian(self) -> np.ndarray:
@@ -112,26 +116,27 @@ class Runner:
         self.tally.update(reused=len(tasks) - len(groups))
         with progress_bar(label, self._progress, len(done) / len(tasks)) as advance:
             for number, result in self._apply([tasks[group[0]] for group in groups]):
-                self.store.keep(run := Run(*tasks[groups[number][0]], result))
+                field, row = tasks[groups[number][0]]
+                run = Run(field, row, result)
+                self.store.keep(run)
                 done |= dict.fromkeys(groups[number], run)
                 advance(len(done) / len(tasks), f"{len(done):,} of {len(tasks):,}")
                 first = [done.get(index) for index in range(HOPELESS)]
-                if not may_fail and all(run and isinstance(run.result, Failure) for run in first):
+                if not may_fail and all(run and run.failure for run in first):
                     break
-        failed = [run for _, run in sorted(done.items()) if isinstance(run.result, Failure)]
+        failed = [run for _, run in sorted(done.items()) if run.failure]
         self.tally.update(failed=len(failed))
-        if failed:
-            last = failed[-1].result
-            assert isinstance(last, Failure)
+        last = failed[-1].failure if failed else None
+        if last:
             self.last_failure = last.redacted()
-            if len(done) < len(tasks) or (len(failed) > MOST_FAILED * len(tasks) and not may_fail):
-                for run in failed:  # the fault is likely not in these fields, so they are tried again once it is mended
-                    self.store.forget(run)
-                count = f"{len(failed)} of {len(done)} runs" if len(done) > 1 else "The run"
-                raise NumericalError(
-                    f"{count} of {self.simulator} failed. {last}\n"
-                    f"{self.simulator.advice} If the fields themselves are at fault, narrow or move the prior."
-                )
+        if len(done) < len(tasks) or (len(failed) > MOST_FAILED * len(tasks) and not may_fail):
+            for run in failed:  # the fault is likely not in these fields, so they are tried again once it is mended
+                self.store.forget(run)
+            count = f"{len(failed)} of {len(done)} runs" if len(done) > 1 else "The run"
+            raise NumericalError(
+                f"{count} of {self.simulator} failed. {last}\n"
+                f"{self.simulator.advice} If the fields themselves are at fault, narrow or move the prior."
+            )
         return [done[index] for index in range(len(tasks))]
 
 
@@ -162,14 +167,17 @@ def _blocks_of(simulator: Simulator, field: np.ndarray) -> dict[str, np.ndarray]
 
 def _run_once(simulator: Simulator, task: tuple[np.ndarray, int]) -> np.ndarray:
     """This is what a worker process does."""
-    field, row, names = task[0].astype(float), task[1], simulator.asked.names
+    field, row = task[0].astype(float), task[1]
+    names = simulator.asked.names
     if row != FORWARD:
-        gradient = _numbers(simulator.adjoint(field, 1.0 * (np.arange(len(names)) == row)), field.shape, "adjoint")
+        weights = (np.arange(len(names)) == row).astype(float)
+        gradient = _numbers(simulator.adjoint(field, weights), field.shape, "adjoint")
         if not (np.abs(gradient[simulator.active]) < HUGE).all():
             raise RunFailed("The adjoint is not finite.")
         return np.where(simulator.active, gradient, 0).astype(np.float32)
     values = _numbers(simulator.outputs(_blocks_of(simulator, field)), (len(names),), "simulator")
-    if (faulty := ~(np.abs(values) < HUGE) | np.isclose(values[:, None], MARKS, rtol=1e-7).any(1)).any():
+    faulty = ~(np.abs(values) < HUGE) | np.isclose(values[:, None], MARKS, rtol=1e-7).any(1)
+    if faulty.any():
         raise RunFailed(f"It gave {values[faulty][0]:g} for {names[faulty.argmax()]!r}, which is not a prediction.")
     return values
 

@@ -13,7 +13,8 @@ import numpy as np
 from drkrnet_tf.errors import InputError, optional_module
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.simulators.simulator import Blocks, Outage, RunFailed, Simulator
+from drkrnet_tf.simulators.processes import Outage, RunFailed
+from drkrnet_tf.simulators.simulator import Blocks, Simulator
 
 PATIENCE = 20.0  # seconds, for a connection, and for an answer that takes no run
 _MODEL_STATUSES = (HTTPStatus.OK, HTTPStatus.BAD_REQUEST, HTTPStatus.INTERNAL_SERVER_ERROR)  # others come from the way
@@ -22,8 +23,12 @@ _MODEL_STATUSES = (HTTPStatus.OK, HTTPStatus.BAD_REQUEST, HTTPStatus.INTERNAL_SE
 class UMBridgeModel(Simulator):
     """The model takes a vector for the field, row by row from the lowest y, and one for each further unknown.
 
-    Its outputs, joined, are the readings and then any forecasts. `model` names it where the server has several
-    models. `config` goes with every request.
+    Its outputs, joined, are the readings and then any forecasts.
+
+    Args:
+        url: The server's address.
+        model: The model's name, if the server has several.
+        config: Settings that go with every request.
     """
 
     # The first release kept outages as failed runs, under the names of these errors.

@@ -1,7 +1,10 @@
-"""What every outside simulator promises."""
+"""What every outside simulator promises, and the parts that they share: the unknowns' shapes, and running a program."""
 
 import copy
-from collections.abc import Iterator, Mapping
+import os
+import shutil
+import subprocess
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Self
@@ -13,66 +16,14 @@ from drkrnet_tf.problem.flow import NoFlow
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK, Unknown
+from drkrnet_tf.simulators.processes import RunFailed
+from drkrnet_tf.storage.lock import LOCK
 
-
-def refusal(unknown: Unknown, words: str) -> InputError:
-    return InputError(f"Unknown {unknown.name!r}: {words}.")
-
-
-def shaped(
-    problem: Problem, unknown: Unknown, cells: np.ndarray, periods: np.ndarray, spans_layers: bool = True
-) -> tuple[Unknown, list[str]]:
-    """The unknown with its mask, and notes. It acts in these `cells`, (layers, ny, nx), and `periods`.
-
-    If its target `spans_layers`, as an array does, it keeps an axis for them even where it acts in only one.
-    """
-    if unknown.mask is not None:
-        return unknown, []
-    mesh = problem.mesh
-    if unknown.layers and max(unknown.layers) >= len(cells):
-        raise refusal(unknown, f"there is no layer {max(unknown.layers) + 1}, of {len(cells)}. Count them from 1")
-    if unknown.periods not in (None, len(periods)):
-        raise refusal(unknown, f"the model has {len(periods)} periods, not {unknown.periods}. Remove `periods`")
-    if unknown.layers:
-        cells = cells & np.isin(np.arange(len(cells)), unknown.layers)[:, None, None]
-    try:
-        unknown, outside = unknown.zoned(np.logical_or.reduce(cells), problem.grid, mesh)
-    except InputError as error:
-        raise refusal(unknown, str(error).removesuffix(".")) from error
-    notes = [f"{unknown.target} is held as given in {outside:,} cells that lie in no zone of {unknown.name!r}."]
-    layers = np.array([layer.any() for layer in cells])
-    if unknown.varies == "cell":
-        is_layered = layers.sum() > 1 or (spans_layers and len(unknown.layers or layers) > 1)
-        unknown = _by_cell(problem, unknown, cells if is_layered else cells[layers.argmax()])
-    else:
-        zones = np.ones(len(unknown.zone_names), bool)
-        masks: dict[str, np.ndarray] = {"uniform": np.ones((), bool), "zone": zones, "layer": layers, "period": periods}
-        unknown = replace(unknown, mask=masks[unknown.varies])
-    return unknown, notes if outside else []
-
-
-def _by_cell(problem: Problem, unknown: Unknown, cells: np.ndarray) -> Unknown:
-    mesh = problem.mesh
-    plan = mesh.plan if mesh else problem.grid.shape
-    unknown = replace(unknown, mask=cells.reshape(*cells.shape[:-2], *plan))
-    if mesh and not mesh.is_even:
-        if isinstance(unknown.prior, Path):
-            raise refusal(unknown, "a trained prior needs equal cells. Give `std` and `lengths` in its place")
-        return replace(unknown, centres=(mesh.centres[0].reshape(plan), mesh.centres[1].reshape(plan)))
-    if mesh and not isinstance(unknown.prior, Path):  # whose angle is from east, and is used from the grid's rows
-        return replace(unknown, prior=replace(unknown.prior, angle=unknown.prior.angle - mesh.angle))
-    return unknown
-
+MAX_BYTES = 500_000_000  # of a template
+RUNS_RECORD = "runs.json"
 
 Blocks = Mapping[str, np.ndarray]  # ln K, if there is a field, and each other unknown, under their names
-
-
-class RunFailed(Exception):
-    """This field has no prediction, though others may. An InputError, in contrast, stops the whole job."""
-
-
-class Outage(Exception):
-    """The simulator could not be reached. That says nothing of the field, so the run is tried again and never kept."""
+Template = dict[str, tuple[bytes | None, int]]  # the content and mode of each path; a folder has no content
 
 
 class Simulator:
@@ -134,7 +85,7 @@ class Simulator:
         self.active = problem.active
         self.observations = observations
         self.forecasts = problem.forecasts
-        self.asked = Observations.joined([observations, *filter(None, [problem.forecasts])])
+        self.asked = Observations.joined([observations, self.forecasts] if self.forecasts else [observations])
         self.unknowns = problem.unknowns
         self.masks = {LNK: problem.active} if problem.has_field else {}
         self.masks |= {one.name: one.mask for one in problem.unknowns if one.mask is not None}
@@ -180,3 +131,114 @@ class Simulator:
     def own_identity(self) -> list[object]:
         """The part of that which a kind of simulator adds. It does not depend on which readings are asked for."""
         return list(self.identity())[len(list(Simulator.identity(self))) :]
+
+
+def refusal(unknown: Unknown, words: str) -> InputError:
+    return InputError(f"Unknown {unknown.name!r}: {words}.")
+
+
+def shaped(
+    problem: Problem, unknown: Unknown, cells: np.ndarray, periods: np.ndarray, spans_layers: bool = True
+) -> tuple[Unknown, list[str]]:
+    """The unknown with its mask, and notes. It acts in these `cells`, (layers, ny, nx), and `periods`.
+
+    If its target `spans_layers`, as an array does, it keeps an axis for them even where it acts in only one.
+    """
+    if unknown.mask is not None:
+        return unknown, []
+    mesh = problem.mesh
+    if unknown.layers and max(unknown.layers) >= len(cells):
+        raise refusal(unknown, f"there is no layer {max(unknown.layers) + 1}, of {len(cells)}. Count them from 1")
+    if unknown.periods not in (None, len(periods)):
+        raise refusal(unknown, f"the model has {len(periods)} periods, not {unknown.periods}. Remove `periods`")
+    if unknown.layers:
+        cells = cells & np.isin(np.arange(len(cells)), unknown.layers)[:, None, None]
+    try:
+        unknown, outside = unknown.zoned(np.logical_or.reduce(cells), problem.grid, mesh)
+    except InputError as error:
+        raise refusal(unknown, str(error).removesuffix(".")) from error
+    notes = [f"{unknown.target} is held as given in {outside:,} cells that lie in no zone of {unknown.name!r}."]
+    layers = np.array([layer.any() for layer in cells])
+    if unknown.varies == "cell":
+        is_layered = layers.sum() > 1 or (spans_layers and len(unknown.layers or layers) > 1)
+        unknown = _by_cell(problem, unknown, cells if is_layered else cells[layers.argmax()])
+    else:
+        zones = np.ones(len(unknown.zone_names), bool)
+        masks: dict[str, np.ndarray] = {"uniform": np.ones((), bool), "zone": zones, "layer": layers, "period": periods}
+        unknown = replace(unknown, mask=masks[unknown.varies])
+    return unknown, notes if outside else []
+
+
+def _by_cell(problem: Problem, unknown: Unknown, cells: np.ndarray) -> Unknown:
+    mesh = problem.mesh
+    plan = mesh.plan if mesh else problem.grid.shape
+    unknown = replace(unknown, mask=cells.reshape(*cells.shape[:-2], *plan))
+    if mesh and not mesh.is_even:
+        if isinstance(unknown.prior, Path):
+            raise refusal(unknown, "a trained prior needs equal cells. Give `std` and `lengths` in its place")
+        return replace(unknown, centres=(mesh.centres[0].reshape(plan), mesh.centres[1].reshape(plan)))
+    if mesh and not isinstance(unknown.prior, Path):  # whose angle is from east, and is used from the grid's rows
+        return replace(unknown, prior=replace(unknown.prior, angle=unknown.prior.angle - mesh.angle))
+    return unknown
+
+
+def read_template(folder: Path) -> Template:
+    """The files travel with the simulator, so workers need no shared disk, and later edits cannot reach a job.
+
+    Hidden folders, Python's caches and this package's own output folders are left out.
+    """
+    if not folder.is_dir():
+        raise InputError(f"{folder}: there is no such folder. Name the one that holds the simulator's input files.")
+    if (folder / LOCK).exists():
+        raise InputError(f"{folder} is an output folder too. Keep the simulator's files in a folder of their own.")
+    template: Template = {}
+    size = 0
+    for parent, folders, files in os.walk(folder, followlinks=True):
+        folders[:] = [name for name in folders if not _is_left_out(Path(parent, name))]
+        for path in (Path(parent, name) for name in (*folders, *files)):
+            try:
+                size += (status := path.stat()).st_size
+                if size > MAX_BYTES:
+                    raise InputError(
+                        f"{folder} holds more than {MAX_BYTES // 10**6} MB, which every run would copy. "
+                        "Move large files elsewhere, and refer to those that are needed by absolute paths."
+                    )
+                content = path.read_bytes() if path.is_file() else None
+            except OSError as error:
+                raise InputError(f"{path}: cannot be read ({error.strerror}). Mend it, or move it away.") from error
+            template[path.relative_to(folder).as_posix()] = content, status.st_mode & 0o777 | 0o600
+    return dict(sorted(template.items()))
+
+
+def _is_left_out(folder: Path) -> bool:
+    ours = any((folder / name).exists() for name in (LOCK, RUNS_RECORD, f"runs/{RUNS_RECORD}"))
+    return ours or folder.name.startswith(".") or folder.name == "__pycache__"
+
+
+def write_template(template: Template, folder: Path) -> None:
+    for name, (content, mode) in template.items():
+        if content is None:
+            (folder / name).mkdir()
+        else:
+            (folder / name).write_bytes(content)
+            (folder / name).chmod(mode)
+
+
+def find_program(name: str, template: Template) -> str:
+    """How a run, in its own folder, must name the program. A bare name is looked up on each worker's PATH."""
+    if template.get(Path(name).as_posix(), (None, 0))[0] is not None:
+        return os.path.join(".", Path(name))
+    return os.path.abspath(name) if os.path.dirname(name) and shutil.which(name) else name
+
+
+def run_program(arguments: Sequence[str]) -> None:
+    """No shell reads the arguments. What the program prints goes to the run's log."""
+    try:
+        code = subprocess.run(arguments, check=False).returncode
+    except OSError as error:
+        raise InputError(
+            f"The program {arguments[0]!r} cannot be started ({error.strerror}). "
+            "Put it in the simulator's folder, or on the PATH (with Dask, every worker's), and make it executable."
+        ) from error
+    if code:
+        raise RunFailed(f"{Path(arguments[0]).name} ended with exit code {code}.")

@@ -1,4 +1,4 @@
-"""Which kept runs a job has trained on, so that the same job with a larger budget can carry on from them."""
+"""The store of a simulator's runs, and the journal of which of them each job has trained on."""
 
 import hashlib
 from collections.abc import Iterable
@@ -10,11 +10,11 @@ import numpy as np
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.simulators.processes import Failure
-from drkrnet_tf.simulators.program import RUNS_RECORD
-from drkrnet_tf.simulators.simulator import Simulator
+from drkrnet_tf.simulators.simulator import RUNS_RECORD, Simulator
 from drkrnet_tf.storage.atomic import writing
 from drkrnet_tf.storage.records import read_arrays, read_record, reading, write_arrays, write_record
 
+JOB_RECORD = "job of a simulator"
 FORWARD = -1
 SKETCH = 64  # cells by which kept fields are looked up
 
@@ -29,6 +29,10 @@ class Run:
     field: np.ndarray
     row: int
     result: np.ndarray | Failure
+
+    @property
+    def failure(self) -> Failure | None:
+        return self.result if isinstance(self.result, Failure) else None
 
 
 def digest_of(parts: Iterable[object]) -> str:
@@ -56,7 +60,7 @@ class RunStore:
         for path in self.folder.glob("[!.]*.npz"):
             with suppress(InputError, KeyError):  # a damaged run only costs the time to repeat it
                 run = _read(path)
-                if not (isinstance(run.result, Failure) and run.result.reason.startswith(simulator.doubtful_failures)):
+                if not (run.failure and run.failure.reason.startswith(simulator.doubtful_failures)):
                     self._note(path, run)
 
     def find(self, fields: np.ndarray, row: int, tolerance: float) -> list[Run | None]:
@@ -65,16 +69,18 @@ class RunStore:
         On another machine, the same job draws fields that differ by rounding, and they must not be run again.
         """
         known = self._sketches.get(row, {})
-        paths, sketches = list(known), np.array(list(known.values())).reshape(-1, SKETCH)
+        paths = list(known)
+        sketches = np.array(list(known.values())).reshape(-1, SKETCH)
         found: list[Run | None] = []
         for field in fields:
             gaps = np.sqrt(np.mean((sketches - field.ravel()[self._cells]) ** 2, 1))
-            near = (_read(paths[i]) for i in sorted(np.flatnonzero(gaps <= 4 * tolerance), key=gaps.__getitem__))
+            nearest_first = sorted(np.flatnonzero(gaps <= 4 * tolerance), key=lambda index: gaps[index])
+            near = (_read(paths[index]) for index in nearest_first)
             found.append(next((run for run in near if np.sqrt(np.mean((run.field - field) ** 2)) <= tolerance), None))
         return found
 
     def keep(self, run: Run) -> None:
-        path, failure = self._path(run), run.result if isinstance(run.result, Failure) else None
+        path, failure = self._path(run), run.failure
         outcome = {"failure": [failure.reason, failure.log]} if failure else {"result": run.result}
         write_arrays(path, {"field": run.field, "row": run.row, **outcome})
         self._note(path, run)
@@ -83,7 +89,8 @@ class RunStore:
                 log.write(f"{path.name}: {failure}\n")
 
     def forget(self, run: Run) -> None:
-        self._sketches[run.row].pop(path := self._path(run), None)
+        path = self._path(run)
+        self._sketches[run.row].pop(path, None)
         path.unlink(missing_ok=True)
 
     def name_of(self, field: np.ndarray) -> str:
@@ -112,9 +119,6 @@ def _read(path: Path) -> Run:
     return Run(arrays["field"], int(arrays["row"]), result)
 
 
-KIND = "job of a simulator"
-
-
 @dataclass(frozen=True)
 class Entry:
     """A job with this `budget` has `spent` so many runs. Those of these `names` train its emulator, by `rounds`."""
@@ -126,7 +130,7 @@ class Entry:
 
 
 class Journal:
-    """Of one job, which `about` tells from others that share the store."""
+    """Lets a job carry on under a larger budget. `about` tells it from other jobs that share the store."""
 
     def __init__(self, store: RunStore, about: object) -> None:
         self._store = store
@@ -134,7 +138,7 @@ class Journal:
 
     def note(self, budget: int, spent: int, fields: np.ndarray, rounds: np.ndarray) -> None:
         entry = Entry(budget, spent, [self._store.name_of(field) for field in fields], rounds.tolist())
-        write_record(self._folder / f"{budget}.json", KIND, {"entry": asdict(entry)})
+        write_record(self._folder / f"{budget}.json", JOB_RECORD, {"entry": asdict(entry)})
 
     def before(self, budget: int) -> Entry | None:
         """The entry with the largest budget below this one."""
@@ -143,4 +147,4 @@ class Journal:
             return None
         path = max(smaller, key=lambda path: int(path.stem))
         with reading(path):
-            return Entry(**read_record(path, KIND)["entry"])
+            return Entry(**read_record(path, JOB_RECORD)["entry"])

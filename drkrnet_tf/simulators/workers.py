@@ -15,8 +15,7 @@ from typing import Any
 import cloudpickle
 
 from drkrnet_tf.errors import InputError, optional_module
-from drkrnet_tf.simulators.processes import Failure, Job, end_job, run_task
-from drkrnet_tf.simulators.worker import LOADING
+from drkrnet_tf.simulators.processes import LOADING, Failure, Job, end_job, run_task
 from drkrnet_tf.startup import usable_cores
 
 MIN_BUDGET, MAX_BUDGET = 40, 5000
@@ -31,8 +30,12 @@ Map = Callable[[Sequence[Any]], Iterator[tuple[int, Any]]]
 class Runs:
     """How many runs of a simulator one inversion may spend, where they are kept, and where they are computed.
 
-    `workers` is the number of local processes, by default one for each core. `scheduler` is the address of a Dask
-    cluster to use in their place. `timeout` is for each run, in seconds.
+    Args:
+        budget: The most runs, with adjoint runs and those of the final samples.
+        folder: Where each run is kept, so that none is repeated.
+        workers: The number of local processes, by default one for each core.
+        scheduler: The address of a Dask cluster to use in their place.
+        timeout: Seconds for one run, after which it is ended with all that it started.
     """
 
     budget: int = 1000
@@ -72,9 +75,10 @@ def working(function: Callable[[Any], Any], runs: Runs) -> Iterator[Map]:
         )
     cores = usable_cores()
     count = runs.workers or cores
-    threads = dict.fromkeys(_THREADS, str(1 if runs.scheduler else max(1, cores // count)))
-    start = [*map(os.path.abspath, sys.path), str(Path(__file__).parents[2])], os.getcwd(), packed(function)
-    job = Job(uuid.uuid4().hex, start, threads, runs.timeout)
+    threads_each = 1 if runs.scheduler else max(1, cores // count)
+    environment = dict.fromkeys(_THREADS, str(threads_each))
+    paths = [os.path.abspath(path) for path in sys.path]
+    job = Job(uuid.uuid4().hex, (paths, os.getcwd(), packed(function)), environment, runs.timeout)
     with _on_cluster(job, runs.scheduler) if runs.scheduler else _here(job, count) as apply:
         yield apply
 

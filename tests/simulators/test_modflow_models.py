@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import drkrnet_tf as dk
-from drkrnet_tf.simulators.simulator import RunFailed
+from drkrnet_tf.simulators.processes import RunFailed
 from drkrnet_tf.simulators.store import RunStore
 
 pytestmark = pytest.mark.skipif(not shutil.which("mf6"), reason="MODFLOW 6 (mf6) is not on PATH")

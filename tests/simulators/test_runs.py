@@ -101,8 +101,10 @@ def test_each_kind_of_failure_is_logged_and_left_out(problem, fields, runs):
     assert "solving case 5" in log and "solving case 7" not in log
 
 
-@pytest.mark.parametrize("in_own_group", [False, True])
-def test_a_run_that_hangs_is_ended_with_what_it_started(problem, fields, runs, tmp_path, in_own_group):
+@pytest.mark.parametrize(
+    ("script", "in_own_group"), [("sleep 600", False), ("sleep 600", True), ("sleep 600 &", False)]
+)
+def test_a_run_that_hangs_is_ended_with_what_it_started(problem, fields, runs, tmp_path, script, in_own_group):
     """In a group of its own, the program can only be found as it is on Windows, through its parents."""
     os.mkfifo(pipe := tmp_path / "pipe")
     reader = os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)
@@ -110,7 +112,7 @@ def test_a_run_that_hangs_is_ended_with_what_it_started(problem, fields, runs, t
     def hanging(field):
         if field[0, 0] == 0:
             writer = os.open(pipe, os.O_WRONLY)
-            subprocess.Popen(["sleep", "600"], stdout=writer, start_new_session=in_own_group)
+            subprocess.Popen(["sh", "-c", script], stdout=writer, start_new_session=in_own_group)
             os.write(writer, b"started")
             time.sleep(600)
         return field[0, :3]

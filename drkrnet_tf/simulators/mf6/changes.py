@@ -10,10 +10,8 @@ from drkrnet_tf.problem.mesh import NO_CELL
 from drkrnet_tf.problem.reading.keys import suggestion
 from drkrnet_tf.problem.unknowns import LEVELS, LNK, NO_ZONE, Unknown
 from drkrnet_tf.simulators.mf6.arrays import GridData
-from drkrnet_tf.simulators.mf6.forms import NO_PERIOD, Blanks, Values
-from drkrnet_tf.simulators.mf6.model import Model
-from drkrnet_tf.simulators.mf6.packages import ARRAYS, Package
-from drkrnet_tf.simulators.mf6.values import blank_values
+from drkrnet_tf.simulators.mf6.blanks import NO_DATA, NO_PERIOD, VALUE, Blanks, blank_values
+from drkrnet_tf.simulators.mf6.model import ARRAYS, Model, Package
 from drkrnet_tf.simulators.simulator import refusal
 
 _SIGNED = ("q", "recharge", "rate", "inflow")  # besides LEVELS, all that may be shifted
@@ -23,7 +21,7 @@ _SIGNED = ("q", "recharge", "rate", "inflow")  # besides LEVELS, all that may be
 class Reach:
     """The values that one unknown acts on: their blanks, periods, layers, and flat cells in a layer of a field."""
 
-    spaces: np.ndarray
+    blanks: np.ndarray
     periods: np.ndarray
     layers: np.ndarray
     cells: np.ndarray
@@ -34,8 +32,8 @@ class Reach:
             return unknown.zones.ravel()[self.cells]
         if unknown.varies == "cell":
             is_layered = unknown.mask is not None and unknown.mask.size > layer_size
-            return self.layers * layer_size * is_layered + self.cells
-        return {"uniform": np.zeros_like(self.spaces), "layer": self.layers, "period": self.periods}[unknown.varies]
+            return self.layers * layer_size + self.cells if is_layered else self.cells
+        return {"uniform": np.zeros_like(self.blanks), "layer": self.layers, "period": self.periods}[unknown.varies]
 
 
 class Blanked:
@@ -43,7 +41,7 @@ class Blanked:
 
     def __init__(self, model: Model, unknowns: Sequence[Unknown], has_field: bool) -> None:
         self.blanks = Blanks(model.files)
-        self.values: dict[tuple[Package, str], Values] = {}
+        self.values: dict[tuple[Package, str], np.ndarray] = {}
         self._model = model
         ways: dict[Package, dict[str, set[str]]] = defaultdict(lambda: defaultdict(set))
         for name in model.conductivities if has_field else ():
@@ -54,18 +52,17 @@ class Blanked:
                     raise refusal(unknown, f"the model does not give {unknown.target}. Add it to {package.file}")
                 ways[package][variable].add(unknown.varies)
         for package, own in ways.items():
-            for variable, values in blank_values(model, self.blanks, package, own).items():
-                self.values[package, variable] = values
+            for variable, parts in blank_values(model, self.blanks, package, own).items():
+                self.values[package, variable] = np.concatenate([np.empty(0, VALUE), *parts])
 
     def reach(self, unknown: Unknown) -> Reach:
-        parts = [self.values[target] for target in self._targets(unknown)]
-        given, cells, periods, spaces, used = (
-            np.concatenate([getattr(part, name) for part in parts])
-            for name in ("given", "cells", "periods", "spaces", "used")
-        )
+        values = np.concatenate([self.values[target] for target in self._targets(unknown)])
+        cells, periods = values["cell"], values["period"]
         layers, rows, columns = np.unravel_index(cells.clip(0), self._model.cells.shape)
+        is_active = (cells == NO_CELL) | self._model.cells.active[layers, rows, columns]
+        used = is_active & (values["given"] != NO_DATA)
         if unknown.is_factor:
-            used &= given != 0
+            used &= values["given"] != 0
         if unknown.varies == "period" and (periods == NO_PERIOD).any():
             raise refusal(unknown, f"{unknown.target} is the same in all periods. Choose another `varies`")
         if unknown.varies in ("cell", "zone", "layer") or unknown.layers:
@@ -76,7 +73,7 @@ class Blanked:
             used &= np.isin(layers, unknown.layers)
         _, row_count, column_count = self._model.cells.shape
         in_layer = (row_count - 1 - rows) * column_count + columns
-        return Reach(spaces[used], periods[used], layers[used], in_layer[used])
+        return Reach(values["blank"][used], periods[used], layers[used], in_layer[used])
 
     def _targets(self, unknown: Unknown) -> list[tuple[Package, str]]:
         word, _, variable = unknown.target.rpartition(".")
@@ -96,13 +93,15 @@ class Blanked:
 class Changes:
     """Gives the numbers for a model's blanks. `field` marks the cells, in MODFLOW's order, whose ln K is a block."""
 
-    def __init__(self, model: Model, blanked: Blanked, unknowns: Sequence[Unknown], field: np.ndarray | None) -> None:
-        self.given = np.zeros(blanked.blanks.count)
+    def __init__(self, model: Model, unknowns: Sequence[Unknown], field: np.ndarray | None) -> None:
+        blanked = Blanked(model, unknowns, has_field=field is not None)
+        self.blanks = blanked.blanks
+        self.given = np.zeros(self.blanks.count)
         for values in blanked.values.values():
-            self.given[values.spaces] = values.given
+            self.given[values["blank"]] = values["given"]
         npf = model.package("npf")
         self._k = model.conductivities["k"]
-        self._k_spaces = blanked.values[npf, "k"].spaces if (npf, "k") in blanked.values else None
+        self._k_blanks = blanked.values[npf, "k"]["blank"] if (npf, "k") in blanked.values else None
         self._field = field
         self._ratios = []  # K22 and K33 keep theirs to the field's K
         has_field = np.zeros(len(self._k), bool)  # by layer
@@ -110,16 +109,16 @@ class Changes:
             has_field[:] = field.any((1, 2))
             for name, array in model.conductivities.items():
                 ratios = np.divide(array, self._k, out=np.ones(array.shape), where=self._k > 0)
-                self._ratios.append((blanked.values[npf, name].spaces[field.ravel()], ratios[field]))
+                self._ratios.append((blanked.values[npf, name]["blank"][field.ravel()], ratios[field]))
         self._effects = []
         varied = has_field.copy()
         for unknown in sorted(unknowns, key=lambda one: not one.is_factor):  # a shift is not scaled
             reach = blanked.reach(unknown)
             positions = reach.positions(unknown, self._k[0].size)
             zoned = positions != NO_ZONE
-            self._effects.append((unknown.name, unknown.is_factor, reach.spaces[zoned], positions[zoned]))
-            if self._k_spaces is not None:
-                layers = reach.layers[np.isin(reach.spaces, self._k_spaces)]
+            self._effects.append((unknown.name, unknown.is_factor, reach.blanks[zoned], positions[zoned]))
+            if self._k_blanks is not None:
+                layers = reach.layers[np.isin(reach.blanks, self._k_blanks)]
                 if has_field[layers].any():
                     raise refusal(unknown, "the [prior] is of K in that layer too. Give it other `layers`")
                 varied[layers] = True
@@ -128,17 +127,17 @@ class Changes:
     def numbers(self, unknowns: Mapping[str, np.ndarray]) -> np.ndarray:
         """For one sample."""
         numbers = self.given.copy()
-        for spaces, ratios in self._ratios:
+        for blanks, ratios in self._ratios:
             assert self._field is not None
-            numbers[spaces] = ratios * np.exp(unknowns[LNK][::-1], dtype=float)[self._field.any(0)]
-        for name, is_factor, spaces, positions in self._effects:
+            numbers[blanks] = ratios * np.exp(unknowns[LNK][::-1], dtype=float)[self._field.any(0)]
+        for name, is_factor, blanks, positions in self._effects:
             sample = np.nan_to_num(np.ravel(unknowns[name]).astype(float))
             if is_factor:
-                numbers[spaces] *= np.exp(sample)[positions]
+                numbers[blanks] *= np.exp(sample)[positions]
             else:
-                numbers[spaces] += sample[positions]
+                numbers[blanks] += sample[positions]
         return numbers
 
     def k(self, numbers: np.ndarray) -> np.ndarray:
         """K with these numbers in the blanks, in MODFLOW's order."""
-        return self._k if self._k_spaces is None else numbers[self._k_spaces].reshape(self._k.shape)
+        return self._k if self._k_blanks is None else numbers[self._k_blanks].reshape(self._k.shape)

@@ -1,4 +1,4 @@
-"""The copy of a simulation that every run starts from, as blocks of lines that can be read and changed."""
+"""The copy of a simulation that every run starts from: its files, their blocks and lines, and the paths in them."""
 
 import hashlib
 import posixpath
@@ -9,8 +9,12 @@ from functools import cached_property
 from pathlib import Path
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.simulators.program import Template, read_template
+from drkrnet_tf.simulators.simulator import Template, read_template
 
+SIMULATION = "mfsim.nam"
+LARGE_BYTES = 50_000_000  # a larger data file outside the folder is read where it lies
+_OUTPUTS = (".hds", ".hed", ".cbc", ".cbb", ".bud", ".lst", ".list", ".grb")
+_LISTING_BLOCKS = ("TIMING", "MODELS", "EXCHANGES", "SOLUTIONGROUP", "PACKAGES")
 _WORD = re.compile(r"""'([^']*)'?|"([^"]*)"?|([^ \t\r,]+)""")
 NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d+))?", re.IGNORECASE | re.ASCII)
@@ -89,10 +93,6 @@ class Line:
             yield match
 
 
-SIMULATION = "mfsim.nam"
-_OUTPUTS = (".hds", ".hed", ".cbc", ".cbb", ".bud", ".lst", ".list", ".grb")
-
-
 @dataclass(frozen=True)
 class Block:
     """`lines` are those between `begin` and `end`, without comments."""
@@ -132,7 +132,7 @@ class Files:
 
     def named(self, line: Line, position: int) -> str:
         """The file that this word of the line names."""
-        name = plain_path(line.word(position))
+        name = _plain_path(line.word(position))
         if not self.holds(name) and not self.source(name).is_file():
             raise line.error(f"there is no file {name!r}", f"Paths start from the folder of {SIMULATION}.")
         return name
@@ -197,7 +197,7 @@ class Files:
             self.write(name, join_lines([text for text in lines if text is not None]))
 
 
-def plain_path(word: str) -> str:
+def _plain_path(word: str) -> str:
     return posixpath.normpath(word.replace("\\", "/"))
 
 
@@ -207,3 +207,111 @@ def _without_outputs(template: Template) -> Template:
     text = b"\n".join(content or b"" for content, _ in inputs.values())
     read = b"\n".join(re.findall(rb"(?i)(?:open/close|filein)\s+(.*)", text)).decode(errors="replace")
     return {path: file for path, file in template.items() if path in inputs or Path(path).name in read}
+
+
+Mention = tuple[Line, int]  # a line, and which of its words is a path
+
+
+def gather_inputs(files: Files) -> list[str]:
+    """Bring the input files that lie elsewhere into the copy. Returns the names of all that it reads there."""
+    inputs = [SIMULATION, *_gather_listed(files, SIMULATION)]
+    for name in _model_files(files):
+        inputs += _gather_listed(files, name)
+    inputs = list(dict.fromkeys(inputs))
+    for name in inputs:  # which grows, as files name further files
+        found = _gather(files, name, _after(files, name, "FILEIN", "OPEN/CLOSE"), LARGE_BYTES)
+        inputs += [other for other in found if other not in inputs]
+    return inputs
+
+
+def confine_outputs(files: Files, inputs: list[str]) -> None:
+    """Rename each output that these input files would send outside the run's folder."""
+    models = _model_files(files)
+    count = 0
+    for name in inputs:
+        mentions = _after(files, name, "FILEOUT")
+        if name in models and (listing := files.settings(name).get("LIST")):
+            mentions.append((listing, 1))
+        texts = {}
+        for line, position in mentions:
+            path = _plain_path(line.word(position))
+            if posixpath.dirname(path) not in ("", *files.template) or Path(path).anchor:
+                count += 1
+                path = _new_name(f"output{count}", path)
+            texts[line.index] = line.with_word(position, path)
+        files.change(name, texts)
+
+
+def own_file(files: Files, line: Line) -> str:
+    """The file that a name file lists in this line, fit to be changed: if another model shares it, a copy of it."""
+    name = files.named(line, 1)
+    listed = [other for names in (SIMULATION, *_model_files(files)) for other in _listed(files, names)]
+    if sum(_plain_path(other.word(1)) == name for other in listed) == 1:
+        return name
+    copy = _copy(files, files.source(name), files.read(name))
+    files.change(line.file, {line.index: line.with_word(1, copy)})
+    return copy
+
+
+def _model_files(files: Files) -> list[str]:
+    return [files.named(line, 1) for line in files.entries(SIMULATION, "MODELS")]
+
+
+def _listed(files: Files, name: str) -> list[Line]:
+    """The lines of a name file that give a type, such as NPF6, and a file."""
+    return [line for kind in _LISTING_BLOCKS for line in files.entries(name, kind) if line.keyword.endswith("6")]
+
+
+def _gather_listed(files: Files, name: str) -> list[str]:
+    """Blocks that lie in other files are first written into the name file, so that it alone needs changing."""
+    included = [line for line in files.lines(name) if line.keyword == "OPEN/CLOSE"]
+    texts = {line.index: "\n".join(own.text for own in files.lines(files.named(line, 1))) for line in included}
+    files.change(name, texts)
+    return _gather(files, name, [(line, 1) for line in _listed(files, name)], float("inf"))
+
+
+def _after(files: Files, name: str, *keywords: str) -> list[Mention]:
+    if not re.search("|".join(keywords).encode(), files.read(name), re.IGNORECASE):
+        return []  # most files hold only numbers, and need not be split into words
+    lines = [line for line in files.lines(name) if any(keyword in line.text.upper() for keyword in keywords)]
+    mentions = []
+    for line in lines:
+        mentions += [(line, index + 1) for index, word in enumerate(line.words[:-1]) if word.upper() in keywords]
+    return mentions
+
+
+def _gather(files: Files, name: str, mentions: list[Mention], most_bytes: float) -> list[str]:
+    """Point these mentions in the file `name` to files of the copy, and return those. MODFLOW reports missing ones."""
+    found = []
+    texts = {}
+    for line, position in mentions:
+        word = line.word(position)
+        path = _plain_path(word)
+        outside = files.folder / word.replace("\\", "/")
+        if not files.holds(path) and outside.is_file():
+            path = _fetch(files, outside.resolve(), most_bytes)
+        if path != posixpath.normpath(word):
+            texts[line.index] = line.with_word(position, path)
+        if files.holds(path):
+            found.append(path)
+    files.change(name, texts)
+    return list(dict.fromkeys(found))
+
+
+def _fetch(files: Files, source: Path, most_bytes: float) -> str:
+    if source.stat().st_size > most_bytes:
+        return source.as_posix()
+    copies = [name for name, known in files.sources.items() if known == source]
+    return copies[0] if copies else _copy(files, source, source.read_bytes())
+
+
+def _copy(files: Files, source: Path, content: bytes) -> str:
+    name = _new_name(f"input{len(files.sources) + 1}", source.name)
+    files.write(name, content)
+    files.sources[name] = source
+    return name
+
+
+def _new_name(label: str, path: str) -> str:
+    """It ends as the old one, so that MODFLOW's messages can be understood."""
+    return f"drkrnet_{label}_" + re.sub(r"[^A-Za-z0-9.]", "_", posixpath.basename(path))

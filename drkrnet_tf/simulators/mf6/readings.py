@@ -12,12 +12,12 @@ from drkrnet_tf.problem.mesh import NO_CELL
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.reading.keys import nearest
-from drkrnet_tf.simulators.mf6.cells import Cells
+from drkrnet_tf.simulators.mf6.discretisation import Cells, Timing, value_at
 from drkrnet_tf.simulators.mf6.files import Line
 from drkrnet_tf.simulators.mf6.model import Model
-from drkrnet_tf.simulators.mf6.timing import Timing, value_at
-from drkrnet_tf.simulators.simulator import RunFailed
+from drkrnet_tf.simulators.processes import RunFailed
 
+DRY = 1e29  # MODFLOW writes -1e30 in a dry cell, 1e30 in an inactive one, and 3e30 where there is nothing to observe
 _HEADER_BYTES = 100
 # These change steadily through a time step. The others are rates, which hold through it.
 _STATES = ("head", "drawdown", "stage", "depth", "volume", "concentration", "temperature", "water-content")
@@ -52,15 +52,16 @@ def find_outputs(model: Model) -> dict[str, list[Output]]:
     return dict(found)
 
 
-def redirect(model: Model, outputs: list[Output]) -> dict[Line, str]:
+def _redirect(model: Model, outputs: list[Output]) -> dict[Line, str]:
     """Have the blocks of these outputs written in binary, which keeps every digit. Returns each block's new file."""
-    names = {begin: f"drkrnet_obs{n}.bin" for n, begin in enumerate(dict.fromkeys(one.begin for one in outputs), 1)}
+    blocks = dict.fromkeys(one.begin for one in outputs)
+    names = {begin: f"drkrnet_obs{number}.bin" for number, begin in enumerate(blocks, 1)}
     for begin, name in names.items():
         model.files.change(begin.file, {begin.index: f"BEGIN CONTINUOUS FILEOUT {name} BINARY"})
     return names
 
 
-def read_outputs(file: str) -> tuple[np.ndarray, np.ndarray]:
+def _read_outputs(file: str) -> tuple[np.ndarray, np.ndarray]:
     """The end of each time step, and the values, (steps, outputs).
 
     The header starts "cont double", and the length of a name. The count of outputs and their names follow it.
@@ -71,9 +72,6 @@ def read_outputs(file: str) -> tuple[np.ndarray, np.ndarray]:
         stream.read(count * name_bytes)
         table = np.frombuffer(stream.read(), "<f8").reshape(-1, 1 + count)
     return table[:, 0], table[:, 1:]
-
-
-DRY = 1e29  # MODFLOW writes -1e30 in a dry cell, 1e30 in an inactive one, and 3e30 where there is nothing to observe
 
 
 @dataclass(frozen=True)
@@ -115,9 +113,9 @@ def find_sources(model: Model, problem: Problem, seen: Observations, usual_layer
             sources = [one for one in sources if cells.active.flat[one.cell]]
             sources = _screened(cells, sources, layers[index], *screens[index])
         if not sources:
-            where = "no OBS line in that layer" if seen.kind[index] == "output" else "a cell that MODFLOW has inactive"
-            verb = "has" if seen.kind[index] == "output" else "lies in"
-            raise InputError(f"{folder}: reading {name!r} {verb} {where}. Move it, or leave it out.")
+            is_output = seen.kind[index] == "output"
+            fault = "has no OBS line in that layer" if is_output else "lies in a cell that MODFLOW has inactive"
+            raise InputError(f"{folder}: reading {name!r} {fault}. Move it, or leave it out.")
         found.append(sources)
     return found
 
@@ -175,7 +173,7 @@ def _screened(cells: Cells, sources: list[Source], layer: float, top: float, bot
     return met or [sources[lengths.argmax()]]
 
 
-def times_read(folder: Path, timing: Timing, seen: Observations) -> np.ndarray:
+def _times_read(folder: Path, timing: Timing, seen: Observations) -> np.ndarray:
     times = seen.detail("time")
     if timing.is_one_step:
         times = np.where(np.isnan(times) | timing.steady[0], timing.duration, times)
@@ -188,13 +186,8 @@ def times_read(folder: Path, timing: Timing, seen: Observations) -> np.ndarray:
     refuse(folder, seen, np.isnan(times), f"has no time. {mend}")
     outside = (times < 0) | (times > timing.duration * (1 + 1e-9))
     unit = "" if timing.unit == "unknown" else f" {timing.unit}"
-    refuse(
-        folder,
-        seen,
-        outside,
-        f"has the time {times[outside.argmax()]:g}, and the model runs from 0 to {timing.duration:g}{unit}. "
-        "Give times since its start, in its units",
-    )
+    fault = f"has the time {times[outside.argmax()]:g}, and the model runs from 0 to {timing.duration:g}{unit}"
+    refuse(folder, seen, outside, f"{fault}. Give times since its start, in its units")
     return times
 
 
@@ -202,19 +195,19 @@ class Readings:
     """Takes the readings from a finished run. It has the model's copy write the outputs that they need."""
 
     def __init__(self, model: Model, seen: Observations, sources: list[list[Source]]) -> None:
-        self.times = times_read(model.files.folder, model.timing, seen)
+        self.times = _times_read(model.files.folder, model.timing, seen)
         self.sources = sources
         self._seen = seen
         self._timing = model.timing
         self._start = np.where(np.abs(model.start) > DRY, np.nan, model.start).ravel()
-        self._files = redirect(model, [one.output for own in sources for one in own if one.output])
+        self._files = _redirect(model, [one.output for own in sources for one in own if one.output])
 
     def values(self, records: np.ndarray | None, k: np.ndarray) -> np.ndarray:
         """`records` are the head file's, (steps, layers), with NaN where dry.
 
         A well in several layers reads their mean, weighted by the transmissivity of its screen in each.
         """
-        tables = {begin: read_outputs(file) for begin, file in self._files.items()}
+        tables = {begin: _read_outputs(file) for begin, file in self._files.items()}
         heads = None if records is None else records["head"].reshape(len(records), -1)
         values = np.empty(len(self.sources))
         for index, sources in enumerate(self.sources):
