@@ -3,8 +3,9 @@
 import shlex
 import sys
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -78,7 +79,7 @@ class CommandModel(Simulator):
             self._template.pop(stale.as_posix(), None)
         self._arguments = [find_program(self._words[0], self._template), *self._words[1:]]
 
-    def predict_unknowns(self, unknowns: Blocks) -> np.ndarray:
+    def outputs(self, unknowns: Blocks) -> np.ndarray:
         write_template(self._template, Path())
         self._predictions.parent.mkdir(parents=True, exist_ok=True)
         for name, values in unknowns.items():
@@ -105,11 +106,11 @@ class CommandModel(Simulator):
         else:
             write_fields(self._field, values, self.grid, format=format, names=[self._scale])
 
-    def identity(self) -> Iterator[object]:
-        yield from (*super().identity(), self._arguments, str(self._field), self._scale, str(self._predictions))
+    def own_identity(self) -> list[object]:
+        parts: list[object] = [self._arguments, str(self._field), self._scale, str(self._predictions)]
         for name, (content, _) in self._template.items():
-            yield from (name, content)
-        yield from (Path(word).read_bytes() for word in self._arguments if _is_outside_file(word))
+            parts += [name, content]
+        return parts + [Path(word).read_bytes() for word in self._arguments if _is_outside_file(word)]
 
 
 def _telling_times(asked: Observations) -> np.ndarray:
@@ -117,14 +118,14 @@ def _telling_times(asked: Observations) -> np.ndarray:
     names = [name.casefold() for name in asked.names]
     times = [None if np.isnan(time) else time for time in asked.detail("time").tolist()]
     pairs = list(zip(names, times, strict=True))
-    placed = Counter(pair for pair, kind in zip(pairs, asked.kind, strict=True) if kind != "output")
-    for (name, _), count in placed.most_common(1):
+    placed = Counter(compress(pairs, asked.kind != "output"))
+    for (name, _), count in placed.items():
         if count > 1:
             raise InputError(
                 f"{count} readings are called {name!r}, and predictions go by name and time. Give each its own."
             )
-    counts = Counter(name for name, _ in set(pairs))
-    return np.where([counts[name] > 1 for name in names], asked.detail("time"), np.nan)
+    times_of_name = Counter(name for name, _ in set(pairs))
+    return np.where([times_of_name[name] > 1 for name in names], asked.detail("time"), np.nan)
 
 
 def split_command(command: str) -> list[str]:

@@ -3,7 +3,7 @@
 import inspect
 import sys
 import sysconfig
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from types import ModuleType
@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from drkrnet_tf.errors import InputError
+from drkrnet_tf.problem.unknowns import LNK
 from drkrnet_tf.simulators.simulator import Blocks, Simulator
 from drkrnet_tf.simulators.workers import packed
 
@@ -44,23 +45,18 @@ class PythonModel(Simulator):
     def __str__(self) -> str:
         return f"the Python function {getattr(self._function, '__name__', type(self._function).__name__)}"
 
-    def predict(self, field: np.ndarray) -> np.ndarray:
-        return np.asarray(self._function(field))
-
-    def predict_unknowns(self, unknowns: Blocks) -> np.ndarray:
-        return np.asarray(self._function(dict(unknowns)))
+    def outputs(self, unknowns: Blocks) -> np.ndarray:
+        return np.asarray(self._function(dict(unknowns) if self.unknowns else unknowns[LNK]))
 
     def adjoint(self, field: np.ndarray, weights: np.ndarray) -> np.ndarray:
         assert self._adjoint is not None
         return np.asarray(self._adjoint(field, weights))
 
-    def identity(self) -> Iterator[object]:
-        yield from super().identity()
+    def own_identity(self) -> list[object]:
         if self._version is not None:
-            yield self._version
-            return
-        yield packed((self._function, self._adjoint))
-        yield from (path.read_bytes() for path in _own_sources([self._function, self._adjoint]))
+            return [self._version]
+        sources = _own_sources([self._function, self._adjoint])
+        return [packed((self._function, self._adjoint)), *(path.read_bytes() for path in sources)]
 
 
 def _own_sources(things: list[object]) -> list[Path]:

@@ -10,10 +10,10 @@ from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.simulators.mf6.arrays import HEADER
 from drkrnet_tf.simulators.mf6.blanks import HEADS, for_runs, for_user
-from drkrnet_tf.simulators.mf6.changes import Changes
 from drkrnet_tf.simulators.mf6.completion import doubts, with_cells, with_readings, with_shapes
 from drkrnet_tf.simulators.mf6.discretisation import SAME_TIME
 from drkrnet_tf.simulators.mf6.model import Model, read_model, readable
+from drkrnet_tf.simulators.mf6.parameters import Parameterisation
 from drkrnet_tf.simulators.mf6.readings import DRY, Readings, find_sources, refuse
 from drkrnet_tf.simulators.processes import RunFailed
 from drkrnet_tf.simulators.simulator import Blocks, Simulator, find_program, run_program
@@ -84,7 +84,7 @@ class Modflow6(Simulator):
         self._index = self._field_layer(problem, model)
         self._field = self._field_cells(model)
         self._cells_active = model.cells.active
-        self._floor = model.floor
+        self._dry_levels = model.dry_levels
         self._program = find_program(self._executable, model.files.template)
         if model.cells.shape[0] > 1:
             self._require_layers(problem.observations)
@@ -93,21 +93,22 @@ class Modflow6(Simulator):
         self._reads_heads = problem.has_field or bool((self.asked.kind != "output").any())
         self._plan = problem.mesh.plan if problem.mesh else self.grid.shape
         self.notes = tuple(doubts(model, problem, self._index, self.asked, sources))
-        self._changes = Changes(model, problem.unknowns, self._field)
-        self._runnable, inputs = for_runs(model, self._changes.blanks, self._reads_heads)
-        self._identity: list[object] = [array.tobytes() for array in model.conductivities.values()]
+        self._parameters = Parameterisation(model, problem.unknowns, self._field)
+        self._runnable, inputs = for_runs(model, self._parameters.blanks, self._reads_heads)
+        self._identity: list[object] = [self._index, self._allow_dry, self._program]
+        self._identity += [array.tobytes() for array in model.conductivities.values()]
         for name, (content, _) in inputs.items():
             self._identity += [name, content]
         self._identity += self._rules_since_first_release(model)
         if problem.unknowns:
-            self._identity.append(self._changes.given.tobytes())
+            self._identity.append(self._parameters.given.tobytes())
 
     def _field_cells(self, model: Model) -> np.ndarray | None:
         if self._index is None:
             return None
         field = np.zeros(model.cells.shape, bool)
         field[self._index] = self.active[::-1] & model.cells.active[self._index]
-        if field.any() and model.replaced[field].all():
+        if field.any() and model.tvk_from_start[field].all():
             raise InputError(
                 f"{self._folder}: the TVK package sets K in every cell of layer {self._index + 1} from the first "
                 "period, and would override the field. Take those values out of TVK."
@@ -122,17 +123,17 @@ class Modflow6(Simulator):
         elsewhere = (seen.kind == "lnk") & (np.nan_to_num(seen.detail("layer"), nan=own) != own)
         refuse(self._folder, seen, elsewhere, f"is of ln K in another layer than the field's, {own}. Leave it out")
 
-    def predict_unknowns(self, unknowns: Blocks) -> np.ndarray:
-        numbers = self._changes.numbers(unknowns)
+    def outputs(self, unknowns: Blocks) -> np.ndarray:
+        numbers = self._parameters.numbers(unknowns)
         self._runnable.write(Path(), numbers)
         run_program([self._program])
-        return self._readings.values(self._heads() if self._reads_heads else None, self._changes.k(numbers))
+        return self._readings.values(self._heads() if self._reads_heads else None, self._parameters.k(numbers))
 
     def _heads(self) -> np.ndarray:
         """The records of the head file, (steps, layers), with NaN in dry cells."""
-        records = np.fromfile(HEADS, [*HEADER, ("head", "<f8", self.grid.shape)]).reshape(-1, len(self._floor))
+        records = np.fromfile(HEADS, [*HEADER, ("head", "<f8", self.grid.shape)]).reshape(-1, len(self._dry_levels))
         heads = records["head"]
-        heads[(np.abs(heads) > DRY) | (heads <= self._floor)] = np.nan
+        heads[(np.abs(heads) > DRY) | (heads <= self._dry_levels)] = np.nan
         if self._field is not None and not self._allow_dry and (dry := np.isnan(heads).any(0) & self._field).any():
             _, row, column = np.argwhere(dry)[0] + 1
             raise RunFailed(f"{dry.sum()} cell(s) fell dry, the first in row {row}, column {column}. See --allow-dry.")
@@ -140,17 +141,17 @@ class Modflow6(Simulator):
 
     def lnk(self, unknowns: Blocks) -> np.ndarray:
         """With the model's own K. If K is unknown in several layers, it has all the model's."""
-        varied = self._changes.layers_of_k
+        varied = self._parameters.layers_of_k
         if not len(varied) or not any(one.target.endswith(".k") for one in self.unknowns):
             return super().lnk(unknowns)
         layers = slice(None) if len(varied) > 1 else varied
         count = len(unknowns[self.unknowns[0].name])
-        samples = np.empty((count, *self._floor[layers].shape), np.float32)
+        samples = np.empty((count, *self._dry_levels[layers].shape), np.float32)
         for index in range(count):
             sample = {name: unknowns[name][index] for name in self.masks}
-            k = self._changes.k(self._changes.numbers(sample))
+            k = self._parameters.k(self._parameters.numbers(sample))
             samples[index] = np.log(np.where(self._cells_active & (k > 0), k, np.nan))[layers, ::-1]
-        shape = (len(self._floor), *self._plan) if len(varied) > 1 else self._plan
+        shape = (len(self._dry_levels), *self._plan) if len(varied) > 1 else self._plan
         return samples.reshape(count, *shape)
 
     def field_in(self, lnk: np.ndarray) -> np.ndarray:
@@ -160,21 +161,21 @@ class Modflow6(Simulator):
     def write_models(self, samples: Mapping[Path, Blocks]) -> None:
         """Once bound, write the simulation to each new folder with that sample in it, and with its own outputs."""
         model = read_model(self._folder, self._model)
-        changes = Changes(model, self.unknowns, self._field)
-        runnable = for_user(model, changes.blanks)
+        parameters = Parameterisation(model, self.unknowns, self._field)
+        runnable = for_user(model, parameters.blanks)
         for folder, unknowns in samples.items():
             folder.mkdir()
-            runnable.write(folder, changes.numbers(unknowns))
+            runnable.write(folder, parameters.numbers(unknowns))
 
-    def identity(self) -> Iterator[object]:
-        yield from (*super().identity(), self._index, self._allow_dry, self._program, *self._identity)
+    def own_identity(self) -> list[object]:
+        return self._identity
 
     def _rules_since_first_release(self, model: Model) -> Iterator[str]:
         """Those that bear on these readings. Runs that were kept without one may be wrong, and must not be found."""
         if self._field is None:
             return
         timing = model.timing
-        can_dry = np.isfinite(model.floor)
+        can_dry = np.isfinite(model.dry_levels)
         read = [source.cell for sources in self._readings.sources for source in sources]
         if can_dry.flat[read].any() or (can_dry[self._field].any() and not self._allow_dry):
             yield "a cell is dry below its bottom"

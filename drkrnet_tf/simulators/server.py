@@ -4,7 +4,7 @@ The requests are made here, since UM-Bridge's own client hides the status that t
 """
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from http import HTTPStatus
 from typing import Any
 
@@ -67,7 +67,7 @@ class UMBridgeModel(Simulator):
             raise InputError(f"{self._address} serves {', '.join(names)}. Choose one of them with --model.")
         return self._name or names[0]
 
-    def predict_unknowns(self, unknowns: Blocks) -> np.ndarray:
+    def outputs(self, unknowns: Blocks) -> np.ndarray:
         outputs = self._run("Evaluate", [unknowns[name] for name in self.masks])
         return np.concatenate([np.array(output, float) for output in outputs])  # a NaN may come as null
 
@@ -78,8 +78,8 @@ class UMBridgeModel(Simulator):
                 total += np.array(self._run("Gradient", [field], outWrt=output, inWrt=0, sens=part.tolist()), float)
         return total.reshape(field.shape)
 
-    def identity(self) -> Iterator[object]:
-        yield from (*super().identity(), self._url, self._name, self._config)
+    def own_identity(self) -> list[object]:
+        return [self._url, self._name, self._config]
 
     def _run(self, path: str, blocks: list[np.ndarray], **more: Any) -> Any:
         inputs = [np.ravel(block).tolist() for block in blocks]

@@ -94,17 +94,10 @@ class Simulator:
 
     def outputs(self, unknowns: Blocks) -> np.ndarray:
         """All that is `asked`, for one sample."""
-        return self.predict_unknowns(unknowns) if self.unknowns else self.predict(unknowns[LNK])
-
-    def predict(self, field: np.ndarray) -> np.ndarray:
-        """All that is `asked`, where only ln K is unknown."""
-        return self.predict_unknowns({LNK: field})
-
-    def predict_unknowns(self, unknowns: Blocks) -> np.ndarray:
-        raise InputError(f"{type(self).__name__} takes no [[unknowns]]. Define its method predict_unknowns.")
+        raise NotImplementedError
 
     def adjoint(self, field: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The gradient of weights . predict(field), as (ny, nx)."""
+        """The gradient of weights . outputs, as (ny, nx)."""
         raise NotImplementedError
 
     def lnk(self, unknowns: Blocks) -> np.ndarray:
@@ -127,10 +120,11 @@ class Simulator:
         for one in self.unknowns:
             yield from (one.target, one.varies, one.is_factor, one.layers, self.masks[one.name].tobytes())
             yield None if one.zones is None else one.zones.tolist()
+        yield from self.own_identity()
 
     def own_identity(self) -> list[object]:
         """The part of that which a kind of simulator adds. It does not depend on which readings are asked for."""
-        return list(self.identity())[len(list(Simulator.identity(self))) :]
+        return []
 
 
 def refusal(unknown: Unknown, words: str) -> InputError:

@@ -106,7 +106,7 @@ class Site:
     def predict(self, *args, k=4.0, **options):
         simulator = self.bound(*args, **options)
         with chdir(tempfile.mkdtemp(dir=self.root)):
-            return simulator.predict(np.full((2, 3), np.log(k)))
+            return simulator.outputs({"lnk": np.full((2, 3), np.log(k))})
 
     def heads(self):
         """As (steps, layers), from mf6 in the user's folder."""

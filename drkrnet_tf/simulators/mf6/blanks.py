@@ -223,7 +223,7 @@ def for_runs(model: Model, blanks: Blanks, saves_heads: bool) -> tuple[Runnable,
     Also returns the files that its results depend on, which differ only in what is printed, and where.
     """
     files = model.files
-    _control_output(files, model.names, _SAVE_HEADS if saves_heads else _SAVE_NOTHING)
+    _control_output(files, model.name_file, _SAVE_HEADS if saves_heads else _SAVE_NOTHING)
     _remove_options(files, SIMULATION, ("CONTINUE",))  # under which a step that did not converge is passed over
     inputs = dict(sorted(files.template.items()))
     for name in gather_inputs(files):
@@ -241,12 +241,12 @@ def for_user(model: Model, blanks: Blanks) -> Runnable:
     return Runnable({name: file for name, file in files.template.items() if name not in left_out}, forms)
 
 
-def _control_output(files: Files, names: str, text: str) -> None:
-    listed = files.settings(names, "PACKAGES").get("OC6")
+def _control_output(files: Files, name_file: str, text: str) -> None:
+    listed = files.settings(name_file, "PACKAGES").get("OC6")
     control = own_file(files, listed) if listed else "drkrnet.oc"
     if not listed:
-        end = files.blocks(names, "PACKAGES")[0].end
-        files.change(names, {end.index: f"  OC6 {control}\n{end.text}"})
+        end = files.blocks(name_file, "PACKAGES")[0].end
+        files.change(name_file, {end.index: f"  OC6 {control}\n{end.text}"})
     files.write(control, text.encode())
 
 

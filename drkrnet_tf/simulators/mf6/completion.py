@@ -14,8 +14,8 @@ from drkrnet_tf.problem.mesh import NO_CELL
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import METRES, SECONDS, Problem, Units
 from drkrnet_tf.problem.reading.units import symbol
-from drkrnet_tf.simulators.mf6.changes import Blanked
 from drkrnet_tf.simulators.mf6.model import ARRAYS, Model
+from drkrnet_tf.simulators.mf6.parameters import Targets
 from drkrnet_tf.simulators.mf6.readings import Source, find_outputs
 from drkrnet_tf.simulators.simulator import refusal, shaped
 
@@ -99,11 +99,11 @@ def _described(seen: Observations, problem: Problem, model: Model) -> Observatio
 def with_shapes(problem: Problem, model: Model) -> Problem:
     if all(unknown.mask is not None for unknown in problem.unknowns):
         return problem
-    blanked = Blanked(model, problem.unknowns, has_field=False)
+    targets = Targets(model, problem.unknowns, has_field=False)
     unknowns = []
     notes = list(problem.notes)
     for unknown in problem.unknowns:
-        reach = blanked.reach(unknown)
+        reach = targets.reach(unknown)
         cells = np.zeros(model.cells.shape, bool)
         cells.reshape(len(cells), -1)[reach.layers, reach.cells] = True
         if not problem.has_field and unknown.varies in ("cell", "zone"):
@@ -148,8 +148,8 @@ def doubts(
 
 def _about_unknowns(model: Model, problem: Problem) -> Iterator[str]:
     variables = {unknown.target.rpartition(".")[2] for unknown in problem.unknowns}
-    if variables & {"k", "k22", "k33"} and model.varied.any():
-        yield f"MODFLOW's TVK package overrides the unknown conductivity in {model.varied.sum():,} cell(s)."
+    if variables & {"k", "k22", "k33"} and model.tvk_cells.any():
+        yield f"MODFLOW's TVK package overrides the unknown conductivity in {model.tvk_cells.sum():,} cell(s)."
     if variables & {"ss", "sy"} and "TVS6" in model.package("sto").options:
         yield "MODFLOW's TVS package overrides the storage where it sets it, whatever the unknowns."
     if "rhk" in variables and any(b"bedk" in model.files.read(one.file).lower() for one in model.packages):
@@ -162,7 +162,7 @@ def _about_cells(model: Model, layer: int, active: np.ndarray) -> Iterator[str]:
     """`layer` is the field's, from 0, and `active` has the problem's cells in MODFLOW's order."""
     if unseen := int((active & ~model.cells.active[layer]).sum()):
         yield f"{unseen:,} cells are active in the problem but not in MODFLOW. Mark them in flow.active."
-    if varied := int((active & model.varied[layer]).sum()):
+    if varied := int((active & model.tvk_cells[layer]).sum()):
         yield (
             f"MODFLOW's TVK package overrides the conductivity in {varied:,} cell(s) of the field. There, the field "
             "holds only until TVK sets its own value. If that is not meant, take those cells out of TVK."

@@ -38,13 +38,13 @@ class Cells:
         return self.active.shape
 
     @property
-    def id_words(self) -> int:
+    def cellid_words(self) -> int:
         """How many words of a line name a cell."""
         return 2 if self.is_listed else 3
 
     def index(self, line: Line, position: int) -> int:
         """The flat index of the cell that a line names from this word on."""
-        numbers = [line.count(position + word) - 1 for word in range(self.id_words)]
+        numbers = [line.count(position + word) - 1 for word in range(self.cellid_words)]
         layer, row, column = (numbers[0], 0, numbers[1]) if self.is_listed else numbers
         layers, rows, columns = self.shape
         if layer >= layers or row >= rows or column >= columns:

@@ -93,10 +93,10 @@ class Package:
         return [*ARRAYS.get(self.kind, ()), *(word for word in fixed if word not in _MARKS), *self.period_variables()]
 
 
-def _packages(files: Files, names: str) -> list[Package]:
+def _packages(files: Files, name_file: str) -> list[Package]:
     """Those of a model's name file whose values can be unknown."""
     known = {f"{kind.upper()}6" for kind in (*ARRAYS, *LISTS)}
-    lines = [line for line in files.entries(names, "PACKAGES") if line.keyword in known]
+    lines = [line for line in files.entries(name_file, "PACKAGES") if line.keyword in known]
     return [Package(line, files.named(line, 1), files.settings(files.named(line, 1))) for line in lines]
 
 
@@ -114,7 +114,7 @@ def parsed(line: Line, layout: list[str], cells: Cells) -> tuple[int, dict[str, 
         elif word == "cell":
             if line.word(position) != "0":
                 found.append(cells.index(line, position))
-            position += cells.id_words
+            position += cells.cellid_words
         else:
             position += 1
     return found[0] if found else NO_CELL, positions
@@ -132,25 +132,24 @@ def cells_by_id(files: Files, package: Package, cells: Cells) -> dict[int, int]:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """`files` is a copy of the simulation, which reads the `inputs`. `names` and `npf` are files of this model alone.
+    """`files` is a copy of the simulation, which reads the `inputs`. `name_file` and `npf` are this model's alone.
 
-    Arrays are in MODFLOW's order. `start` is the starting head. A cell whose head falls to its `floor` is dry, though
-    MODFLOW does not mark it. The TVK package sets a conductivity of the cells in `varied` at some time, and K of those
-    in `replaced` from the start.
+    Arrays are in MODFLOW's order. A cell whose head falls to its `dry_levels` is dry, though MODFLOW does not mark it.
+    The TVK package sets a conductivity in `tvk_cells` at some time, and K in `tvk_from_start` from the first period.
     """
 
     files: Files
     inputs: list[str]
-    names: str
+    name_file: str
     npf: str
     packages: list[Package]
     cells: Cells
     timing: Timing
     conductivities: dict[str, np.ndarray]
-    start: np.ndarray
-    floor: np.ndarray
-    varied: np.ndarray
-    replaced: np.ndarray
+    starting_heads: np.ndarray
+    dry_levels: np.ndarray
+    tvk_cells: np.ndarray
+    tvk_from_start: np.ndarray
     has_time_series: bool
 
     def package(self, kind: str) -> Package:
@@ -182,27 +181,27 @@ def read_model(folder: Path, name: str | None) -> Model:
     """The flow model `name` of the simulation in `folder`, which is only read."""
     files = Files(folder)
     inputs = gather_inputs(files)
-    names = own_file(files, _flow_model(files, name))
-    listed = files.settings(names, "PACKAGES")
+    name_file = own_file(files, _flow_model(files, name))
+    listed = files.settings(name_file, "PACKAGES")
     cells = read_cells(files, listed)
-    npf = own_file(files, files.required(names, "PACKAGES", "NPF6"))
-    initial = files.named(files.required(names, "PACKAGES", "IC6"), 1)
+    npf = own_file(files, files.required(name_file, "PACKAGES", "NPF6"))
+    initial = files.named(files.required(name_file, "PACKAGES", "IC6"), 1)
     storage = files.named(listed["STO6"], 1) if "STO6" in listed else None
-    is_newton = "NEWTON" in files.settings(names)
-    varied, replaced = _varying_cells(files, npf, cells)
+    is_newton = "NEWTON" in files.settings(name_file)
+    varied, replaced = _tvk_cells(files, npf, cells)
     return Model(
         files=files,
         inputs=inputs,
-        names=names,
+        name_file=name_file,
         npf=npf,
-        packages=_packages(files, names),
+        packages=_packages(files, name_file),
         cells=cells,
         timing=read_timing(files, storage),
         conductivities=_conductivities(files, npf, cells.shape),
-        start=GridData(files, initial).read("STRT", cells.shape),
-        floor=_floor(files, npf, cells.bottoms) if is_newton else np.full(cells.shape, -np.inf),
-        varied=varied,
-        replaced=replaced,
+        starting_heads=GridData(files, initial).read("STRT", cells.shape),
+        dry_levels=_dry_levels(files, npf, cells.bottoms) if is_newton else np.full(cells.shape, -np.inf),
+        tvk_cells=varied,
+        tvk_from_start=replaced,
         has_time_series=any(b"begin attributes" in files.read(file).lower() for file in inputs),
     )
 
@@ -217,7 +216,7 @@ def _flow_model(files: Files, name: str | None) -> Line:
     return models[name.lower()]
 
 
-def _floor(files: Files, npf: str, bottoms: np.ndarray) -> np.ndarray:
+def _dry_levels(files: Files, npf: str, bottoms: np.ndarray) -> np.ndarray:
     """Under NEWTON, a convertible cell stays active when its head falls below its bottom."""
     types = GridData(files, npf).read("ICELLTYPE", bottoms.shape)
     convertible = types > 0 if "THICKSTRT" in files.settings(npf) else types != 0
@@ -232,7 +231,7 @@ def _conductivities(files: Files, npf: str, shape: tuple[int, ...]) -> dict[str,
     return {name.lower(): arrays.read(name, shape) for name in ("K", *others)}
 
 
-def _varying_cells(files: Files, npf: str, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+def _tvk_cells(files: Files, npf: str, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
     """The cells in which TVK ever sets a conductivity, and those in which it sets K in the first period."""
     varied = np.zeros(cells.shape, bool)
     replaced = np.zeros(cells.shape, bool)
@@ -241,5 +240,5 @@ def _varying_cells(files: Files, npf: str, cells: Cells) -> tuple[np.ndarray, np
         for line in files.records(block):
             cell = cells.index(line, 0)
             varied.flat[cell] = True
-            replaced.flat[cell] |= block.begin.count(2) == 1 and line.word(cells.id_words).upper() == "K"
+            replaced.flat[cell] |= block.begin.count(2) == 1 and line.word(cells.cellid_words).upper() == "K"
     return varied, replaced

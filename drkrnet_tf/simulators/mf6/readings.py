@@ -40,7 +40,7 @@ class Output:
 def find_outputs(model: Model) -> dict[str, list[Output]]:
     """Those of the whole simulation, by their names in lower case."""
     files = model.files
-    own = [files.named(line, 1) for line in files.entries(model.names, "PACKAGES") if line.keyword == "OBS6"]
+    own = [files.named(line, 1) for line in files.entries(model.name_file, "PACKAGES") if line.keyword == "OBS6"]
     found = defaultdict(list)
     for name in model.inputs:
         if re.search(rb"(?i)begin\s+continuous", files.read(name)):
@@ -199,7 +199,7 @@ class Readings:
         self.sources = sources
         self._seen = seen
         self._timing = model.timing
-        self._start = np.where(np.abs(model.start) > DRY, np.nan, model.start).ravel()
+        self._start = np.where(np.abs(model.starting_heads) > DRY, np.nan, model.starting_heads).ravel()
         self._files = _redirect(model, [one.output for own in sources for one in own if one.output])
 
     def values(self, records: np.ndarray | None, k: np.ndarray) -> np.ndarray:

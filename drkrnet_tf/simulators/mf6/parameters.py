@@ -36,8 +36,8 @@ class Reach:
         return {"uniform": np.zeros_like(self.blanks), "layer": self.layers, "period": self.periods}[unknown.varies]
 
 
-class Blanked:
-    """A model's copy, with blanks for all that the unknowns change, and for the conductivities if it `has_field`."""
+class Targets:
+    """The values that the unknowns change, and the conductivities if it `has_field`. It puts blanks in their place."""
 
     def __init__(self, model: Model, unknowns: Sequence[Unknown], has_field: bool) -> None:
         self.blanks = Blanks(model.files)
@@ -90,18 +90,18 @@ class Blanked:
         return found
 
 
-class Changes:
+class Parameterisation:
     """Gives the numbers for a model's blanks. `field` marks the cells, in MODFLOW's order, whose ln K is a block."""
 
     def __init__(self, model: Model, unknowns: Sequence[Unknown], field: np.ndarray | None) -> None:
-        blanked = Blanked(model, unknowns, has_field=field is not None)
-        self.blanks = blanked.blanks
+        targets = Targets(model, unknowns, has_field=field is not None)
+        self.blanks = targets.blanks
         self.given = np.zeros(self.blanks.count)
-        for values in blanked.values.values():
+        for values in targets.values.values():
             self.given[values["blank"]] = values["given"]
         npf = model.package("npf")
         self._k = model.conductivities["k"]
-        self._k_blanks = blanked.values[npf, "k"]["blank"] if (npf, "k") in blanked.values else None
+        self._k_blanks = targets.values[npf, "k"]["blank"] if (npf, "k") in targets.values else None
         self._field = field
         self._ratios = []  # K22 and K33 keep theirs to the field's K
         has_field = np.zeros(len(self._k), bool)  # by layer
@@ -109,11 +109,11 @@ class Changes:
             has_field[:] = field.any((1, 2))
             for name, array in model.conductivities.items():
                 ratios = np.divide(array, self._k, out=np.ones(array.shape), where=self._k > 0)
-                self._ratios.append((blanked.values[npf, name]["blank"][field.ravel()], ratios[field]))
+                self._ratios.append((targets.values[npf, name]["blank"][field.ravel()], ratios[field]))
         self._effects = []
         varied = has_field.copy()
         for unknown in sorted(unknowns, key=lambda one: not one.is_factor):  # a shift is not scaled
-            reach = blanked.reach(unknown)
+            reach = targets.reach(unknown)
             positions = reach.positions(unknown, self._k[0].size)
             zoned = positions != NO_ZONE
             self._effects.append((unknown.name, unknown.is_factor, reach.blanks[zoned], positions[zoned]))
