@@ -19,7 +19,7 @@ def main(out: Path | None, seed: int, retrain: bool, minutes: float | None, over
     """Draw a channel field, observe 64 heads, and invert them by both methods."""
     if minutes and not retrain:
         raise click.UsageError("--minutes is for training. Add --retrain.")
-    from drkrnet_tf.training.jobs import claimed
+    from drkrnet_tf.storage.folders import claimed
 
     out = out or default_folder("channels", overwrite)
     with claimed(out, "results.json", overwrite):

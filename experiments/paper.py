@@ -34,7 +34,7 @@ def command(name: str) -> click.Command:
         if not retrain and (minutes or schedule != "quick"):
             raise click.UsageError("--schedule and --minutes are for training. Add --retrain.")
         os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")  # two processes share any GPU
-        from drkrnet_tf.training.jobs import claimed
+        from drkrnet_tf.storage.folders import claimed
 
         out = out or default_folder(name, overwrite)
         with claimed(out, "results.json", overwrite):

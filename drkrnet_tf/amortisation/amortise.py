@@ -21,12 +21,15 @@ from drkrnet_tf.learning.priors import PriorSource, joint_prior, prior_for
 from drkrnet_tf.posterior.emulation import Emulation
 from drkrnet_tf.posterior.noise import Noise, Term
 from drkrnet_tf.posterior.series_errors import noise_model, with_relative_sigma
+from drkrnet_tf.priors.files import PRIOR_FILES
+from drkrnet_tf.priors.learned import LearnedPrior
 from drkrnet_tf.priors.prior import draw_sizes
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.simulators.runner import Runner
 from drkrnet_tf.simulators.workers import Runs
 from drkrnet_tf.storage.folders import whole_folder
 from drkrnet_tf.training.jobs import require_seed, training_job
+from drkrnet_tf.training.monitor import exported_files
 
 MINUTES = 10.0
 MOST_READINGS = 2000
@@ -69,7 +72,10 @@ def amortise(
         set_up = set_up_record(problem, joint, predictor)
         budget = predictor.runs.budget if isinstance(predictor, Runner) else None
         settings = (set_up, problem.observations.sigma.tolist(), relative_sigma, effort, budget, seed)
-        with training_job(folder, RECORD, settings, progress, overwrite) as job:
+        outputs = exported_files("posterior")
+        if isinstance(field, LearnedPrior):
+            outputs += [f"prior/{name}" for name in ("prior.json", *PRIOR_FILES)]
+        with training_job(folder, RECORD, outputs, settings, progress, overwrite) as job:
             started = time.monotonic()
             record: dict[str, Any] = {"relative_sigma": relative_sigma, "seed": int(seed)}
             record["noise"] = _noise_in_words(problem, relative_sigma)

@@ -13,7 +13,7 @@ import click
 from drkrnet_tf.choices import CHOICES
 from drkrnet_tf.errors import InputError, NumericalError
 from drkrnet_tf.startup import load_tensorflow, memory_errors
-from drkrnet_tf.storage.signals import handled
+from drkrnet_tf.storage.atomic import handled
 from drkrnet_tf.training.cluster import read_cluster
 
 _MAX_LAYER = 10**6

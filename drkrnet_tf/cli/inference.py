@@ -2,23 +2,18 @@
 
 import atexit
 import gc
-import sys
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 from click.core import ParameterSource
 
+import drkrnet_tf as dk
 from drkrnet_tf.cli import common
 from drkrnet_tf.cli.common import Command, choice, out_folder
 from drkrnet_tf.cli.simulators import run_options, simulator_options, take_runs, take_simulator
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.startup import lean_imports, load_tensorflow, usable_cores
-
-if TYPE_CHECKING:
-    from drkrnet_tf.inversion.helper import Helper
-    from drkrnet_tf.problem.problem import Problem
+from drkrnet_tf.startup import load_tensorflow
 
 MANY_TRUTHS = 1000
 
@@ -55,32 +50,25 @@ def invert(problem_file: Path, out: Path, overwrite: bool, **options: Any) -> No
 
     A simulator's runs are kept in the result's folder, so the same command takes up where it was stopped.
     """
-    from drkrnet_tf.storage.machine_code import keeping_machine_code
-
     problem = common.open_problem(problem_file)
     atexit.register(gc.freeze)  # or Python would go through all the graphs for garbage as it ends
-    helper = _report_helper(problem)
-    click.get_current_context().with_resource(keeping_machine_code())
-    with lean_imports():
-        load_tensorflow()
-        from drkrnet_tf.inversion import invert as inverting
-        from drkrnet_tf.inversion import model_results, saving
-        from drkrnet_tf.report.estimates import estimates_as_text
-        from drkrnet_tf.training import jobs
+    load_tensorflow()
+    from drkrnet_tf.inversion.files import result_files
+    from drkrnet_tf.inversion.model_results import whole_model
+    from drkrnet_tf.report.estimates import estimates_as_text
+    from drkrnet_tf.storage.folders import claimed
 
     simulator = _simulator(options, needed_by=("budget", "workers", "scheduler", "timeout"))
     runs = take_runs(options, out / "runs")
-    with jobs.claimed(out, "summary.json", overwrite):
-        posterior = inverting.invert(
-            problem, simulator=simulator, runs=runs, logs=out / "logs", progress=True, **options
-        )
+    with claimed(out, "summary.json", overwrite, result_files(problem, simulator is not None)):
+        posterior = dk.invert(problem, simulator=simulator, runs=runs, logs=out / "logs", progress=True, **options)
         common.show_notes(posterior.problem.notes[len(problem.notes) :] if posterior.problem else ())
         click.echo(posterior.diagnostics)
         click.echo(f"  Error model: {posterior.settings['error_model']} ({posterior.settings['error_model_reason']})")
-        model = model_results.whole_model(posterior)
+        model = whole_model(posterior)
         found = model.as_text() if model else estimates_as_text(problem, posterior.samples, posterior.further)
         click.echo(f"\n{found}\n")
-        saving.save_result(posterior, out, helper)
+        dk.save(posterior, out)
     click.echo(f"Wrote {len(posterior.samples):,} samples to {out}. Open {out / 'report.html'}.")
     if (run := posterior.settings.get("samples_run", len(posterior.samples))) < len(posterior.samples):
         click.echo(f"The first {run} were run through the simulator, and the rest come from its emulator.")
@@ -105,7 +93,8 @@ def invert(problem_file: Path, out: Path, overwrite: bool, **options: Any) -> No
 def calibrate(problem_file: Path, out: Path, truths: int, fields: Path | None, **options: Any) -> None:
     """Test the error bars on synthetic truths.
 
-    The truths are fields that the prior was not trained on. With --amortised, the network's own draws are tested,
+    The truths are your --fields, the examples that a shipped prior held out, or else draws of the prior.
+    With --amortised, the network's own draws are tested,
     uncorrected.
     A simulator's runs are shared among the workers. Otherwise, --workers or --scheduler shares out the truths.
     """
@@ -120,11 +109,8 @@ def calibrate(problem_file: Path, out: Path, truths: int, fields: Path | None, *
     if options["amortised"] and click.get_current_context().get_parameter_source("truths") is ParameterSource.DEFAULT:
         truths = MANY_TRUTHS
     chosen = np.array(read_examples([fields], scale="lnk", shape=problem.grid.shape)[:truths]) if fields else truths
-    load_tensorflow()
-    from drkrnet_tf.verification import calibrate as calibrating
-
     options["runs"] = take_runs(options, out / "runs")
-    click.echo(calibrating.calibrate(problem, truths=chosen, folder=out, progress=True, **options))
+    click.echo(dk.calibrate(problem, truths=chosen, folder=out, progress=True, **options))
     click.echo(f"The coverage curve and rank histograms are in {out / 'calibration.png'}.")
 
 
@@ -152,23 +138,8 @@ def amortise(problem_file: Path, out: Path, **options: Any) -> None:
     simulator = _simulator(options, needed_by=("budget", "workers", "scheduler", "timeout", "runs_folder"))
     runs = take_runs(options, options.pop("runs_folder") or out / "runs")
     problem = common.open_problem(problem_file, need_values=False)
-    load_tensorflow()
-    from drkrnet_tf.amortisation import amortise as amortising
-
-    click.echo(amortising.amortise(problem, simulator=simulator, runs=runs, folder=out, progress=True, **options))
+    click.echo(dk.amortise(problem, simulator=simulator, runs=runs, folder=out, progress=True, **options))
     click.echo(f"Wrote the network to {out}. Use it with `drkrnet invert {problem_file} --amortised {out} --out DIR`.")
-
-
-def _report_helper(problem: "Problem") -> "Helper":
-    """A process that gets ready to draw while this one loads TensorFlow, if that leaves a core idle."""
-    from drkrnet_tf.inversion.helper import Helper, helper_process
-    from drkrnet_tf.report.tasks import warm_up
-
-    if usable_cores() == 1 or "tensorflow" in sys.modules:
-        return Helper()
-    helper = click.get_current_context().with_resource(helper_process())
-    helper.begin(partial(warm_up, problem))
-    return helper
 
 
 def _simulator(options: dict[str, Any], needed_by: tuple[str, ...]) -> Any:
@@ -197,8 +168,5 @@ def validate(problem_file: Path, out: Path, **options: Any) -> None:
     If the uniform one does as well, the readings do not confirm the pattern in the maps.
     """
     problem = common.open_problem(problem_file)
-    load_tensorflow()
-    from drkrnet_tf.verification import validate as validating
-
-    click.echo(validating.validate(problem, folder=out, progress=True, **options))
+    click.echo(dk.validate(problem, folder=out, progress=True, **options))
     click.echo(f"Each reading's prediction is in {out / 'held_out.csv'}, and drawn in {out / 'validation.png'}.")

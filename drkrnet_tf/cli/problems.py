@@ -64,6 +64,7 @@ def check(problem_file: Path, out: Path | None, prior: str | None, no_draws: boo
     from drkrnet_tf.report.model_maps import model_figure
     from drkrnet_tf.report.setup import setup_figure
     from drkrnet_tf.report.style import save_figure
+    from drkrnet_tf.storage.folders import claimed_file
 
     read = open_problem(problem_file)
     simulator = take_simulator(options)
@@ -79,7 +80,8 @@ def check(problem_file: Path, out: Path | None, prior: str | None, no_draws: boo
         folder = problem_file.parent if os.access(problem_file.parent, os.W_OK) else Path()
         out = folder / f"{problem_file.stem}-setup.png"
     if problem.mesh or problem.has_field or problem.active.size > 1:
-        save_figure(model_figure(problem) if problem.mesh else setup_figure(problem), out)
+        with claimed_file(out):
+            save_figure(model_figure(problem) if problem.mesh else setup_figure(problem), out)
         click.echo(f"Its set-up is drawn in {out}.")
     if simulator is not None:
         trial.try_once(problem, named_prior, simulator, options)
@@ -102,14 +104,15 @@ def solve(problem_file: Path, field: Path, out: Path, **options: Any) -> None:
     problem = open_problem(problem_file, need_values=False)
     if out.exists() and any(out.samefile(path) for path in (field, problem_file)):
         raise InputError(f"{out} is one of the inputs. Choose another name for --out.")
-    from drkrnet_tf.formats.tables import write_table
-    from drkrnet_tf.inversion import simulating
-    from drkrnet_tf.verification import check as solving
-
     simulator = take_simulator(options)
-    problem = simulating.completed(replace(problem, unknowns=()), simulator)
+    from drkrnet_tf.formats.tables import write_table
+    from drkrnet_tf.inversion.simulating import completed, simulate
+    from drkrnet_tf.storage.folders import claimed_file
+    from drkrnet_tf.verification.check import read_lnk
+
+    problem = completed(replace(problem, unknowns=()), simulator)
     seen = problem.observations
-    with passing_runs(options) as runs:
-        values = simulating.simulate(problem, [solving.read_lnk(problem, field, **options)], simulator, runs=runs)[0]
-    write_table(out, {"x": seen.x, "y": seen.y, "value": values})
+    with claimed_file(out), passing_runs(options) as runs:
+        values = simulate(problem, [read_lnk(problem, field, **options)], simulator, runs=runs)[0]
+        write_table(out, {"x": seen.x, "y": seen.y, "value": values})
     click.echo(f"Wrote {len(seen):,} values to {out}, taking the field as {options['scale'] or 'ln K'}.")

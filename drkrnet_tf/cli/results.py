@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import drkrnet_tf as dk
 from drkrnet_tf.cli import common
 from drkrnet_tf.cli.common import Command, choice, out_folder
 from drkrnet_tf.cli.simulators import run_options, simulator_options, take_runs, take_simulator
-from drkrnet_tf.startup import load_tensorflow
 
 if TYPE_CHECKING:
     from drkrnet_tf.problem.problem import Units
@@ -34,12 +34,9 @@ def predict(
     """
     problem = common.open_problem(problem_file)
     repeat_doubts(result)
-    load_tensorflow()
-    from drkrnet_tf.prediction import predict as predicting
-
     simulator = take_simulator(options)
     runs = take_runs(options, out / "runs")
-    prediction = predicting.predict(
+    prediction = dk.predict(
         problem, result, scenario, folder=out, overwrite=overwrite, simulator=simulator, runs=runs, progress=True
     )
     points = prediction.points
@@ -110,12 +107,9 @@ def write_models(
     **options: Any,
 ) -> None:
     """Write calibrated MODFLOW 6 models: the mean, and realisations."""
-    from drkrnet_tf.prediction import rerunning
-    from drkrnet_tf.simulators.modflow import Modflow6
-
     problem = common.open_problem(problem_file)
     repeat_doubts(result)
-    notes = rerunning.write_models(problem, result, Modflow6(modflow6, model, layer=modflow_layer), out, **options)
+    notes = dk.write_models(problem, result, dk.Modflow6(modflow6, model, layer=modflow_layer), out, **options)
     click.echo(f"Wrote {out / 'mean'} and {options['realisations']} realisation(s) beside it. Run mf6 in any of them.")
     common.show_notes(notes)
 
@@ -197,10 +191,7 @@ def design(problem_file: Path, result: Path | None, out: Path, **options: Any) -
     problem = common.open_problem(problem_file, need_values=result is not None, need_readings=result is not None)
     if result is not None:
         repeat_doubts(result)
-    load_tensorflow()
-    from drkrnet_tf.data_worth import design as designing
-
-    found = designing.design(problem, result, folder=out, **options)
+    found = dk.design(problem, result, folder=out, **options)
     drawn = f", and drawn in {out / 'design.png'}" * found.has_places
     click.echo(f"{found}\n\nThe chosen ones are in {out / 'chosen.csv'}{drawn}.")
     common.show_notes(found.notes)
@@ -229,9 +220,6 @@ def track(problem_file: Path, result: Path, out: Path, **options: Any) -> None:
     """
     problem = common.open_problem(problem_file)
     repeat_doubts(result)
-    load_tensorflow()
-    from drkrnet_tf.tracking import track as tracking
-
-    tracks = tracking.track(problem, result, folder=out, progress=True, **options)
+    tracks = dk.track(problem, result, folder=out, progress=True, **options)
     click.echo(f"{tracks}\n\nThe figures, maps and tables are in {out}.")
     common.show_notes(tracks.notes)

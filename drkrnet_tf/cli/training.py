@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+import drkrnet_tf as dk
 from drkrnet_tf.cli import common
 from drkrnet_tf.cli.common import Command, choice, out_folder, parse_layers, parse_size, parse_values
 from drkrnet_tf.startup import load_tensorflow
@@ -89,9 +90,7 @@ def train_prior(sources: tuple[Path, ...], out: Path, **options: Any) -> None:
     }
     fields = _read_examples(sources, options.pop("scale"), variable=options.pop("variable"), **reading)
     chief = common.start_training(options.pop("devices"))
-    from drkrnet_tf.learning import train as prior_training
-
-    record = prior_training.train_prior(fields, window=reading["window"], folder=out, progress=True, **options).record
+    record = dk.train_prior(fields, window=reading["window"], folder=out, progress=True, **options).record
     if chief:
         click.echo(f"{describe_prior(record)}\nSaved in {out}. Look at {out / 'prior.png'}.")
 
@@ -150,9 +149,7 @@ def train_surrogate(problem_file: Path, prior: str | None, out: Path, **options:
     """Train for a problem's flow on draws from a prior, without solutions."""
     problem = common.open_problem(problem_file, need_values=False)
     chief = common.start_training(options.pop("devices"))
-    from drkrnet_tf.learning import train as surrogate_training
-
-    record = surrogate_training.train_surrogate(problem, prior, folder=out, progress=True, **options).record
+    record = dk.train_surrogate(problem, prior, folder=out, progress=True, **options).record
     if not chief:
         return
     click.echo(

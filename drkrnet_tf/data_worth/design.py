@@ -8,7 +8,7 @@ import numpy as np
 
 from drkrnet_tf.data_worth.choosing import Knowledge, choose, condensed
 from drkrnet_tf.data_worth.prospects import Prospects, Request, blocks_of
-from drkrnet_tf.data_worth.result import RECORD, Design, Ranking
+from drkrnet_tf.data_worth.result import OUTPUTS, RECORD, Design, Ranking
 from drkrnet_tf.data_worth.run_prospects import run_prospects
 from drkrnet_tf.data_worth.solver_prospects import solver_prospects
 from drkrnet_tf.errors import InputError, listed
@@ -17,8 +17,9 @@ from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.learning.priors import PriorSource
 from drkrnet_tf.posterior.task import Stream
 from drkrnet_tf.problem.problem import Problem
+from drkrnet_tf.storage.folders import claimed
 from drkrnet_tf.training.batches import side_by_side
-from drkrnet_tf.training.jobs import claimed, require_seed
+from drkrnet_tf.training.jobs import require_seed
 
 MOST_USED = 0.5  # of the samples' degrees of freedom
 
@@ -65,7 +66,7 @@ def design(
         raise InputError(f"count is {count!r} and spacing is {spacing!r}. Give 1 or more, and 0 or more.")
     request = Request(candidates, [forecasts] if isinstance(forecasts, str) else forecasts, field, sigma, samples)
     result = None if posterior is None else posterior_of(posterior)
-    with claimed(folder, RECORD, overwrite), side_by_side():
+    with claimed(folder, RECORD, overwrite, OUTPUTS), side_by_side():
         if result is not None and "simulator" in result.settings:
             prospects = run_prospects(problem, result, request)
         else:

@@ -27,6 +27,8 @@ from drkrnet_tf.storage.folders import whole_folder
 from drkrnet_tf.storage.records import write_array, write_record
 
 RECORD = "design.json"
+TABLES = ("chosen", "ranking", "narrowing", "reading_worth", "thinning")
+OUTPUTS = (*(f"{name}.csv" for name in TABLES), "worth.npy", "worth.tif", "design.png")
 PRINTED_ROWS = 12
 NAMED = 3
 MOST_THINNED = 100
@@ -98,7 +100,7 @@ class Design:
 
     def write(self, folder: Path, settings: Mapping[str, Any]) -> None:
         with whole_folder(folder, RECORD) as partial:
-            for name in ("chosen", "ranking", "narrowing", "reading_worth", "thinning"):
+            for name in TABLES:
                 if columns := getattr(self, name):
                     write_table(partial / f"{name}.csv", columns)
             if self.worth is not None:

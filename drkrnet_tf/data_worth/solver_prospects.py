@@ -9,7 +9,6 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -181,18 +180,22 @@ def _before_any_data(problem: Problem, source: PriorSource, count: int, seed: in
 def _after_inversion(problem: Problem, posterior: Posterior, source: PriorSource, count: int | None) -> _Belief:
     samples, notes = matched_samples(problem, posterior)
     require_enough(len(samples[LNK]), "Invert with 500 or more --samples.")
-    prior = _prior_of_result(problem, posterior.settings) if source is None else prior_for(problem, source)
+    prior = _prior_of_result(problem, posterior) if source is None else prior_for(problem, source)
     first = {name: values[:count] for name, values in samples.items()}
     return _Belief(first, typical_sizes(posterior), None, prior, notes if prior else (*notes, NO_PRIOR))
 
 
-def _prior_of_result(problem: Problem, settings: Mapping[str, Any]) -> Prior | None:
-    """The prior that a result's `settings` describe, if it can be found."""
-    record = settings["prior"]
-    with suppress(InputError):
-        prior = prior_for(problem, record.get("name"))
-        if (prior.dimension, prior.record.get("kind")) == (record["dimension"], record.get("kind")):
-            return prior
+def _prior_of_result(problem: Problem, posterior: Posterior) -> Prior | None:
+    """The prior that a result describes. A saved one has no absolute path for it, so it is also sought beside that."""
+    record = posterior.settings["prior"]
+    name = record.get("name")
+    sources = [name, posterior.folder.parent / name] if name and posterior.folder else [name]
+    for source in sources:
+        with suppress(InputError):
+            prior = prior_for(problem, source)
+            keys = prior.record if name else ("kind",)
+            if prior.dimension == record["dimension"] and all(prior.record.get(key) == record.get(key) for key in keys):
+                return prior
     return None
 
 

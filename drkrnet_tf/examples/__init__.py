@@ -1,6 +1,7 @@
 """Problems that are ready to invert, each with the truth that its readings came from."""
 
 import filecmp
+import os
 import shutil
 import tempfile
 from pathlib import Path
@@ -24,8 +25,9 @@ def write_example(name: str, folder: Path, seed: int) -> None:
             writers[name](Path(scratch), seed)
         files = {file: folder / file.relative_to(scratch) for file in sorted(Path(scratch).rglob("*.*"))}
         for file, place in files.items():
-            if place.exists() and not filecmp.cmp(file, place, shallow=False):
+            if os.path.lexists(place) and not (place.is_file() and filecmp.cmp(file, place, shallow=False)):
                 raise InputError(f"{place} exists already. Choose another folder, or move that file away.")
         for file, place in files.items():
-            with whole_file(place) as partial:
-                shutil.copyfile(file, partial)
+            if not place.exists():
+                with whole_file(place) as partial:
+                    shutil.copyfile(file, partial)

@@ -15,9 +15,8 @@ from drkrnet_tf.formats.examples import FROM_LNK
 from drkrnet_tf.formats.grids import FORMATS, write_fields
 from drkrnet_tf.formats.tables import write_table
 from drkrnet_tf.inversion.samples import read_samples
-from drkrnet_tf.storage.folders import whole_folder
+from drkrnet_tf.storage.folders import claimed, whole_folder
 from drkrnet_tf.storage.records import read_array, write_record
-from drkrnet_tf.training.jobs import claimed
 
 SIMULATOR_FORMATS = ("modflow", "eclipse")  # their arrays have no mark for a cell without data
 _LOGARITHMS = {"lnk": "ln ", "log10k": "log10 ", "k": ""}

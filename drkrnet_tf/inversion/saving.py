@@ -6,15 +6,13 @@ from pathlib import Path
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.inversion.amortised import Amortised, read_amortised, write_amortised
 from drkrnet_tf.inversion.files import read_result, write_result
-from drkrnet_tf.inversion.helper import Helper
 from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.learning.priors import locate
 from drkrnet_tf.priors.files import read_prior, write_prior
 from drkrnet_tf.priors.learned import LearnedPrior
-from drkrnet_tf.storage.folders import finish_moving, whole_folder
+from drkrnet_tf.storage.folders import claimed, finish_moving, whole_folder
 from drkrnet_tf.storage.records import reading
 from drkrnet_tf.surrogate.surrogate import Surrogate, read_surrogate, write_surrogate
-from drkrnet_tf.training.jobs import claimed
 
 Saved = LearnedPrior | Surrogate | Posterior | Amortised
 _KINDS: tuple[tuple[type, str, Callable, Callable], ...] = (
@@ -39,12 +37,6 @@ def save(thing: Saved, folder: str | Path, *, overwrite: bool = False) -> None:
         f"A {type(thing).__name__} cannot be saved. Give a trained prior, a surrogate or a posterior, or what "
         "`amortise` returns."
     )
-
-
-def save_result(posterior: Posterior, folder: Path, helper: Helper) -> None:
-    """As `save`, into a folder that is claimed already, while `helper` draws the report."""
-    with whole_folder(folder, "summary.json") as partial:
-        write_result(posterior, partial, helper)
 
 
 def load(folder: str | Path) -> Saved:

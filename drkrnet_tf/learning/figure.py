@@ -26,23 +26,21 @@ CHARTS = 2.9  # their height, in inches
 MOST_CELLS = 5_000_000  # more would not change a histogram or variogram by a line's width
 
 
-def prior_figure(
-    real: np.ndarray, reconstructed: np.ndarray, drawn: np.ndarray, facies: Facies | None = None
-) -> Figure:
-    """Held-out fields above their reconstructions and prior draws, then statistics of the real and drawn fields.
+def prior_figure(real: np.ndarray, drawn: np.ndarray, facies: Facies | None = None) -> Figure:
+    """Draws of the prior, then statistics of the real and drawn fields. No real one is shown, so it can be handed on.
 
-    All are (n, ny, nx). Cells that are NaN in every real field are inactive, and are left out of the others too.
+    Both are (n, ny, nx). Cells that are NaN in every real field are inactive, and are left out of the draws too.
     """
     _, ny, nx = real.shape
     grid = Grid(nx, ny, (0, nx), (0, ny))
     count = max(8, MOST_CELLS // (nx * ny))
     active = np.isfinite(real[:count]).any(axis=0)
-    real, reconstructed, drawn = (np.where(active, stack[:count], np.nan) for stack in (real, reconstructed, drawn))
+    real, drawn = (np.where(active, stack[:count], np.nan) for stack in (real, drawn))
 
-    columns = min(len(real), len(drawn), columns_for(grid, tall=6, usual=4, wide=2))
-    rows = {"Held out": real[:columns], "Reconstruction": reconstructed[:columns], "Prior draw": drawn[:columns]}
-    scale = field_scale(rows.values())
-    maps = [Map(f"{name} {i + 1}", field, scale) for name, fields in rows.items() for i, field in enumerate(fields)]
+    columns = min(len(drawn), columns_for(grid, tall=6, usual=4, wide=2))
+    shown = drawn[: 2 * columns]
+    scale = field_scale([shown])
+    maps = [Map(f"Prior draw {number}", field, scale) for number, field in enumerate(shown, 1)]
     footer = 2 * CHARTS if facies else CHARTS
     figure, _ = map_sheet(grid, maps, columns=columns, tallest=3.0, narrowest=10, footer=footer, units="(cells)")
 

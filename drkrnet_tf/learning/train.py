@@ -16,7 +16,7 @@ from drkrnet_tf.groundwater.steady import solve_heads
 from drkrnet_tf.learning.figure import prior_figure
 from drkrnet_tf.learning.priors import PriorSource, prior_for
 from drkrnet_tf.priors.facies import FLOW_SHARE, complete_facies_prior, fit_flow
-from drkrnet_tf.priors.files import write_prior
+from drkrnet_tf.priors.files import PRIOR_FILES, write_prior
 from drkrnet_tf.priors.learned import LearnedPrior, complete_prior
 from drkrnet_tf.priors.vae import FaciesVae, VaeSettings, train_vae
 from drkrnet_tf.problem.flow import flow_fingerprint
@@ -27,6 +27,7 @@ from drkrnet_tf.surrogate.surrogate import Surrogate, write_surrogate
 from drkrnet_tf.surrogate.training import fit_surrogate
 from drkrnet_tf.training.checkpoint import Schedule
 from drkrnet_tf.training.jobs import require_seed, training_job
+from drkrnet_tf.training.monitor import exported_files
 
 _QUICK = {
     "appendix": Schedule(32, 2e-3, steps=2500, clip=1000.0),
@@ -106,7 +107,7 @@ def train_prior(
     need = (BYTES_PER_CELL * min(plan.batch_size, len(training)) + 100 * dimension) * ny * nx
     require_memory(need, f"Training on fields of {nx} x {ny} cells", "Use a coarser grid, or a Gaussian [prior].")
     settings = ("vae", training.fingerprint(), design, plan, seed)
-    with training_job(folder, "prior.json", settings, progress, overwrite) as job:
+    with training_job(folder, "prior.json", (*PRIOR_FILES, "prior.png"), settings, progress, overwrite) as job:
         vae, history = train_vae(training, design, plan, seed, job.monitor, job.checkpoint)
         record = {"nx": nx, "ny": ny, **asdict(design), "symmetry": symmetries, "examples": len(training)}
         record |= {"held_out": len(held_out), "seed": seed, "schedule": asdict(plan), "steps": history.steps}
@@ -119,8 +120,8 @@ def train_prior(
         else:
             prior = complete_prior(vae, training, held_out, seed, record, decoder)
         if job.folder is not None:
-            prior.folder, real = job.folder, held_out[:200]
-            figure = prior_figure(real, prior.reconstruct(real[:8]), prior.sample(200, seed), facies)
+            prior.folder = job.folder
+            figure = prior_figure(held_out[:200], prior.sample(200, seed), facies)
             with whole_folder(job.folder, "prior.json") as partial:
                 write_prior(prior, partial)
                 save_figure(figure, partial / "prior.png")
@@ -163,7 +164,8 @@ def train_surrogate(
     training, held_out = split_examples(fields, None, seed)
     plan = choose_schedule("surrogate", schedule, len(training), steps, minutes)
     settings = ("surrogate", training.fingerprint(), flow_fingerprint(flow), architecture, loss, plan, seed)
-    with training_job(folder, "surrogate.json", settings, progress, overwrite) as job:
+    outputs = ("surrogate.npz", *exported_files("model"))
+    with training_job(folder, "surrogate.json", outputs, settings, progress, overwrite) as job:
         surrogate, history = fit_surrogate(
             flow,
             training,

@@ -27,9 +27,8 @@ from drkrnet_tf.problem.reading import Scenario, Threshold, read_scenario
 from drkrnet_tf.problem.unknowns import Unknown
 from drkrnet_tf.report.style import save_figure
 from drkrnet_tf.simulators.workers import Runs
-from drkrnet_tf.storage.folders import whole_folder
+from drkrnet_tf.storage.folders import claimed, whole_folder
 from drkrnet_tf.storage.records import write_array, write_record
-from drkrnet_tf.training.jobs import claimed
 
 QUANTILES = (0.05, 0.5, 0.95)
 RATES = "wells.rate"
@@ -98,7 +97,7 @@ def predict(
     if (scenario is None) == (simulator is None):
         raise InputError("Give a scenario file, or else a changed model with --modflow6 or another simulator.")
     if scenario is None:
-        with claimed(folder, "prediction.json", overwrite):
+        with claimed(folder, "prediction.json", overwrite, ("forecasts.csv", "forecast_samples.npy")):
             points, values, remarks = forecast_through(problem, posterior, simulator, runs, progress)
             if folder is not None:
                 write_forecasts_through(Path(folder), points, values, remarks)
@@ -116,7 +115,11 @@ def predict(
     notes = (*change.notes, *_how_it_was_taken(problem, change), *changed)
     job = f"Predicting with {len(samples.fields):,} samples"
     require_memory(48 * samples.fields.size, job, "Invert with fewer --samples.")
-    with claimed(folder, "prediction.json", overwrite):
+    maps = [quantile_name(quantity, share) for quantity in ("head", "drawdown") for share in QUANTILES]
+    if change.threshold:
+        maps.append("probability")
+    outputs = [f"{name}.{suffix}" for name in maps for suffix in ("npy", "asc")]
+    with claimed(folder, "prediction.json", overwrite, ("points.csv", "prediction.png", *outputs)):
         prediction = _run(flow, change, samples, notes)
         if folder is not None:
             with whole_folder(Path(folder), "prediction.json") as partial:

@@ -25,9 +25,8 @@ from drkrnet_tf.simulators.modflow import Modflow6
 from drkrnet_tf.simulators.runner import Runner
 from drkrnet_tf.simulators.simulator import Simulator
 from drkrnet_tf.simulators.workers import Runs
-from drkrnet_tf.storage.folders import whole_folder
+from drkrnet_tf.storage.folders import claimed, whole_folder
 from drkrnet_tf.storage.records import read_array, write_array, write_record
-from drkrnet_tf.training.jobs import claimed
 
 if TYPE_CHECKING:
     from drkrnet_tf.inversion.result import Posterior
@@ -136,7 +135,8 @@ def write_models(
         notes.append(f"Only the first {run} realisations were run and made to fit. The rest come from the emulator.")
     samples = {"mean": {name: block.mean(0, dtype=float) for name, block in blocks.items()}}
     samples |= {f"realisation_{i + 1:04}": {name: blocks[name][i] for name in blocks} for i in range(realisations)}
-    with claimed(folder, "models.json", overwrite), whole_folder(Path(folder), "models.json") as partial:
+    outputs = [f"{name}/mfsim.nam" for name in samples]
+    with claimed(folder, "models.json", overwrite, outputs), whole_folder(Path(folder), "models.json") as partial:
         bound.write_models({partial / name: sample for name, sample in samples.items()})
         write_record(partial / "models.json", "set of models", {"realisations": realisations, "notes": notes})
     return tuple(notes)
@@ -161,7 +161,7 @@ def forecast_through(
     if failed := int(np.isnan(values).any(1).sum()):
         notes.append(
             f"{failed} of the {len(values)} runs failed, and are left out. They may be the extreme ones, so the "
-            f"intervals may be too narrow. {runner.last_failure}"
+            f"intervals may be too narrow. {runner.last_failure.reason if runner.last_failure else ''}"
         )
     columns = point_columns(points) | _quantiles("q", values)
     stored = result.settings.get("forecast_keys")

@@ -11,15 +11,19 @@ from drkrnet_tf.priors.learned import LearnedPrior, LinearPrior, NetworkPrior
 from drkrnet_tf.priors.residual import Residual
 from drkrnet_tf.priors.vae import FaciesVae, Scaling, Vae, VaeSettings
 from drkrnet_tf.storage.records import read_arrays, read_record, reading, write_arrays, write_record
-from drkrnet_tf.training.monitor import bundle, export
+from drkrnet_tf.training.monitor import bundle, export, exported_files
 from drkrnet_tf.training.networks import assign_weights, weights_to_arrays
+
+PRIOR_FILES = ("prior.npz", *exported_files("decoder"))
 
 
 def write_prior(prior: LearnedPrior, folder: Path) -> None:
+    """The held-out examples are left out, since a prior may be handed to those who must not see them."""
     vae, residual = prior.vae, prior.residual
     arrays = {"offset": vae.scaling.offset, "scale": vae.scaling.scale, "varies": vae.scaling.varies}
     arrays |= {"modes": residual.modes.numpy().astype(np.float16), "variances": residual.variances}
     arrays |= {"spectrum": residual.spectrum, **prior.arrays, **weights_to_arrays(vae.weights)}
+    arrays["held_out"] = prior.arrays["held_out"][:0]
     latent = [tf.TensorSpec([None, prior.dimension], tf.float32, "latent")]
     functions = {
         "decode": (prior.decode, latent),

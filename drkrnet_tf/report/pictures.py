@@ -1,7 +1,4 @@
-"""The pictures in the report of one inversion, by the names that its template has for them.
-
-They come in two lots, so that most need not wait for the heads to be solved.
-"""
+"""The pictures in the report of one inversion, by the names that its template has for them."""
 
 import base64
 from collections.abc import Mapping

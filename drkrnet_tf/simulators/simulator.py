@@ -17,7 +17,7 @@ from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK, Unknown
 from drkrnet_tf.simulators.processes import RunFailed
-from drkrnet_tf.storage.lock import LOCK
+from drkrnet_tf.storage.folders import LOCK
 
 MAX_BYTES = 500_000_000  # of a template
 RUNS_RECORD = "runs.json"

@@ -1,6 +1,8 @@
 """Versioned JSON records and named arrays: the two kinds of file that saved objects consist of."""
 
 import json
+import os
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -16,12 +18,38 @@ from drkrnet_tf.storage.folders import checksum, finish_moving
 
 FORMAT_VERSION = 1
 _FOR_PEOPLE = (".html", ".png", ".nc")  # never read back, so they may be edited
+_WORD_START = r"(?<![^\s'\"(=])"
+_ROOT = re.compile(_WORD_START + r"(?:[A-Za-z]:)?[/\\]")
+_SEPARATOR = re.compile(r"[/\\](?=\S)")
 
 
 def write_record(path: Path, kind: str, content: Mapping[str, Any]) -> None:
+    """Its notes and settings are written without absolute paths."""
     record = {"format": f"drkrnet {kind}", "format_version": FORMAT_VERSION, **content}
+    record |= {key: without_folders(record[key]) for key in ("notes", "settings") if key in record}
     with whole_file(path) as partial:
         partial.write_text(json.dumps(record, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def without_folders(value: Any, base: Path | None = None) -> Any:
+    """Text, or lists and dicts of it, as it may be handed on.
+
+    A path within `base`, by default the working folder, is made relative to that. Any other absolute path loses its
+    folders. Their names may hold spaces, so the disk is asked where they end.
+    """
+    if isinstance(value, Mapping):
+        return {key: without_folders(item, base) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        items = [without_folders(item, base) for item in value]
+        return items if isinstance(value, list) else tuple(items)
+    if not isinstance(value, str):
+        return value
+    text = re.sub(_WORD_START + re.escape(f"{base or Path.cwd()}{os.sep}"), "", value)
+    for root in reversed(list(_ROOT.finditer(text))):
+        ends = [separator.end() for separator in _SEPARATOR.finditer(text, root.end())]
+        if folder_ends := [end for end in ends if os.path.isdir(text[root.start() : end])]:
+            text = text[: root.start()] + text[folder_ends[-1] :]
+    return text
 
 
 def read_record(path: Path, kind: str) -> dict[str, Any]:
@@ -92,4 +120,4 @@ def read_array(path: Path) -> np.ndarray:
 
 
 def _damaged(path: Path) -> InputError:
-    return InputError(f"{path} is missing or damaged. Restore it from a copy, or run the command that made it again.")
+    return InputError(f"{path} is missing or damaged. Restore it from a copy, or make it again in an empty folder.")

@@ -1,7 +1,7 @@
 """The result of `track`, and its files. docs/decisions.md lists them."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -83,7 +83,7 @@ class Tracks:
         for index, (stem, (name, maps)) in enumerate(zip(_file_stems(self.capture), self.capture.items(), strict=True)):
             for label, chances in maps.items():
                 title = f"Probability of reaching {name} {within(label)}"
-                path = folder / f"capture_{stem}_{label.replace(' ', '')}.tif"
+                path = folder / _raster_name(stem, label)
                 write_fields(
                     path, chances.astype(np.float32), grid, format="geotiff", names=["probability"], title=title
                 )
@@ -134,7 +134,23 @@ def _spill_columns(places: Mapping[str, tuple[float, float]], fates: Fates, time
     return {column: [row[column] for row in rows] for column in rows[0]} if rows else {}
 
 
-def _file_stems(names: Mapping[str, object]) -> list[str]:
+def track_files(wells: Collection[str], labels: Collection[str], has_spills: bool) -> list[str]:
+    """What `Tracks.write` writes for these wells, and for the times with these `labels`."""
+    stems = _file_stems(wells)
+    names = [_raster_name(stem, label) for stem in stems for label in labels]
+    names += [f"capture_{stem}.png" for stem in stems[:MOST_FIGURES]]
+    if wells:
+        names += ["zones.geojson", "capture.npy"]
+    if has_spills:
+        names += ["travel_times.csv", "paths.npy", "spills.png"]
+    return names
+
+
+def _raster_name(stem: str, label: str) -> str:
+    return f"capture_{stem}_{label.replace(' ', '')}.tif"
+
+
+def _file_stems(names: Collection[str]) -> list[str]:
     """The names, as far as any file system takes them. If that leaves two alike, all are numbered."""
     stems = [re.sub(r"[^\w-]+", "_", name)[:40] for name in names]
     if len({stem.casefold() for stem in stems}) == len(stems):

@@ -23,10 +23,11 @@ from drkrnet_tf.problem.reading.keys import suggestion
 from drkrnet_tf.problem.reading.units import read_duration
 from drkrnet_tf.progress import progress_bar
 from drkrnet_tf.report.wording import field_symbol
+from drkrnet_tf.storage.folders import claimed
 from drkrnet_tf.tracking.figures import EVER
-from drkrnet_tf.tracking.result import RECORD, ZONE_LEVELS, Tracks
+from drkrnet_tf.tracking.result import RECORD, ZONE_LEVELS, Tracks, track_files
 from drkrnet_tf.training.batches import side_by_side
-from drkrnet_tf.training.jobs import claimed, require_seed
+from drkrnet_tf.training.jobs import require_seed
 
 InCells = ArrayLike | str | Path  # a number, an array (ny, nx) or a grid file
 
@@ -95,7 +96,7 @@ def track(
     map_bytes = 8 * len(names) * len(durations) * flow.active.size
     require_memory(path_bytes + map_bytes, "Tracking", "Give fewer spills, wells or times.")
 
-    with claimed(folder, RECORD, overwrite):
+    with claimed(folder, RECORD, overwrite, track_files(names, durations, bool(places))):
         model = SteadyFlows(flow, problem.unknowns, planned)
         points = np.array(list(places.values()), float).reshape(-1, 2)
         rng = np.random.default_rng(seed)

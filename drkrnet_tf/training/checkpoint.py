@@ -97,7 +97,8 @@ class Checkpoint:
             self.path(stage).unlink(missing_ok=True)
 
     def _write(self, stage: str, arrays: dict[str, np.ndarray], step: int, seconds: float) -> None:
-        self._stages.add(stage)
+        if stage not in self._stages:
+            self._read(stage)  # which refuses a file that is not this job's
         place = {"format_version": FORMAT_VERSION, "job": np.array(self.job), "step": step, "seconds": seconds}
         write_arrays(self.path(stage), place | arrays)
 

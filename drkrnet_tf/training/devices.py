@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from drkrnet_tf.errors import InputError, NumericalError
-from drkrnet_tf.storage.signals import handled
+from drkrnet_tf.storage.atomic import handled
 from drkrnet_tf.training.cluster import read_cluster
 
 _strategy: tf.distribute.Strategy | None = None

@@ -1,17 +1,15 @@
 """What every long job does before and after its work."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.storage.atomic import writing
-from drkrnet_tf.storage.folders import tidy
-from drkrnet_tf.storage.lock import locked
+from drkrnet_tf.storage.folders import claimed
 from drkrnet_tf.training.checkpoint import INTERVAL, Checkpoint
 
 if TYPE_CHECKING:
@@ -21,41 +19,6 @@ if TYPE_CHECKING:
 def require_seed(seed: int) -> None:
     if not isinstance(seed, Integral) or not 0 <= seed < 2**32:
         raise InputError(f"The seed is {seed!r}. Give a whole number from 0 to {2**32 - 1}.")
-
-
-@contextmanager
-def claimed(folder: str | Path | None, record: str, overwrite: bool = False) -> Iterator[None]:
-    """Hold an output folder for a job. Find out now if it is unwritable, in use, or holds a finished result.
-
-    `record` is the file that marks one, such as "summary.json". Nothing is removed: the old result stays until a new
-    one is saved, and other files stay for good. Within the block, `save` and further claims need no `overwrite`.
-    """
-    if folder is None:
-        yield
-        return
-    with _kept_if_used(Path(folder)), locked(Path(folder)) as ours_already:
-        if not ours_already:
-            with writing(Path(folder)):
-                tidy(Path(folder))
-        if (Path(folder) / record).exists() and not (overwrite or ours_already):
-            raise InputError(
-                f"{folder} holds a finished result ({record}). "
-                "Choose another folder, or replace it with --overwrite (in Python, overwrite=True)."
-            )
-        yield
-
-
-@contextmanager
-def _kept_if_used(folder: Path) -> Iterator[None]:
-    """A job that fails before it writes anything leaves no new, empty folder behind."""
-    is_new = not os.path.lexists(folder)
-    try:
-        yield
-    except BaseException:
-        if is_new:
-            with suppress(OSError):
-                folder.rmdir()
-        raise
 
 
 @dataclass(frozen=True)
@@ -69,7 +32,7 @@ class TrainingJob:
 
 @contextmanager
 def training_job(
-    folder: str | Path | None, record: str, settings: tuple, progress: bool, overwrite: bool
+    folder: str | Path | None, record: str, outputs: Collection[str], settings: tuple, progress: bool, overwrite: bool
 ) -> Iterator[TrainingJob]:
     """Claim the folder. The checkpoint is removed once the block, which saves the result, has succeeded."""
     from drkrnet_tf.training.devices import is_chief  # the rest of this file needs no TensorFlow
@@ -79,7 +42,7 @@ def training_job(
         yield TrainingJob(None, Monitor(progress), None)
         return
     checkpoint = Checkpoint(Path(folder), repr(settings), _checkpoint_interval())
-    with claimed(folder, record, overwrite):
+    with claimed(folder, record, overwrite, outputs):
         yield TrainingJob(Path(folder), Monitor(progress, Path(folder) / "logs"), checkpoint)
         checkpoint.remove()
 

@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from drkrnet_tf.errors import InputError, NumericalError
-from drkrnet_tf.storage.signals import STOP_SIGNALS, deferred_stop
+from drkrnet_tf.storage.atomic import STOP_SIGNALS, deferred_stop
 from drkrnet_tf.training.checkpoint import Checkpoint, Schedule
 from drkrnet_tf.training.devices import Replicas
 from drkrnet_tf.training.monitor import Monitor, Pictures

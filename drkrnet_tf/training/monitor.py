@@ -37,6 +37,12 @@ def export(module: tf.Module, folder: Path) -> None:
         tf.saved_model.save(module, str(folder), signatures={}, options=options)
 
 
+def exported_files(folder: str) -> list[str]:
+    """The files that `export` writes there."""
+    names = ("saved_model.pb", "fingerprint.pb", "variables/variables.index", "variables/variables.data-00000-of-00001")
+    return [f"{folder}/{name}" for name in names]
+
+
 def load_module(folder: Path, mend: str) -> tf.Module:
     """`mend` says how to make it anew."""
     try:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from drkrnet_tf.errors import InputError, NumericalError
-from drkrnet_tf.fields import statistics as scores
+from drkrnet_tf.fields import statistics
 from drkrnet_tf.forward.model import require_solved
 from drkrnet_tf.inversion.amortised import STRANGE, Amortised, NetworkProposal, amortised_from
 from drkrnet_tf.inversion.inferring import infer
@@ -21,6 +21,7 @@ from drkrnet_tf.learning.priors import SHIPPED, PriorSource
 from drkrnet_tf.posterior.recipes import Recipe, choose_recipe
 from drkrnet_tf.posterior.series_errors import noise_model, with_relative_sigma
 from drkrnet_tf.posterior.task import Stream, new_seed
+from drkrnet_tf.priors.learned import LearnedPrior
 from drkrnet_tf.priors.prior import first_guesses
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK
@@ -28,13 +29,18 @@ from drkrnet_tf.progress import progress_bar
 from drkrnet_tf.simulators.processes import Failure
 from drkrnet_tf.simulators.runner import Runner
 from drkrnet_tf.simulators.workers import Runs, working
-from drkrnet_tf.training.jobs import claimed, require_seed
+from drkrnet_tf.storage.folders import claimed, remove_files, whole_folder
+from drkrnet_tf.training.jobs import require_seed
 from drkrnet_tf.training.monitor import Monitor
 from drkrnet_tf.verification.calibration import LEAST_VARIANCE, Calibration, score, score_forecasts, score_unknowns
 
 SAMPLES = 320
 ALWAYS_WRITTEN, THEN_EVERY = 30, 100  # truths; drawing the figure takes longer than a network's answer
 RECORD, UNFINISHED = "calibration.json", "calibration-so-far.json"
+OWN_DRAWS = (
+    "Note: a saved prior holds none of its examples, so the truths are its own draws. That tests the inference, "
+    "and not the prior. To test both, give --fields that it was not trained on."
+)
 
 
 class Trial(NamedTuple):
@@ -75,7 +81,11 @@ def calibrate(
     prior = network.prior if network and prior is None else prior
     problem = completed(problem, simulator, prior)
     chosen = choose_recipe(recipe, "auto", samples=SAMPLES)
-    with claimed(folder, RECORD, overwrite), opened(problem, simulator, runs, progress) as predictor:
+    with (
+        claimed(folder, RECORD, overwrite, ["calibration.png"]),
+        claimed(folder, UNFINISHED, outputs=["calibration-so-far.png"]),
+        opened(problem, simulator, runs, progress) as predictor,
+    ):
         stages = prepare(problem, prior, chosen, predictor, seed, progress=progress)
         if not (stages.ln_k_moments[1] > LEAST_VARIANCE).any():
             raise InputError(
@@ -85,6 +95,10 @@ def calibrate(
         proposal = network.proposal(problem, stages) if network else None
         true_rows = _true_rows(stages, problem, truths, seed, top_up=bool(network))
         share = network.record["relative_sigma"] if network else None
+        field = stages.field_prior
+        if isinstance(field, LearnedPrior) and not isinstance(truths, np.ndarray) and not len(field.truths(1, seed)):
+            Monitor(progress).say(OWN_DRAWS)
+            settings["truths"] = "draws of the prior"
         trials = _trials(stages, problem, predictor, true_rows, seed, share)
         start = Calibration([], len(true_rows) - len(trials), settings["field"])
         scored = ((index, _try(stages, problem, trial)) for index, trial in enumerate(trials))
@@ -116,18 +130,22 @@ def _gathered(
             advance(done / count, f"{done} of {count}")
             calibration = replace(calibration, rows=[rows[i] for i in sorted(rows)])
             if folder is not None and (done <= ALWAYS_WRITTEN or done % THEN_EVERY == 0 or done == count):
-                calibration.write(Path(folder), settings, RECORD if done == count else UNFINISHED)
+                record = RECORD if done == count else UNFINISHED
+                with whole_folder(Path(folder), record) as partial:
+                    calibration.write(partial / record, settings)
     if folder is not None:
-        (Path(folder) / UNFINISHED).unlink(missing_ok=True)
+        remove_files(Path(folder), UNFINISHED)
     return calibration
 
 
 def _true_rows(stages: Stages, problem: Problem, truths: int | np.ndarray, seed: int, top_up: bool) -> np.ndarray:
-    """A prior may hold fewer truths than are wanted. With `top_up`, its own draws make up the number."""
+    """A prior may hold fewer truths than are wanted. With `top_up`, or if it has none, its draws make them up."""
     if not isinstance(truths, np.ndarray):
         rows = stages.prior.truths(max(truths, 1), seed + 1)
         lacking = truths - len(rows)
-        return np.vstack([rows, stages.prior.sample(lacking, seed + 2)]) if top_up and lacking > 0 else rows
+        if lacking > 0 and (top_up or not len(rows)):
+            return np.vstack([rows, stages.prior.sample(lacking, seed + 2)])
+        return rows
     if not problem.has_field:
         raise InputError("The truths are fields of ln K, and this problem infers only its [[unknowns]]. Give a count.")
     require_fields(problem, truths, "truths")
@@ -208,7 +226,7 @@ def _score(
     row["unknowns"] = score_unknowns(problem, unknowns, truth, mean)
     if facies := stages.field_prior.facies:
         active = problem.active
-        row |= scores.facies_scores(facies.classify(samples[:, active]), facies.classify(field[active]))
+        row |= statistics.facies_scores(facies.classify(samples[:, active]), facies.classify(field[active]))
     return row
 
 

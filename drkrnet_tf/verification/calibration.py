@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from drkrnet_tf.fields import statistics as scores
+from drkrnet_tf.fields import statistics
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.report.estimates import affected_cells
@@ -80,14 +80,15 @@ class Calibration:
         heading = f"Means over {counted(count, 'synthetic truth')}{others}:"
         return "\n".join([heading, *(f"  {label:<21} {text}" for label, text in lines.items())])
 
-    def write(self, folder: Path, settings: dict[str, Any], name: str) -> None:
+    def write(self, record: Path, settings: dict[str, Any]) -> None:
+        """The figure goes beside the record, under the same stem."""
         content = {"means": self.means, "levels": LEVELS, "settings": settings, "truths": self.rows}
         content |= {"unknowns": self.pooled("unknowns"), "forecasts": self.pooled("forecasts")}
-        write_record(folder / name, "calibration", content | {"left_out": self.left_out, "strange": self.strange})
+        write_record(record, "calibration", content | {"left_out": self.left_out, "strange": self.strange})
         counts = {name: np.array([row["ranks"][name] for row in self.rows]) for name in self.rows[0]["ranks"]}
         counts[f"mean {self.field}"] = counts.pop("mean ln K")
         columns = self._column("coverage"), counts, self._column("error"), self._column("prior_error")
-        save_figure(calibration_figure(np.array(LEVELS), *columns), folder / "calibration.png")
+        save_figure(calibration_figure(np.array(LEVELS), *columns), record.with_suffix(".png"))
 
 
 def score(
@@ -103,19 +104,19 @@ def score(
     if cells.shape[-2:] == problem.grid.shape:
         sensed[..., *problem.grid.cell_of(placed.x, placed.y)] = True
     samples, truth = fields[:, cells], field[cells]
-    ranks = scores.ranks(samples, truth)
+    ranks = statistics.ranks(samples, truth)
     groups = {"all cells": ranks}
     if sensed[cells].any():
         groups["cells with a sensor"] = ranks[sensed[cells]]
-    groups["mean ln K"] = scores.ranks(samples.mean(1), truth.mean())
+    groups["mean ln K"] = statistics.ranks(samples.mean(1), truth.mean())
     return {
-        "error": scores.rms_error(samples.mean(0), truth),
-        "prior_error": scores.rms_error(prior_mean[cells], truth),
-        "relative_error": scores.relative_error(samples.mean(0), truth),
-        "crps": scores.crps(samples, truth),
-        "coverage90": scores.coverage(ranks, 0.9),
-        "mean_inside90": bool(scores.coverage(groups["mean ln K"], 0.9)),
-        "coverage": [scores.coverage(ranks, level) for level in LEVELS],
+        "error": statistics.rms_error(samples.mean(0), truth),
+        "prior_error": statistics.rms_error(prior_mean[cells], truth),
+        "relative_error": statistics.relative_error(samples.mean(0), truth),
+        "crps": statistics.crps(samples, truth),
+        "coverage90": statistics.coverage(ranks, 0.9),
+        "mean_inside90": bool(statistics.coverage(groups["mean ln K"], 0.9)),
+        "coverage": [statistics.coverage(ranks, level) for level in LEVELS],
         "ranks": {name: np.histogram(values, BINS, (0, 1))[0].tolist() for name, values in groups.items()},
     }
 
@@ -139,7 +140,7 @@ def score_unknowns(
         truth = np.ravel(truths[name])[chosen]
         draws = samples[name].reshape(len(samples[name]), -1)[:, chosen]
         found[name] = _scores(draws, truth)
-        found[name]["prior_error"] = scores.rms_error(np.ravel(prior_means[name])[chosen], truth)
+        found[name]["prior_error"] = statistics.rms_error(np.ravel(prior_means[name])[chosen], truth)
     return found
 
 
@@ -152,7 +153,7 @@ def score_forecasts(forecasts: Observations, samples: np.ndarray, truth: np.ndar
 
 def _scores(samples: np.ndarray, truth: np.ndarray) -> dict[str, float]:
     return {
-        "error": scores.rms_error(samples.mean(0), truth),
-        "crps": scores.crps(samples, truth),
-        "coverage90": scores.coverage(scores.ranks(samples, truth), 0.9),
+        "error": statistics.rms_error(samples.mean(0), truth),
+        "crps": statistics.crps(samples, truth),
+        "coverage90": statistics.coverage(statistics.ranks(samples, truth), 0.9),
     }

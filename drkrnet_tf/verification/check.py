@@ -1,26 +1,30 @@
 """Trying a problem before any inversion: its readings against its prior, and what they would be in a user's field."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from drkrnet_tf.diagnostics.plausibility import check_plausibility
 from drkrnet_tf.diagnostics.verdict import Check
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.formats.examples import Example, Scale, to_lnk
 from drkrnet_tf.formats.grids import read_field
 from drkrnet_tf.formats.limits import require_memory
 from drkrnet_tf.inversion.simulating import built_in_model
-from drkrnet_tf.learning.priors import joint_prior
-from drkrnet_tf.priors.prior import Prior
 from drkrnet_tf.problem.problem import Problem
+
+if TYPE_CHECKING:
+    from drkrnet_tf.priors.prior import Prior
 
 DRAWS = 64
 SEED = 0
 
 
-def compare_with_prior(problem: Problem, prior: Prior) -> Check:
+def compare_with_prior(problem: Problem, prior: "Prior") -> Check:
     """Run draws of `prior` through the built-in solver, and see whether the problem's readings are within reach."""
+    from drkrnet_tf.diagnostics.plausibility import check_plausibility
+    from drkrnet_tf.learning.priors import joint_prior  # `solve` may need no TensorFlow
+
     flow = problem.require_flow()
     readings = problem.observations
     ny, nx = (size + 2 * flow.padding.cells for size in problem.grid.shape)

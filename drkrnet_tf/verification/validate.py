@@ -18,8 +18,9 @@ from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.pumping import OF_WATER, in_pumped_well
 from drkrnet_tf.problem.unknowns import LNK
 from drkrnet_tf.progress import progress_bar
-from drkrnet_tf.training.jobs import claimed, require_seed
-from drkrnet_tf.verification.validation import RECORD, Fold, Validation
+from drkrnet_tf.storage.folders import claimed, whole_folder
+from drkrnet_tf.training.jobs import require_seed
+from drkrnet_tf.verification.validation import OUTPUTS, RECORD, Fold, Validation
 
 DIFFERENCE = 0.02  # in a level, for its slope
 FURTHEST = 10.0  # that a uniform aquifer's level may lie from where its fit starts
@@ -56,7 +57,7 @@ def validate(
         raise InputError("Some observations have no value. Read the problem with its values, or leave them out.")
     scored = _scored(problem)
     groups = _shared_out(_groups(problem, hold_out, scored), hold_out, folds, seed)
-    with claimed(folder, RECORD, overwrite), progress_bar("folds", progress) as advance:
+    with claimed(folder, RECORD, overwrite, OUTPUTS), progress_bar("folds", progress) as advance:
         model = built_in_model(problem, problem.observations)
         results: list[Fold] = []
         failures: dict[str, str] = {}
@@ -75,7 +76,8 @@ def validate(
         advance(1.0, "done")
         validation = Validation(problem, hold_out, results, failures)
         if folder is not None:
-            validation.write(Path(folder), {"samples": samples, "seed": int(seed)})
+            with whole_folder(Path(folder), RECORD) as partial:
+                validation.write(partial, {"samples": samples, "seed": int(seed)})
     return validation
 
 

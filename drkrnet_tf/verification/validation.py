@@ -16,6 +16,7 @@ from drkrnet_tf.storage.records import write_record
 from drkrnet_tf.verification.validation_figure import validation_figure
 
 RECORD = "validation.json"
+OUTPUTS = ("held_out.csv", "validation.png")
 AS_WELL = 0.95  # the ratio of the errors above which the uniform aquifer does as well
 TOO_NARROW = 0.75  # the coverage of 90% intervals; readings share their errors, so it scatters widely
 
@@ -79,7 +80,6 @@ class Validation:
         return "\n".join([table.as_text(len(rows) + 1), *failures, self.conclusion])
 
     def write(self, folder: Path, settings: dict[str, Any]) -> None:
-        """The record comes last, since it marks the folder as finished."""
         seen = self.problem.observations
         rows, low, median, high, uniform = self._columns(self.folds)
         names = [fold.name for fold in self.folds]

@@ -10,8 +10,8 @@ import drkrnet_tf as dk
 from drkrnet_tf.cli import common
 from drkrnet_tf.startup import load_tensorflow
 from drkrnet_tf.storage.atomic import whole_file
+from drkrnet_tf.storage.folders import claimed
 from drkrnet_tf.storage.records import write_record
-from drkrnet_tf.training.jobs import claimed
 from experiments.aristoff_bangerth.published import errors, read_data, read_means
 from experiments.markdown import table
 

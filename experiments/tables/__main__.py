@@ -9,7 +9,7 @@ from drkrnet_tf.choices import CHOICES
 from drkrnet_tf.cli import common
 from drkrnet_tf.startup import load_tensorflow
 from drkrnet_tf.storage.atomic import whole_file
-from drkrnet_tf.storage.lock import locked
+from drkrnet_tf.storage.folders import locked
 from experiments.workers import CORES
 
 PARTS = ("table1", "table2", "ablation", "surrogates")

@@ -5,12 +5,12 @@ from pathlib import Path
 import pytest
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.training.jobs import claimed
+from drkrnet_tf.storage.folders import claimed
 from experiments.paper import default_folder
 
 HOLDER = """
 import pathlib, sys
-from drkrnet_tf.storage.lock import locked
+from drkrnet_tf.storage.folders import locked
 with locked(pathlib.Path(sys.argv[1])):
     print("held", flush=True)
     sys.stdin.read()
@@ -18,12 +18,13 @@ with locked(pathlib.Path(sys.argv[1])):
 
 
 def test_a_finished_result_is_refused_unless_it_is_to_be_overwritten_and_stays_meanwhile(tmp_path):
-    (tmp_path / "summary.json").write_text("old")
+    old = '{"format": "drkrnet result"}'
+    (tmp_path / "summary.json").write_text(old)
     with pytest.raises(InputError, match=r"finished result.*--overwrite"), claimed(tmp_path, "summary.json"):
         pytest.fail("the work began")
     with claimed(tmp_path, "summary.json", overwrite=True), claimed(tmp_path, "summary.json"):
         pass
-    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("summary.json", "old")]
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("summary.json", old)]
 
 
 def test_a_folder_is_refused_while_another_process_has_it_and_free_once_that_is_killed(tmp_path):

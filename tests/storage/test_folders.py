@@ -6,9 +6,9 @@ import signal
 import pytest
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.storage.folders import tidy, whole_folder
-from drkrnet_tf.storage.records import read_record, write_record
-from drkrnet_tf.storage.signals import deferred_stop
+from drkrnet_tf.storage.atomic import deferred_stop
+from drkrnet_tf.storage.folders import checksum, claimed, claimed_file, tidy, whole_folder
+from drkrnet_tf.storage.records import read_record, without_folders, write_record
 
 OLD = {"a.npy": "old", "model/graph.pb": "old", "only_old.npy": "old"}
 NEW = {"a.npy": "new", "model/graph.pb": "new", "model/variables/data": "new"}
@@ -73,30 +73,96 @@ def test_a_kill_between_any_two_changes_leaves_the_old_result_or_the_new(folder,
             assert files.items() <= contents(copy).items()
         ages.append(read_record(copy / "result.json", "result")["age"])
         tidy(copy)
-        for lock in copy.glob(".lock*"):
+        for lock in copy.glob(".drkrnet-lock*"):
             lock.unlink()
         assert contents(copy) == {"old": OLD, "new": NEW}[ages[-1]] | OTHERS
     assert ages == sorted(ages, reverse=True) and ages.count("old") > 2 and ages.count("new") > len(NEW)
 
 
 def test_a_folder_in_a_files_place_is_noticed_before_anything_is_replaced(folder):
-    with pytest.raises(InputError, match="runs: something else is in its place"):
+    with pytest.raises(InputError, match="runs: in the way"):
         save(folder, NEW | {"runs": "new"})
     assert contents(folder) == OLD | OTHERS
 
 
-def test_a_changed_file_is_refused_by_name_and_can_be_replaced(folder):
+def test_a_changed_file_is_neither_read_nor_replaced(folder):
     (folder / "model/graph.pb").write_text("odd")
     with pytest.raises(InputError, match=r"graph\.pb is missing or damaged"):
         read_record(folder / "result.json", "result")
-    (folder / "result.json").write_text("{")
+    with pytest.raises(InputError, match=r"graph\.pb: in the way"):
+        save(folder, NEW)
+    (folder / "model/graph.pb").unlink()
     save(folder, NEW)
     assert read_record(folder / "result.json", "result") == {"age": "new"}
 
 
+@pytest.mark.parametrize(
+    "name", ["result.json", "a.npy", "only_old.npy", "model/graph.pb", "model/variables/data", "model/variables"]
+)
+def test_a_users_file_in_the_way_stops_the_job_before_it_starts_and_again_before_it_commits(folder, name):
+    fill(folder, {name: "mine"})
+    before = contents(folder)
+    with pytest.raises(InputError, match=f"{name}[:,]"), claimed(folder, "result.json", True, NEW):
+        pytest.fail("the work began")
+    with pytest.raises(InputError, match="in the way"):
+        save(folder, NEW)
+    assert contents(folder) == before
+    assert (folder / name).read_text() == "mine"
+
+
+@pytest.mark.parametrize("name", ["a.npy", "model", "result.json"])
+@pytest.mark.parametrize("dangles", [False, True])
+def test_a_link_is_neither_replaced_nor_written_through(folder, tmp_path, name, dangles):
+    (folder / name).rename(tmp_path / "moved")
+    (folder / name).symlink_to(tmp_path / ("absent" if dangles else "moved"))
+    with pytest.raises(InputError, match="in the way"):
+        save(folder, NEW)
+    assert (folder / name).is_symlink()
+
+
+def test_a_users_hidden_files_stay(folder):
+    hidden = {".partial/draft": "mine", ".lock": "mine", ".a.1.partial.txt": "mine"}
+    fill(folder, hidden)
+    save(folder, NEW)
+    assert contents(folder) == NEW | OTHERS | hidden
+    fill(folder, {".whole/draft": "mine"})
+    with pytest.raises(InputError, match="whole: in the way"), claimed(folder, "result.json", True):
+        pytest.fail("the work began")
+    assert (folder / ".whole/draft").exists()
+
+
+def test_a_record_from_before_files_were_listed_vouches_for_its_jobs_outputs(tmp_path):
+    write_record(tmp_path / "result.json", "result", {})
+    fill(tmp_path, {"a.npy": "old"})
+    with claimed(tmp_path, "result.json", True, NEW):
+        save(tmp_path, NEW)
+    assert contents(tmp_path) == NEW
+
+
+def test_a_single_file_is_replaced_only_while_it_is_as_it_was_written(tmp_path):
+    path = tmp_path / "heads.csv"
+    for text in ("first", "second"):
+        with claimed_file(path):
+            path.write_text(text)
+    path.write_text("edited")
+    with pytest.raises(InputError, match="in the way"), claimed_file(path):
+        pytest.fail("the work began")
+
+
+def test_text_loses_the_folders_of_absolute_paths_and_nothing_else(tmp_path):
+    site = tmp_path / "my site"
+    (site / "data").mkdir(parents=True)
+    plain = "5 m/s, a / b, (x) /d/e and http://host/tmp/x"
+    notes = {"notes": (f"{site}/data/a.csv: see '{tmp_path}/b.csv'.", f"MODFLOW 6 on {site}", plain), "seed": 1}
+    wanted = {"notes": ("data/a.csv: see 'b.csv'.", "MODFLOW 6 on my site", plain), "seed": 1}
+    assert without_folders(notes, site) == wanted
+
+
 def test_a_record_cannot_have_files_outside_its_folder_removed(folder, tmp_path):
     (outside := tmp_path / "outside").touch()
-    (folder / "result.json").write_text(json.dumps({"files": {"../outside": "", str(outside): ""}}))
+    record = json.loads((folder / "result.json").read_text())
+    record["files"] |= dict.fromkeys(["../outside", str(outside)], checksum(outside))
+    (folder / "result.json").write_text(json.dumps(record))
     save(folder, NEW)
     assert outside.exists()
 

@@ -49,7 +49,7 @@ def train(folder, trace, steps=12, minutes=None, rows=7, batch_norm=False, devic
         return np.random.default_rng(step).standard_normal((rows, 3), np.float32)
 
     schedule, trainer = Schedule(rows, 0.05, steps, minutes, clip=0.5), Trainer("toy", loss, network.weights)
-    with training_job(folder, "toy.npz", (schedule,), True, False) as job:
+    with training_job(folder, "toy.npz", (), (schedule,), True, False) as job:
         history = trainer.run(batches, schedule, seed=3, monitor=job.monitor, checkpoint=job.checkpoint)
         weights = np.concatenate([np.ravel(weight.numpy()) for weight in network.weights])
         write_arrays(Path(trace).with_suffix(".npz"), {"weights": weights, "loss": history.figures["loss"]})

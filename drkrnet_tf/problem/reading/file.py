@@ -21,6 +21,7 @@ from drkrnet_tf.problem.reading.schema import ProblemFile
 from drkrnet_tf.problem.reading.times import written_moment
 from drkrnet_tf.problem.reading.unknowns import read_prior, read_unknowns
 from drkrnet_tf.problem.reading.wells import read_tests, read_wells
+from drkrnet_tf.storage.records import without_folders
 
 _BLIND_REACH = 1000  # of a transient problem's padding, in lengths of the grid, where no [prior] tells the diffusivity
 
@@ -71,7 +72,7 @@ def read_problem(path: str | Path, *, need_values: bool = True, need_readings: b
     _check_pumped_wells(document, tests, Observations.joined([observations, *filter(None, [forecasts])]))
     if isinstance(flow, FlowModel) and flow.storage is not None:
         observations = _without_casing_storage(document, flow, observations)
-    notes = tuple(dict.fromkeys(document.site.notes))
+    notes = without_folders(tuple(dict.fromkeys(document.site.notes)), Path(path).parent)
     return Problem(flow, observations, prior, document.title, notes, unknowns, forecasts, document.site.units)
 
 
