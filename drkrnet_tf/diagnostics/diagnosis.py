@@ -18,7 +18,7 @@ from drkrnet_tf.problem.problem import Problem
 WIDEST_HELD = 2.0  # the ratio of the 90% interval's ends, up to which a size may be held at one value
 
 
-def check_sizes(sizes: Mapping[str, np.ndarray], are_carried: bool) -> Check:
+def _check_sizes(sizes: Mapping[str, np.ndarray], are_carried: bool) -> Check:
     """`sizes` holds posterior draws by name. Unless they `are_carried`, each sample has the likeliest ones."""
     quantiles = {name: np.quantile(draws, [0.05, 0.5, 0.95]) for name, draws in sizes.items()}
     found = [f"{name} {middle:.2g} ({low:.2g} to {high:.2g})" for name, (low, middle, high) in quantiles.items()]
@@ -53,7 +53,7 @@ def diagnose(
         checks += pumping_checks(problem.flow, problem.observations, inferred.search.mode)
         checks += response_checks(inferred.search.mode, predicted)
     if sizes:
-        checks.append(check_sizes(sizes, are_carried=inferred.draws.whole is not None))
+        checks.append(_check_sizes(sizes, are_carried=inferred.draws.whole is not None))
     if from_prior is not None:
         seen = problem.observations
         checks.append(check_plausibility(seen, from_prior, seen.sigma, problem.flow.tests))

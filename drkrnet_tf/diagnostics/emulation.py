@@ -1,7 +1,4 @@
-"""The findings that only an inversion with an outside simulator has.
-
-If its periods are independent in the prior, such a lean does not reach the periods of a forecast, which is then biased.
-"""
+"""The findings that only an inversion with an outside simulator has."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -18,8 +15,17 @@ from drkrnet_tf.simulators.runner import Runner
 MOST_LEAN = 2.5  # standard deviations; chance passes it about once in 80 times
 STANDARD_ERRORS = 3  # of a variance that is taken from samples
 
+MOST_FAILED_SAMPLES = 0.1
+LEAST_WIDENING, MOST_WIDENING = 0.75, 1.3
+FEWEST_FOR_FORECASTS = 19  # with fewer, no two samples bound a 90% interval
+CHANCE = 4  # standard errors, which the largest of the differences seldom passes
+
 
 def check_periods(unknowns: Iterable[Unknown], samples: Mapping[str, np.ndarray]) -> Iterator[Check]:
+    """Do the readings move an unknown the same way in all its periods?
+
+    If those are independent in the prior, such a lean does not reach the periods of a forecast, which is then biased.
+    """
     for unknown in unknowns:
         prior = unknown.prior
         if unknown.varies != "period" or not isinstance(prior, GaussianField) or prior.mean_std or not prior.variance:
@@ -50,21 +56,15 @@ def lean(samples: np.ndarray, variance: float) -> float:
     return float(totals.mean() / np.sqrt(taken))
 
 
-MOST_FAILED_SAMPLES = 0.1
-LEAST_WIDENING, MOST_WIDENING = 0.75, 1.3
-FEWEST_FOR_FORECASTS = 19  # with fewer, no two samples bound a 90% interval
-CHANCE = 4  # standard errors, which the largest of the differences seldom passes
-
-
 def with_simulator(
     diagnostics: Diagnostics, problem: Problem, emulated: Emulated, corrected: Corrected, runner: Runner
 ) -> Diagnostics:
     solved = int(corrected.solved.sum())
     checks = [_through_simulator(check, solved) if check.name == "misfit" else check for check in diagnostics.checks]
-    checks.append(check_emulator(emulated.error, corrected.widening, runner))
-    checks.append(check_failures(problem, emulated, ~corrected.solved, runner))
+    checks.append(_check_emulator(emulated.error, corrected.widening, runner))
+    checks.append(_check_failures(problem, emulated, ~corrected.solved, runner))
     if problem.forecasts:
-        checks.append(check_forecast_count(solved))
+        checks.append(_check_forecast_count(solved))
     return replace(diagnostics, checks=checks)
 
 
@@ -76,7 +76,7 @@ def _through_simulator(misfit: Check, count: int) -> Check:
     return replace(misfit, subject=f"{count} final samples, through the simulator itself", advice=advice)
 
 
-def check_emulator(error: float, widening: float, runner: Runner) -> Check:
+def _check_emulator(error: float, widening: float, runner: Runner) -> Check:
     """`error` is the emulator's, in units of the noise. `widening` is as in `Corrected`."""
     tally = runner.tally
     finding = f"{runner.spent:,} of the {runner.runs.budget:,} runs allowed were spent"
@@ -94,13 +94,13 @@ def check_emulator(error: float, widening: float, runner: Runner) -> Check:
     return Check("emulator", "its latest runs, each left out in turn", verdict, finding, advice)
 
 
-def check_forecast_count(count: int) -> Check:
+def _check_forecast_count(count: int) -> Check:
     finding = f"The forecasts come from {count} runs (a 90% interval needs {FEWEST_FOR_FORECASTS} or more)."
     advice = "Their intervals are too narrow. Allow more --runs, and as many --samples."
     return Check("forecasts", "the samples that were run", grade(count < FEWEST_FOR_FORECASTS), finding, advice)
 
 
-def check_failures(problem: Problem, emulated: Emulated, lost: np.ndarray, runner: Runner) -> Check:
+def _check_failures(problem: Problem, emulated: Emulated, lost: np.ndarray, runner: Runner) -> Check:
     """`lost` marks the final samples whose run failed."""
     subject = "all runs of the simulator"
     if runner.last_failure is None or not runner.tally["failed"]:

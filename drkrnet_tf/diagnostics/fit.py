@@ -19,6 +19,9 @@ from drkrnet_tf.problem.problem import Problem
 FALSE_ALARM = 0.005  # the chance that a sound data set has any reading named
 MAX_OUTLIERS = 50
 
+NAMED = 5
+LINEARISED = "the posterior linearised at its mode"
+
 
 @dataclass(frozen=True, eq=False)
 class Surprise:
@@ -34,12 +37,14 @@ class Surprise:
     p_value: float
 
 
-def surprise(mode: Mode) -> Surprise:
+def _surprise(mode: Mode) -> Surprise:
     signal = mode.signal()
     precision = inverse_of(mode.noise.factor(signal))
-    weights, shares = precision @ mode.innovation, precision @ signal
+    weights = precision @ mode.innovation
+    shares = precision @ signal
     # The prior's part of the objective is a . signal a. Match its first two moments to a scaled chi-square.
-    mean, half_variance = max(np.trace(shares), 1e-9), max(np.sum(shares * shares.T), 1e-18)
+    mean = max(np.trace(shares), 1e-9)
+    half_variance = max(np.sum(shares * shares.T), 1e-18)
     freedom = mode.noise.freedom
     tests = [
         (weights @ signal @ weights / mean, mean**2 / half_variance),
@@ -51,7 +56,8 @@ def surprise(mode: Mode) -> Surprise:
 
 def _leave_one_out(precision: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, list[int]]:
     """Outliers are set aside one by one, worst first, so that they do not put their neighbours in the wrong."""
-    limit, residuals = stats.norm.isf(FALSE_ALARM / (2 * len(weights))), np.zeros(len(weights))
+    limit = stats.norm.isf(FALSE_ALARM / (2 * len(weights)))
+    residuals = np.zeros(len(weights))
     kept, outliers = np.ones(len(weights), bool), list[int]()
     while kept.any():
         residuals[kept] = weights[kept] / np.sqrt(np.diag(precision)[kept].clip(1e-300))
@@ -61,25 +67,22 @@ def _leave_one_out(precision: np.ndarray, weights: np.ndarray) -> tuple[np.ndarr
         outliers.append(worst)
         kept[worst] = False
         column = precision[worst] / precision[worst, worst]
-        weights, precision = weights - column * weights[worst], precision - np.outer(column, precision[worst])
+        weights = weights - column * weights[worst]
+        precision = precision - np.outer(column, precision[worst])
     return residuals, outliers
-
-
-NAMED = 5
-LINEARISED = "the posterior linearised at its mode"
 
 
 def judge_fit(problem: Problem, search: SearchResult, noise: Noise, predicted: np.ndarray) -> Findings:
     """`predicted` holds the final samples' readings. They are held against the `noise` less any emulator's error."""
-    seen, surprises = problem.observations, surprise(search.mode)
+    seen, surprises = problem.observations, _surprise(search.mode)
     residuals = seen.value - predicted
     own_noise = noise.without(EMULATOR_ERROR)
     shared = own_noise.shared_parts(residuals)
     fitted = predicted + sum(shared.values())
-    others = [check_outliers(surprises, problem), check_conflict(surprises)]
+    others = [_check_outliers(surprises, problem), _check_conflict(surprises)]
     inputs_agree = all(check.verdict == "ok" for check in others) and _mode_fits(search)
     chi_square = float(own_noise.chi_square(residuals).mean())
-    misfit = check_misfit(chi_square, noise.freedom, search, inputs_agree)
+    misfit = _check_misfit(chi_square, noise.freedom, search, inputs_agree)
     offsets = [test.name for test in problem.flow.tests if test.unknown_offset and offset_name(test.name) in shared]
     figures = {
         "chi_square": chi_square,
@@ -106,7 +109,7 @@ def _mode_fits(search: SearchResult) -> bool:
     return bool(chi_square <= 2 * misfit_limit(mode.noise.freedom))
 
 
-def check_misfit(chi_square: float, freedom: int, search: SearchResult, inputs_agree: bool) -> Check:
+def _check_misfit(chi_square: float, freedom: int, search: SearchResult, inputs_agree: bool) -> Check:
     limit = misfit_limit(freedom)
     finding = f"Chi-square per observation is {chi_square:,.2f} (it should be {limit:.2g} or less)."
     if search.task.noise.levels:
@@ -128,7 +131,7 @@ def check_misfit(chi_square: float, freedom: int, search: SearchResult, inputs_a
     return Check("misfit", "the final samples, through the exact solver", verdict, finding, advice)
 
 
-def check_outliers(surprises: Surprise, problem: Problem) -> Check:
+def _check_outliers(surprises: Surprise, problem: Problem) -> Check:
     seen = problem.observations
 
     def described(i: int) -> str:
@@ -151,7 +154,7 @@ def check_outliers(surprises: Surprise, problem: Problem) -> Check:
     return Check("outliers", LINEARISED, grade(count > 0, many), finding, advice)
 
 
-def check_conflict(surprises: Surprise) -> Check:
+def _check_conflict(surprises: Surprise) -> Check:
     """With many readings any prior is provably imperfect, so a conflict must be large as well as significant."""
     chance = f"p = {surprises.p_value:.2g}" if surprises.p_value > 1e-12 else "p < 1e-12"
     chance = "no surprise" if surprises.p_value > 0.1 else chance

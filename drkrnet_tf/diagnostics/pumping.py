@@ -29,12 +29,12 @@ def pumping_checks(flow: FlowModel, seen: Observations, mode: Mode) -> list[Chec
     if not series:
         return []
     whitener = lower_inverse(mode.noise.factor(mode.signal()))
-    checks = [check_shape(series, seen, mode, whitener)]
+    checks = [_check_shape(series, seen, mode, whitener)]
     terms = list(_multiples(mode).values())
     if terms:
-        checks.append(check_errors(terms, mode, whitener))
+        checks.append(_check_errors(terms, mode, whitener))
     if np.any(flow.thickness[flow.active] != 1):  # or else the field is ln T, and the thickness is not known
-        checks.append(check_thickness(flow, series, seen))
+        checks.append(_check_thickness(flow, series, seen))
     return checks
 
 
@@ -61,7 +61,7 @@ def _multiples(mode: Mode) -> dict[str, errors.Multiples]:
     return {term.name: term for term in mode.evidence.noise.terms if isinstance(term, errors.Multiples)}
 
 
-def check_errors(terms: list[errors.Multiples], mode: Mode, whitener: np.ndarray) -> Check:
+def _check_errors(terms: list[errors.Multiples], mode: Mode, whitener: np.ndarray) -> Check:
     """Name each gain, clock and skin that differs from zero. The samples allow for them, so they are no fault."""
     found = []
     for term in terms:
@@ -91,7 +91,7 @@ def _in_words(term: str, label: str, amount: float, doubt: float) -> str:
     return f"{label} responds {np.exp(abs(amount)):.2g} times too {'early' if amount > 0 else 'late'}"
 
 
-def check_shape(series: list[Series], seen: Observations, mode: Mode, whitener: np.ndarray) -> Check:
+def _check_shape(series: list[Series], seen: Observations, mode: Mode, whitener: np.ndarray) -> Check:
     """Do the series leave the model's curves together? Errors of their own would not, but a wrong model would.
 
     This is the score test for a departure that all share, in each e-fold of time and each stage of the pumping.
@@ -121,7 +121,7 @@ def check_shape(series: list[Series], seen: Observations, mode: Mode, whitener: 
     return Check("shape of the curves", LINEARISED, grade(is_wrong), finding, advice)
 
 
-def check_thickness(flow: FlowModel, series: list[Series], seen: Observations) -> Check:
+def _check_thickness(flow: FlowModel, series: list[Series], seen: Observations) -> Check:
     """A pumped well's own level does not count, since it is lower than the water table beside it."""
     assert flow.storage is not None
     outside = np.isin(seen.kind, OF_WATER) & ~in_pumped_well(flow, seen)

@@ -21,6 +21,20 @@ from drkrnet_tf.priors.joint import JointPrior
 STATES = 8  # of each chain
 APART = 8.0  # two modes differ by this many times the variance within a chain, in mean square
 
+CORRECTIONS = {
+    "amortised": "Importance weights corrected them.",
+    "metropolis": "Chains with a Metropolis test corrected them.",
+}
+REPLACED = "Weights could not correct them, so the recipe's own sampler drew the samples."
+
+WORST_R_HAT = 100.0  # stands for chains that never moved
+MINOR_MODE = 0.1
+STILL_FALLING = 10.0
+LOOSE_R_HAT = 2.0  # with dozens of chains, the samples spread even where each chain moves little
+MOST_UNSOLVED = 0.1
+MOST_SHIFT = 0.4
+LATENT, WHOLE = "the latent posterior", "the posterior of all the unknowns"
+
 
 @dataclass(frozen=True)
 class Starts:
@@ -36,56 +50,21 @@ class Starts:
     fall: float
 
 
-def compare_starts(prior: JointPrior, chains: Draws) -> Starts:
+def _compare_starts(prior: JointPrior, chains: Draws) -> Starts:
     steps = chains.points.shape[1]
     chosen = chains.points[:, np.linspace(0, steps - 1, STATES).astype(int)]
-    fields = prior.decoded(chosen.reshape(-1, prior.dimension))[:, prior.layout.mask].reshape(len(chosen), STATES, -1)
-    means, variances = map(np.array, zip(*map(moments, fields), strict=True))
-    within, between = max(variances.mean() * STATES / (STATES - 1), 1e-30), max(means.var(0, ddof=1).mean(), 1e-30)
+    rows = prior.decoded(chosen.reshape(-1, prior.dimension))[:, prior.layout.mask]
+    means, variances = moments(rows.reshape(len(chosen), STATES, -1).swapaxes(0, 1))  # of each chain
+    within = max(variances.mean() * STATES / (STATES - 1), 1e-30)
+    between = max(means.var(0, ddof=1).mean(), 1e-30)
     tree = hierarchy.linkage(pdist(means, "sqeuclidean") / (means.shape[1] * within), "average")
     sizes = np.bincount(hierarchy.fcluster(tree, APART, "distance"))[1:]
     total = within * (STATES - 1) / STATES + between
     shares = sorted((sizes / len(means)).tolist(), reverse=True)
     first, _, last = map(np.nanmean, np.array_split(chains.trace[-steps:], 3))
-    figures = np.sqrt(total / within), len(means) * total / between, first - last
-    return Starts(len(means), shares, *map(float, figures))
-
-
-CORRECTIONS = {
-    "amortised": "Importance weights corrected them.",
-    "metropolis": "Chains with a Metropolis test corrected them.",
-}
-REPLACED = "Weights could not correct them, so the recipe's own sampler drew the samples."
-
-
-def with_network(
-    diagnostics: Diagnostics, inferred: Inferred, strangeness: float, predicted: np.ndarray
-) -> Diagnostics:
-    """`predicted` holds the readings of some uncorrected draws, through the exact model. Strange readings have none."""
-    if strangeness > 1:
-        finding = (
-            f"The readings are unlike any that it was trained on: {strangeness:,.3g} times as far out as the furthest. "
-            "It was not used."
-        )
-    else:
-        residuals = inferred.search.task.values - predicted
-        misfits = inferred.search.mode.noise.without(EMULATOR_ERROR).chi_square(residuals)
-        finding = (
-            f"Its uncorrected draws have a median chi-square of {np.median(np.nan_to_num(misfits, nan=np.inf)):,.2f}. "
-            f"{CORRECTIONS.get(inferred.draws.method, REPLACED)}"
-        )
-    advice = "Check their units and places, and that the prior and the network's noise suit the site."
-    check = Check("amortised", "the network, through the exact model", grade(strangeness > 1), finding, advice)
-    return replace(diagnostics, checks=[*diagnostics.checks, check])
-
-
-WORST_R_HAT = 100.0  # stands for chains that never moved
-MINOR_MODE = 0.1
-STILL_FALLING = 10.0
-LOOSE_R_HAT = 2.0  # with dozens of chains, the samples spread even where each chain moves little
-MOST_UNSOLVED = 0.1
-MOST_SHIFT = 0.4
-LATENT, WHOLE = "the latent posterior", "the posterior of all the unknowns"
+    r_hat = float(np.sqrt(total / within))
+    effective_size = float(len(means) * total / between)
+    return Starts(len(means), shares, r_hat, effective_size, float(first - last))
 
 
 class Findings(NamedTuple):
@@ -109,15 +88,15 @@ def judge_sampling(search: SearchResult, draws: Draws) -> Findings:
         figures |= {"r_hat": r_hat, "effective_sample_size": size}
     if draws.whole is not None:
         if (pilot := draws.whole.pilot) is not None:
-            checks.append(check_pilot(pilot, len(search.task.data)))
+            checks.append(_check_pilot(pilot, len(search.task.data)))
             evidence = float(logsumexp(pilot) - np.log(len(pilot)))
             figures["log_evidence"] = evidence if np.isfinite(evidence) else None
             figures["effective_sample_size"] = float(draws.points.shape[1])
-        checks.append(check_unsolved(draws.whole.unsolved))
+        checks.append(_check_unsolved(draws.whole.unsolved))
     elif search.nonlinearity is not None:
-        checks.append(check_linearisation(search.nonlinearity))
+        checks.append(_check_linearisation(search.nonlinearity))
     if search.chains is not None:
-        starts = compare_starts(search.task.prior, search.chains)
+        starts = _compare_starts(search.task.prior, search.chains)
         checks.append(check_starts(starts, all_sampled=from_search))
         figures = {"r_hat": starts.r_hat, "effective_sample_size": starts.effective_size} | figures
         figures["mode_shares"] = starts.shares
@@ -151,7 +130,7 @@ def check_weights(importance: Importance, is_whole: bool) -> Check:
     return Check("KRnet", LATENT, verdict, finding, advice)
 
 
-def check_linearisation(nonlinearity: float) -> Check:
+def _check_linearisation(nonlinearity: float) -> Check:
     finding = (
         f"Their readings stray from the linearised model's by {nonlinearity:.2f} of the prior's spread (it should be "
         f"{MOST_NONLINEARITY} or less)."
@@ -160,7 +139,7 @@ def check_linearisation(nonlinearity: float) -> Check:
     return Check("linearisation", "trial samples", grade(nonlinearity > MOST_NONLINEARITY), finding, advice)
 
 
-def check_pilot(log_weights: np.ndarray, readings: int) -> Check:
+def _check_pilot(log_weights: np.ndarray, readings: int) -> Check:
     """Weights would move the samples by at most their logarithm's spread, shared among the readings' directions."""
     solved = log_weights[np.isfinite(log_weights)]
     advice = (
@@ -178,7 +157,7 @@ def check_pilot(log_weights: np.ndarray, readings: int) -> Check:
     return Check("Newton map", WHOLE, grade(shift >= MOST_SHIFT, shift >= 3 * MOST_SHIFT), finding, advice)
 
 
-def check_unsolved(share: float) -> Check:
+def _check_unsolved(share: float) -> Check:
     finding = f"{share:.1%} could not be made to fit the readings (it should be below 10%)."
     advice = (
         "The samples may lack the kinds of field that these were. If all else is ok, the sampler fell short, and not "
@@ -215,3 +194,24 @@ def check_starts(starts: Starts, all_sampled: bool) -> Check:
     )
     finding = f"The {starts.chains} starts disagree: they end in {where}. {mixing}."
     return Check("starts", LATENT, grade(True, not all_sampled), finding, advice)
+
+
+def with_network(
+    diagnostics: Diagnostics, inferred: Inferred, strangeness: float, predicted: np.ndarray
+) -> Diagnostics:
+    """`predicted` holds the readings of some uncorrected draws, through the exact model. Strange readings have none."""
+    if strangeness > 1:
+        finding = (
+            f"The readings are unlike any that it was trained on: {strangeness:,.3g} times as far out as the furthest. "
+            "It was not used."
+        )
+    else:
+        residuals = inferred.search.task.values - predicted
+        misfits = inferred.search.mode.noise.without(EMULATOR_ERROR).chi_square(residuals)
+        finding = (
+            f"Its uncorrected draws have a median chi-square of {np.median(np.nan_to_num(misfits, nan=np.inf)):,.2f}. "
+            f"{CORRECTIONS.get(inferred.draws.method, REPLACED)}"
+        )
+    advice = "Check their units and places, and that the prior and the network's noise suit the site."
+    check = Check("amortised", "the network, through the exact model", grade(strangeness > 1), finding, advice)
+    return replace(diagnostics, checks=[*diagnostics.checks, check])

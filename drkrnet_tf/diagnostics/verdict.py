@@ -28,8 +28,7 @@ class Diagnostics:
     Lists run over the observations. `predicted_mean` and `predicted_std` describe the final samples through the
     exact solver, with fitted offsets added. `sigma` is the noise that was used, whether given or estimated.
     `trace` is KRnet's loss, the Newton map's effective size, or the chains' mean negative log posterior, by step.
-    `mode_shares` are the shares of
-    the tempered chains that ended in each mode.
+    `mode_shares` are the shares of the tempered chains that ended in each mode.
     """
 
     checks: list[Check]

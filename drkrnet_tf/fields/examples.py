@@ -14,6 +14,10 @@ MAX_WINDOWS = 200_000
 MAX_HELD_OUT = 2000
 SYMMETRIES = {"flip-x": 1, "flip-y": 2, "half-turn": 3, "quarter-turn": 5}
 
+CLAY, SAND = 0.0, 3.0  # ln K
+SPACING, WIDTHS = 28, (6.0, 10.0)  # in cells: the mean distance between channels, and the range of their widths
+BEND_LENGTH, SWING = 11.0, 9.0  # in cells: the smoothing of a course, and its standard deviation across the flow
+
 
 @dataclass(frozen=True, eq=False)
 class Examples:
@@ -125,11 +129,6 @@ def _strips(
             "Choose a window under half the image's length, or give more images."
         )
     return kept, held
-
-
-CLAY, SAND = 0.0, 3.0  # ln K
-SPACING, WIDTHS = 28, (6.0, 10.0)  # in cells: the mean distance between channels, and the range of their widths
-BEND_LENGTH, SWING = 11.0, 9.0  # in cells: the smoothing of a course, and its standard deviation across the flow
 
 
 def draw_channels(count: int, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:

@@ -8,29 +8,6 @@ from scipy import ndimage, stats
 
 from drkrnet_tf.fields.statistics import variogram
 
-
-def _bodies(marked: np.ndarray, axis: Literal["x", "y"]) -> np.ndarray:
-    """A number for each connected body, and 0 elsewhere, with `axis` last."""
-    faces = np.zeros((3, 3, 3), bool)
-    faces[1] = ndimage.generate_binary_structure(2, 1)
-    return ndimage.label(marked if axis == "x" else marked.swapaxes(1, 2), faces)[0]
-
-
-def connectivity(marked: np.ndarray, axis: Literal["x", "y"], max_lag: int) -> np.ndarray:
-    """The chance that two marked cells, 1, ..., `max_lag` apart along `axis`, lie in one body. NaN without pairs."""
-    bodies, chances = _bodies(marked, axis), np.full(max_lag, np.nan)
-    for lag in range(1, max_lag + 1):
-        here, there = bodies[..., :-lag], bodies[..., lag:]
-        if (pairs := (here > 0) & (there > 0)).any():
-            chances[lag - 1] = np.mean((here == there)[pairs])
-    return chances
-
-
-def spanning_share(marked: np.ndarray, axis: Literal["x", "y"]) -> float:
-    """The share of fields in which one body touches both ends of `axis`."""
-    return float(np.mean([np.intersect1d(field[:, 0], field[:, -1]).any() for field in _bodies(marked, axis)]))
-
-
 MAX_FACIES = 8
 DEEPEST_VALLEY = 0.8  # between two modes, the density must fall to this share of the lower peak
 RAREST = 0.05
@@ -70,13 +47,16 @@ def find_facies(fields: np.ndarray, insist: bool = False) -> Facies | None:
     varying = fields[:, np.ptp(fields, axis=0) > 0]
     if not varying.size:
         return None
-    if len(np.unique(varying.ravel()[:MOST_VALUES])) <= MAX_FACIES and len(levels := np.unique(varying)) <= MAX_FACIES:
-        return Facies(tuple(levels.tolist()), (0.0,) * len(levels), tuple(((levels[1:] + levels[:-1]) / 2).tolist()))
+    may_be_discrete = len(np.unique(varying.ravel()[:MOST_VALUES])) <= MAX_FACIES  # spares sorting them all
+    if may_be_discrete and len(levels := np.unique(varying)) <= MAX_FACIES:
+        midpoints = (levels[1:] + levels[:-1]) / 2
+        return Facies(tuple(levels.tolist()), (0.0,) * len(levels), tuple(midpoints.tolist()))
     values = np.random.default_rng(0).choice(varying.ravel(), MOST_VALUES).astype(float)
     weights, means, spreads = _two_gaussians(values)
     between = np.linspace(means[0], means[1], 200)
     parts = weights * stats.norm.pdf(between[:, None], means, spreads)
-    cut, width = float(between[1:-1][np.argmin(np.abs(parts[1:-1, 0] - parts[1:-1, 1]))]), spreads.min() / 2
+    cut = float(between[1:-1][np.argmin(np.abs(parts[1:-1, 0] - parts[1:-1, 1]))])
+    width = spreads.min() / 2
     density = np.array([np.exp(-(((values - place) / width) ** 2) / 2).sum() for place in between[::10]])
     rims = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
     chance = np.mean(varying > cut, 0)
@@ -100,6 +80,28 @@ def _two_gaussians(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarr
         shares /= shares.sum(0).clip(1e-300)
     order = np.argsort(means)
     return totals[order] / totals.sum(), means[order], spreads[order]
+
+
+def _bodies(marked: np.ndarray, axis: Literal["x", "y"]) -> np.ndarray:
+    """A number for each connected body, and 0 elsewhere, with `axis` last."""
+    faces = np.zeros((3, 3, 3), bool)
+    faces[1] = ndimage.generate_binary_structure(2, 1)
+    return ndimage.label(marked if axis == "x" else marked.swapaxes(1, 2), faces)[0]
+
+
+def connectivity(marked: np.ndarray, axis: Literal["x", "y"], max_lag: int) -> np.ndarray:
+    """The chance that two marked cells, 1, ..., `max_lag` apart along `axis`, lie in one body. NaN without pairs."""
+    bodies, chances = _bodies(marked, axis), np.full(max_lag, np.nan)
+    for lag in range(1, max_lag + 1):
+        here, there = bodies[..., :-lag], bodies[..., lag:]
+        if (pairs := (here > 0) & (there > 0)).any():
+            chances[lag - 1] = np.mean((here == there)[pairs])
+    return chances
+
+
+def spanning_share(marked: np.ndarray, axis: Literal["x", "y"]) -> float:
+    """The share of fields in which one body touches both ends of `axis`."""
+    return float(np.mean([np.intersect1d(field[:, 0], field[:, -1]).any() for field in _bodies(marked, axis)]))
 
 
 def likeness(facies: Facies, real: np.ndarray, drawn: np.ndarray) -> dict[str, Any]:

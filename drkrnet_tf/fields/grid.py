@@ -16,10 +16,16 @@ PLACE_TOLERANCE = 0.3
 
 @dataclass(frozen=True)
 class Grid:
-    """`nx` by `ny` equal cells between the outer edges `x` and `y`.
+    """A rectangle of equal cells.
 
     A field holds cell-centre values, shaped (..., ny, nx). Row 0 is the lowest y and column 0 the lowest x.
-    `crs` is the coordinate system of `x` and `y`, if it is known: a code such as "EPSG:25832", or WKT.
+
+    Args:
+        nx: the number of cells along x.
+        ny: the number of cells along y.
+        x: the outer edges along x, lower first.
+        y: the outer edges along y, lower first.
+        crs: the coordinate system, if it is known: a code such as "EPSG:25832", or WKT.
     """
 
     nx: int

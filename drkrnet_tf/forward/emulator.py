@@ -20,6 +20,13 @@ from drkrnet_tf.forward.model import Forward, ForwardModel, Layout, Named
 MOST_BANDS = 32  # of a list of values
 MOST_LAYER_GROUPS = 4
 
+SMOOTH_MODES = 56
+LENGTHS = np.array([2.0, 0.7])  # of the Gaussian parts, in units of the first round's spread
+ITERATIONS = 10
+MOST_TUNED = 800  # runs on which the weights are chosen
+MOST_TUNED_VALUES = 25_000_000  # of all the kernel's parts between those runs
+UNIMPORTANT = 0.1  # errors below this share of the noise's variance do not steer the weights
+
 
 class FeatureMap(Protocol):
     """For `size` unknowns. Each term has the number of its band in `bands`, and its wave number in `waves`."""
@@ -97,14 +104,6 @@ class Joined:
     def transposed(self, terms: np.ndarray) -> np.ndarray:
         parts = np.split(terms, np.cumsum([len(block.bands) for block in self._blocks])[:-1], 1)
         return np.hstack([block.transposed(part) for block, part in zip(self._blocks, parts, strict=True)]) * self._mask
-
-
-SMOOTH_MODES = 56
-LENGTHS = np.array([2.0, 0.7])  # of the Gaussian parts, in units of the first round's spread
-ITERATIONS = 10
-MOST_TUNED = 800  # runs on which the weights are chosen
-MOST_TUNED_VALUES = 25_000_000  # of all the kernel's parts between those runs
-UNIMPORTANT = 0.1  # errors below this share of the noise's variance do not steer the weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,9 +200,12 @@ def _gaussians(points: np.ndarray) -> np.ndarray:
 
 def regress(runs: TrainingRuns, features: FeatureMap, sigma: np.ndarray, linear: np.ndarray) -> Regression:
     """Outputs of one sign, other than those known to be `linear`, are fitted in logs if that leaves less error."""
-    kernels, outputs = Kernels(runs, features), np.vstack([runs.outputs, runs.at_slope])
+    kernels = Kernels(runs, features)
+    outputs = np.vstack([runs.outputs, runs.at_slope])
     signed = ((outputs > 0).all(0) | (outputs < 0).all(0)) & ~linear
-    fits = [_fit(runs, kernels, sigma, logs) for logs in ([signed] if signed.any() else []) + [signed & False]]
+    no_logs = np.zeros_like(signed)
+    candidates = [signed, no_logs] if signed.any() else [no_logs]
+    fits = [_fit(runs, kernels, sigma, logs) for logs in candidates]
     return min(fits, key=lambda fit: np.linalg.slogdet(fit.error + np.diag(sigma**2))[1])
 
 
@@ -265,7 +267,8 @@ def _invert(kernel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _covariance(errors: np.ndarray) -> np.ndarray:
     """Few runs cannot show every direction of error, so their second moment is shrunk towards its diagonal."""
-    moment, (count, size) = errors.T @ errors / len(errors), errors.shape
+    count, size = errors.shape
+    moment = errors.T @ errors / count
     shrinkage = size / (size + 2 * count)
     return (1 - shrinkage) * moment + shrinkage * np.diag(np.diag(moment))
 

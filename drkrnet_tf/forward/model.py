@@ -13,6 +13,13 @@ from drkrnet_tf.training.batches import BATCH, in_batches
 
 Named = Mapping[str, tf.Tensor]  # each block under its name, as (batch, *shape)
 
+State = Any  # an immutable nest of tensors, whose meaning is the model's own
+CHECK_THE_FIELD = "Check that the field holds ln K, not K, and has a value in every active cell."
+CHECK_THE_PRIOR = (
+    "The inversion tried that field, so the prior allows values that are too extreme to solve. Check that the prior is "
+    'of ln K, not K. Try a smaller variance or std, or a number in place of "estimate".'
+)
+
 
 class Layout:
     """Named blocks, one after another. Each block's mask has its shape, and is false where a value has no meaning."""
@@ -48,14 +55,6 @@ class Layout:
     def pack_arrays(self, named: Mapping[str, np.ndarray]) -> np.ndarray:
         parts = zip(self.shapes, self.lengths, strict=True)
         return np.concatenate([np.reshape(named[name], (-1, length)) for name, length in parts], 1, dtype=np.float32)
-
-
-State = Any  # an immutable nest of tensors, whose meaning is the model's own
-CHECK_THE_FIELD = "Check that the field holds ln K, not K, and has a value in every active cell."
-CHECK_THE_PRIOR = (
-    "The inversion tried that field, so the prior allows values that are too extreme to solve. Check that the prior is "
-    'of ln K, not K. Try a smaller variance or std, or a number in place of "estimate".'
-)
 
 
 class ForwardModel(tf.Module):

@@ -13,9 +13,10 @@ from drkrnet_tf.training.batches import BATCH
 
 
 class TensorFlowModel:
-    """`function` maps float32 fields (batch, ny, nx) to (batch, readings), with ops that have gradients.
+    """A forward model that is differentiated as the built-in solver is, so it has no emulator and no budget of runs.
 
-    It stands in the likelihood itself, as the built-in solver does, so there is no budget and no emulator.
+    Args:
+        function: maps float32 fields, (batch, ny, nx), to (batch, readings), by operations that have gradients.
     """
 
     def __init__(self, function: Callable[[tf.Tensor], tf.Tensor]) -> None:
@@ -47,7 +48,8 @@ class OwnForward(ForwardModel):
                 f"Calling {model} on float32 fields {fields.shape} failed. Mend it, or if it uses NumPy, make it a "
                 f"PythonModel.\n{type(error).__name__}: {error}"
             ) from error
-        if shape != (BATCH, wanted := int((~direct).sum())):
+        wanted = int((~direct).sum())
+        if shape != (BATCH, wanted):
             raise InputError(f"For {BATCH} fields, {model} returned shape {shape}. Return ({BATCH}, {wanted}).")
         if gradient is None:
             raise InputError(f"TensorFlow cannot differentiate {model}. Use ops with gradients, or a PythonModel.")

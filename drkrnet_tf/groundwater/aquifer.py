@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from drkrnet_tf.forward.model import Named
+from drkrnet_tf.forward.model import Layout, Named
 from drkrnet_tf.groundwater.linear_solver import Reference, solver_for
 from drkrnet_tf.groundwater.mesh import Conductances, FiniteVolumeMesh, Points, outflow, ringed
 from drkrnet_tf.problem.flow import FlowModel
@@ -14,7 +14,7 @@ from drkrnet_tf.problem.observations import NO_TEST
 from drkrnet_tf.problem.unknowns import LNK, NO_ZONE, SCALED, Unknown
 
 
-def changes_by_target(others: Sequence[Unknown], unknowns: Named, shape: tuple[int, int]) -> dict[str, tf.Tensor]:
+def _changes_by_target(others: Sequence[Unknown], unknowns: Named, shape: tuple[int, int]) -> dict[str, tf.Tensor]:
     """For each target that is unknown, its factor or its shift in every cell, as (batch, 1, ny, nx)."""
     totals: dict[str, tf.Tensor] = {}
     for unknown in others:
@@ -48,6 +48,7 @@ class Aquifer(tf.Module):
     def __init__(self, flow: FlowModel, cases: Sequence[int] = (NO_TEST,), others: Sequence[Unknown] = ()) -> None:
         super().__init__()
         self.mesh = FiniteVolumeMesh(flow)
+        self.layout = Layout.of(flow.active, others)
         self.cases = np.array(cases)
         self.solver = solver_for(self.mesh.free)
         self._others = self._no_dependency(others)
@@ -61,12 +62,16 @@ class Aquifer(tf.Module):
         self.wells = Points(self.mesh, self.well_table[:, 0], self.well_table[:, 1])
 
     def properties(self, unknowns: Named) -> Properties:
-        changes = changes_by_target(self._others, unknowns, self.mesh.flow.grid.shape)
+        changes = _changes_by_target(self._others, unknowns, self.mesh.flow.grid.shape)
         return Properties(*self.mesh.transmissivity(unknowns[LNK]), changes)
 
     def reference(self, typical: Named) -> Reference:
         """What makes the solver quick for aquifers like the one member of `typical`."""
         return self.solver.reference(self.conductances(self.properties(typical)))
+
+    def reference_for(self, rows: np.ndarray) -> Reference:
+        """The same for aquifers like the mean of these rows."""
+        return self.reference(self.layout.unpack(tf.constant(rows.mean(0, keepdims=True))))
 
     def conductances(self, properties: Properties) -> Conductances:
         conductances = self.mesh.conductances(properties.transmissivity, properties.scale)

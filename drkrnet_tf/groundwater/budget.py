@@ -10,7 +10,7 @@ import tensorflow as tf
 from scipy import linalg
 from threadpoolctl import threadpool_limits
 
-from drkrnet_tf.forward.model import Layout, require_solved
+from drkrnet_tf.forward.model import require_solved
 from drkrnet_tf.groundwater.aquifer import Aquifer, Properties
 from drkrnet_tf.groundwater.mesh import RING, Conductances
 from drkrnet_tf.problem.flow import FlowModel, PumpingTest, Well
@@ -22,6 +22,8 @@ WELLS = "wells"
 PASSES = 2  # a flow is a small difference of heads, so a second float32 solve corrects the first
 NODES_AT_ONCE = 2**20  # in a batch, since every term has an array of float64
 INNER = np.s_[..., 1:-1, 1:-1]
+
+MOST_OPERATIONS = 2e10  # in all the factorisations, which then take about as long as compiling
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +80,7 @@ class SteadyFlows:
 
     def __init__(self, flow: FlowModel, others: Sequence[Unknown] = (), planned: tuple[Well, ...] = ()) -> None:
         self._aquifer = Aquifer(replace(flow, tests=(PumpingTest("planned", planned),)), (NO_TEST, 0), others)
-        self._layout = Layout.of(flow.active, others)
+        self._layout = self._aquifer.layout
         self.mesh = self._aquifer.mesh
         self.wells = (*flow.wells, *planned)
         self._well_nodes = self._aquifer.wells.nodes
@@ -87,7 +89,7 @@ class SteadyFlows:
     def of(self, samples: Mapping[str, np.ndarray]) -> Iterator[Flows]:
         """Batch by batch, for samples of ln K and of the other unknowns, by name."""
         aquifer, rows = self._aquifer, np.nan_to_num(self._layout.pack_arrays(samples))
-        reference = aquifer.reference(self._layout.unpack(tf.constant(rows.mean(0, keepdims=True))))
+        reference = aquifer.reference_for(rows)
         size = int(np.clip(NODES_AT_ONCE // self._free.size, 1, BATCH))
         for start in range(0, len(rows), size):
             members = np.arange(start, min(start + size, len(rows)))
@@ -178,9 +180,6 @@ def _plain(values: tf.Tensor) -> np.ndarray:
 
 def _on_all_nodes(inner: np.ndarray) -> np.ndarray:
     return np.pad(inner.astype(float), [(0, 0)] * (inner.ndim - 2) + [(1, 1)] * 2)
-
-
-MOST_OPERATIONS = 2e10  # in all the factorisations, which then take about as long as compiling
 
 
 class BandedFlows(SteadyFlows):

@@ -19,10 +19,12 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from drkrnet_tf.groundwater.line_factor import Factor, factorise_one, substitute
 from drkrnet_tf.groundwater.linear_solver import unwatched, with_adjoint
-from drkrnet_tf.groundwater.mesh import Conductances, ringed
+from drkrnet_tf.groundwater.mesh import Conductances, across_x, across_y, ringed
 
 MAX_RANGE = 1e6  # of the longest time to the shortest; times that are shorter still are less accurate
 _NODES = 1024
+
+ROUNDING = 1e-5  # by which copies of one aquifer may differ, after matrix products over their batch
 
 
 @dataclass(frozen=True)
@@ -63,9 +65,6 @@ class TimeSeries:
         w = (second[:, None] + 1) / 2
         rises = (z**power * at_first).T[:, :, None] - (w**power * at_second).T[:, None, :]
         return np.linalg.inv(at_first) @ (rises / (z - w.T)) @ np.linalg.pinv(at_second).T
-
-
-ROUNDING = 1e-5  # by which copies of one aquifer may differ, after matrix products over their batch
 
 
 class System(NamedTuple):
@@ -147,8 +146,8 @@ class Diffusion:
         responses = tf.reshape(tf.tensordot(coefficients, tf.stack([read, pumped], 1), 1), [2, -1])
         at_ends = tf.gather(responses, tf.gather(self._nodes, ends), batch_dims=1)
         return System(
-            -tf.reduce_sum(_across_x(pumped) * _across_x(partner), 0, keepdims=True),
-            -tf.reduce_sum(_across_y(pumped) * _across_y(partner), 0, keepdims=True),
+            -tf.reduce_sum(across_x(pumped) * across_x(partner), 0, keepdims=True),
+            -tf.reduce_sum(across_y(pumped) * across_y(partner), 0, keepdims=True),
             -tf.reduce_sum(pumped * partner, 0, keepdims=True)[:, 1:-1, 1:-1],
             tf.reduce_sum(pumped * mass_partner, 0, keepdims=True)[:, 1:-1, 1:-1],
             tf.matmul(tf.one_hot(ends, shares.shape[1]), at_ends, transpose_a=True)[None],
@@ -204,11 +203,3 @@ def _without_filling(system: System) -> tf.Tensor:
     alike = [tf.reduce_all(tf.abs(part - part[-1:]) <= ROUNDING * part[-1:], [1, 2, 3]) for part in system]
     is_copy = tf.reduce_all(alike, 0)[:-1]
     return tf.reduce_max(tf.concat([[1], tf.where(is_copy, 1, tf.range(tf.size(is_copy)) + 2)], 0))
-
-
-def _across_x(nodal: tf.Tensor) -> tf.Tensor:
-    return nodal[:, 1:-1, 1:] - nodal[:, 1:-1, :-1]
-
-
-def _across_y(nodal: tf.Tensor) -> tf.Tensor:
-    return nodal[:, 1:, 1:-1] - nodal[:, :-1, 1:-1]

@@ -3,10 +3,6 @@
 A is block tridiagonal, with tridiagonal blocks D_j and diagonal couplings -E_j between lines j - 1 and j. With
 G_j = (D_j - E_j G_{j-1} E_j)^-1, solving A u = r takes two sweeps of matrix products, which any number of
 right-hand sides share. Lines run along the shorter axis.
-
-Each line is a network: a table of the conductances between its nodes, with a column for those to the next line and one
-for those to fixed heads. Gauss-Jordan elimination turns the table into G. A pivot is the sum of its node's remaining
-conductances (Grassmann, Taksar and Heyman), so nothing is ever subtracted, and contrast costs no digits.
 """
 
 from typing import NamedTuple
@@ -17,13 +13,15 @@ from tensorflow.compiler.tf2xla.python import xla
 
 from drkrnet_tf.groundwater.mesh import Conductances
 
+MAX_CANCELLATION = 1e12  # a pivot this far below its diagonal entry keeps under four digits
+
+PIVOTS = 4  # that share one pass over the table
+LANES = 8  # numbers in one of the processor's vectors
+
 
 def stored(values: tf.Tensor) -> tf.Tensor:
     """The same values, worked out once and not again for each entry that reads them. It runs only under XLA."""
     return xla.optimization_barrier(values)[0]
-
-
-MAX_CANCELLATION = 1e12  # a pivot this far below its diagonal entry keeps under four digits
 
 
 class Factor(NamedTuple):
@@ -39,11 +37,11 @@ def factorise(conductances: Conductances, free: np.ndarray) -> Factor:
     bands, couplings = _bands(conductances, free)
     identity = tf.eye(min(free.shape), batch_shape=tf.shape(bands)[1:2], dtype=tf.float64)
 
-    def eliminate(previous: tf.Tensor, line: tuple[tf.Tensor, ...]) -> tf.Tensor:
+    def next_inverse(previous: tf.Tensor, line: tuple[tf.Tensor, ...]) -> tf.Tensor:
         block, products = _dense(*line)
         return _inverse(block - products * previous, identity)
 
-    inverses = tf.scan(eliminate, (bands, couplings[:-1]), 0 * identity, parallel_iterations=1)
+    inverses = tf.scan(next_inverse, (bands, couplings[:-1]), 0 * identity, parallel_iterations=1)
     return _checked(inverses, bands, couplings)
 
 
@@ -60,7 +58,7 @@ def factorise_one(conductances: Conductances, free: np.ndarray) -> Factor:
 
 def _bands(conductances: Conductances, free: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
     """The diagonal of each D_j and the band below it, (lines, fields, 2, length), and E."""
-    x, y, river = (tf.transpose(tf.cast(part, tf.float64), lines_first(*free.shape)) for part in conductances)
+    x, y, river = (tf.transpose(tf.cast(part, tf.float64), _lines_first(*free.shape)) for part in conductances)
     if free.shape[1] > free.shape[0]:
         x, y, free = y, x, free.T
     free = free.astype(np.float64)[:, None, None]
@@ -85,39 +83,42 @@ def _checked(inverses: tf.Tensor, bands: tf.Tensor, couplings: tf.Tensor) -> Fac
     return Factor(inverses, couplings + tf.where(cancellation < MAX_CANCELLATION, np.float64(0), np.nan))
 
 
-def lines_first(ny: int, nx: int) -> tuple[int, ...]:
+def _lines_first(ny: int, nx: int) -> tuple[int, ...]:
     return (3, 0, 1, 2) if nx > ny else (2, 0, 1, 3)
 
 
 def substitute(factor: Factor, rhs: tf.Tensor) -> tf.Tensor:
     """A^-1 rhs, for rhs shaped (batch, cases, NY, NX). The factor is one field's, or has one for each of the batch."""
-    (ny, nx), (inverses, couplings) = rhs.shape[-2:], factor
-    lines = tf.transpose(rhs, lines_first(ny, nx))
+    ny, nx = rhs.shape[-2:]
+    inverses, couplings = factor
+    lines = tf.transpose(rhs, _lines_first(ny, nx))
     shape = tf.shape(lines)
     if inverses.shape[1] == 1:  # plain products are much faster than a batch of them
-        lines, inverses, couplings = tf.reshape(lines, [max(ny, nx), -1, min(ny, nx)]), inverses[:, 0], couplings[:, 0]
+        lines = tf.reshape(lines, [max(ny, nx), -1, min(ny, nx)])
+        inverses, couplings = inverses[:, 0], couplings[:, 0]
     count = max(ny, nx)
 
-    def advance(step: tf.Tensor, last: tf.Tensor, stored: tf.TensorArray) -> tuple:
+    def advance(step: tf.Tensor, last: tf.Tensor, by_line: tf.TensorArray) -> tuple:
         # Both sweeps share one loop, which halves the time to trace and compile them.
         is_forward = step < count
         line = tf.minimum(step, 2 * count - 1 - step)
-        load = stored.read(line) + tf.gather(couplings, tf.minimum(step, 2 * count - step)) * last
+        load = by_line.read(line) + tf.gather(couplings, tf.minimum(step, 2 * count - step)) * last
         heads = load @ tf.gather(inverses, line)
-        return step + 1, heads, stored.write(line, tf.where(is_forward, load, heads))
+        return step + 1, heads, by_line.write(line, tf.where(is_forward, load, heads))
 
     start = (0, tf.zeros_like(lines[0]), tf.TensorArray(lines.dtype, count, clear_after_read=False).unstack(lines))
     solved = tf.while_loop(lambda step, *_: step < 2 * count, advance, start)[-1].stack()
-    return tf.ensure_shape(tf.transpose(tf.reshape(solved, shape), np.argsort(lines_first(ny, nx))), rhs.shape)
-
-
-PIVOTS = 4  # that share one pass over the table
-LANES = 8  # numbers in one of the processor's vectors
+    return tf.ensure_shape(tf.transpose(tf.reshape(solved, shape), np.argsort(_lines_first(ny, nx))), rhs.shape)
 
 
 def eliminate(conductances: Conductances, free: np.ndarray) -> Factor:
-    """Factorise each field's operator. It runs only under XLA."""
-    x, y, river = (tf.transpose(part, lines_first(*free.shape))[:, :, 0] for part in conductances)
+    """Factorise each field's operator, in float32. It runs only under XLA.
+
+    Each line is a network: a table of the conductances between its nodes, with a column for those to the next line and
+    one for those to fixed heads. Gauss-Jordan elimination turns the table into G. A pivot is the sum of its node's
+    remaining conductances (Grassmann, Taksar and Heyman), so nothing is ever subtracted, and contrast costs no digits.
+    """
+    x, y, river = (tf.transpose(part, _lines_first(*free.shape))[:, :, 0] for part in conductances)
     if free.shape[1] > free.shape[0]:
         x, y, free = y, x, free.T
     ringed = np.pad(free, 1)[:, None]

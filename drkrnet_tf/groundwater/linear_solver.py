@@ -18,8 +18,20 @@ import numpy as np
 import tensorflow as tf
 
 from drkrnet_tf.groundwater.line_factor import Factor, eliminate, factorise, substitute
-from drkrnet_tf.groundwater.mesh import Conductances, apply_operator, ringed
+from drkrnet_tf.groundwater.mesh import Conductances, across_x, across_y, apply_operator, ringed
 from drkrnet_tf.groundwater.multigrid import conjugate_gradients, guess_by_multigrid
+
+TOLERANCE = 1e-4  # bounds the relative error in the energy norm before the last step; the error in head is far smaller
+ROUGH_TOLERANCE = 1e-2
+MAX_ITERATIONS = 60
+LONGEST_FACTORISED = 96  # nodes in a line; past this, a factorisation costs more than dozens of iterated solves
+LONGEST_UNCOMPILED = 160  # nodes in a line; past this, a few references repay compiling `eliminate`
+LONGEST_UNGUESSED = 144  # nodes in a line; past this, an inversion repays compiling multigrid
+MAX_FACTOR_BYTES = 2**28  # of the factors that are made at once, and kept for the adjoint
+SINGLES_PER_BATCH = 0.25  # factorising this share of a batch in float64 costs as much as all of it in float32
+FEWEST_TOGETHER = 4  # fewer fields than this do not repay compiling
+MAX_FLOAT32_CONTRAST = 1e8  # past this, float32's noise in the heads hides the differences that gradients need
+MOST_SOLVERS = 16  # that are remembered
 
 
 def with_adjoint(function: Callable[..., tuple[Any, Callable]]) -> Callable:
@@ -38,19 +50,6 @@ def with_adjoint(function: Callable[..., tuple[Any, Callable]]) -> Callable:
         return result, lambda *upstream: weak_adjoint(*upstream)
 
     return tf.custom_gradient(weakly)
-
-
-TOLERANCE = 1e-4  # bounds the relative error in the energy norm before the last step; the error in head is far smaller
-ROUGH_TOLERANCE = 1e-2
-MAX_ITERATIONS = 60
-LONGEST_FACTORISED = 96  # nodes in a line; past this, a factorisation costs more than dozens of iterated solves
-LONGEST_UNCOMPILED = 160  # nodes in a line; past this, a few references repay compiling `eliminate`
-LONGEST_UNGUESSED = 144  # nodes in a line; past this, an inversion repays compiling multigrid
-MAX_FACTOR_BYTES = 2**28  # of the factors that are made at once, and kept for the adjoint
-SINGLES_PER_BATCH = 0.25  # factorising this share of a batch in float64 costs as much as all of it in float32
-FEWEST_TOGETHER = 4  # fewer fields than this do not repay compiling
-MAX_FLOAT32_CONTRAST = 1e8  # past this, float32's noise in the heads hides the differences that gradients need
-MOST_SOLVERS = 16  # that are remembered
 
 
 class Kept(NamedTuple):
@@ -154,9 +153,7 @@ class LinearSolver(tf.Module):
                 # With A v = upstream, the change in the objective is v . (db - dA u).
                 multiplier = self._solve(parts, tf.convert_to_tensor(upstream), reference, kept)[0]
                 u, v = ringed(solution), ringed(multiplier)
-                across_x = (u[..., 1:-1, 1:] - u[..., 1:-1, :-1]) * (v[..., 1:-1, 1:] - v[..., 1:-1, :-1])
-                across_y = (u[..., 1:, 1:-1] - u[..., :-1, 1:-1]) * (v[..., 1:, 1:-1] - v[..., :-1, 1:-1])
-                products = (across_x, across_y, solution * multiplier)
+                products = (across_x(u) * across_x(v), across_y(u) * across_y(v), solution * multiplier)
                 return *(-tf.reduce_sum(product, 1, keepdims=True) for product in products), multiplier
 
             return solution, adjoint

@@ -2,9 +2,6 @@
 
 Nodes are the cells, any padding, and one outer ring of zero width that carries the sides' fixed heads. Heads are
 measured from `datum`, and conductances are divided by each field's geometric mean, so float32 serves any units.
-
-Weights are bilinear, multiplied by each node's transmissivity and renormalised. The head's slope jumps with K, and
-these weights follow the jump. A well spreads its rate by the same weights, which keeps reciprocity.
 """
 
 from typing import Any, NamedTuple
@@ -37,6 +34,15 @@ def _trimmed(values: tf.Tensor, axis: int, before: int, after: int) -> tf.Tensor
     start, size = [0] * len(values.shape), [-1] * len(values.shape)
     start[axis], size[axis] = before, values.shape[axis] - before - after
     return tf.slice(values, start, size)
+
+
+def across_x(nodal: tf.Tensor) -> tf.Tensor:
+    """The rise across each face along x."""
+    return nodal[..., 1:-1, 1:] - nodal[..., 1:-1, :-1]
+
+
+def across_y(nodal: tf.Tensor) -> tf.Tensor:
+    return nodal[..., 1:, 1:-1] - nodal[..., :-1, 1:-1]
 
 
 def outflow(conductances: Conductances, heads: tf.Tensor) -> tf.Tensor:
@@ -170,6 +176,12 @@ def _bracket(widths: np.ndarray, margin: int, offset: np.ndarray) -> tuple[np.nd
 
 
 class Points:
+    """Places between the nodes.
+
+    Weights are bilinear, multiplied by each node's transmissivity and renormalised. The head's slope jumps with K, and
+    these weights follow the jump. A well spreads its rate by the same weights, which keeps reciprocity.
+    """
+
     def __init__(self, mesh: FiniteVolumeMesh, x: np.ndarray, y: np.ndarray) -> None:
         self._mesh, grid = mesh, mesh.flow.grid
         columns, along_x = _bracket(mesh.widths_x, mesh.margin, np.asarray(x, float) - grid.x[0])

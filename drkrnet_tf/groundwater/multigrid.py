@@ -19,6 +19,14 @@ from drkrnet_tf.groundwater.mesh import Conductances, apply_operator
 
 Linear = Callable[[tf.Tensor], tf.Tensor]
 
+Offset = tuple[int, int]  # along y and x
+Quarters = dict[Offset, tf.Tensor]
+
+MOST_CYCLES = 20  # a Gaussian field on square cells needs about eight
+EAST, NORTH = (0, 1), (1, 0)
+RED = ((0, 0), (1, 1))
+BLACK = ((0, 1), (1, 0))
+
 
 def _dot(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
     return tf.reduce_sum(a * b, [-2, -1], keepdims=True)
@@ -65,15 +73,6 @@ def conjugate_gradients(
         maximum_iterations=most_steps,
     )
     return solution * size, wanted & ~live & tf.math.is_finite(rz)
-
-
-Offset = tuple[int, int]  # along y and x
-Quarters = dict[Offset, tf.Tensor]
-
-MOST_CYCLES = 20  # a Gaussian field on square cells needs about eight
-EAST, NORTH = (0, 1), (1, 0)
-RED = ((0, 0), (1, 1))
-BLACK = ((0, 1), (1, 0))
 
 
 class Level(NamedTuple):

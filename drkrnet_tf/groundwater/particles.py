@@ -22,6 +22,13 @@ NO_SLOPE = np.float32(1e-20)  # stands for a slope of 0, at which the formulas w
 LARGEST_EXPONENT = 80  # exp overflows float32 beyond 88
 NEARLY_ONE = np.float32(1 - 1e-7)
 
+ALLOWANCES: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
+    "share": lambda rng, count: rng.standard_exponential(count, np.float32),
+    "pass": lambda _, count: np.full(count, np.inf),
+    "stop": lambda _, count: np.full(count, 1e-9),  # rounding leaves a trace of a well in the cells beside it
+}
+PARTICLES_AT_ONCE = 2**15  # so that their arrays stay in the processor's cache
+
 
 class Particles(NamedTuple):
     """`node` is a flat index into a batch's nodes. `across` and `up` give the place in that cell, from 0 to 1.
@@ -150,14 +157,6 @@ def _moved(place: np.ndarray, speed: np.ndarray, slope: np.ndarray, duration: np
 def _edges(widths: np.ndarray, margin: int) -> np.ndarray:
     """The lower edge of each node's cell, from the grid's."""
     return np.cumsum(widths) - widths - widths[:margin].sum()
-
-
-ALLOWANCES: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
-    "share": lambda rng, count: rng.standard_exponential(count, np.float32),
-    "pass": lambda _, count: np.full(count, np.inf),
-    "stop": lambda _, count: np.full(count, 1e-9),  # rounding leaves a trace of a well in the cells beside it
-}
-PARTICLES_AT_ONCE = 2**15  # so that their arrays stay in the processor's cache
 
 
 @dataclass(frozen=True, eq=False)

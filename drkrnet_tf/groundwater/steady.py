@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import tensorflow as tf
 
-from drkrnet_tf.forward.model import ForwardModel, Layout, Named, State, require_solved
+from drkrnet_tf.forward.model import ForwardModel, Named, State, require_solved
 from drkrnet_tf.groundwater.aquifer import Aquifer, Properties
 from drkrnet_tf.groundwater.budget import NODES_AT_ONCE
 from drkrnet_tf.groundwater.linear_solver import Reference
@@ -16,8 +16,10 @@ from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.unknowns import LNK, Unknown
 from drkrnet_tf.training.batches import BATCH, in_batches
 
+MANY = 4  # solves of one sample, from which they share a factorisation
 
-def cases_needed(observations: Observations) -> list[int]:
+
+def _cases_needed(observations: Observations) -> list[int]:
     cases = set(observations.test[observations.kind != "lnk"].tolist())
     if (observations.kind == "head").any() or not cases:
         cases.add(NO_TEST)
@@ -63,9 +65,9 @@ class Darcy(ForwardModel):
     """Observations through the finite-volume solver. Its state is the solver's reference."""
 
     def __init__(self, flow: FlowModel, observations: Observations, others: Sequence[Unknown] = ()) -> None:
-        aquifer = Aquifer(flow, cases_needed(observations), others)
+        aquifer = Aquifer(flow, _cases_needed(observations), others)
         sensors = Sensors(aquifer, observations)
-        super().__init__(Layout.of(flow.active, others), sensors.datum)
+        super().__init__(aquifer.layout, sensors.datum)
         self.aquifer = aquifer
         self.sensors = sensors
 
@@ -117,20 +119,16 @@ def solve_heads(
     `others` holds the samples of the further `unknowns`, by name.
     """
     aquifer = Aquifer(flow, others=unknowns)
-    layout = Layout.of(flow.active, unknowns)
-    rows = layout.pack_arrays({LNK: fields, **(others or {})})
-    reference = aquifer.reference(layout.unpack(tf.constant(rows.mean(0, keepdims=True))))
+    rows = aquifer.layout.pack_arrays({LNK: fields, **(others or {})})
+    reference = aquifer.reference_for(rows)
 
     @tf.function(autograph=False)
     def solve(batch: tf.Tensor) -> tf.Tensor:
-        properties = aquifer.properties(layout.unpack(batch))
+        properties = aquifer.properties(aquifer.layout.unpack(batch))
         return aquifer.mesh.cells(aquifer.nodal(aquifer.solve(properties, reference), properties))[:, 0]
 
     heads = require_solved(in_batches(solve, rows), fields)
     return np.where(flow.active, aquifer.mesh.datum + heads.astype(np.float64), np.nan)
-
-
-MANY = 4  # solves of one sample, from which they share a factorisation
 
 
 def unit_responses(
@@ -145,13 +143,12 @@ def unit_responses(
     tests = tuple(PumpingTest("", (Well("", x, y, 1.0),)) for x, y in pumped)
     aquifer = Aquifer(replace(flow, tests=tests), range(len(tests)), others)
     points = Points(aquifer.mesh, *read.T)
-    layout = Layout.of(flow.active, others)
-    rows = np.nan_to_num(layout.pack_arrays(samples))
-    reference = aquifer.reference(layout.unpack(tf.constant(rows.mean(0, keepdims=True))))
+    rows = np.nan_to_num(aquifer.layout.pack_arrays(samples))
+    reference = aquifer.reference_for(rows)
 
     @tf.function(autograph=False)
     def solve(batch: tf.Tensor) -> tf.Tensor:
-        properties = aquifer.properties(layout.unpack(batch))
+        properties = aquifer.properties(aquifer.layout.unpack(batch))
         if len(tests) < MANY:
             rises = aquifer.solve(properties, reference)
         else:

@@ -202,9 +202,10 @@ def _before_pumping(
     """The steady model of each place's head or ln K, and each reading's column in it; a drawdown's is past the last."""
     rows = np.flatnonzero(observations.kind != "drawdown")
     keys = np.column_stack([observations.x, observations.y, observations.kind == LNK])[rows]
-    _, first, column = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    _, first, key_of_row = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    column_of_key = np.argsort(np.argsort(first))  # in the order of the readings
     columns = np.full(len(observations), len(first))
-    columns[rows] = np.argsort(np.argsort(first))[column]
+    columns[rows] = column_of_key[key_of_row]
     if not rows.size:
         return None, columns
     distinct = observations[np.isin(np.arange(len(observations)), rows[first])]

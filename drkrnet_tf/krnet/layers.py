@@ -9,6 +9,11 @@ import tensorflow_probability as tfp
 
 Mapped = tuple[tf.Tensor, tf.Tensor]
 
+BOUND = 6.0
+_HALF = 1.2 ** np.arange(16)
+WIDTHS = (BOUND * np.concatenate([_HALF[::-1], _HALF]) / _HALF.sum()).astype(np.float32)
+KNOTS = np.concatenate([[-BOUND], np.cumsum(WIDTHS) - BOUND]).astype(np.float32)
+
 
 class Layer(tfp.bijectors.Bijector):
     """`push` is the map and `pull` its inverse. Each takes (batch, d), and returns that and its own log-determinant."""
@@ -126,12 +131,6 @@ class Squeeze(Layer):
             active, log_det = apply(active)
             log_dets.append(log_det)
         return tf.concat([active, frozen], 1), tf.add_n(log_dets)
-
-
-BOUND = 6.0
-_HALF = 1.2 ** np.arange(16)
-WIDTHS = (BOUND * np.concatenate([_HALF[::-1], _HALF]) / _HALF.sum()).astype(np.float32)
-KNOTS = np.concatenate([[-BOUND], np.cumsum(WIDTHS) - BOUND]).astype(np.float32)
 
 
 class Nonlinear(Layer):

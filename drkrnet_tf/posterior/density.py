@@ -1,9 +1,4 @@
-"""The posterior density of the latent vector, and the directions in which the readings pull.
-
-Take z, r and the whitened errors e together as one standard normal vector. In the linearised problem the readings see
-only a subspace of it, with as many dimensions as there are readings, and c are orthonormal coordinates there. A draw
-from the prior becomes one from the posterior by a change in c alone, such that prediction plus error equals the data.
-"""
+"""The posterior density of the latent vector, and the directions in which the readings pull."""
 
 from typing import NamedTuple
 
@@ -59,7 +54,13 @@ class Target(NamedTuple):
 
 
 class Directions(NamedTuple):
-    """A change c moves z by c @ latent, r by c @ residual and e by c @ errors."""
+    """A change c moves z by c @ latent, r by c @ residual and e by c @ errors.
+
+    Take z, r and the whitened errors e together as one standard normal vector. In the linearised problem the readings
+    see only a subspace of it, with as many dimensions as there are readings, and c are orthonormal coordinates there. A
+    draw from the prior becomes one from the posterior by a change in c alone, such that prediction plus error equals
+    the data.
+    """
 
     exact: Forward
     data: tf.Tensor

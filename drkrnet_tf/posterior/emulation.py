@@ -32,6 +32,18 @@ USUAL_RUNS = 4  # for one sample, until a wave has shown how many it takes
 # rows -> the rows as they were run, and their outputs: the readings first, and NaN where a run failed
 Simulate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
+TEMPERATURES = (4.0, 2.0, 1.0, 1.0)  # of the rounds' likelihoods: early ones must not close in on the wrong place
+ROUNDS = len(TEMPERATURES) + 1
+FOR_SAMPLES = 220  # runs that take some fifty samples through the simulator
+LEAST_SHARE, MOST_SHARE = 0.24, 0.44  # of the budget, for the samples
+
+NEGLIGIBLE = 0.01  # an error variance, as a share of the noise's, at which further rounds are spared
+SMALLEST_ROUND = 0.1  # of a whole one; fewer runs are left to the samples
+LEAST_FROM_PRIOR = 0.25  # of the budget, for an emulator of the whole prior
+SAME_SAMPLE = 1e-3  # of the samples' spread; a correction can be small, and must not be taken for rounding
+
+Guess = Callable[[int, int], np.ndarray]  # a count and a seed -> rows
+
 
 @dataclass(frozen=True, eq=False)
 class Corrected:
@@ -48,101 +60,6 @@ class Corrected:
     @property
     def solved(self) -> np.ndarray:
         return np.isfinite(self.outputs).all(1)
-
-
-class Corrector:
-    """Takes the samples of `inferred` through the simulator, in their order, until `budget` runs are spent.
-
-    A sample from the emulator's posterior misses the data by the emulator's error. Given the sample, that error has a
-    normal posterior. One draw of it says what the sample should read, which is its aim: the aims scatter about the data
-    as the noise allows. The sample is then moved along the emulator's gain until the simulator reads the aim.
-
-    No sample's own runs enter the gain. That would shrink the spread, as it does an ensemble smoother's.
-    """
-
-    def __init__(self, inferred: Inferred, simulate: Simulate, budget: int, seed: int) -> None:
-        mode = inferred.search.mode
-        self._inferred = inferred
-        self._task = inferred.search.task
-        self._simulate = simulate
-        self._left = budget
-        self._seed = seed
-        self._noise = mode.noise.without(EMULATOR_ERROR)
-        self._whitener = lower_inverse(self._noise.factor(mode.signal()))
-        self._latent_moves = self._whitener @ mode.slope
-        self._residual_moves = self._whitener.astype(np.float32) @ mode.error.cross
-
-    def run(self) -> Corrected:
-        """In waves, each as large as the runs that are left should see through."""
-        total = len(self._inferred.rows)
-        waves = []
-        done = 0
-        count = min(FIRST_WAVE, max(2, self._left // USUAL_RUNS), total)
-        while count > 0:
-            before = self._left
-            waves.append(self._wave(np.arange(done, done + count)))
-            done += count
-            each = np.ceil((before - self._left) / count)
-            count = min(int(self._left // each), total - done)
-        rows, outputs = map(np.vstack, zip(*waves, strict=True))
-        return Corrected(rows, outputs, self._widening(rows))
-
-    def _wave(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        emulated = self._task.exact.run(np.nan_to_num(self._inferred.rows[samples]))
-        aims = np.array([self._aim(*pair) for pair in zip(samples, emulated, strict=True)])
-        readings = aims.shape[1]
-        tried: dict[tuple[int, bytes], tuple[np.ndarray, np.ndarray]] = {}
-
-        def remainder(members: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            gaps = np.full((len(members), readings), np.nan)
-            afforded = np.s_[: self._left]
-            if self._left:
-                rows, outputs = self._simulate(self._moved(samples[members[afforded]], changes[afforded]))
-                self._left -= len(rows)
-                gaps[afforded] = aims[members[afforded]] - outputs[:, :readings]
-                for member, change, row, output in zip(members, changes, rows, outputs, strict=False):
-                    tried[member, change.tobytes()] = row, output
-            return gaps @ self._whitener.T, np.nan_to_num(self._noise.chi_square(gaps), nan=np.inf)
-
-        roots = Roots.starting_at(remainder, np.zeros(aims.shape))
-        roots.tolerance = FITS
-        if not self._task.prior.has_edges:  # a smooth change would blur the facies
-            roots.by_secants(alone=True)
-        best = [tried[member, change.tobytes()] for member, change in enumerate(roots.changes)]
-        return np.array([row for row, _ in best]), np.array([output for _, output in best])
-
-    def _aim(self, sample: int, emulated: np.ndarray) -> np.ndarray:
-        """In the user's units. With E the emulator's error and S the noise, its share of a gap is E (S + E)^-1."""
-        task, both = self._task, self._inferred.search.mode.noise
-        rng = Stream.AIMS.of(self._seed, sample)
-        patterns = both.patterns[EMULATOR_ERROR]
-        guess = emulated + rng.standard_normal(len(patterns)) @ patterns
-        gap = task.data - guess - self._noise.draw(1, rng)[0]
-        return task.datum + guess + linalg.cho_solve((both.root, True), gap) @ patterns.T @ patterns
-
-    def _moved(self, samples: np.ndarray, changes: np.ndarray) -> np.ndarray:
-        prior, latent = self._task.prior, self._inferred.latent[samples]
-        rows = self._inferred.rows[samples]
-        if not changes.any():
-            return rows
-        rows = rows + prior.decoded(latent + changes @ self._latent_moves) - prior.decoded(latent)
-        if self._residual_moves.size:
-            rows += changes.astype(np.float32) @ self._residual_moves
-        return rows
-
-    def _widening(self, rows: np.ndarray) -> float:
-        before = np.nan_to_num(self._inferred.rows[: max(len(rows), MEAN_SAMPLES)])
-        centre = before.mean(0)
-        squares = np.array([np.mean((some - centre) ** 2, 0) for some in (rows, before[: len(rows)])])
-        blocks = self._task.prior.layout.unpack_array(squares).values()
-        ratios = [np.sqrt((after.sum() + 1e-20) / (formerly.sum() + 1e-20)) for after, formerly in blocks]
-        return float(max(ratios, key=lambda ratio: abs(np.log(ratio))))
-
-
-TEMPERATURES = (4.0, 2.0, 1.0, 1.0)  # of the rounds' likelihoods: early ones must not close in on the wrong place
-ROUNDS = len(TEMPERATURES) + 1
-FOR_SAMPLES = 220  # runs that take some fifty samples through the simulator
-LEAST_SHARE, MOST_SHARE = 0.24, 0.44  # of the budget, for the samples
 
 
 @dataclass(frozen=True)
@@ -176,14 +93,6 @@ class Plan:
 def temperature(number: int) -> float:
     """Of the likelihood from which round `number` is drawn. Round 0 is the prior's, and has none."""
     return TEMPERATURES[min(number, len(TEMPERATURES)) - 1]
-
-
-NEGLIGIBLE = 0.01  # an error variance, as a share of the noise's, at which further rounds are spared
-SMALLEST_ROUND = 0.1  # of a whole one; fewer runs are left to the samples
-LEAST_FROM_PRIOR = 0.25  # of the budget, for an emulator of the whole prior
-SAME_SAMPLE = 1e-3  # of the samples' spread; a correction can be small, and must not be taken for rounding
-
-Guess = Callable[[int, int], np.ndarray]  # a count and a seed -> rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -338,6 +247,95 @@ class Emulation:
                 f"All {len(predicted)} fields gave the same predictions, so {self.runner.simulator} seems to ignore "
                 "the field. Have it read the field that it is given, and not an old file of K or of results."
             )
+
+
+class Corrector:
+    """Takes the samples of `inferred` through the simulator, in their order, until `budget` runs are spent.
+
+    A sample from the emulator's posterior misses the data by the emulator's error. Given the sample, that error has a
+    normal posterior. One draw of it says what the sample should read, which is its aim: the aims scatter about the data
+    as the noise allows. The sample is then moved along the emulator's gain until the simulator reads the aim.
+
+    No sample's own runs enter the gain. That would shrink the spread, as it does an ensemble smoother's.
+    """
+
+    def __init__(self, inferred: Inferred, simulate: Simulate, budget: int, seed: int) -> None:
+        mode = inferred.search.mode
+        self._inferred = inferred
+        self._task = inferred.search.task
+        self._simulate = simulate
+        self._left = budget
+        self._seed = seed
+        self._noise = mode.noise.without(EMULATOR_ERROR)
+        self._whitener = lower_inverse(self._noise.factor(mode.signal()))
+        self._latent_moves = self._whitener @ mode.slope
+        self._residual_moves = self._whitener.astype(np.float32) @ mode.error.cross
+
+    def run(self) -> Corrected:
+        """In waves, each as large as the runs that are left should see through."""
+        total = len(self._inferred.rows)
+        waves = []
+        done = 0
+        count = min(FIRST_WAVE, max(2, self._left // USUAL_RUNS), total)
+        while count > 0:
+            before = self._left
+            waves.append(self._wave(np.arange(done, done + count)))
+            done += count
+            each = np.ceil((before - self._left) / count)
+            count = min(int(self._left // each), total - done)
+        rows, outputs = map(np.vstack, zip(*waves, strict=True))
+        return Corrected(rows, outputs, self._widening(rows))
+
+    def _wave(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        emulated = self._task.exact.run(np.nan_to_num(self._inferred.rows[samples]))
+        aims = np.array([self._aim(*pair) for pair in zip(samples, emulated, strict=True)])
+        readings = aims.shape[1]
+        tried: dict[tuple[int, bytes], tuple[np.ndarray, np.ndarray]] = {}
+
+        def remainder(members: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            gaps = np.full((len(members), readings), np.nan)
+            afforded = np.s_[: self._left]
+            if self._left:
+                rows, outputs = self._simulate(self._moved(samples[members[afforded]], changes[afforded]))
+                self._left -= len(rows)
+                gaps[afforded] = aims[members[afforded]] - outputs[:, :readings]
+                for member, change, row, output in zip(members, changes, rows, outputs, strict=False):
+                    tried[member, change.tobytes()] = row, output
+            return gaps @ self._whitener.T, np.nan_to_num(self._noise.chi_square(gaps), nan=np.inf)
+
+        roots = Roots.starting_at(remainder, np.zeros(aims.shape))
+        roots.tolerance = FITS
+        if not self._task.prior.has_edges:  # a smooth change would blur the facies
+            roots.by_secants(alone=True)
+        best = [tried[member, change.tobytes()] for member, change in enumerate(roots.changes)]
+        return np.array([row for row, _ in best]), np.array([output for _, output in best])
+
+    def _aim(self, sample: int, emulated: np.ndarray) -> np.ndarray:
+        """In the user's units. With E the emulator's error and S the noise, its share of a gap is E (S + E)^-1."""
+        task, both = self._task, self._inferred.search.mode.noise
+        rng = Stream.AIMS.of(self._seed, sample)
+        patterns = both.patterns[EMULATOR_ERROR]
+        guess = emulated + rng.standard_normal(len(patterns)) @ patterns
+        gap = task.data - guess - self._noise.draw(1, rng)[0]
+        return task.datum + guess + linalg.cho_solve((both.root, True), gap) @ patterns.T @ patterns
+
+    def _moved(self, samples: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        prior, latent = self._task.prior, self._inferred.latent[samples]
+        rows = self._inferred.rows[samples]
+        if not changes.any():
+            return rows
+        rows = rows + prior.decoded(latent + changes @ self._latent_moves) - prior.decoded(latent)
+        if self._residual_moves.size:
+            rows += changes.astype(np.float32) @ self._residual_moves
+        return rows
+
+    def _widening(self, rows: np.ndarray) -> float:
+        before = np.nan_to_num(self._inferred.rows[: max(len(rows), MEAN_SAMPLES)])
+        centre = before.mean(0)
+        squares = np.array([np.mean((some - centre) ** 2, 0) for some in (rows, before[: len(rows)])])
+        blocks = self._task.prior.layout.unpack_array(squares).values()
+        ratios = [np.sqrt((after.sum() + 1e-20) / (formerly.sum() + 1e-20)) for after, formerly in blocks]
+        return float(max(ratios, key=lambda ratio: abs(np.log(ratio))))
 
 
 def _error_of(fit: Regression) -> KnownTerm:

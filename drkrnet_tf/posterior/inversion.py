@@ -17,6 +17,8 @@ from drkrnet_tf.posterior.task import Stream, Task
 from drkrnet_tf.training.batches import BATCH, side_by_side
 from drkrnet_tf.training.monitor import Functions, Monitor, bundle
 
+MANY_READINGS = 1000  # with fewer, the threads of NumPy's matrix products only take the cores from TensorFlow's
+
 
 class PoolSource(NamedTuple):
     """Draws from stored points, by their weights."""
@@ -29,7 +31,7 @@ class PoolSource(NamedTuple):
         return tf.gather(self.points, chosen)
 
 
-def saved_sampler(layout: Layout, completer: Completer, completion: Completion, draws: Draws) -> tf.Module:
+def _saved_sampler(layout: Layout, completer: Completer, completion: Completion, draws: Draws) -> tf.Module:
     """`sample`, `sample_with_seed` and `complete` give the first block of the unknowns, and `sample_unknowns` all."""
     pool, dimension = draws.pool(), draws.points.shape[-1]
     source = draws.source or PoolSource(
@@ -80,9 +82,6 @@ def _variables_of(nest: Any) -> list[tf.Variable]:
     return own + [variable for leaf in leaves if isinstance(leaf, tf.Module) for variable in leaf.variables]
 
 
-MANY_READINGS = 1000  # with fewer, the threads of NumPy's matrix products only take the cores from TensorFlow's
-
-
 @dataclass(frozen=True, eq=False)
 class Inferred:
     """What each stage left. `rows` are the equally likely samples, with NaN outside the layout's mask.
@@ -102,7 +101,7 @@ class Inferred:
         return self.completer.run(self.completion, self.draws.pool().pick(count, seed), seed)
 
     def saved_model(self) -> tf.Module:
-        return saved_sampler(self.search.task.prior.layout, self.completer, self.completion, self.draws)
+        return _saved_sampler(self.search.task.prior.layout, self.completer, self.completion, self.draws)
 
 
 @dataclass(frozen=True, eq=False)

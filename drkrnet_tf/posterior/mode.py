@@ -16,6 +16,8 @@ from drkrnet_tf.priors.prior import Hyperparameters, gram
 CHUNK = 256
 MOST_FAIL = "The flow solve fails for most fields. Check that the prior describes ln K, not K."
 
+MOST_NONLINEARITY = 0.09  # past this, taking the model as linear in the residual makes the error bars too narrow
+
 
 @dataclass(frozen=True, eq=False)
 class ErrorModel:
@@ -71,9 +73,6 @@ def sampled_error(task: Task, latent: np.ndarray, seed: int) -> ErrorModel:
     cross -= np.outer(errors.mean(0), total).astype(np.float32)
     covariance = np.atleast_2d(np.cov(errors.T))
     return ErrorModel("sampled", np.zeros(size), errors.mean(0), covariance, cross / (len(errors) - 1))
-
-
-MOST_NONLINEARITY = 0.09  # past this, taking the model as linear in the residual makes the error bars too narrow
 
 
 @dataclass(frozen=True, eq=False)

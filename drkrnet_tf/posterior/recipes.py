@@ -8,6 +8,10 @@ from typing import Any
 from drkrnet_tf.choices import require_choice
 from drkrnet_tf.errors import InputError
 
+MIN_DRAWS = 640  # fewer would say little about Pareto k
+
+MIN_STEPS = 40
+
 
 @dataclass(frozen=True)
 class ChainSettings:
@@ -108,9 +112,6 @@ RECIPES["thorough"] = replace(
 )
 
 
-MIN_DRAWS = 640  # fewer would say little about Pareto k
-
-
 def choose_recipe(
     name: str,
     method: str = "krnet",
@@ -142,11 +143,10 @@ def choose_recipe(
     draws = max(MIN_DRAWS, recipe.krnet.draws * recipe.samples // RECIPES[name].samples)
     recipe = replace(recipe, krnet=replace(recipe.krnet, decoder_draw=decoder_draw, draws=draws), amortised=amortised)
     if steps or minutes:
-        for sampler in (RECIPES[name].method, "tempered", "proposed") if method == "auto" else (method, "proposed"):
+        candidates = (RECIPES[name].method, "tempered") if method == "auto" else (method,)
+        for sampler in (*candidates, "proposed"):
             if hasattr(recipe, sampler):
-                recipe = replace(recipe, **{sampler: replace(getattr(recipe, sampler), steps=steps, minutes=minutes)})
+                limited = replace(getattr(recipe, sampler), steps=steps, minutes=minutes)
+                recipe = replace(recipe, **{sampler: limited})
         recipe = replace(recipe, newton_minutes=minutes)
     return replace(recipe, krnet=replace(recipe.krnet, until_level=False)) if recipe.krnet.minutes else recipe
-
-
-MIN_STEPS = 40

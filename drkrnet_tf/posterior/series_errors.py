@@ -1,6 +1,6 @@
 """The errors that a problem's readings are taken to have. Time series have several besides white noise.
 
-Without them the field bends to fit what is really a wrong rate, a late clock or a well's skin, and then predicts the
+Without those, the field bends to fit what is really a wrong rate, a late clock or a well's skin, and then predicts the
 next test worse than a uniform aquifer does.
 """
 
@@ -28,6 +28,11 @@ TEST_CLOCK, SERIES_CLOCK = "clock of a test", "clock of a series"
 SKIN = "skin of a pumped well"
 
 Shape = Callable[[np.ndarray], np.ndarray]  # from the predicted readings to the shape of an error in them
+
+OFFSET_WIDTH = 10.0  # an offset's prior standard deviation, in units of the largest reading
+FIRST_SIGMA, TYPICAL_SIGMA = 0.3, 0.02  # for an unknown sigma, as shares of the spread of the readings
+SIGMA_E_FOLDS = 1.2
+SMALLEST_READING = 1e-4  # of the largest; relative noise would vanish with the reading
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +91,7 @@ class Multiples:
         return min(sizes[self.name], self.largest)
 
 
-def series_terms(flow: FlowModel, readings: Observations, data: np.ndarray) -> tuple[Term, ...]:
+def _series_terms(flow: FlowModel, readings: Observations, data: np.ndarray) -> tuple[Term, ...]:
     """A skin for each pumped well that is read; and drift, gains and clocks for each series whose sigma is estimated.
 
     `data` are the values, measured from their datum. Readings without one, such as forecasts, get their errors too.
@@ -98,7 +103,7 @@ def series_terms(flow: FlowModel, readings: Observations, data: np.ndarray) -> t
     if not series:
         return tuple(terms)
     by_series = np.array([np.isin(np.arange(len(readings)), one.rows) for one in series])
-    series_labels = [label_of(flow, one) for one in series]
+    series_labels = [_label_of(flow, one) for one in series]
     tests = sorted({one.test for one in series} - {NO_TEST})
     by_test = (readings.test == np.array(tests, int)[:, None]) & by_series.any(0)
     test_labels = [f"test {flow.tests[test].name}" for test in tests]
@@ -115,7 +120,7 @@ def series_terms(flow: FlowModel, readings: Observations, data: np.ndarray) -> t
     return tuple(terms)
 
 
-def label_of(flow: FlowModel, series: Series) -> str:
+def _label_of(flow: FlowModel, series: Series) -> str:
     return series.name if series.test == NO_TEST else f"{series.name} in test {flow.tests[series.test].name}"
 
 
@@ -172,16 +177,10 @@ def _well_loss(rates: np.ndarray, kinds: np.ndarray, predicted: np.ndarray) -> n
     return losses
 
 
-OFFSET_WIDTH = 10.0  # an offset's prior standard deviation, in units of the largest reading
-FIRST_SIGMA, TYPICAL_SIGMA = 0.3, 0.02  # for an unknown sigma, as shares of the spread of the readings
-SIGMA_E_FOLDS = 1.2
-SMALLEST_READING = 1e-4  # of the largest; relative noise would vanish with the reading
-
-
 def noise_model(problem: Problem, seen: Observations, data: np.ndarray) -> NoiseModel:
     """For the readings `seen`, whose `data` are measured from their datum. Forecasts among them have NaN data."""
     levels = _unknown_levels(seen, data)
-    of_series = series_terms(problem.flow, seen, data) if isinstance(problem.flow, FlowModel) else ()
+    of_series = _series_terms(problem.flow, seen, data) if isinstance(problem.flow, FlowModel) else ()
     return NoiseModel(seen.sigma, levels, (*_offsets(problem, seen, data), *of_series))
 
 

@@ -11,6 +11,10 @@ from drkrnet_tf.posterior.noise import NoiseModel
 from drkrnet_tf.priors.joint import JointPrior
 from drkrnet_tf.priors.prior import first_guesses
 
+SHAPE_DRAWS = 8192
+MOST_NEGENTROPY = 0.5  # two equal modes have this much once they are 6 standard deviations apart
+FLOW_ERROR = 0.01  # the negentropy that a flow's own error may add, for each dimension
+
 
 class Stream(IntEnum):
     """The numbers decide which fields a simulator is asked for, so changing one would orphan stored runs."""
@@ -42,11 +46,6 @@ class Stream(IntEnum):
 
 def new_seed(rng: np.random.Generator) -> int:
     return int(rng.integers(2**31))
-
-
-SHAPE_DRAWS = 8192
-MOST_NEGENTROPY = 0.5  # two equal modes have this much once they are 6 standard deviations apart
-FLOW_ERROR = 0.01  # the negentropy that a flow's own error may add, for each dimension
 
 
 class Proposal(Protocol):

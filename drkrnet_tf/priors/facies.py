@@ -1,4 +1,4 @@
-"""A prior whose draws are facies fields: its VAE, the flow of its codes, and what its decoder leaves out."""
+"""A prior whose draws are facies fields: the flow of its VAE's codes, and what its decoder leaves out."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -20,6 +20,11 @@ from drkrnet_tf.training.loop import Trainer
 from drkrnet_tf.training.monitor import Monitor
 
 LOGISTIC = 1.702  # a normal variable times this is logistic, to within 0.01 in probability
+
+FLOW_SHARE = 0.15  # of a budget in minutes, for all that follows the VAE
+FLOW_BATCH, MAX_FLOW_STEPS = 256, 10_000
+CODES_PER_STEP, STEPS_PER_EXAMPLE = 20, 8  # more steps for each independent example, and the flow learns them by heart
+MAX_VALUES = 4_000_000  # of the held-out fields that the calibration uses
 
 
 def latent_flow(dimension: int, seed: int = 0) -> KRnet:
@@ -87,12 +92,6 @@ class FaciesPrior(NetworkPrior):
         return np.where(self.known, in_batches(rebuild, fields), np.nan)
 
 
-FLOW_SHARE = 0.15  # of a budget in minutes, for all that follows the VAE
-FLOW_BATCH, MAX_FLOW_STEPS = 256, 10_000
-CODES_PER_STEP, STEPS_PER_EXAMPLE = 20, 8  # more steps for each independent example, and the flow learns them by heart
-MAX_VALUES = 4_000_000  # of the held-out fields that the calibration uses
-
-
 def fit_flow(
     vae: FaciesVae, examples: Examples, vae_steps: int, seed: int, monitor: Monitor, checkpoint: Checkpoint | None
 ) -> KRnet:
@@ -126,7 +125,8 @@ def complete_facies_prior(
         return tf.stack([batch - vae.blend(above, values), *logits, *above], 1)
 
     described = np.where(varies, in_batches(describe, fields), 0)
-    within, (logits, above) = described[:, 0], np.split(described[:, 1:], 2, axis=1)
+    within = described[:, 0]
+    logits, above = np.split(described[:, 1:], 2, axis=1)
     reached = varies & np.concatenate([np.ones_like(above[:, :1]), above[:, :-1]], 1).astype(bool)
     gain = _fit_gain(((2 * above - 1) * logits)[reached])
     arrays = {"gain": np.array(gain), "held_out": fields[:KEPT_TRUTHS]}

@@ -12,8 +12,14 @@ from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.priors.prior import Hyperparameter, Hyperparameters, Prior, draw_sizes
 from drkrnet_tf.priors.residual import Residual, embedding_shape, filtered
 
+TYPICAL_VARIANCE, VARIANCE_E_FOLDS = 0.7, 1.2
+TYPICAL_STD, STD_E_FOLDS = 0.5, 0.8
+TYPICAL_LENGTH, LENGTH_E_FOLDS = 1 / 6, 0.8  # the first is a share of the grid's longer side
+RUNGS = 11  # lengths on the ladder, from the grid's longer side down
+RUNG_RATIO = 1.5
 
-def spectrum_of(model: GaussianField, grid: Grid) -> np.ndarray:
+
+def _spectrum_of(model: GaussianField, grid: Grid) -> np.ndarray:
     """The real FFT of the model's covariance on the grid's embedding."""
     rows, columns = embedding_shape(grid.shape)
     lag_y = fft.fftfreq(rows, 1 / rows) * grid.dy
@@ -33,7 +39,7 @@ class GaussianPrior(Prior):
 
     def __init__(self, model: GaussianField, grid: Grid, dimension: int = 32) -> None:
         size, embedding = grid.nx * grid.ny, embedding_shape(grid.shape)
-        spectrum = spectrum_of(model, grid)
+        spectrum = _spectrum_of(model, grid)
 
         def times(vector: np.ndarray) -> np.ndarray:
             waves = spectrum * fft.rfft2(vector.reshape(grid.shape), embedding)
@@ -48,13 +54,6 @@ class GaussianPrior(Prior):
 
     def decode(self, latent: tf.Tensor) -> tf.Tensor:
         return self._mean + tf.reshape((latent * self._scales) @ self.residual.modes, [-1, *self.shape])
-
-
-TYPICAL_VARIANCE, VARIANCE_E_FOLDS = 0.7, 1.2
-TYPICAL_STD, STD_E_FOLDS = 0.5, 0.8
-TYPICAL_LENGTH, LENGTH_E_FOLDS = 1 / 6, 0.8  # the first is a share of the grid's longer side
-RUNGS = 11  # lengths on the ladder, from the grid's longer side down
-RUNG_RATIO = 1.5
 
 
 class EstimatedPrior(Prior):
@@ -83,7 +82,7 @@ class EstimatedPrior(Prior):
         ladder = [(length, length) for length in self._side / RUNG_RATIO ** np.arange(RUNGS)]
         terms = [replace(model, variance=1.0, mean_std=0.0, lengths=one) for one in ladder]
         terms = [replace(terms[0], lengths=model.lengths)] if model.lengths else terms
-        self._spectra = np.array([spectrum_of(term, grid).clip(0) for term in terms], np.float32)
+        self._spectra = np.array([_spectrum_of(term, grid).clip(0) for term in terms], np.float32)
         self.terms = len(terms)
 
     def decode(self, latent: tf.Tensor) -> tf.Tensor:

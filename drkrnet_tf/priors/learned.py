@@ -18,6 +18,14 @@ from drkrnet_tf.training.batches import in_batches
 
 KEPT_TRUTHS = 50
 
+PASS_VALUES = 100_000_000  # of the examples that are read in each pass
+CHUNK_VALUES = 4_000_000
+PASSES = 5
+
+MAX_RANK = 255
+RESIDUAL_VALUES = 25_000_000  # of the residuals that are held in memory at once
+WORTH_A_NETWORK = 0.97  # the share of the linear decoder's held-out error that it must get below
+
 
 class LearnedPrior(Prior):
     """It has a VAE, which `networks` builds when it is first needed, and `arrays` that are saved with it."""
@@ -57,7 +65,7 @@ class NetworkPrior(LearnedPrior):
         return self.vae.mean(latent) + self.arrays["bias"]
 
     def reconstruct(self, fields: np.ndarray) -> np.ndarray:
-        return np.where(self.known, through_networks(self.vae, fields)[1] + self.arrays["bias"], np.nan)
+        return np.where(self.known, _through_networks(self.vae, fields)[1] + self.arrays["bias"], np.nan)
 
 
 class PrintedPrior(Prior):
@@ -82,15 +90,10 @@ class PrintedPrior(Prior):
         return in_batches(tf.function(lambda z: self.vae.decode(z)[1] ** 2, autograph=False), latent).mean(0)
 
 
-def through_networks(vae: Vae, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _through_networks(vae: Vae, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The fields' codes, and their reconstructions."""
     codes = in_batches(tf.function(lambda batch: vae.encode(batch)[0], autograph=False), fields)
     return codes, in_batches(tf.function(vae.mean, autograph=False), codes)
-
-
-PASS_VALUES = 100_000_000  # of the examples that are read in each pass
-CHUNK_VALUES = 4_000_000
-PASSES = 5
 
 
 class LinearPrior(LearnedPrior):
@@ -120,7 +123,8 @@ class LinearPrior(LearnedPrior):
 def principal_components(examples: Examples, scaling: Scaling, count: int, seed: int) -> np.ndarray:
     """(count, cells), each as long as the examples' standard deviation along it. By subspace iteration, in chunks."""
     cells = scaling.varies.size
-    used, chunk = min(len(examples), max(1000, PASS_VALUES // cells)), max(1, CHUNK_VALUES // cells)
+    used = min(len(examples), max(1000, PASS_VALUES // cells))
+    chunk = max(1, CHUNK_VALUES // cells)
     image = np.random.default_rng(seed).standard_normal((cells, min(cells, 2 * count + 8)), np.float32)
     for _ in range(PASSES):
         basis = np.linalg.qr(image)[0]
@@ -145,19 +149,16 @@ def _centred(scaling: Scaling, fields: np.ndarray) -> np.ndarray:
     return np.where(scaling.varies, fields - scaling.offset, np.float32(0)).reshape(len(fields), -1)
 
 
-MAX_RANK = 255
-RESIDUAL_VALUES = 25_000_000  # of the residuals that are held in memory at once
-WORTH_A_NETWORK = 0.97  # the share of the linear decoder's held-out error that it must get below
-
-
 def complete_prior(
     vae: Vae, training: Examples, held_out: Examples, seed: int, record: dict[str, Any], decoder: str = "auto"
 ) -> LearnedPrior:
     """Standardise the codes, choose a decoder by its error on the held-out examples, and fit its residual."""
-    varies, most = vae.scaling.varies, max(100, RESIDUAL_VALUES // vae.scaling.varies.size)
-    fields, split = np.concatenate([training[:most], held_out[:most]]), min(most, len(training))
+    varies = vae.scaling.varies
+    most = max(100, RESIDUAL_VALUES // varies.size)
+    fields = np.concatenate([training[:most], held_out[:most]])
+    split = min(most, len(training))
     components = principal_components(training, vae.scaling, vae.dimension, seed)
-    codes, rebuilt = through_networks(vae, fields)
+    codes, rebuilt = _through_networks(vae, fields)
     vae.standardise(codes)
     lefts = {"network": rebuilt, "linear": projected(components, vae.scaling, fields)}
     biases = {}
@@ -173,7 +174,8 @@ def complete_prior(
     both = {name: unexplained(left[split:]) for name, left in lefts.items()}
     if decoder == "auto":
         decoder = "network" if both["network"] < WORTH_A_NETWORK * both["linear"] else "linear"
-    left, rank = lefts[decoder], min(MAX_RANK, min(split, training.independent_count()) // 16)
+    left = lefts[decoder]
+    rank = min(MAX_RANK, min(split, training.independent_count()) // 16)
     residual = fit_residual(left[:split], left[split:], varies, rank, seed)
     arrays = {"bias": biases[decoder], "held_out": fields[split:][:KEPT_TRUTHS].copy()}
     record = {"kind": "vae", **record, "decoder": decoder, "unexplained_by_decoder": both}

@@ -13,6 +13,9 @@ from keras import layers
 
 MOMENTUM = 0.9  # Keras's 0.99 lags behind the weights in a run of a few minutes
 
+WIDTH = 256
+FIRST_LOG_VARIANCE = -3.0  # codes start nearly free of noise, so that the decoder learns to use them all
+
 
 def _eighths(shape: tuple[int, int]) -> tuple[int, int, tuple[tuple[int, int], tuple[int, int]]]:
     """The coarsest level's size, and the margins that make the grid eight times that."""
@@ -52,10 +55,6 @@ def appendix_decoder(shape: tuple[int, int], dimension: int, policy: str = "floa
     return keras.Sequential(stack, name="decoder")
 
 
-WIDTH = 256
-FIRST_LOG_VARIANCE = -3.0  # codes start nearly free of noise, so that the decoder learns to use them all
-
-
 class Convolution(layers.Conv2D):
     """Pads an image that is smaller than the kernel. On those, oneDNN's gradient would slow training fivefold."""
 
@@ -85,7 +84,8 @@ def compact_encoder(shape: tuple[int, int], dimension: int, policy: str = "float
 
 def compact_decoder(shape: tuple[int, int], dimension: int, policy: str = "float32", channels: int = 2) -> keras.Model:
     """Latent vector -> (ny, nx, channels)."""
-    (conv, dense, act), (rows, columns, margins) = _kinds(policy), _eighths(shape)
+    conv, dense, act = _kinds(policy)
+    rows, columns, margins = _eighths(shape)
     latent = keras.Input((dimension,))
     x = dense(WIDTH)(latent)
     for _ in range(2):

@@ -1,4 +1,4 @@
-"""The prior seam, and sizes: the variances, lengths and levels of noise that are estimated from the readings."""
+"""The prior seam, hyperparameters, and a prior that a user writes as a function."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -16,11 +16,14 @@ from drkrnet_tf.training.batches import BATCH, in_batches, seeded_batches
 
 Hyperparameters = Mapping[str, float]  # a value for each size, by its name
 
+GRAM_CELLS = 2048  # that are turned to float64 at once
+
 
 @dataclass(frozen=True)
 class Hyperparameter:
-    """Its prior is log-normal, with a median of `typical` and a standard deviation of `e_folds` in the logarithm.
+    """A variance, length or level of noise that is estimated from the readings. Results call these `sizes`.
 
+    Its prior is log-normal, with a median of `typical` and a standard deviation of `e_folds` in the logarithm.
     `name` is what users see. The search starts from `first_guess`, or else from the median.
     """
 
@@ -37,9 +40,6 @@ def first_guesses(sizes: Iterable[Hyperparameter]) -> dict[str, float]:
 def draw_sizes(sizes: Iterable[Hyperparameter], rng: np.random.Generator) -> dict[str, float]:
     """One draw from their priors."""
     return {size.name: size.typical * rng.lognormal(0, size.e_folds) for size in sizes}
-
-
-GRAM_CELLS = 2048  # that are turned to float64 at once
 
 
 class Prior(tf.Module):
@@ -139,15 +139,18 @@ def gram(rows: np.ndarray, cross: np.ndarray) -> np.ndarray:
 
 
 class FunctionPrior(Prior):
-    """`decode` maps standard normal vectors (batch, dimension) to fields (batch, ny, nx), with TensorFlow's ops.
+    """A prior of your own. Its fields are the whole prior: nothing is left out.
 
-    Its fields are the whole prior: nothing is left out.
+    Args:
+        decode: a TensorFlow function from standard normal vectors, (batch, dimension), to fields, (batch, ny, nx).
+        dimension: the length of those vectors.
     """
 
     def __init__(self, decode: Callable[[tf.Tensor], tf.Tensor], dimension: int) -> None:
         if not isinstance(dimension, Integral) or dimension < 2:
             raise InputError(f"The prior's dimension is {dimension!r}. Give a whole number of 2 or more.")
-        function, latent = tf.function(lambda z: tf.cast(decode(z), tf.float32)), tf.zeros((BATCH, dimension))
+        function = tf.function(lambda z: tf.cast(decode(z), tf.float32))
+        latent = tf.zeros((BATCH, dimension))
         fields = function(latent).numpy()
         if fields.ndim != 3 or len(fields) != BATCH or not np.isfinite(fields).all():
             raise InputError(

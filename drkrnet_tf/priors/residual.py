@@ -75,9 +75,8 @@ def stationary(spectrum: np.ndarray, varies: np.ndarray) -> Residual:
 
 def periodogram(fields: np.ndarray) -> np.ndarray:
     """The fields' mean squared real FFT, on the embedding grid."""
-    return np.asarray(sum(np.abs(fft.rfft2(field, embedding_shape(field.shape))) ** 2 for field in fields)) / len(
-        fields
-    )
+    embedding = embedding_shape(fields.shape[1:])
+    return np.asarray(sum(np.abs(fft.rfft2(field, embedding)) ** 2 for field in fields)) / len(fields)
 
 
 def fit_residual(training: np.ndarray, held_out: np.ndarray, varies: np.ndarray, rank: int, seed: int) -> Residual:

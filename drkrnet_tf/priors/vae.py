@@ -18,6 +18,8 @@ from drkrnet_tf.training.networks import fast_policy, seeded, tracked
 
 LOG_2PI = float(np.log(2 * np.pi))
 
+LOGIT_SCALE = 4.0  # the odds inside a channel are far larger than a new network's outputs
+
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
@@ -121,9 +123,6 @@ class Vae(tf.Module):
 def _bounded(log_variance: tf.Tensor) -> tf.Tensor:
     """A soft limit. Without it, a field that is fitted exactly drives the variance to zero and the loss to NaN."""
     return 10 * tf.tanh(log_variance / 10)
-
-
-LOGIT_SCALE = 4.0  # the odds inside a channel are far larger than a new network's outputs
 
 
 class FaciesVae(Vae):

@@ -25,6 +25,9 @@ from drkrnet_tf.training.networks import assign_weights, tracked, weights_to_arr
 GROWTH = 16
 Channels: TypeAlias = keras.KerasTensor
 
+_GRIDS = ("recharge", "thickness", "active", "fixed_head", "river_stage", "river_conductance")
+_WELL = ("name", "x", "y", "rate", "radius")
+
 
 def printed(shape: tuple[int, int], policy: str = "float32") -> keras.Model:
     """One convolution per row of the table. The last is linear, since fluxes take both signs."""
@@ -154,10 +157,6 @@ class SurrogateForward(ForwardModel):
     def __call__(self, unknowns: Named, state: State) -> tf.Tensor:
         fields = unknowns[LNK]
         return self.sensors(fields, self.surrogate.aquifer.properties(unknowns), self.surrogate.outputs(fields)[0])
-
-
-_GRIDS = ("recharge", "thickness", "active", "fixed_head", "river_stage", "river_conductance")
-_WELL = ("name", "x", "y", "rate", "radius")
 
 
 def write_surrogate(surrogate: Surrogate, folder: Path) -> None:

@@ -35,7 +35,7 @@ def preconditioned_loss(surrogate: Surrogate, fields: tf.Tensor, unknown: tf.Ten
     return {"loss": head + ENERGY_WEIGHT * energy, "head": head, "energy": energy}
 
 
-def sobel_gradient(values: tf.Tensor, dx: float, dy: float) -> tuple[tf.Tensor, tf.Tensor]:
+def _sobel_gradient(values: tf.Tensor, dx: float, dy: float) -> tuple[tf.Tensor, tf.Tensor]:
     """d/dx and d/dy of (batch, ny, nx) by 3 x 3 Sobel filters, with edges continued by a parabola."""
     for _ in range(2):
         first, last = (3 * values[:, a] - 3 * values[:, b] + values[:, c] for a, b, c in ((0, 1, 2), (-1, -2, -3)))
@@ -57,11 +57,11 @@ def sobel_loss(surrogate: Surrogate, fields: tf.Tensor, unknown: tf.Tensor, flux
             "The Sobel loss knows no wells, rivers, or fixed or inactive cells. Use --loss preconditioned."
         )
     head, transmissivity = unknown[:, 0], tf.exp(fields) * flow.thickness.astype(np.float32)
-    darcy = [-transmissivity * slope for slope in sobel_gradient(head, grid.dx, grid.dy)]
-    uniform = sobel_gradient(tf.constant(surrogate.uniform[:, 0]), grid.dx, grid.dy)
+    darcy = [-transmissivity * slope for slope in _sobel_gradient(head, grid.dx, grid.dy)]
+    uniform = _sobel_gradient(tf.constant(surrogate.uniform[:, 0]), grid.dx, grid.dy)
     typical = (np.exp(surrogate.level) * flow.thickness).astype(np.float32)
     tau = [fluxes[..., axis] - typical * uniform[axis] for axis in (0, 1)]
-    divergence = sobel_gradient(tau[0], grid.dx, grid.dy)[0] + sobel_gradient(tau[1], grid.dx, grid.dy)[1]
+    divergence = _sobel_gradient(tau[0], grid.dx, grid.dy)[0] + _sobel_gradient(tau[1], grid.dx, grid.dy)[1]
     balance = tf.reduce_mean((divergence - flow.recharge.astype(np.float32)) ** 2)
     constitutive = tf.reduce_mean((tau[0] - darcy[0]) ** 2 + (tau[1] - darcy[1]) ** 2)
     boundary = 0.0

@@ -12,6 +12,8 @@ from drkrnet_tf.storage.records import FORMAT_VERSION, read_arrays, require_vers
 
 WARM_UP = 0.03
 
+INTERVAL = 30.0
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -44,9 +46,6 @@ class Schedule:
 def share_spent(step: int, steps: int | None, seconds: float, minutes: float | None) -> float:
     """Of a budget in steps or minutes, whichever is nearer its end."""
     return max(step / steps if steps else 0.0, seconds / (60 * minutes) if minutes else 0.0)
-
-
-INTERVAL = 30.0
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,11 @@ _strategy: tf.distribute.Strategy | None = None
 
 
 def distribute(devices: int | None = None) -> None:
-    """Train priors and surrogates on this many devices, or else on the workers in $TF_CONFIG, if there are any.
+    """Share later training among several devices or machines. Call it before anything else uses TensorFlow.
 
-    The devices are GPUs, or logical CPU devices where there is none. Call it before anything else uses TensorFlow.
+    Args:
+        devices: how many GPUs to use, or logical CPU devices where there is none. Without it, the workers are those
+            in `TF_CONFIG`, if there are any.
     """
     global _strategy
     cluster = read_cluster(os.environ.get("TF_CONFIG"))

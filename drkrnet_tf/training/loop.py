@@ -91,7 +91,9 @@ class Trainer:
             (monitor or Monitor()).watch(self.name, pictures) as report,
         ):
             step, seconds = self._start(batches, schedule, seed, checkpoint)
-            done, saved_at, started = schedule.progress(step, seconds), seconds, time.monotonic() - seconds
+            done = schedule.progress(step, seconds)
+            saved_at = seconds
+            started = time.monotonic() - seconds
             if step and monitor:
                 monitor.say(f"Resuming the {self.name} from step {step:,}.")
             while done < 1:
@@ -100,7 +102,9 @@ class Trainer:
                 figures, good = self._step(tf.constant(batches(step)), step_seed, clip)
                 # Workers must agree on the time and on stopping, or their rates and last steps would differ.
                 seconds, stopping = self._replicas.total([time.monotonic() - started, len(signals)]).tolist()
-                step, seconds, streak = step + 1, seconds / self._replicas.workers, 0 if good else streak + 1
+                seconds /= self._replicas.workers
+                step += 1
+                streak = 0 if good else streak + 1
                 if streak >= MAX_BAD_STEPS:
                     raise self._diverged(step)
                 if streak:

@@ -17,6 +17,9 @@ from drkrnet_tf.storage.atomic import writing
 
 Functions = Mapping[str, tuple[Callable, list[tf.TensorSpec]]]
 
+Pictures = Callable[[], Mapping[str, np.ndarray]]
+Report = Callable[[int, float, Mapping[str, float]], None]
+
 
 def bundle(functions: Functions, variables: Sequence[tf.Variable]) -> tf.Module:
     """Each function under its name, with its signature, and the variables that they read."""
@@ -33,7 +36,7 @@ def _plain(function: Callable) -> Callable:
 
 def export(module: tf.Module, folder: Path) -> None:
     options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
-    with tensorflow_writing(folder):
+    with _tensorflow_writing(folder):
         tf.saved_model.save(module, str(folder), signatures={}, options=options)
 
 
@@ -52,17 +55,13 @@ def load_module(folder: Path, mend: str) -> tf.Module:
 
 
 @contextmanager
-def tensorflow_writing(path: Path) -> Iterator[None]:
+def _tensorflow_writing(path: Path) -> Iterator[None]:
     """TensorFlow reports a full disk by errors of its own, with the system's words after the file's name."""
     with writing(path):
         try:
             yield
         except tf.errors.OpError as error:
             raise OSError(re.split(r"\n| \[", error.message.rpartition("; ")[2])[0]) from error
-
-
-Pictures = Callable[[], Mapping[str, np.ndarray]]
-Report = Callable[[int, float, Mapping[str, float]], None]
 
 
 @dataclass(frozen=True)
@@ -80,7 +79,7 @@ class Monitor:
     def watch(self, name: str, pictures: Pictures | None = None) -> Iterator[Report]:
         """Yield `report(step, share_done, figures)`. `pictures` gives stacks of fields, logged after each tenth."""
         folder = (self.logs or Path()) / name
-        with tensorflow_writing(folder):
+        with _tensorflow_writing(folder):
             writer = tf.summary.create_file_writer(str(folder)) if self.logs else None
         tenths = 0
 
@@ -89,7 +88,7 @@ class Monitor:
             advance(done, next(f"{key} {value:.4g}" for key, value in figures.items()))
             if writer is None:
                 return
-            with tensorflow_writing(folder), writer.as_default(step=step):
+            with _tensorflow_writing(folder), writer.as_default(step=step):
                 for key, value in figures.items():
                     tf.summary.scalar(f"{name}/{key}", value)
                 if pictures and int(10 * done) > tenths:

@@ -10,6 +10,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+MOMENTUM, WEIGHT_DECAY = 0.9, 0.03
+ADAM_SIZE = 0.2  # the rms of a typical Adam step, in units of the rate; so one rate serves kernels and biases
+
 
 def fast_policy() -> str:
     """A Keras dtype policy: bfloat16 on a CPU that has instructions for it. Weights stay float32 either way."""
@@ -41,10 +44,6 @@ def weights_to_arrays(weights: Sequence[Any]) -> dict[str, np.ndarray]:
 def assign_weights(weights: Sequence[Any], arrays: Mapping[str, np.ndarray]) -> None:
     for i, weight in enumerate(weights):
         weight.assign(arrays[f"weight_{i}"])
-
-
-MOMENTUM, WEIGHT_DECAY = 0.9, 0.03
-ADAM_SIZE = 0.2  # the rms of a typical Adam step, in units of the rate; so one rate serves kernels and biases
 
 
 def orthogonalised(matrix: tf.Tensor) -> tf.Tensor:

@@ -42,7 +42,7 @@ def test_tempered_chains_recover_the_posterior(linear):
 
 
 def test_a_lone_chain_that_looks_ahead_is_still_exact(linear):
-    recipe = choose_recipe("paper", "pcn", forward="solver", steps=12_000)
+    recipe = replace(choose_recipe("paper", "pcn", forward="solver", steps=12_000), printed_prior=False)
     inversion = linear.inversion(replace(recipe, pcn=replace(recipe.pcn, kept=0.9)))
     wide = 10 * linear.sigma
     mode = plain_mode(task_for(inversion[1], linear.observed(sigma=wide)))  # exact, as the problem is linear
@@ -53,7 +53,7 @@ def test_a_lone_chain_that_looks_ahead_is_still_exact(linear):
 @pytest.mark.parametrize("method", ["krnet", "pcn"])
 def test_sampler_finds_the_posterior_from_a_plain_start(linear, method):
     """Here the sampler has all the work to do: no Gaussian approximation brings it near."""
-    recipe = choose_recipe("paper", method, forward="solver")
+    recipe = replace(choose_recipe("paper", method, forward="solver"), printed_prior=False)
     recipe = replace(recipe, krnet=replace(recipe.krnet, depth=4, fixed_draws=None, steps=600, draws=8000))
     posterior = linear.run(linear.inversion(replace(recipe, pcn=replace(recipe.pcn, chains=64, steps=4000, kept=0.7))))
     latent, _, evidence = linear.exact(whole=False)

@@ -4,7 +4,7 @@ import tensorflow as tf
 from scipy import stats
 
 from drkrnet_tf.priors.networks import appendix_decoder, appendix_encoder
-from drkrnet_tf.priors.vae import Scaling, Vae
+from drkrnet_tf.priors.vae import Scaling, Vae, VaeSettings
 
 
 def shapes(model):
@@ -47,3 +47,7 @@ def test_standardising_whitens_the_codes_and_keeps_the_reconstructions(architect
         np.eye(3), abs=0.01
     )
     assert vae.decode(codes)[0].numpy() == pytest.approx(before, abs=1e-3 * float(before.std()))
+
+
+def test_a_checkpoint_of_an_earlier_release_still_names_this_job():
+    assert repr(VaeSettings("compact", 4)) == "Design(architecture='compact', dimension=4, facies=None)"

@@ -13,6 +13,14 @@ from drkrnet_tf.posterior.task import Task
 from drkrnet_tf.priors.joint import JointPrior
 from drkrnet_tf.training.batches import seeded_batches
 
+MAX_ITERATIONS = 12
+TOLERANCE = 0.05  # chi-square per reading that an unfinished iteration may add
+STALLED = 0.025  # in the same units
+
+FRESH = 0.3  # the share of a new draw from the prior, in standard deviations
+KEPT = float(np.sqrt(1 - FRESH**2))
+CLOSED = 0.3  # chi-square per reading, above which a row stays as it was
+
 
 class Completion(Protocol):
     """A named tuple, so that compiled functions can take it as an argument."""
@@ -49,11 +57,6 @@ class Completer:
         return seeded_batches(partial(self.compiled, completion), latent, seed)
 
 
-MAX_ITERATIONS = 12
-TOLERANCE = 0.05  # chi-square per reading that an unfinished iteration may add
-STALLED = 0.025  # in the same units
-
-
 class Closing(NamedTuple):
     """For each member: the best `change` so far, the `step` from there and its size, and the mean squared gap left."""
 
@@ -64,7 +67,7 @@ class Closing(NamedTuple):
     left: tf.Tensor
 
 
-def close_gap(
+def _close_gap(
     gap_at: Callable[[tf.Tensor], tf.Tensor], step_for: Callable[[tf.Tensor], tf.Tensor], start: tf.Tensor
 ) -> Closing:
     """Each member takes its step where that leaves less to do, and halves it elsewhere.
@@ -118,18 +121,13 @@ class LinearCompletion(NamedTuple):
         def gap_at(change: tf.Tensor) -> tf.Tensor:
             return directions.gap(rows + change @ directions.residual, errors + change @ directions.errors)
 
-        return rows + close_gap(gap_at, directions.step, start).change @ directions.residual
-
-
-FRESH = 0.3  # the share of a new draw from the prior, in standard deviations
-KEPT = float(np.sqrt(1 - FRESH**2))
-CLOSED = 0.3  # chi-square per reading, above which a row stays as it was
+        return rows + _close_gap(gap_at, directions.step, start).change @ directions.residual
 
 
 class PcnMove(NamedTuple):
-    """Takes the stored draw whose latent vector is given, mixes in some of a new draw, and closes the gap again.
+    """A preconditioned Crank-Nicolson move of the stored draw whose latent vector is given, with its gap closed again.
 
-    The mix leaves the prior as it is. It is not weighed, so it undoes 1 - KEPT, or 5%, of what the weights corrected.
+    The move leaves the prior as it is. It is not weighed, so it undoes 1 - KEPT, or 5%, of what the weights corrected.
     `inverse_slopes` holds each draw's own (d gap / d c)^-1 in the units of `Directions.step`, or one identity for all.
     """
 
@@ -152,7 +150,7 @@ class PcnMove(NamedTuple):
         def rows_at(change: tf.Tensor) -> tf.Tensor:
             return prior.decode(new_latent + change @ directions.latent) + new_residuals + change @ directions.residual
 
-        closing = close_gap(
+        closing = _close_gap(
             lambda change: directions.gap(rows_at(change), new_errors + change @ directions.errors),
             lambda gap: tf.linalg.matvec(inverse_slopes, directions.step(gap)),
             tf.zeros_like(errors),

@@ -14,6 +14,11 @@ from drkrnet_tf.posterior.task import Task
 from drkrnet_tf.priors.facies import LOGISTIC, FaciesPrior
 from drkrnet_tf.problem.problem import Problem
 
+MAX_ITERATIONS = 24
+FITTED, FITTED_BATCH = 1.1, 1.25  # chi-square per reading at which a sample is left alone, and at which all are
+DAMPING = 2.5  # widens the noise in the steps, since moving an edge is far from linear
+SOFTNESS, MOMENTUM, LONGEST_STEP = 1.5, 0.7, 2.0
+
 
 class WellLogs(NamedTuple):
     """The `readings` that are of the field's own value, by number, and the rows and columns of their `cells`."""
@@ -38,13 +43,7 @@ class WellLogs(NamedTuple):
         return odds[:, None]
 
 
-MAX_ITERATIONS = 24
-FITTED, FITTED_BATCH = 1.1, 1.25  # chi-square per reading at which a sample is left alone, and at which all are
-DAMPING = 2.5  # widens the noise in the steps, since moving an edge is far from linear
-SOFTNESS, MOMENTUM, LONGEST_STEP = 1.5, 0.7, 2.0
-
-
-class _Search(NamedTuple):
+class _Iterate(NamedTuple):
     """`parts` stacks the margins, and last the change in ln K within the facies, as (parts, batch, ny, nx)."""
 
     parts: tf.Tensor
@@ -82,35 +81,36 @@ class FaciesCompletion(NamedTuple):
         parts = tf.concat([tf.stack(margins) + self.log_odds, tf.zeros_like(margins[0])[None]], 0)
         ones = tf.ones((latent.shape[0], 1, 1))
         best = tf.while_loop(
-            lambda search: tf.reduce_mean(search.least) > FITTED_BATCH,
-            lambda search: [self._step(search, values, others)],
-            [_Search(parts, 0 * parts, ones, np.inf * ones, self.facies.chosen(margins, values), np.inf * ones)],
+            lambda now: tf.reduce_mean(now.least) > FITTED_BATCH,
+            lambda now: [self._step(now, values, others)],
+            [_Iterate(parts, 0 * parts, ones, np.inf * ones, self.facies.chosen(margins, values), np.inf * ones)],
             maximum_iterations=MAX_ITERATIONS,
         )[0].best
         return _rows(best, others)
 
-    def _step(self, search: _Search, values: list[tf.Tensor], others: tf.Tensor) -> _Search:
+    def _step(self, now: _Iterate, values: list[tf.Tensor], others: tf.Tensor) -> _Iterate:
         prior = self.facies
         with tf.GradientTape() as tape:
-            tape.watch(search.parts)
-            *margins, change = tf.unstack(search.parts)
+            tape.watch(now.parts)
+            *margins, change = tf.unstack(now.parts)
             shifted = [value + change for value in values]
             soft = prior.vae.blend([tf.sigmoid(margin / SOFTNESS) for margin in margins], shifted)
             fields = tf.stop_gradient(prior.chosen(margins, shifted)) + (soft - tf.stop_gradient(soft))
             predicted = self.exact(_rows(fields, others))
         residuals = self.data - predicted
         weights = residuals @ self.precision
-        *by_margin, by_change = tf.unstack(tape.gradient(predicted, search.parts, weights))
+        *by_margin, by_change = tf.unstack(tape.gradient(predicted, now.parts, weights))
         within = prior.residual.apply(by_change) if prior.facies.is_mixed else tf.zeros_like(by_change)
         step = tf.stack([*(LOGISTIC**2 * prior.jitter.apply(slope) for slope in by_margin), within])
         chi_square = tf.reduce_mean(tf.matmul(residuals, self.whitener, transpose_b=True) ** 2, 1)[:, None, None]
         objective = tf.reduce_sum(residuals * weights, 1)[:, None, None]
-        fell, better = objective < search.objective, (chi_square < search.least) & (search.least > FITTED)
-        length = search.length * tf.where(fell, 1.3, 0.5)
+        fell = objective < now.objective
+        better = (chi_square < now.least) & (now.least > FITTED)
+        length = now.length * tf.where(fell, 1.3, 0.5)
         step *= tf.minimum(length, LONGEST_STEP / (tf.reduce_max(tf.abs(step), [0, 2, 3])[:, None, None] + 1e-20))
-        velocity = MOMENTUM * tf.where(fell, 1.0, 0.25) * search.velocity + tf.where(tf.math.is_finite(step), step, 0.0)
-        best, least = tf.where(better, fields, search.best), tf.where(better, chi_square, search.least)
-        return _Search(search.parts + velocity, velocity, length, objective, best, least)
+        velocity = MOMENTUM * tf.where(fell, 1.0, 0.25) * now.velocity + tf.where(tf.math.is_finite(step), step, 0.0)
+        best, least = tf.where(better, fields, now.best), tf.where(better, chi_square, now.least)
+        return _Iterate(now.parts + velocity, velocity, length, objective, best, least)
 
 
 def _rows(fields: tf.Tensor, others: tf.Tensor) -> tf.Tensor:

@@ -19,10 +19,22 @@ from drkrnet_tf.posterior.mode import Mode
 from drkrnet_tf.posterior.task import Stream, Task
 from drkrnet_tf.priors.facies import LOGISTIC, FaciesPrior
 
+# For each step, the share of the random detail that is let in, and the width of the edges in log-odds.
+DETAIL = (0.0, 0.0, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9, 1.0, 1.0, 1.0, 1.0, 1.0)
+SOFTNESS = (1.0, 1.0, 1.0, 1.0, 0.9, 0.8, 0.7, 0.6, 0.45, 0.3, 0.2, 0.15, 0.0)
+MAX_STEPS = 20  # those past the lists keep their last entries
+FITTED, TRAPPED = 1.3, 4.0  # chi-square per reading at which a sample is left alone, and past which it starts anew
+LONGEST_STEP = 6.0  # in standard deviations of the prior
+DAMPINGS = 2.0 ** np.arange(1, 40)  # the least that keeps a step short enough is taken
+PULL = 0.1  # the share of the moves so far that a step takes back, where the data do not need them
+PRIOR_DRAWS = 256
+MAX_READINGS, MAX_JACOBIAN = 256, 2**22  # past these, a Jacobian for each step of each sample costs too much
+
 
 class SeparableRoot(NamedTuple):
-    """R, such that R R^T is that covariance. On a whole Jacobian, its two matrix products cost far less than FFTs.
+    """A root R of a covariance, R R^T, whose modes are each a shape along y times a shape along x.
 
+    On a whole Jacobian, its two matrix products cost far less than FFTs.
     The shapes are the columns of `along_y` and `along_x`, and `spreads` holds each product's standard deviation.
     """
 
@@ -57,18 +69,6 @@ class SeparableRoot(NamedTuple):
         return tf.matmul(self.along_y, fields @ self.along_x, transpose_a=True)
 
 
-# For each step, the share of the random detail that is let in, and the width of the edges in log-odds.
-DETAIL = (0.0, 0.0, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9, 1.0, 1.0, 1.0, 1.0, 1.0)
-SOFTNESS = (1.0, 1.0, 1.0, 1.0, 0.9, 0.8, 0.7, 0.6, 0.45, 0.3, 0.2, 0.15, 0.0)
-MAX_STEPS = 20  # those past the lists keep their last entries
-FITTED, TRAPPED = 1.3, 4.0  # chi-square per reading at which a sample is left alone, and past which it starts anew
-LONGEST_STEP = 6.0  # in standard deviations of the prior
-DAMPINGS = 2.0 ** np.arange(1, 40)  # the least that keeps a step short enough is taken
-PULL = 0.1  # the share of the moves so far that a step takes back, where the data do not need them
-PRIOR_DRAWS = 256
-MAX_READINGS, MAX_JACOBIAN = 256, 2**22  # past these, a Jacobian for each step of each sample costs too much
-
-
 class _Draw(NamedTuple):
     """One sample before it is moved. `smooth` and `detail` stack its margin, and the ln K of either facies."""
 
@@ -78,7 +78,7 @@ class _Draw(NamedTuple):
     noise: tf.Tensor
 
 
-class _Search(NamedTuple):
+class _Iterate(NamedTuple):
     """`moves` are those of the margin and of ln K, in standard coordinates. `least` is the `best` row's chi-square."""
 
     step: tf.Tensor
@@ -131,34 +131,34 @@ class MixedCompletion(NamedTuple):
 
         def attempt(sign: tf.Tensor, best: tf.Tensor, least: tf.Tensor) -> tuple[tf.Tensor, ...]:
             signed = draw._replace(detail=sign * draw.detail)
-            (search,) = tf.while_loop(
-                lambda search: search.least > FITTED,
-                lambda search: [self._step(search, signed)],
-                [_Search(tf.constant(0), tf.zeros((2, *self.facies.shape)), best, least)],
+            (now,) = tf.while_loop(
+                lambda now: now.least > FITTED,
+                lambda now: [self._step(now, signed)],
+                [_Iterate(tf.constant(0), tf.zeros((2, *self.facies.shape)), best, least)],
                 maximum_iterations=MAX_STEPS,
             )
-            return -sign, search.best, search.least
+            return -sign, now.best, now.least
 
         start = tf.constant(1.0), unmoved, tf.constant(np.inf)
         return tf.while_loop(lambda sign, best, least: least > TRAPPED, attempt, start, maximum_iterations=2)[1]
 
-    def _step(self, search: _Search, draw: _Draw) -> _Search:
-        detail, softness = (tf.gather(one, tf.minimum(search.step, len(one) - 1)) for one in (DETAIL, SOFTNESS))
+    def _step(self, now: _Iterate, draw: _Draw) -> _Iterate:
+        detail, softness = (tf.gather(one, tf.minimum(now.step, len(one) - 1)) for one in (DETAIL, SOFTNESS))
         is_hard = softness == 0
-        field, by_margin, by_change = self._field(draw.smooth + detail * draw.detail, search.moves, softness)
+        field, by_margin, by_change = self._field(draw.smooth + detail * draw.detail, now.moves, softness)
         row = self._row(field, draw)
         predicted, jacobian = self.exact.linearised(row[None])
         residuals = tf.linalg.matvec(self.whitener, self.data - predicted[0])
         chi_square = tf.reduce_mean(residuals**2)
-        better = is_hard & (chi_square < search.least)
+        better = is_hard & (chi_square < now.least)
 
         by_field = tf.reshape(self.whitener @ jacobian[:, : self.facies.known.size], [-1, *self.facies.shape])
         slopes = [self.margin_root.transpose_times(by_field * by_margin)]
         slopes += [self.within_root.transpose_times(by_field * by_change)]
-        undone = PULL * tf.stack([tf.where(is_hard, 0.0, search.moves[0]), search.moves[1]])
-        moves = search.moves - undone + _damped_step(tf.stack(slopes, 1), residuals + draw.noise, undone)
-        best, least = tf.where(better, row, search.best), tf.where(better, chi_square, search.least)
-        return _Search(search.step + 1, moves, best, least)
+        undone = PULL * tf.stack([tf.where(is_hard, 0.0, now.moves[0]), now.moves[1]])
+        moves = now.moves - undone + _damped_step(tf.stack(slopes, 1), residuals + draw.noise, undone)
+        best, least = tf.where(better, row, now.best), tf.where(better, chi_square, now.least)
+        return _Iterate(now.step + 1, moves, best, least)
 
     def _field(self, parts: tf.Tensor, moves: tf.Tensor, softness: tf.Tensor) -> tuple[tf.Tensor, ...]:
         """Also each cell's derivative by its margin, and by the change in ln K."""

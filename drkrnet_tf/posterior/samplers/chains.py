@@ -26,6 +26,20 @@ from drkrnet_tf.training.monitor import Monitor
 
 MIN_STATES, MAX_STATES = 8, 4000  # of each chain; a longer one is thinned
 
+PCN_ACCEPTANCE = 0.3
+LOOKAHEAD = 2  # also because oneDNN can be a hundred times slower for a batch of one
+
+MAX_TREE_DEPTH = 6
+UNTIL_TOLD = 2**30  # steps of adaptation, since a budget in minutes hides their number
+
+LEAPFROGS = 12
+
+HMC_ACCEPTANCE = 0.7
+
+SHORTEST_LEAP = 0.2  # each move scales its steps at random from this up to 1, so no chain sticks in a narrow place
+
+FLOW_SHARE = 0.25  # of a budget in minutes, at most
+
 
 class Move(NamedTuple):
     """The chains' states z after a step, and their mean acceptance and negative log posterior."""
@@ -54,17 +68,14 @@ def run_chains(name: str, move: Callable[[int, bool], Move], settings: ChainSett
             spent = share_spent(len(trace), settings.steps, monotonic() - started, settings.minutes)
             done = min(spent, len(trace) / MIN_STEPS)
             if done - reported >= 0.002:
-                report(len(trace), reported := done, {"energy": moved.energy, "step_size": moved.step_size})
+                reported = done
+                report(len(trace), done, {"energy": moved.energy, "step_size": moved.step_size})
     return Draws(name, np.stack(states, 1), trace, acceptance_rate=float(np.mean(rates)))
 
 
 def adapted(size: float, acceptance: float, wanted: float, step: int) -> float:
     """The next step size of a warm-up, by Robbins and Monro's rule."""
     return size * float(np.exp((acceptance - wanted) / np.sqrt(step + 1)))
-
-
-PCN_ACCEPTANCE = 0.3
-LOOKAHEAD = 2  # also because oneDNN can be a hundred times slower for a batch of one
 
 
 class Pcn:
@@ -113,10 +124,6 @@ def _pcn_proposals(target: Target, w: tf.Tensor, size: tf.Tensor, seed: tf.Tenso
     return proposals, log_prob - log_normal(proposals)
 
 
-MAX_TREE_DEPTH = 6
-UNTIL_TOLD = 2**30  # steps of adaptation, since a budget in minutes hides their number
-
-
 def _nuts_kernel(target: Target) -> tfp.mcmc.TransitionKernel:
     sampler = tfp.mcmc.NoUTurnSampler(target.log_prob, step_size=0.2, max_tree_depth=MAX_TREE_DEPTH)
     return tfp.mcmc.DualAveragingStepSizeAdaptation(sampler, UNTIL_TOLD, target_accept_prob=0.7)
@@ -145,18 +152,6 @@ class Nuts:
             return Move(target.latent(w).numpy(), acceptance, energy, float(last.step_size))
 
         return run_chains("nuts", move, settings, monitor)
-
-
-LEAPFROGS = 12
-
-
-HMC_ACCEPTANCE = 0.7
-
-
-SHORTEST_LEAP = 0.2  # each move scales its steps at random from this up to 1, so no chain sticks in a narrow place
-
-
-FLOW_SHARE = 0.25  # of a budget in minutes, at most
 
 
 class Hmc:

@@ -34,10 +34,18 @@ from drkrnet_tf.training.monitor import Monitor
 FEW_READINGS = 48  # a slope takes a solve for each reading, and with many the weights grow too uneven to use
 JACOBIAN_VALUES = 2**20  # members times readings times unknowns, in one batch of slopes
 
+PILOT = 16  # proposals that are weighed, to judge a map whose others are not
+HOPELESS = 0.2  # with a smaller share solved, all are kept as they are, and the verdict says so
+FEWEST = 256  # weighed proposals; fewer would say little about Pareto k
+ENOUGH = 0.8  # effective proposals for each sample
+MOST = 6  # proposals for each sample
+GROUP_VALUES = 2**21  # of a group that shares its sizes; in a large one, the few slow proposals share their batches
+MAX_VALUES = 400_000_000  # of all proposals together
+
 
 @dataclass(frozen=True, eq=False)
 class InformedSubspace:
-    """A mode under one set of sizes, with z, r and the errors all free to move. `whitener` is the innovation's."""
+    """The likelihood-informed subspace of a mode, under one set of sizes. `whitener` is the innovation's."""
 
     mode: Mode
     whitener: np.ndarray
@@ -50,9 +58,8 @@ class InformedSubspace:
             mode = replace(mode, error=integrated_error(task.prior, sizes, mode.error.jacobian, mode.error.shift))
         mode = replace(mode, sizes=sizes)
         whitener = lower_inverse(mode.noise.factor(mode.signal()))
-        return cls(
-            mode, whitener, Directions.of(task.exact, task.data, mode.noise, whitener, mode.slope, mode.error.cross)
-        )
+        directions = Directions.of(task.exact, task.data, mode.noise, whitener, mode.slope, mode.error.cross)
+        return cls(mode, whitener, directions)
 
 
 class Proposals(NamedTuple):
@@ -89,7 +96,8 @@ class Proposer:
         errors = rng.standard_normal((count, readings))
         drawn = np.hstack([latent, residuals, errors], dtype=np.float32)
         linear = latent @ mode.slope.T + residuals @ mode.error.jacobian.T + errors @ mode.noise.root.T
-        own, wanted = linear @ subspace.whitener.T, subspace.whitener @ mode.innovation
+        own = linear @ subspace.whitener.T
+        wanted = subspace.whitener @ mode.innovation
         at_once = int(np.clip(JACOBIAN_VALUES // (readings * prior.layout.size), 1, BATCH))
 
         def remainder(members: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -145,15 +153,6 @@ class Proposer:
         return directions.errors @ of_gap
 
 
-PILOT = 16  # proposals that are weighed, to judge a map whose others are not
-HOPELESS = 0.2  # with a smaller share solved, all are kept as they are, and the verdict says so
-FEWEST = 256  # weighed proposals; fewer would say little about Pareto k
-ENOUGH = 0.8  # effective proposals for each sample
-MOST = 6  # proposals for each sample
-GROUP_VALUES = 2**21  # of a group that shares its sizes; in a large one, the few slow proposals share their batches
-MAX_VALUES = 400_000_000  # of all proposals together
-
-
 class NewtonMap:
     def __init__(self, prior: JointPrior, recipe: Recipe) -> None:
         self._prior = prior
@@ -168,11 +167,12 @@ class NewtonMap:
         importance = smooth(proposals.log_weights if solved.mean() >= HOPELESS else np.zeros(len(solved)))
         importance = replace(importance, log_mean=importance.log_mean + search.sizes.log_evidence)
         count, rng = self._recipe.samples, Stream.RESAMPLING.of(seed)
-        kept, order, repeats = np.unique(resample(importance.weights, count, rng), False, True, True)
+        picks = resample(importance.weights, count, rng)
+        kept, first_picks, order, repeats = np.unique(picks, return_index=True, return_inverse=True, return_counts=True)
         proposals = proposals.subset(kept)
         pcn_move = self._pcn_move(search, proposals)
         rows = (self._prior.decoded(proposals.latent) + proposals.residuals)[order]
-        is_repeat = ~np.isin(np.arange(count), np.unique(order, return_index=True)[1])
+        is_repeat = ~np.isin(np.arange(count), first_picks)
         if is_repeat.any():
             rows[is_repeat] = self._completer.run(pcn_move, proposals.latent[order[is_repeat]], seed)
         rows[:, ~self._prior.layout.mask] = np.nan

@@ -27,6 +27,10 @@ from drkrnet_tf.training.monitor import Monitor
 WINDOWS = (8, 20, 30)  # steps over which the loss is averaged; a further round follows only if Pareto k is high
 HOPELESS_SPREAD = 10.0  # of the log ratios; one more round would not bring Pareto k down
 
+HOPELESS_FIRST_SPREAD = 2.5  # of a first batch's log weights
+
+LEAST_EFFECTIVE = 0.1  # the share of the draws that must count
+
 
 class FlowSource(NamedTuple):
     """A fitted flow, with the weights that it had then, and the map from its w to z."""
@@ -157,12 +161,6 @@ def until_level(window: int, figures: dict[str, list[float]]) -> float:
     if not len(level):
         return WARM_UP * min(1.0, len(losses) / 5)
     return WARM_UP + 2 * (len(losses) / ((level[0] + 2) * window) - 1)
-
-
-HOPELESS_FIRST_SPREAD = 2.5  # of a first batch's log weights
-
-
-LEAST_EFFECTIVE = 0.1  # the share of the draws that must count
 
 
 class ImportanceSampler:

@@ -23,6 +23,8 @@ SETTLED = 0.1  # a fall in the negative log posterior that is too small to matte
 SAME_SIZE = 0.05  # in e-folds
 UNDONE = 0.5  # a move of the sizes that takes back this much of the last is a swing
 
+ROUGH_MISFIT = 0.01  # the chi-square, over all readings, by which rough solves may differ from tight ones
+
 
 def joint_mode(task: Task, seed: int = 0) -> Mode:
     """Minimise |z|^2 + r . C^-1 r + chi-square over z and r. Keeping u, with r = C u, spares the inverse."""
@@ -36,7 +38,8 @@ def joint_mode(task: Task, seed: int = 0) -> Mode:
         task = task.near(row)
         mode = _linearised_jointly(task, z, r, row, sizes, share_after(moves))
         moves.append(np.log([mode.sizes[name] / sizes[name] for name in sizes]))
-        has_settled, sizes = _are_alike(mode.sizes, sizes), mode.sizes
+        has_settled = _are_alike(mode.sizes, sizes)
+        sizes = mode.sizes
         misfit = np.mean(mode.noise.whiten(task.data - mode.evidence.predicted) ** 2)
         wide = mode.noise.widened(np.sqrt(max(1, misfit / MAX_MISFIT)))
         assert mode.error.jacobian is not None
@@ -78,7 +81,7 @@ def plain_mode(task: Task, seed: int = 0) -> Mode:
     return _latent_mode(task, error, np.zeros(task.prior.dimension), task.first_sizes())
 
 
-def sampled_mode(task: Task, seed: int) -> Mode:
+def _sampled_mode(task: Task, seed: int) -> Mode:
     """Alternate between sampling the error where z is believed to be, at first over the prior, and finding the mode."""
     rng, sizes = Stream.ERROR_MODEL.of(seed), task.first_sizes()
     z = np.zeros(task.prior.dimension)
@@ -124,7 +127,8 @@ def _latent_mode(task: Task, error: ErrorModel, z: np.ndarray, sizes: Hyperparam
     for _ in range(MAX_ITERATIONS):
         task = task.near(task.prior.decoded(z[None])[0])
         mode = linearised(task, error, z, sizes)
-        has_settled, sizes = _are_alike(mode.sizes, sizes), mode.sizes
+        has_settled = _are_alike(mode.sizes, sizes)
+        sizes = mode.sizes
         zs = _towards(z, mode.multipliers(mode.noise) @ mode.slope)
         misfits = (task.data - error.bias - task.model.run(task.prior.decoded(zs))) @ mode.whitener.T
         best, fall = _best(np.sum(zs**2, 1) + np.sum(misfits**2, 1))
@@ -158,8 +162,7 @@ def _best(squares: np.ndarray) -> tuple[int, float]:
     return best, float(squares[0] - squares[best]) / 2
 
 
-MODES = {"integrated": joint_mode, "sampled": sampled_mode, "none": plain_mode}
-ROUGH_MISFIT = 0.01  # the chi-square, over all readings, by which rough solves may differ from tight ones
+MODES = {"integrated": joint_mode, "sampled": _sampled_mode, "none": plain_mode}
 
 
 def find_mode(task: Task, error_model: str, reason: str, seed: int) -> SearchResult:

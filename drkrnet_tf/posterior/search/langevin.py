@@ -12,6 +12,11 @@ STEP, PERSISTENCE = 0.4, 0.85
 METRIC_MEMORY, ENERGY_MEMORY = 0.96, 0.85
 STUCK = 10.0  # a chain whose energy stays this far above the better ones' is in a mode of no weight
 
+METROPOLIS_PERSISTENCE = 0.9
+LEVEL_DRIFT = 0.07  # of the level that a move's ratio must exceed, at each step
+
+Slopes = Callable[[np.ndarray], list[np.ndarray]]  # z -> the negative log likelihood, and its gradient
+
 
 class LangevinChains:
     """Underdamped Langevin dynamics, without a Metropolis step.
@@ -30,7 +35,8 @@ class LangevinChains:
         failed = ~np.isfinite(misfit + gradient.sum(1))
         if failed.mean() > 0.5:
             raise NumericalError(MOST_FAIL)
-        gradient, energy = np.where(failed[:, None], 0, gradient), misfit + np.sum(self.z**2, 1) / 2
+        gradient = np.where(failed[:, None], 0, gradient)
+        energy = misfit + _half_square(self.z)
         self.energy += (1 - ENERGY_MEMORY) * (np.where(failed, self.energy + 10 * STUCK, energy) - self.energy)
         self._curvature += (1 - METRIC_MEMORY) * (gradient[:, :, None] * gradient[:, None] - self._curvature)
         root = self.root()
@@ -51,14 +57,11 @@ class LangevinChains:
             array[stuck] = array[donors]
 
 
-METROPOLIS_PERSISTENCE = 0.9
-LEVEL_DRIFT = 0.07  # of the level that a move's ratio must exceed, at each step
-
-Slopes = Callable[[np.ndarray], list[np.ndarray]]  # z -> the negative log likelihood, and its gradient
-
-
 class MetropolisChains:
-    """They start at `z`. `root` (chains, dimension, dimension) shapes their steps, and never changes."""
+    """Every move has a Metropolis test, so they leave the posterior exactly as it is.
+
+    They start at `z`. `root` (chains, dimension, dimension) shapes their steps, and never changes.
+    """
 
     def __init__(self, slopes: Slopes, z: np.ndarray, root: np.ndarray, rng: np.random.Generator) -> None:
         self.z = z

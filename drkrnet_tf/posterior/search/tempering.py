@@ -16,6 +16,7 @@ import tensorflow as tf
 from numpy.random import Generator
 
 from drkrnet_tf.forward.model import Forward
+from drkrnet_tf.posterior.density import tensors
 from drkrnet_tf.posterior.mode import ErrorModel, Mode, sampled_error
 from drkrnet_tf.posterior.noise import Noise, lower_inverse
 from drkrnet_tf.posterior.recipes import ChainSettings
@@ -89,8 +90,8 @@ class Tempering:
                     sizes, noise = mode.sizes, mode.noise
                 used = self._capped(task, error, noise) if self._prior.has_edges and cooled > 1.2 else error
                 widening = LAST_WIDENING**cooled if cooled < 1 else 0.0
-                arrays = task.data - used.bias, lower_inverse(noise.factor(used.covariance + widening * spread))
-                likelihood = _Likelihood(task.model, *(tf.constant(one, tf.float32) for one in (*arrays, blur_cost)))
+                whitener = lower_inverse(noise.factor(used.covariance + widening * spread))
+                likelihood = _Likelihood(task.model, *tensors(task.data - used.bias, whitener, blur_cost))
                 if is_warming and cooled >= 1:
                     self._jump(chains, likelihood, proposal, Stream.JUMPS.of(seed, steps[0]))
                 for step in steps:
@@ -109,9 +110,9 @@ class Tempering:
             draws = Draws("tempered", np.stack(states, 1), trace, weights=weights)
         mode = self._linearised(task, chains, error, sizes)
         task = task.near(mode.row())
-        return SearchResult(
-            task.roughened() if self._prior.has_edges else task, mode, "tempered chains sample it as they go", draws
-        )
+        if self._prior.has_edges:
+            task = task.roughened()
+        return SearchResult(task, mode, "tempered chains sample it as they go", draws)
 
     def _misfit_and_gradient(self, z: tf.Tensor, likelihood: _Likelihood) -> tuple[tf.Tensor, tf.Tensor]:
         with tf.GradientTape() as tape:
