@@ -1,6 +1,5 @@
 """From a user's choices to a posterior."""
 
-import shlex
 import time
 from dataclasses import asdict
 from pathlib import Path
@@ -23,9 +22,7 @@ from drkrnet_tf.priors.prior import FunctionPrior
 from drkrnet_tf.problem.flow import FlowModel, flow_fingerprint
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.report.wording import field_symbol
-from drkrnet_tf.simulators.command import CommandModel
 from drkrnet_tf.simulators.modflow import Modflow6
-from drkrnet_tf.simulators.simulator import Simulator
 from drkrnet_tf.simulators.workers import Runs
 from drkrnet_tf.surrogate.surrogate import Surrogate, SurrogateForward
 from drkrnet_tf.training.jobs import require_seed
@@ -113,7 +110,7 @@ def describe(stages: Stages, problem: Problem, source: PriorSource) -> dict[str,
     settings = {"recipe": recipe.name, **settings, "field": f"ln {field_symbol(problem.flow)}"}
     if stages.emulation:
         simulator = stages.emulation.runner.simulator
-        settings |= {"forward": "simulator", "simulator": _without_arguments(simulator), "has_field": problem.has_field}
+        settings |= {"forward": "simulator", "simulator": str(simulator), "has_field": problem.has_field}
         if isinstance(simulator, Modflow6):
             settings["model_fingerprint"] = simulator.fingerprint
         if problem.forecasts:
@@ -144,11 +141,3 @@ def describe(stages: Stages, problem: Problem, source: PriorSource) -> dict[str,
     if isinstance(problem.flow, FlowModel):
         settings["flow_fingerprint"] = flow_fingerprint(problem.flow)
     return settings
-
-
-def _without_arguments(simulator: Simulator) -> str:
-    """A command's arguments may hold a licence key, and a result is handed on."""
-    if isinstance(simulator, CommandModel):
-        program = shlex.split(str(simulator).removeprefix("the command "))[0]
-        return f"the command {Path(program).name}"
-    return str(simulator)

@@ -35,7 +35,7 @@ def row(truth):
 
 def test_the_sites_mean_each_unknown_and_the_forecasts_are_scored_printed_and_stored(tmp_path):
     calibration = Calibration([row(0.85), row(0.95)], field="ln T")
-    calibration.write(tmp_path, {}, "calibration.json")
+    calibration.write(tmp_path / "calibration.json", {})
     stored = json.loads((tmp_path / "calibration.json").read_text())
     assert [truth["mean_inside90"] for truth in stored["truths"]] == [True, False]
     assert stored["means"]["mean_inside90"] == 0.5

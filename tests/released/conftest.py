@@ -9,7 +9,17 @@ from tests.released import jobs
 @pytest.fixture
 def recorded(tmp_path, monkeypatch):
     """Works in a fresh copy of all that the release stored, and gives the values that the release read from it."""
-    with tarfile.open(jobs.ARCHIVE) as archive:
+    return _unpacked(jobs.ARCHIVE, tmp_path, monkeypatch)
+
+
+@pytest.fixture
+def recorded_later(tmp_path, monkeypatch):
+    """The same for the second release."""
+    return _unpacked(jobs.SECOND_ARCHIVE, tmp_path, monkeypatch)
+
+
+def _unpacked(path, tmp_path, monkeypatch):
+    with tarfile.open(path) as archive:
         archive.extractall(tmp_path, filter="data")
     monkeypatch.chdir(tmp_path)
     return json.loads((tmp_path / "recorded.json").read_text())

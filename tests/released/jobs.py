@@ -13,6 +13,12 @@ import drkrnet_tf as dk
 from drkrnet_tf.cli.main import main
 
 ARCHIVE = Path(__file__).with_name("stored.tar.xz")
+SECOND_ARCHIVE = Path(__file__).with_name("second.tar.xz")
+LATER_RESULTS = ("sizes-result", "pumping-result", "modflow-result")
+INVERT_MODFLOW = (
+    "invert valley/problem.toml --modflow6 valley/model --out modflow-result --overwrite "
+    "--runs 48 --workers 1 --samples 40 --steps 40"
+)
 PROBLEMS = ("site", "box", "padded", "outside")
 PRIORS = ("linear-prior", "network-prior", "facies-prior")
 RESULTS = {"site-result": "site", "facies-result": "box", "outside-result": "outside"}
@@ -36,6 +42,10 @@ def train_prior(folder, decoder="network"):
 def train_surrogate(folder):
     problem = dk.read_problem("box.toml")
     return dk.train_surrogate(problem, np.load("fields.npy"), steps=STEPS, seed=1, folder=folder, progress=True)
+
+
+def amortise(folder):
+    return dk.amortise(dk.read_problem("box.toml"), steps=STEPS, seed=1, folder=folder, progress=True)
 
 
 def row_means(lnk):
@@ -82,6 +92,21 @@ def read_result(posterior):
     found["verdict"] = posterior.diagnostics.verdict
     found["sample"] = posterior.sample(3, seed=5)
     return found
+
+
+def read_further(posterior):
+    """With the unknowns, sizes and forecasts that the first release did not have."""
+    names = ("unknowns", "sizes", "predicted", "forecast_samples", "forecast_readings")
+    found = {name: getattr(posterior, name) for name in (*names, "mean", "std", "settings")}
+    found["diagnostics"] = asdict(posterior.diagnostics)
+    found["drawn"] = posterior.model().sample_unknowns(2, 5)
+    return found
+
+
+def read_network(folder):
+    network = dk.load(folder)
+    readings = dk.read_problem("box.toml").observations.value.astype(np.float32)
+    return {"record": network.record, "drawn": network.model.sample_unknowns(readings, 3, 5)}
 
 
 def predict(result):

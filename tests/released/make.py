@@ -182,11 +182,11 @@ def read_back():
     return found
 
 
-def pack():
+def pack(target):
     """Logs are left out, since their names hold the machine's. One long window lets repeated weights cost nothing."""
     for logs in list(Path().glob("*/logs")):
         shutil.rmtree(logs)
-    with lzma.open(jobs.ARCHIVE, "wb", preset=8) as packed, tarfile.open(fileobj=packed, mode="w") as archive:
+    with lzma.open(target, "wb", preset=8) as packed, tarfile.open(fileobj=packed, mode="w") as archive:
         for path in sorted(Path().iterdir()):
             archive.add(path, filter=lambda entry: entry.replace(uid=0, gid=0, uname="", gname="", mtime=0, deep=False))
 
@@ -197,4 +197,4 @@ if __name__ == "__main__":
         write_inputs()
         recorded = store() | read_back()
         Path("recorded.json").write_text(json.dumps(jobs.plain(recorded)))
-        pack()
+        pack(jobs.ARCHIVE)

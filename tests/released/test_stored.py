@@ -1,6 +1,7 @@
 """What the release stored opens whole, and the work that it began is carried on."""
 
 import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -35,7 +36,9 @@ def _compare(found, recorded, tolerance, place):
         assert found == recorded, place
 
 
-def test_no_file_names_a_place_on_a_machine(recorded):
+@pytest.mark.parametrize("release", ["recorded", "recorded_later"])
+def test_no_file_names_a_place_on_a_machine(request, release):
+    request.getfixturevalue(release)
     files = [path for path in Path().rglob("*") if path.is_file()]
     local = re.compile(rb"/(tmp|home|root|work|usr|opt|Users)/[\w.-]{2}|site-packages")
     assert len(files) > 100
@@ -148,3 +151,41 @@ def test_the_runs_of_a_command_are_reused(recorded):
     assert_holds(jobs.simulate_by_command(), recorded["command"])
     assert len(before) == 3
     assert kept() == before
+
+
+@pytest.mark.parametrize("name", jobs.LATER_RESULTS)
+def test_a_result_with_further_unknowns_opens_whole(recorded_later, name):
+    found = jobs.read_further(dk.load(name))
+    assert found["unknowns"]
+    assert_holds(found["drawn"], recorded_later[name].pop("drawn"), ROUNDING)
+    assert_holds(found, recorded_later[name], tolerance=1e-6)
+
+
+def test_a_result_is_replaced_only_if_asked_and_leaves_no_stale_file(recorded_later):
+    other = dk.load("pumping-result")
+    with pytest.raises(dk.InputError, match="finished result"):
+        dk.save(other, "sizes-result")
+    dk.save(other, "sizes-result", overwrite=True)
+    assert list(dk.load("sizes-result").unknowns) == ["storage"]
+    assert not Path("sizes-result/forecasts.csv").exists()
+
+
+@pytest.mark.skipif(not shutil.which("mf6"), reason="MODFLOW 6 (mf6) is not on PATH")
+def test_a_modflow_inversion_reuses_its_runs(recorded_later):
+    spent = recorded_later["modflow-result"]["settings"]["runs"]["spent"]
+    jobs.drkrnet(jobs.INVERT_MODFLOW)
+    assert dk.load("modflow-result").settings["runs"]["reused"] >= spent - CHECKED_RUNS
+    assert len(list(Path("modflow-result/runs").glob("*/simulator.json"))) == 1
+
+
+def test_an_amortised_network_draws_the_same_and_knows_its_problem(recorded_later):
+    assert_holds(jobs.read_network("network"), recorded_later["network"], ROUNDING)
+    scores = dk.calibrate(dk.read_problem("box.toml"), amortised="network", truths=3)
+    assert scores.rows
+
+
+def test_an_amortised_network_resumes(recorded_later, capsys):
+    network = jobs.amortise("half-network")
+    assert f"from step {recorded_later['half-network']}." in capsys.readouterr().err
+    assert network.record["steps"] == jobs.STEPS
+    assert not list(Path("half-network").glob("checkpoint-*"))
