@@ -18,13 +18,13 @@ from drkrnet_tf.inversion.samples import (
     require_same_unknowns,
 )
 from drkrnet_tf.inversion.simulating import SimulatorSource, completed, opened
-from drkrnet_tf.posterior.task import Stream
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK, Unknown
 from drkrnet_tf.simulators.modflow import Modflow6
 from drkrnet_tf.simulators.runner import Runner
 from drkrnet_tf.simulators.simulator import Simulator
 from drkrnet_tf.simulators.workers import Runs
+from drkrnet_tf.startup import load_tensorflow
 from drkrnet_tf.storage.folders import claimed, whole_folder
 from drkrnet_tf.storage.records import read_array, write_array, write_record
 
@@ -70,6 +70,9 @@ class _Result:
             mask = simulator.masks[unknown.name]
             samples = self.unknowns[unknown.name]
             if unknown.varies == "period":
+                load_tensorflow()
+                from drkrnet_tf.posterior.task import Stream
+
                 rng = Stream.FORECASTS.of(self.settings["seed"], 1 + number)
                 samples, new = _for_periods(unknown, samples, mask, rng)
                 notes += [f"{unknown.name!r} was drawn from its prior in {new} period(s) that are new."] * bool(new)
