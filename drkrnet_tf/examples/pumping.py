@@ -29,11 +29,9 @@ file = "wells.csv"
 
 [tests]
 file = "tests.csv"
-scale = { pumping = 0.001 }
 
 [observations]
 file = "loggers.csv"
-scale = { time = 60 }
 sigma = "estimate"
 skip_first = 120
 

@@ -50,7 +50,6 @@ file = "wells.csv"
 [tests]
 file = "tests.csv"
 columns = { pumping = "Q (l/s)" }
-scale = { pumping = 0.001 }
 
 [observations]
 file = "readings.csv"

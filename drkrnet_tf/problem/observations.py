@@ -3,32 +3,29 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
+
+from drkrnet_tf.formats.tables.table import distinct
 
 KINDS = ("head", "drawdown", "lnk", "other", "output")
 OF_ANY_UNIT = ("other", "output")
 NO_TEST = -1
 
 
-@dataclass(frozen=True)
-class Wording:
-    """What tables of readings say besides their numbers, which only a simulator can judge.
+class Stated(NamedTuple):
+    """What a table says of one reading besides its numbers, which only a simulator can judge.
 
-    The headings are of columns that `scale` has not converted, so they may name the unit. `unread_layers` has the
-    place and the text of each layer that is not a number.
+    The units are those of its value, time and screen, unless `scale` has converted them. `fixed_sigma` is the part of
+    its noise that a key gave. `unread_layer` has the place and the text of a layer that is not a number.
     """
 
-    time_headings: tuple[str, ...] = ()
-    value_headings: tuple[str, ...] = ()
-    unread_layers: tuple[str, ...] = ()
-
-    def __add__(self, other: "Wording") -> "Wording":
-        return Wording(
-            self.time_headings + other.time_headings,
-            self.value_headings + other.value_headings,
-            self.unread_layers + other.unread_layers,
-        )
+    value_unit: str | None = None
+    time_unit: str | None = None
+    screen_unit: str | None = None
+    fixed_sigma: float = 0.0
+    unread_layer: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +36,7 @@ class Observations:
     deviation of the noise; it is NaN where it is to be estimated, as one level for each of `noise_groups`. `value` is
     NaN only in a problem that was read for its points alone. `details` holds the further columns that a simulator may
     need, with NaN where there is no number: `time` and `layer`, and if they are given, `screen_top`, `screen_bottom`
-    and `date`, in seconds since 1970. `wording` lets it check what the tables say of them.
+    and `date`, in seconds since 1970. `stated` has what the tables say of each reading, if a simulator reads it.
 
     An "output" is one of a simulator's own, found by its name and time, so its x and y may be NaN. `labels` holds
     the group that each reading is reported in, or "" where that is its kind.
@@ -53,7 +50,7 @@ class Observations:
     kind: np.ndarray
     test: np.ndarray
     details: dict[str, np.ndarray] = field(default_factory=dict)
-    wording: Wording = field(default_factory=Wording)
+    stated: tuple[Stated, ...] = ()
     labels: tuple[str, ...] = ()
 
     @classmethod
@@ -71,7 +68,7 @@ class Observations:
             names=tuple(name for part in parts for name in part.names),
             **{column: np.concatenate([getattr(part, column) for part in parts]) for column in columns},
             details={name: np.concatenate([part.detail(name) for part in parts]) for name in details},
-            wording=sum((part.wording for part in parts), Wording()),
+            stated=tuple(row for part in parts for row in part.stated or [Stated()] * len(part)),
             labels=tuple(label for part in parts for label in part.labels or [""] * len(part)),
         )
 
@@ -102,7 +99,47 @@ class Observations:
     def __getitem__(self, mask: np.ndarray) -> "Observations":
         arrays = (array[mask] for array in (self.x, self.y, self.value, self.sigma, self.kind, self.test))
         x, y, value, sigma, kind, test = arrays
-        names = tuple(name for name, kept in zip(self.names, mask, strict=True) if kept)
+        names = tuple(compress(self.names, mask))
         details = {name: array[mask] for name, array in self.details.items()}
         labels = tuple(compress(self.labels, mask))
-        return Observations(names, x, y, value, sigma, kind, test, details, self.wording, labels)
+        return Observations(names, x, y, value, sigma, kind, test, details, tuple(compress(self.stated, mask)), labels)
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Rows that agree in some columns. `of` numbers each row's group, in the order of their `first` rows."""
+
+    of: np.ndarray
+    first: np.ndarray
+    size: np.ndarray
+
+    @classmethod
+    def by(cls, *columns: np.ndarray) -> "Groups":
+        order = np.lexsort(columns)
+        differs = np.any([column[order][1:] != column[order][:-1] for column in columns], axis=0)
+        opens = np.concatenate([[True], differs])
+        first_of_row = np.empty(len(order), int)
+        first_of_row[order] = order[opens][np.cumsum(opens) - 1]
+        first, of, size = np.unique(first_of_row, return_inverse=True, return_counts=True)
+        return cls(of, first, size)
+
+    @classmethod
+    def sensors(cls, seen: Observations, few: int = 0) -> "Groups":
+        """The rows of one kind, from one place and well, in one test.
+
+        Where more than `few` names at a place have a single row each, they label the rows of one well, as PEST's do.
+        """
+        places = cls.by(distinct(seen.kind.tolist())[1], seen.test, seen.x, seen.y)
+        wells = cls.by(places.of, distinct([name.casefold() for name in seen.names])[1])
+        if len(wells.first) == len(places.first):
+            return places
+        is_label = wells.size[wells.of] == 1
+        is_label &= np.bincount(places.of, is_label)[places.of] > few
+        return cls.by(places.of, np.where(is_label, -1, wells.of))
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.of, values) / self.size
+
+    def scatter(self, values: np.ndarray) -> np.ndarray:
+        """The standard deviation within each group."""
+        return np.sqrt(self.mean((values - self.mean(values)[self.of]) ** 2))

@@ -1,7 +1,7 @@
 """An inverse problem: what is unknown, what was measured, and the flow that joins them. An ill-posed one is refused."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,21 +11,11 @@ from scipy import ndimage
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid
+from drkrnet_tf.formats.units import Units
 from drkrnet_tf.problem.flow import FlowModel, NoFlow, Well
 from drkrnet_tf.problem.mesh import Mesh
 from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.unknowns import Unknown
-
-METRES = {"mm": 0.001, "cm": 0.01, "m": 1.0, "km": 1000.0, "ft": 0.3048}
-SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0, "yr": 365.25 * 86400}
-
-
-@dataclass(frozen=True)
-class Units:
-    """A key of METRES and one of SECONDS. Each is None if it is not stated."""
-
-    length: str | None = None
-    time: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +33,7 @@ class Problem:
     notes: tuple[str, ...] = ()
     unknowns: tuple[Unknown, ...] = ()
     forecasts: Observations | None = None
-    units: Units = Units()
+    units: Units = field(default_factory=Units)
     has_field: bool = True
 
     @property

@@ -5,11 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
+from drkrnet_tf.errors import InputError
 from drkrnet_tf.problem.flow import FlowModel, Well
-from drkrnet_tf.problem.observations import NO_TEST, Observations
+from drkrnet_tf.problem.observations import NO_TEST, Groups, Observations
 
 OF_WATER = ("head", "drawdown")
 CASING_SHARE = 0.05
+MERGED_TO = 0.01  # of the largest rate
+MAX_STEPS = 5000
+_MOST_SCATTER = 0.03  # of the rate; more than this is taken to be the pump's, and not the meter's
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +60,7 @@ def actions(flow: FlowModel, observations: Observations) -> list[Action]:
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """One kind of reading, at one place, in one test. `rows` numbers its readings in order of time.
+    """One sensor's readings of one kind, in one test. `rows` numbers its readings in order of time.
 
     `elapsed` is the time since any well that acts on a reading last changed its rate, and `stages` counts the changes
     so far. Before the first change they are NaN and 0.
@@ -96,13 +100,15 @@ def all_series(flow: FlowModel, observations: Observations) -> list[Series]:
         elapsed[action.rows] = np.fmin(elapsed[action.rows], action.since_change)
         stages[action.rows] += np.sum(action.lags > 0, 1)
     times = observations.detail("time")
-    groups: dict[tuple, list[int]] = {}
-    for row in np.flatnonzero(np.isfinite(times) & np.isin(observations.kind, OF_WATER)):
-        key = (observations.test[row], observations.x[row], observations.y[row], observations.kind[row])
-        groups.setdefault(key, []).append(int(row))
+    timed = np.isfinite(times) & np.isin(observations.kind, OF_WATER)
+    if not timed.any():
+        return []
+    sensors = Groups.sensors(observations[timed])
     found = []
-    for (test, *_), listed in groups.items():
-        rows = np.array(listed)[np.argsort(times[listed], kind="stable")]
+    for sensor in range(len(sensors.first)):
+        own = np.flatnonzero(timed)[sensors.of == sensor]
+        rows = own[np.argsort(times[own], kind="stable")]
+        test = observations.test[rows[0]]
         found.append(Series(observations.names[rows[0]], int(test), rows, elapsed[rows], stages[rows]))
     return found
 
@@ -130,6 +136,41 @@ def drawn_from_casing(flow: FlowModel, observations: Observations) -> np.ndarray
             stored = np.pi * action.well.radius**2 * fall
             early[rows] |= stored > CASING_SHARE * abs(action.well.rate) * action.since_change[action.is_inside]
     return early
+
+
+def merged_steps(schedule: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    """A meter's log as a few steps, by binary segmentation.
+
+    A step has the mean rate of its rows. Over no run of them does the log's own mean differ from that by more than
+    MERGED_TO, plus what the meter's scatter explains. Drawdown is a positive sum of past rates, so it is as close.
+    """
+    times, rates = np.array(schedule).T
+    interval = np.median(np.diff(times))
+    ends = np.append(times, times[-1] + interval)
+    volumes = np.append(0.0, np.cumsum(rates * np.diff(ends)))
+    largest = np.abs(rates).max()
+    running = rates[np.abs(rates) > 0.05 * largest]
+    scatter = min(1.05 * np.median(np.abs(np.diff(running, prepend=0.0) / running)), _MOST_SCATTER)
+    steps: list[tuple[float, float]] = []
+    pending = [(0, len(rates))]
+    while pending:
+        first, last = pending.pop()
+        since = ends[first : last + 1] - ends[first]
+        mean = (volumes[last] - volumes[first]) / since[-1] if np.ptp(rates[first:last]) else rates[first]
+        surplus = volumes[first : last + 1] - volumes[first] - mean * since
+        for rows in 2 ** np.arange(int(np.log2(last - first)) + 1):
+            spans = since[rows:] - since[:-rows]
+            allowed = MERGED_TO * largest + 4.5 * scatter * abs(mean) * np.sqrt(interval / spans)
+            if np.any(np.abs(surplus[rows:] - surplus[:-rows]) > allowed * spans):
+                inner = since[1:-1]
+                split = first + 1 + int(np.argmax(surplus[1:-1] ** 2 / (inner * (since[-1] - inner))))
+                pending += [(split, last), (first, split)]
+                break
+        else:
+            steps.append((float(times[first]), float(mean)))
+        if len(steps) + len(pending) > MAX_STEPS:
+            raise InputError(f"the rate changes more than {MAX_STEPS:,} times. Give its means over longer periods.")
+    return steps
 
 
 def before_schedules(flow: FlowModel) -> FlowModel:

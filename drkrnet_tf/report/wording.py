@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from drkrnet_tf.formats.units import SECONDS, Units
 from drkrnet_tf.problem.flow import SIDES, FlowModel, NoFlow
-from drkrnet_tf.problem.problem import SECONDS, Units
 from drkrnet_tf.problem.unknowns import SHIFTED, Unknown
 
 QUANTITIES = {"K": "Hydraulic conductivity", "T": "Transmissivity", "S": "Storativity"}

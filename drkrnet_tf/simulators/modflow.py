@@ -117,7 +117,7 @@ class Modflow6(Simulator):
 
     def _require_layers(self, seen: Observations) -> None:
         """`seen` includes the readings of ln K, which are taken from the field whatever their layer."""
-        if unread := self.asked.wording.unread_layers:
+        if unread := [row.unread_layer for row in self.asked.stated if row.unread_layer]:
             raise InputError(f"{unread[0]} is not a number. Give MODFLOW's, from 1 at the top.")
         own = (self._index or 0) + 1
         elsewhere = (seen.kind == "lnk") & (np.nan_to_num(seen.detail("layer"), nan=own) != own)

@@ -11,6 +11,7 @@ from drkrnet_tf.choices import require_choice
 from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.formats.grids import read_field
 from drkrnet_tf.formats.limits import require_memory
+from drkrnet_tf.formats.units import read_duration
 from drkrnet_tf.groundwater.budget import SteadyFlows
 from drkrnet_tf.groundwater.particles import Transport, follow
 from drkrnet_tf.inversion.ensemble import matched_samples, posterior_of
@@ -20,7 +21,6 @@ from drkrnet_tf.problem.problem import Problem, misplaced
 from drkrnet_tf.problem.pumping import before_schedules
 from drkrnet_tf.problem.reading import read_scenario
 from drkrnet_tf.problem.reading.keys import suggestion
-from drkrnet_tf.problem.reading.units import read_duration
 from drkrnet_tf.progress import progress_bar
 from drkrnet_tf.report.wording import field_symbol
 from drkrnet_tf.storage.folders import claimed

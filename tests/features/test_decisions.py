@@ -13,6 +13,7 @@ import shapely
 
 import drkrnet_tf as dk
 from drkrnet_tf.data_worth.solver_prospects import shared_errors, through_solver, with_tests
+from drkrnet_tf.formats.units import read_duration
 from drkrnet_tf.groundwater.steady import Darcy
 from drkrnet_tf.inversion.emulating import SimulatorRuns
 from drkrnet_tf.inversion.forecasting import write_forecasts
@@ -23,7 +24,6 @@ from drkrnet_tf.problem.flow import NoFlow, PumpingTest, Well
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Units
 from drkrnet_tf.problem.reading.candidates import read_candidates
-from drkrnet_tf.problem.reading.units import read_duration
 
 pytestmark = pytest.mark.xdist_group("decisions")
 

@@ -8,7 +8,7 @@ TEXT = "Brunnen Süd;h (m³)\n1;2\n"
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
 def test_text_reads_the_same_however_it_is_saved(tmp_path, encoding, newline):
     (tmp_path / "a").write_bytes(TEXT.replace("\n", newline).encode(encoding))
     assert read_text(tmp_path / "a") == TEXT
@@ -16,7 +16,12 @@ def test_text_reads_the_same_however_it_is_saved(tmp_path, encoding, newline):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(bytes(range(256)), "binary"), (bytes(100), "binary"), (TEXT.encode("utf-16")[:-1], "damaged")],
+    [
+        (bytes(range(256)), "binary"),
+        (bytes(100), "binary"),
+        (TEXT.encode("utf-16")[:-1], "damaged"),
+        (TEXT.encode("utf-16-le"), "as UTF-8"),
+    ],
 )
 def test_what_is_not_text_is_refused(tmp_path, content, message):
     (tmp_path / "a").write_bytes(content)
@@ -27,7 +32,7 @@ def test_what_is_not_text_is_refused(tmp_path, content, message):
 @pytest.mark.parametrize(
     "text", ["1", "Süd;1\n", "a,1\xa0500\n", "µS/cm\t°C\nÄÖÜß\t1\n", "a\u2013b,\u22125\n", "井戸,1\n"]
 )
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
 def test_text_that_is_nothing_like_prose_is_not_taken_for_another_encoding(tmp_path, text, encoding):
     data = text.encode(encoding, errors="replace")
     (tmp_path / "a").write_bytes(data)

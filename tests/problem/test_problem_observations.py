@@ -4,7 +4,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.problem.observations import NO_TEST
-from drkrnet_tf.problem.problem import Units
 
 TESTS = 'tests = [{ name = "T1", x = 15, y = 115, rate = -2 }, { name = "T2", x = 35, y = 115, rate = -1 }]'
 
@@ -95,8 +94,9 @@ def test_tests_from_a_table_with_several_wells_each(read):
 
 def test_units_and_signs_that_look_wrong_are_reported(read):
     table = "x (m),y (m),drawdown (cm),sigma,test\n5,105,-20,1,T1\n"
-    notes = " ".join(read(TESTS, table=table).notes)
-    assert "readings are in cm" in notes and "wrong sign" in notes
+    with pytest.raises(InputError, match=r"so the tables are not in one system of units.*add \[units\]"):
+        read(TESTS, table=table)
+    assert "wrong sign" in " ".join(read(TESTS, table=table, units='length = "m"').notes)
     assert read(TESTS, table=table, options="scale = { value = -0.01 }").observations.value == [0.2]
 
 
@@ -116,7 +116,6 @@ def test_units_and_signs_that_look_wrong_are_reported(read):
         ("x,y,head,drawdown,sigma\n5,105,1,2,1", "", "'head' and 'drawdown' could both"),
         ("x,y,value,value,sigma\n5,105,1,2,1", "", "could both"),
         ("x,y,head_m,sigma\n5,105,1,1", 'columns = { value = "head_ft" }', "no column 'head_ft'.*`head_m`"),
-        ("x,y,head (m),sigma (cm)\n5,105,1,1", "", "sigma is in cm"),
         ("1,5,105,1.5\n2,5,105,1.5", "", "no header"),
         ("name,x,y,value,sigma\nMW9,5,99,1,1", "", "line 2: sensor 'MW9' .* outside the grid"),
         ("x,y,value,sigma,kind\n5,105,1,1,flow", "", "line 2, column 'kind'"),
@@ -175,29 +174,6 @@ def test_a_placeholder_is_no_reading_unless_the_others_are_like_it(read, others,
 def test_a_column_that_changes_a_rows_meaning_is_not_dropped_in_silence(read, heading):
     (note,) = read(table=f"x,y,value,sigma,Owner,{heading}\n5,105,1,1,a,1\n15,105,1,1,b,2\n").notes
     assert f"column {heading!r} is not used" in note
-
-
-@pytest.mark.parametrize(
-    ("changes", "mend"),
-    [
-        ({"table": "x,y,Head (ft),sigma\n5,105,1,1\n"}, "value = 0.3048"),
-        ({"table": "x_km,y_km,head,sigma\n5,105,1,1\n"}, "x = 1000"),
-        ({"flow": 'wells = "w.csv"', "files": {"w.csv": "x,y,Q (l/s)\n5,105,-1\n"}}, "rate = 86.4"),
-        ({"flow": 'wells = "w.csv"', "files": {"w.csv": "x,y,Discharge [m\u00b3/hr]\n5,105,1\n"}}, "pumping = 24"),
-        ({"flow": 'wells = "w.csv"', "files": {"w.csv": "x,y,q_gpm\n5,105,-1\n"}}, "rate = 5.45099"),
-    ],
-)
-def test_a_heading_in_other_units_is_refused_with_its_scale(read, changes, mend):
-    with pytest.raises(InputError, match=f"is not in the .units.*scale = {{ {mend}"):
-        read(units='length = "metres"\ntime = "Days"', **changes)
-    assert read(**changes).units == Units()
-
-
-def test_a_scale_brings_a_column_to_the_units(read):
-    table = "x (m),y (m),Head (ft),sigma\n5,105,10,1\n"
-    problem = read(units='length = "m"', table=table, options="scale = { value = 0.3048 }")
-    assert (problem.units, problem.observations.value[0], problem.notes) == (Units("m"), 3.048, ())
-    assert "does not bring" in read(units='length = "m"', table=table, options="scale = { value = 3.28 }").notes[0]
 
 
 def test_the_limit_on_readings(read):

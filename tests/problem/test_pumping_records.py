@@ -159,7 +159,6 @@ def test_time_zones_durations_and_workbooks(transient, tmp_path):
         ({"table": series(["2024-05-02T10:00Z"], [1]), "top": "start = 2024-05-01"}, "time zone in both"),
         ({"table": series(["10:30"], [1])}, "not a clear time"),
         ({"table": series(["10:30:00"], [1]), "top": "start = 2024-05-01"}, "time of day"),
-        ({"table": series([10], [1]).replace("time", "time_min")}, "scale = { time = 60 }"),
         ({"table": series([10], [1], "T,15,115")}, "Give its `radius`"),
         ({"test": "pumping = 2, start = 9, stop = 5"}, "stops before it starts"),
         ({"test": "pumping = [[0, 1], [0, 2]]"}, "overlaps"),

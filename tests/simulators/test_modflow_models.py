@@ -314,19 +314,19 @@ def test_a_layer_is_never_silently_another(site):
 
 
 @pytest.mark.parametrize(
-    ("columns", "settings", "advice"),
+    ("columns", "settings", "time", "value"),
     [
-        ("time (days),head", "", "time = 24"),
-        ("t_min,head", 'columns = { time = "t_min" }', "time = 0.0166666666667"),
-        ("time (days),head", "scale = { time = 24 }", ""),
-        ("Time [h],head (ft)", "", ""),
-        ("time,head_m", "", "value = 3.28083989501"),
+        ("time (days),head", "", 24, 15),
+        ("t_min,head", 'columns = { time = "t_min" }', 1 / 60, 15),
+        ("time (days),head", "scale = { time = 24 }", 24, 15),
+        ("Time [h],head (ft)", "", 1, 15),
+        ("time,head_m", "", 1, 15 / 0.3048),
     ],
 )
-def test_a_column_in_another_unit_than_the_models_gets_a_note(site, columns, settings, advice):
+def test_a_column_in_another_unit_is_converted_to_the_models(site, columns, settings, time, value):
     own = site({"a.tdis": tdis("48 2 1", options="TIME_UNITS hours"), "a.dis": dis("LENGTH_UNITS feet")})
-    notes = own.bound(f"layer,{columns}", ["1,1,15"], settings).notes
-    assert [f"scale = {{ {advice} }}" in note for note in notes] == [True] * bool(advice)
+    seen = own.bound(f"layer,{columns}", ["1,1,15"], settings).asked
+    assert (seen.detail("time")[0], seen.value[0]) == pytest.approx((time, value))
 
 
 # The folders in which the first release kept the runs of these models, and whether those runs were sure to be right.

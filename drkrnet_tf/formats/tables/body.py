@@ -6,11 +6,13 @@ from collections.abc import Collection, Sequence
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.formats.tables.layout import Layout, count_numbers, filled, is_remark
-from drkrnet_tf.formats.tables.numbers import is_number
+from drkrnet_tf.formats.tables.numbers import MISSING, is_number
 from drkrnet_tf.formats.tables.splitting import Row, aligned
+from drkrnet_tf.formats.units import is_unit
 
 SUMMARY = re.compile(r"(grand )?(total|sum|mean|average|count|min|max)s?:?", re.IGNORECASE)
 _QUANTITY = re.compile(r"[-+]?\d[\d.,]* ?[A-Za-z]")
+_RDB_FORMAT = re.compile(r"\d+[sdn]")
 _NUMBERED_NAME = re.compile(r"#\d+[a-z]?", re.IGNORECASE)
 
 
@@ -53,6 +55,22 @@ def data_rows(
     return headings, body, sorted({*skipped, *remarks})
 
 
+def row_of_units(asides: Sequence[Row], header: Row, first: int, spaced: bool) -> tuple[str, ...]:
+    """What stands in each column of the `asides`, from just above the header to the `first` line of data."""
+    width = len(header.cells)
+    units = [""] * width
+    for row in (row for row in asides if header.line - 1 <= row.line < first and len(row.cells) <= width):
+        cells = re.findall(r"[(\[].*?[)\]]|\S+", " ".join(row.cells)) if spaced else row.cells
+        cells = ["" if cell.casefold() in MISSING or _RDB_FORMAT.fullmatch(cell) else cell for cell in cells[:width]]
+        is_known = (all if spaced else any)(is_unit(cell) or cell[0] in "([" for cell in cells if cell)
+        is_plain = not spaced and not row.comment and row.line > header.line and len(cells) == width and any(cells[1:])
+        if is_plain or (is_known and not count_numbers(row)):
+            gap = [""] * (width - len(cells))
+            cells = gap + cells if spaced else cells + gap  # a column of names has no unit to keep its place
+            units = [f"{unit} {cell}".strip() for unit, cell in zip(units, cells, strict=True)]
+    return tuple(units)
+
+
 def _with_numbered_names(rows: Sequence[Row]) -> list[Row]:
     """Wells called #1 and #2 are not comments, unless the first column otherwise holds numbers."""
     if not any(row.comment for row in rows) or any(not row.comment and is_number(row.cells[0]) for row in rows):
@@ -86,6 +104,8 @@ def _margins(body: Sequence[Row], width: int, has_header: bool) -> set[int]:
 
 def _is_units(row: Row) -> bool:
     """Cells such as `12.5 m` are readings, and must not be skipped as units."""
+    if all(map(_RDB_FORMAT.fullmatch, row.cells)):  # the widths and types of a USGS table's columns
+        return True
     return not count_numbers(row) and sum(bool(_QUANTITY.match(cell)) for cell in row.cells) < 2
 
 

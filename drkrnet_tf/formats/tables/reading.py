@@ -10,7 +10,7 @@ import numpy as np
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.formats.limits import require_memory
-from drkrnet_tf.formats.tables.body import data_rows
+from drkrnet_tf.formats.tables.body import data_rows, row_of_units
 from drkrnet_tf.formats.tables.headings import key
 from drkrnet_tf.formats.tables.layout import SAMPLE, Layout, find_layout
 from drkrnet_tf.formats.tables.regular import regular_lines, split_regular
@@ -66,7 +66,13 @@ def _table(
     if skipped:
         notes.append(f"{source}: skipped {lines_in_words(skipped)} (comments, units or remarks).")
     cells = np.array([row.cells for row in body], object)
-    return Table(source, tuple(headings), cells, np.array([row.line for row in body]), separator, notes=tuple(notes))
+    lines = np.array([row.line for row in body])
+    taken = {*lines.tolist(), layout.header and layout.header.line}
+    asides = [row for row in rows if row.line not in taken]
+    units = row_of_units(asides, layout.header, body[0].line, separator.startswith(" ")) if layout.header else ()
+    units = ("",) * (len(headings) - len(units)) + units  # the numbers of R's rows have no heading
+    preamble = "".join(" ".join(filter(None, row.cells)) + "\n" for row in asides[:SAMPLE])
+    return Table(source, tuple(headings), cells, lines, separator, notes=tuple(notes), units=units, preamble=preamble)
 
 
 def _lines(path: Path) -> list[str]:
@@ -84,7 +90,7 @@ def _lines(path: Path) -> list[str]:
 def _read_lines(path: Path, lines: list[str], keys: Collection[str], narrowest: int, names: Collection[str]) -> Table:
     """The top of the file shows its separator and layout. Below that, regular lines are set aside for pandas."""
     sample = list(islice((line for line in lines if line.strip(" \t,;")), SAMPLE))
-    separator = max(SEPARATORS, key=lambda mark: find_layout(list(split(sample, mark)), keys, narrowest).merit)
+    separator = max(SEPARATORS, key=lambda mark: _merit(find_layout(list(split(sample, mark)), keys, narrowest), mark))
     top = list(islice(split(lines, separator), SAMPLE))
     layout = find_layout(top, keys, narrowest)
     require_memory(len(lines) * layout.width * _BYTES_A_CELL, f"{path}: this table", "Save only the rows to be used.")
@@ -99,6 +105,12 @@ def _read_lines(path: Path, lines: list[str], keys: Collection[str], narrowest: 
     line_numbers = np.concatenate([table.lines, np.add(regular, 1)])
     order = np.argsort(line_numbers)
     return replace(table, cells=cells[order], lines=line_numbers[order])
+
+
+def _merit(layout: Layout, separator: str) -> tuple:
+    """Spaces would also cut `Date Time` in two, so they yield to a separator that shows familiar headings as well."""
+    is_clear = layout.merit[2:3] >= (2,) and not separator.startswith(" ")
+    return layout.merit[:2], is_clear, layout.merit
 
 
 def _best_sheet(

@@ -1,6 +1,7 @@
 """A table of text cells that remember their lines."""
 
 import math
+import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -17,6 +18,7 @@ class Table:
     """`cells` are strings, shaped (rows, columns), and `lines` gives each row's line in the file.
 
     `source` names the file in messages. `headings` is empty if it has no header. Columns count from 0.
+    `units` are the cells of its row of units, if it has one, and `preamble` is all its other text that is not data.
     """
 
     source: str
@@ -27,6 +29,8 @@ class Table:
     decimal: str | None = None
     notes: tuple[str, ...] = ()
     whole: "Table | None" = None  # rows that were left out still show how numbers are written
+    units: tuple[str, ...] = ()
+    preamble: str = ""
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -42,8 +46,18 @@ class Table:
     def label(self, column: int) -> str:
         return repr(self.headings[column]) if self.headings and self.headings[column] else str(column + 1)
 
+    def legends(self, column: int) -> list[str]:
+        """What the preamble says of a column: the unit under its name, as loggers write it, or USGS's description."""
+        name = "[ _]+".join(map(re.escape, re.split("[ _]+", self.headings[column]))) if self.headings else ""
+        under_name = rf"\b{name}\W*\n(?:.*[:=].*\n){{0,2}}?\W*units? *[:=](.*)"
+        described = (
+            rf"^\W*{name}[ \t]+(?:- +)?(.*\b(?:depth|level|elevation|feet)\b.*)" if "_" in self.label(column) else "$^"
+        )
+        found = re.findall(f"{under_name}|{described}", self.preamble, re.IGNORECASE | re.MULTILINE) if name else []
+        return ["".join(groups).strip() for groups in found]
+
     def keeping(self, keep: Iterable[bool]) -> "Table":
-        kept = np.fromiter(keep, bool)
+        kept = keep if isinstance(keep, np.ndarray) else np.fromiter(keep, bool)
         return replace(self, cells=self.cells[kept], lines=self.lines[kept], whole=self.whole or self)
 
     def texts(self, column: int) -> list[str]:
@@ -86,6 +100,13 @@ class Table:
     @cached_property
     def _marks(self) -> Marks:
         return Marks.shown_by(self.cells.flat)
+
+
+def distinct(texts: Sequence[str]) -> tuple[list[str], np.ndarray]:
+    """The texts without repeats, and the index of each among those."""
+    numbers: dict[str, int] = {}
+    index = np.array([numbers.setdefault(text, len(numbers)) for text in texts])
+    return list(numbers), index
 
 
 def lines_in_words(lines: Sequence[int]) -> str:

@@ -19,7 +19,8 @@ from drkrnet_tf.problem.reading.observations import SIGMAS
 from drkrnet_tf.problem.reading.records import Records, read_records
 from drkrnet_tf.problem.reading.schema import TableKeys
 from drkrnet_tf.problem.reading.site import Borehole, Site
-from drkrnet_tf.problem.reading.times import DATES, read_times, with_units
+from drkrnet_tf.problem.reading.times import DATES, read_times
+from drkrnet_tf.problem.reading.unused import with_units
 
 ROLES: Roles = {
     "name": ("candidate", *NAMES),
@@ -31,6 +32,7 @@ ROLES: Roles = {
     "test": TESTS,
     "time": ("duration", *with_units("time", "elapsedtime")),
 }
+MAX_CANDIDATES = 10_000  # rows
 _USUAL = "well"
 _KINDS = {"head": "head", "drawdown": "drawdown", "lnk": "lnk", "core": "lnk", TEST: TEST, "pumpingtest": TEST}
 
@@ -112,7 +114,8 @@ def _rows(path: Path, problem: Problem, roles: Roles, has_times: bool) -> Record
     site.boreholes = {name.casefold(): Borehole(name, x, y, 0.0) for name, x, y in known}
     names = [*site.boreholes, *(problem.forecasts.names if problem.forecasts else ())]
     records = read_records(section, roles, ("x", "y"), narrowest=1, idle=() if has_times else ("time",), names=names)
-    records.require_units("sigma")
+    if len(records) > MAX_CANDIDATES:
+        raise InputError(f"{path}: {len(records):,} rows are more than the limit of {MAX_CANDIDATES:,}. Give fewer.")
     return records
 
 
@@ -125,12 +128,14 @@ def _moments(records: Records) -> tuple[str, np.ndarray]:
     """Whether the rows give a "time" or a "date", and that of each, or NaN."""
     if "time" not in records and "date" not in records:
         return "time", np.full(len(records), np.nan)
-    moments, form = read_times(records, "time")
-    return "time" if form == "number" else "date", moments
+    moment = read_times(records, "time")
+    return "time" if moment.form == "number" else "date", moment.value + (moment.form == "local date") * moment.offset
 
 
 def _sigmas(records: Records, usual: float) -> np.ndarray:
-    sigmas = _optional(records, "sigma")
+    sigmas = np.full(len(records), np.nan)
+    if "sigma" in records:
+        sigmas = records.written("sigma") * records.factors("sigma", "length")
     records.refuse(sigmas <= 0, "sigma", "a sigma of {} cannot be used. Give one above 0, or leave the cell empty")
     return np.where(np.isnan(sigmas), usual, sigmas)
 

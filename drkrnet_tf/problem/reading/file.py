@@ -38,7 +38,7 @@ def read_problem(path: str | Path, *, need_values: bool = True, need_readings: b
     _describe_site(document)
     grid = read_grid(document.grid) if document.grid.model_fields_set - {"crs", "layers"} else None
     prior = read_prior(document)
-    pumping = _read_pumping(document) if describes_flow(document) else None
+    pumping = _read_pumping(document) if document.site.has_flow else None
     observations, places = read_observations(document.observations, pumping, need_values)
     forecasts = None
     asked = observations
@@ -81,7 +81,10 @@ def _describe_site(document: ProblemFile) -> None:
     site.units = Units(document.units.length, document.units.time)
     site.crs = read_crs(document.grid)
     site.is_transient = "storage" in document.flow
-    site.start = None if document.start is None else written_moment(document.start)
+    site.has_flow = describes_flow(document)
+    site.has_grid = "nx" in document.grid
+    site.time_zone = document.time_zone
+    site.start = None if document.start is None else written_moment(document.start, site)
     site.boreholes = read_boreholes(document)
 
 

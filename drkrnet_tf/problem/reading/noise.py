@@ -3,15 +3,20 @@
 import numpy as np
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.formats.tables.headings import unit
+from drkrnet_tf.fields.grid import HUGE
+from drkrnet_tf.formats.units import factor
+from drkrnet_tf.problem.pumping import OF_WATER
 from drkrnet_tf.problem.reading.columns import Roles
 from drkrnet_tf.problem.reading.records import Records
 from drkrnet_tf.problem.reading.schema import ForecastTable, ReadingTable
+from drkrnet_tf.problem.reading.values import factors_of
 
 ERROR_ROLES: Roles = {"error_mode": (), "error_min": ()}  # as ERT has them
 
 
-def read_sigma(section: ForecastTable, records: Records, values: np.ndarray, needed: bool) -> np.ndarray:
+def read_sigma(
+    section: ForecastTable, records: Records, values: np.ndarray, kinds: np.ndarray, needed: bool
+) -> np.ndarray:
     """A level in the problem file outranks a sigma column, which outranks a weight column. NaN is to be estimated."""
     by_weight = "sigma" not in records or (records.is_mapped("weight") and not records.is_mapped("sigma"))
     role = "weight" if by_weight else "sigma"
@@ -27,19 +32,38 @@ def read_sigma(section: ForecastTable, records: Records, values: np.ndarray, nee
                 f'sigma = 0.01, relative_sigma = 0.05 or sigma = "estimate" in {section.place()}.'
             )
         return np.full(len(records), np.nan)
-    numbers = records.numbers(role, blanks=True)
-    records.refuse(numbers <= 0, role, f"a {role} of {{}} cannot be used. Give one above 0, or leave the row out")
-    sigma = 1 / numbers if by_weight else _absolute(records, numbers, values)
+    numbers = records.written(role) * section.scale.get(role, 1.0)
+    records.refuse(
+        (numbers <= 0) | (numbers >= HUGE),
+        role,
+        f"a {role} of {{}} cannot be used. Give one above 0, or leave the row out",
+    )
+    # Errors without a unit are in that of the readings, unless those were converted by `scale`.
+    has_unit = "value" in records and "value" not in section.scale and role not in section.scale
+    of_readings = np.abs(factors_of(records, "value", kinds)) if has_unit else np.ones(len(records))
+    sigma = of_readings / numbers if by_weight else _absolute(records, values, kinds, of_readings)
     if "weight" in records:  # PEST++ takes a standard deviation where there is one, and the weight elsewhere
-        sigma = np.where(np.isnan(numbers), 1 / records.numbers("weight", blanks=True), sigma)
+        sigma = np.where(np.isnan(numbers), of_readings / records.numbers("weight", blanks=True), sigma)
     if needed:
         records.refuse(np.isnan(sigma), role, "the number is missing. Fill it in, or leave the row out")
     return sigma
 
 
-def _absolute(records: Records, errors: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _absolute(records: Records, values: np.ndarray, kinds: np.ndarray, of_readings: np.ndarray) -> np.ndarray:
     """ERT's errors are absolute, relative, or relative with a floor."""
-    _require_one_unit(records)
+    if "%" in records.heading("sigma") + "".join(records.row_of_units("sigma")):
+        raise InputError(
+            f"{records.table.source}: column {records.heading('sigma')!r} is a percentage. Give sigma in the unit of "
+            f"the readings, or set relative_sigma in {records.section.place()}."
+        )
+    written = records.written("sigma")
+    errors = written * factors_of(records, "sigma", kinds)
+    water = np.isin(kinds, OF_WATER)
+    own = records.keeping(water).stated_unit("sigma", "length") if water.any() else None
+    if own is None and records.unit_column("sigma") is None:
+        errors *= of_readings
+    elif own and not records.section.site.units.length and "value" in records and not records.section.scale:
+        errors *= factor(own, records.stated_unit("value", "length") or own)
     if "error_mode" not in records:
         return errors
     modes = np.array([text.upper() or "ABS" for text in records.texts("error_mode")])
@@ -48,10 +72,9 @@ def _absolute(records: Records, errors: np.ndarray, values: np.ndarray) -> np.nd
     )
     floors = np.zeros(len(records))
     if "RELMIN" in modes:
-        floors = np.where(modes == "RELMIN", records.numbers("error_min", blanks=True), 0.0)
+        floors = np.where(modes == "RELMIN", of_readings * records.numbers("error_min", blanks=True), 0.0)
         records.refuse(np.isnan(floors), "error_min", "RELMIN needs the least error. Fill it in")
-    shares = errors / (records.section.scale.get("sigma") or 1.0)  # a share has no unit to convert
-    return np.where(modes == "ABS", errors, np.maximum(shares * np.abs(values), floors))
+    return np.where(modes == "ABS", errors, np.maximum(written * np.abs(values), floors))
 
 
 def _level(section: ForecastTable, records: Records, values: np.ndarray) -> np.ndarray:
@@ -63,17 +86,3 @@ def _level(section: ForecastTable, records: Records, values: np.ndarray) -> np.n
     if relative is None:
         return np.full(len(records), section.sigma)
     return np.hypot(section.sigma or 0.0, relative * values)
-
-
-def _require_one_unit(records: Records) -> None:
-    own, readings = unit(records.heading("sigma")), unit(records.heading("value"))
-    if own == "%":
-        raise InputError(
-            f"{records.table.source}: column {records.heading('sigma')!r} is a percentage. Give sigma in the unit of "
-            f"the readings, or set relative_sigma in {records.section.place()}."
-        )
-    if own and readings and own != readings and not {"sigma", "value"} & set(records.section.scale):
-        raise InputError(
-            f"{records.table.source}: the readings are in {readings} and sigma is in {own}. Convert one of them in "
-            f"{records.section.place()}, as in scale = {{ sigma = 0.001 }}."
-        )

@@ -8,21 +8,22 @@ import numpy as np
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.formats.limits import MAX_OBSERVATIONS
-from drkrnet_tf.formats.tables.headings import key, spelling, unit
+from drkrnet_tf.formats.tables.headings import key, spelling
 from drkrnet_tf.formats.tables.numbers import MISSING
 from drkrnet_tf.problem.flow import PumpingTest, Well
-from drkrnet_tf.problem.observations import KINDS, NO_TEST, Observations, Wording
-from drkrnet_tf.problem.problem import Units
+from drkrnet_tf.problem.observations import KINDS, NO_TEST, Observations, Stated
+from drkrnet_tf.problem.pumping import OF_WATER
 from drkrnet_tf.problem.reading.columns import NAMES, PLACE, TESTS, Roles
 from drkrnet_tf.problem.reading.facies_logs import facies_readings, read_facies_log, refuse_unmapped_log
 from drkrnet_tf.problem.reading.keys import suggestion
+from drkrnet_tf.problem.reading.loggers import as_drawdown, as_one_well, is_depth, reads_levels
 from drkrnet_tf.problem.reading.noise import ERROR_ROLES, read_sigma
 from drkrnet_tf.problem.reading.records import Records, read_records
 from drkrnet_tf.problem.reading.schema import FaciesLog, ForecastTable, ReadingTable
 from drkrnet_tf.problem.reading.series import condense, note_repeats_across, refuse_steady_record
-from drkrnet_tf.problem.reading.times import DATES, elapsed, read_times, with_units
-from drkrnet_tf.problem.reading.units import factor
-from drkrnet_tf.problem.reading.values import PEST_ROLES, measured_rows, measured_values
+from drkrnet_tf.problem.reading.times import DATES, read_times, times_since
+from drkrnet_tf.problem.reading.unused import with_units
+from drkrnet_tf.problem.reading.values import PEST_ROLES, in_units, measured_rows, refuse_bounds, without_marks
 
 _VALUES = ("obsval", "observed", "measured", "reading", "measurement", "observation", "observedvalue")
 _KIND_WORDS = {
@@ -35,7 +36,7 @@ _KIND_WORDS = {
 _KIND_OF = {word: kind for kind, words in _KIND_WORDS.items() for word in words}
 SIGMAS = ("sd", "std", "stdev", "stddev", "standarddeviation", "stderr", "error", "uncertainty", "noise", "\u03c3")
 _NOT_READINGS = ("k", "logk", "log10k", "conductivity", "transmissivity", "depth", "depthtowater", "dtw")
-_DETAILS: Roles = {"time": ("totim", *with_units("time", "elapsedtime")), "date": DATES, "layer": ("lay",)}
+_DETAILS: Roles = {"time": ("totim", "levtm", *with_units("time", "elapsedtime")), "date": DATES, "layer": ("lay",)}
 _SCREENS: Roles = {
     "screen_top": ("scntop", "scrntop", "topofscreen", "topscreen"),
     "screen_bottom": ("screenbot", "screenbotm", "scnbot", "scrnbot", "bottomofscreen", "bottomscreen"),
@@ -57,6 +58,12 @@ class Pumping(NamedTuple):
             own = [time for well in test.wells for time, _ in well.schedule or [(0.0, well.rate)]]
             changes[index] = np.unique(shared + own)
         return changes
+
+    def onsets(self, tests: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each of these tests' indices: when its first well starts, and 1 if it takes out water, or else -1."""
+        starts = [min(well.schedule[0][0] if well.schedule else 0.0 for well in test.wells) for test in self.tests]
+        lowers = [-np.sign(sum(well.rate for well in test.wells)) for test in self.tests]
+        return np.array(starts)[tests], np.array(lowers)[tests]
 
 
 def read_observations(
@@ -122,13 +129,20 @@ def _rows(section: ForecastTable, has_flow: bool, need_values: bool, usual_kind:
         roles["time"] = (*_DETAILS["time"], *_SHORT_TIMES)
     by_name = (section.kind or usual_kind) == "output"
     order = ("time", "value", "sigma") if by_name else ("x", "y", "value", "sigma")
-    records = read_records(section, roles, order, idle=idle, narrowest=1 if by_name else 2)
+    if "name" in section or "x" in section:
+        order = ("time", "value", "sigma")
+    records = read_records(section, roles, order, idle=idle, narrowest=1 if order[0] == "time" else 2)
+    if isinstance(section, ReadingTable):
+        records = as_one_well(section, records)
     if not (records.has_places or section.site.boreholes or by_name or "kind" in records):
         records.column("x")
     if need_values:
         refuse_unmapped_log(records)
     records = measured_rows(records)
-    return records.without(np.isnan(measured_values(records)), "with no reading") if need_values else records
+    if need_values:
+        records = records.without(np.isnan(without_marks(records.written("value"))), "with no reading")
+        refuse_bounds(records)
+    return records
 
 
 def _readings(
@@ -137,20 +151,30 @@ def _readings(
     """One for each row."""
     is_forecast = not isinstance(section, ReadingTable)
     unread = np.full(len(records), np.nan)
-    values = measured_values(records) if "value" in records and not is_forecast else unread
     is_placed = usual_kind == "output" and records.has_places
     kinds = _kinds(section, records, "head" if is_placed else usual_kind)
-    sigma = read_sigma(section, records, values, need_values)
+    has_values = "value" in records and not is_forecast
+    values = in_units(records, without_marks(records.written("value")), kinds) if has_values else unread
     x, y = _places(records, kinds == "output")
-    _check_units(records, kinds)
     names = _names(records, "forecast" if is_forecast else "obs", earlier)
+    seen = Observations(names, x, y, values, unread, kinds, np.full(len(records), NO_TEST))
     if pumping is None:
-        details, wording = _for_simulator(records)
-        no_test = np.full(len(records), NO_TEST)
-        return Observations(names, x, y, values, sigma, kinds, no_test, details, wording, _groups(section, records))
-    tests = _test_indices(section, records, kinds, pumping.tests)
-    times = _transient_times(records, kinds, tests, pumping) if section.site.is_transient else unread
-    return Observations(names, x, y, values, sigma, kinds, tests, {"time": times, "layer": unread})
+        details = _for_simulator(records)
+        seen = replace(
+            seen, details=details, stated=_stated(section, records, kinds, details), labels=_groups(section, records)
+        )
+    else:
+        tests = _test_indices(section, records, kinds, pumping.tests)
+        times = _transient_times(records, kinds, tests, pumping) if section.site.is_transient else unread
+        seen = replace(seen, test=tests, details={"time": times, "layer": unread})
+        if (
+            isinstance(section, ReadingTable)
+            and has_values
+            and (kinds == "drawdown").all()
+            and reads_levels(section, records)
+        ):
+            seen = replace(seen, value=as_drawdown(section, records, seen, *pumping.onsets(tests)))
+    return replace(seen, sigma=read_sigma(section, records, seen.value, kinds, need_values))
 
 
 def _places(records: Records, is_output: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -176,25 +200,6 @@ def _names(records: Records, stem: str, earlier: int) -> tuple[str, ...]:
     return tuple(name or f"{stem}{number}" for number, name in enumerate(names, earlier + 1))
 
 
-def _check_units(records: Records, kinds: np.ndarray) -> None:
-    site = records.section.site
-    if np.isin(kinds, ("head", "drawdown")).any():
-        records.require_units("value", *([] if "sigma" in records.section else ["sigma"]))
-    of_x = unit(records.heading("x"))
-    of_values = unit(records.heading("value"))
-    if of_x and of_values and of_x != of_values and "scale" not in records.section:
-        records.note(
-            f"x is in {of_x} and the readings are in {of_values}, and neither is converted. "
-            "To convert the readings, set `scale`, as in scale = { value = 0.01 }."
-        )
-    names_unit = factor(records.heading("time"), "time", Units(time="s")) is not None
-    if site.is_transient and names_unit and site.units.time is None and "time" not in records.section.scale:
-        records.note(
-            f"column {records.heading('time')!r} is not converted, so rates and K must use its unit of time. "
-            "Add [units] to have that checked."
-        )
-
-
 def _transient_times(records: Records, kinds: np.ndarray, tests: np.ndarray, pumping: Pumping) -> np.ndarray:
     """Each row's time on the clock of its test. It is NaN for ln K, and for heads that no schedule changes."""
     site = records.section.site
@@ -207,32 +212,30 @@ def _transient_times(records: Records, kinds: np.ndarray, tests: np.ndarray, pum
         records.note("the times of heads outside a test are not used: those heads are taken as steady.")
     if not has_times or not timed.any():
         return times
-    values, form = read_times(records.keeping(timed), "time")
+    starts = []
     for index in np.unique(tests[timed]).tolist():
         name = "" if index == NO_TEST else pumping.tests[index].name
-        start = site.test_starts.get(name.casefold(), site.start)
-        times[timed & (tests == index)] = elapsed(records.section, values[tests[timed] == index], form, start)
+        starts.append((tests[timed] == index, site.test_starts.get(name.casefold(), site.start)))
+    times[timed] = times_since(records.keeping(timed), starts)
     fault = "with `storage`, a reading in a test needs its time. Fill it in, or leave the row out"
     records.refuse(np.isnan(times) & (tests != NO_TEST), "time" if "time" in records else "date", fault)
     return times
 
 
-def _for_simulator(records: Records) -> tuple[dict[str, np.ndarray], Wording]:
+def _for_simulator(records: Records) -> dict[str, np.ndarray]:
     """Times and layers. Text is no fault here: a simulator that needs the number asks for it."""
     section = records.section
     details = {role: np.full(len(records), np.nan) for role in ("time", "layer")}
     for role in details.keys() & records.columns.keys():
-        details[role] = records.table.numbers(records.column(role), strict=False) * section.scale.get(role, 1.0)
-    time_heading = records.heading("time")
+        details[role] = records.table.numbers(records.column(role), strict=False)
+        if np.isfinite(details[role]).any():
+            details[role] *= records.factors(role, "time" if role == "time" else None)
     if isinstance(section, ForecastTable) and section.time is not None:
         if "time" in records or "date" in records:
             records.note(f"every row is read at the `time` in {section.within()}, not at its own.")
         details["time"][:] = section.time
-        time_heading = ""
     elif section.site.start and ("time" in records or "date" in records):
-        values, form = read_times(records, "time")
-        details["time"] = np.asarray(elapsed(section, values, form, section.site.start))
-        time_heading = time_heading if form == "number" else f"time ({section.site.units.time})"
+        details["time"] = times_since(records, [(np.ones(len(records), bool), section.site.start)])
     elif np.isnan(details["time"]).all() and ("time" in records or "date" in records):
         details |= _dates(records)
     elif "date" in records:
@@ -241,25 +244,42 @@ def _for_simulator(records: Records) -> tuple[dict[str, np.ndarray], Wording]:
         details |= {role: records.numbers(role, blanks=True) for role in _SCREENS}
         upside_down = details["screen_top"] < details["screen_bottom"]
         records.refuse(upside_down, "screen_top", "{} lies below the screen's bottom. Give elevations, not depths")
-    texts = records.texts("layer") if "layer" in records else []
-    unread = [
-        row for row, text in enumerate(texts) if np.isnan(details["layer"][row]) and text.casefold() not in MISSING
-    ]
-    return details, Wording(
-        time_headings=() if "time" in section.scale else (time_heading,),
-        value_headings=() if "value" in section.scale else (records.heading("value"),),
-        unread_layers=tuple(f"{records.table.place(row)}: the layer {texts[row]!r}" for row in unread),
-    )
+    return details
+
+
+def _stated(section: ForecastTable, records: Records, kinds: np.ndarray, details: dict) -> tuple[Stated, ...]:
+    def units(role: str, quantity: str, rows: np.ndarray, lenient: bool = False) -> np.ndarray:
+        found = np.full(len(records), None)
+        if role in records and role not in section.scale and rows.any():
+            names, index = records.keeping(rows).stated_units(role, quantity, lenient)
+            found[rows] = np.array(names, object)[index]
+        return found
+
+    own = section.site.units
+    outputs = kinds == "output"
+    lengths = units("value", "length", np.isin(kinds, OF_WATER) & (own.length is None))
+    lengths[outputs] = units("value", "length", outputs, lenient=True)[outputs]
+    rates = units("value", "rate", outputs, lenient=True)
+    times = units("time", "time", np.isfinite(details["time"]) & (own.time is None and section.time is None))
+    screens = units("screen_top", "length", np.full(len(records), own.length is None))
+    fixed = section.sigma if isinstance(section.sigma, float) else 0.0
+    stated = []
+    for row, layer in enumerate(records.texts("layer") if "layer" in records else [""] * len(records)):
+        is_unread = np.isnan(details["layer"][row]) and layer.casefold() not in MISSING
+        unread = f"{records.table.place(row)}: the layer {layer!r}" if is_unread else ""
+        stated.append(Stated(rates[row] or lengths[row], times[row], screens[row], fixed, unread))
+    return tuple(stated)
 
 
 def _dates(records: Records) -> dict[str, np.ndarray]:
     """For a simulator whose model has a start of its own to count them from."""
     try:
-        values, form = read_times(records, "time")
+        moment = read_times(records, "time")
     except InputError as error:
         records.note(f"the dates are not used. {error}")
         return {}
-    return {} if form == "number" else {"date": values}
+    is_local = moment.form == "local date"  # and so on the model's clock
+    return {} if moment.form == "number" else {"date": moment.value + is_local * moment.offset}
 
 
 def _kinds(section: ForecastTable, records: Records, usual: str) -> np.ndarray:
@@ -268,7 +288,9 @@ def _kinds(section: ForecastTable, records: Records, usual: str) -> np.ndarray:
         _refuse_contradiction(records, "kind", [word for word, other in _KIND_OF.items() if other != kind])
         return np.full(len(records), kind)
     heading = key(records.heading("value"))
-    if heading in _NOT_READINGS:
+    if isinstance(section, ReadingTable) and _is_logged(section, records, heading):
+        return np.full(len(records), "drawdown")
+    if heading in _NOT_READINGS or ("value" in records and "drawdown" not in heading and is_depth(records)):
         raise InputError(
             f"{records.table.source}: column {records.heading('value')!r} does not seem to hold heads, drawdowns or "
             f"ln K. Convert it to one of them, or if it is one, set `kind` in {records.section.place()}."
@@ -285,6 +307,16 @@ def _kinds(section: ForecastTable, records: Records, usual: str) -> np.ndarray:
     kinds = np.array([_KIND_OF.get(key(text), "") if text else usual for text in texts])[index]
     records.refuse(kinds == "", "kind", "'{}' is not a kind of reading. Write head, drawdown or lnk, or set `kind`")
     return kinds
+
+
+def _is_logged(section: ReadingTable, records: Records, heading: str) -> bool:
+    """Whether levels in a test are not heads: they are depths or a logger's own, or the problem can have no heads."""
+    if not (
+        section.site.is_transient and "value" in records and "kind" not in records and reads_levels(section, records)
+    ):
+        return False
+    is_own = heading not in _KIND_OF and not records.is_mapped("value")
+    return is_own or is_depth(records) or not section.site.has_grid or "reads" in section or "static_level" in section
 
 
 def _test_indices(

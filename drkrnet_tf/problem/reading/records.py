@@ -1,21 +1,43 @@
 """A table that a problem file names, with its columns known by their roles."""
 
-from collections.abc import Collection, Sequence
+import re
+from collections.abc import Callable, Collection, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drkrnet_tf.errors import InputError, listed
+from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.grid import HUGE, MARKS
 from drkrnet_tf.formats.tables import Table, read_table
-from drkrnet_tf.formats.tables.table import lines_in_words
+from drkrnet_tf.formats.tables.headings import key
+from drkrnet_tf.formats.tables.table import distinct, lines_in_words
+from drkrnet_tf.formats.units import factor, heading_unit, is_unit, read_unit
 from drkrnet_tf.problem.reading.columns import Roles, assign
 from drkrnet_tf.problem.reading.keys import is_finite, nearest, suggestion
 from drkrnet_tf.problem.reading.rules import chosen_rows
 from drkrnet_tf.problem.reading.schema import TableKeys
-from drkrnet_tf.problem.reading.units import factor
 from drkrnet_tf.problem.reading.unused import unused_notes
 from drkrnet_tf.problem.reading.vectors import is_vector, point_places, read_features
+
+# What the numbers of each role are, where they have a unit. That of readings depends on their kind.
+_QUANTITIES = {
+    **dict.fromkeys(
+        ("x", "y", "distance", "radius", "head", "stage", "bottom", "screen_top", "screen_bottom"), "length"
+    ),
+    **dict.fromkeys(("time", "start", "stop", "duration"), "time"),
+    **dict.fromkeys(("rate", "pumping"), "rate"),
+    **dict.fromkeys(("conductance", "flux"), "conductance"),
+}
+_EXAMPLES = {"length": "cm", "time": "min", "rate": "US gal/min", "conductance": "m2/d", "speed": "m/s"}
+_MEASURED = (
+    "value",
+    "sigma",
+    "rate",
+    "pumping",
+    "head",
+    "stage",
+)  # the roles that a unit for a whole row or table is of
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,18 +73,120 @@ class Records:
     def texts(self, role: str) -> list[str]:
         return self.table.texts(self.column(role))
 
-    def numbers(self, role: str, *, blanks: bool = False) -> np.ndarray:
-        """The role's numbers, scaled as the problem file asks. With `blanks`, an empty cell is NaN."""
+    def written(self, role: str) -> np.ndarray:
+        """The role's numbers as they stand, with NaN for those that are missing."""
         missing = self.section.missing
         values = self.table.numbers(self.column(role), [str(mark) for mark in missing])
         values[np.isin(values, [float(mark) for mark in missing if is_finite(mark)])] = np.nan
+        return values
+
+    def numbers(self, role: str, *, blanks: bool = False) -> np.ndarray:
+        """The role's numbers in the problem's units. With `blanks`, an empty cell is NaN."""
+        values = self.written(role)
         if not blanks:
             self.refuse(np.isnan(values), role, "the number is missing. Fill it in, or leave the row out")
-        if role not in ("value", "x", "y", "time", "weight"):
-            self.refuse(np.abs(values) >= HUGE, role, "{} marks a missing number. Fill it in, or list it in `missing`")
-            if marks := sorted(set(values[np.isin(values, MARKS)].tolist())):
-                self.note(f"the {role} {listed(marks)} is taken as it stands. If it marks a gap, fill it in.")
-        return values * self.section.scale.get(role, 1.0)
+        if role not in ("x", "y", "time", "weight"):
+            is_mark = np.isin(values, MARKS) | (np.abs(values) >= HUGE)
+            self.refuse(is_mark, role, "{} marks a missing number. Fill it in, or leave the row out with `exclude`")
+        return values * self.factors(role, _QUANTITIES.get(role))
+
+    def factors(self, role: str, quantity: str | None) -> np.ndarray:
+        """For each row, what brings the role's number to the problem's units: `scale`, or else its unit's factor."""
+        units, index = self.stated_units(role, quantity) if quantity else ([None], np.zeros(len(self), int))
+        return np.array([self._factor(role, quantity or "", unit) for unit in units])[index]
+
+    def stated_units(self, role: str, quantity: str, lenient: bool = False) -> tuple[list[str | None], np.ndarray]:
+        """The units of the role's rows, and each row's index among them. There are several in a column of units.
+
+        If `lenient`, one that is not known as a unit of the `quantity` is None.
+        """
+        column = self.unit_column(role)
+        texts, index = ([""], np.zeros(len(self), int)) if column is None else distinct(self.table.texts(column))
+        units: list[str | None] = [None] * len(texts)
+        for number, text in enumerate(texts):
+            with suppress(InputError) if lenient else nullcontext():
+                units[number] = self.stated_unit(role, quantity, text)
+        return units, index
+
+    def unit_column(self, role: str) -> int | None:
+        """A column headed `unit` may also hold the names of strata."""
+        headings = f"({role}){'?' * (role in _MEASURED)}(units?|uom)"
+        columns = self.spare_columns(lambda heading, _: re.fullmatch(headings, key(heading)))
+        return next((column for column in columns if any(map(is_unit, set(self.table.texts(column))))), None)
+
+    def stated_unit(self, role: str, quantity: str, in_row: str = "") -> str | None:
+        """By the key `units`, or else by all that the table says, which must agree."""
+        mend = f'Give its unit as in units = {{ {role} = "{_EXAMPLES[quantity]}" }} in {self.section.place()}'
+        try:
+            if role in self.section.units:
+                return read_unit(self.section.units[role], quantity)
+            texts = [in_row, *self.row_of_units(role), *self.table.legends(self.column(role))]
+            found = {heading_unit(self.heading(role), quantity), *(read_unit(text, quantity) for text in texts)}
+            found = found - {None} or {read_unit(text, quantity, strict=False) for text in self._in_preamble(role)}
+        except InputError as error:
+            if role in self.section.scale and role not in self.section.units:
+                return None
+            fault = f"{self.table.source}, column {self.table.label(self.column(role))}: {error}"
+            raise InputError(f"{fault}. {mend}, or what converts it as in scale = {{ {role} = 0.1 }}.") from error
+        if len(found := found - {None}) > 1:
+            units = " and ".join(sorted(map(str, found)))
+            raise InputError(f"{self.table.source}: column {self.heading(role)!r} is said to be in {units}. {mend}.")
+        return found.pop() if found else None
+
+    def row_of_units(self, role: str) -> tuple[str, ...]:
+        return self.table.units[self.column(role) :][:1]
+
+    def _in_preamble(self, role: str) -> list[str]:
+        """The words after `time in`, `drawdowns (` or `Units:`."""
+        name = re.escape(key(self.heading(role)) or role)
+        named = rf"\b{name}s?(?: are| is)?(?: in | ?[(\[]| units?\W+)"
+        for_all = r"|^\W*(?:all \w+ (?:are )?in |units?\W+)" if role in (*_MEASURED, "time") and role != "sigma" else ""
+        found = re.findall(rf"(?:{named}{for_all})([^\s,;)\]]+)", self.table.preamble, re.IGNORECASE | re.MULTILINE)
+        return [word.rstrip(".") for word in found if not re.match("°|deg|%", word, re.IGNORECASE)]
+
+    def _factor(self, role: str, quantity: str, unit: str | None) -> float:
+        site = self.section.site
+        scale = self.section.scale.get(role)
+        if unit is None:
+            return 1.0 if scale is None else scale
+        column = f"column {self.table.label(self.column(role))} is in {unit.replace('**', '')}"
+        if (wanted := site.units.of(quantity)) is None:
+            if site.has_flow and scale is None:
+                site.fitting_units = [units for units in site.fitting_units if units.of(quantity) == unit]
+            if not site.fitting_units:
+                raise InputError(
+                    f"{self.table.source}: {column}, so the tables are not in one system of units. To have them "
+                    f'converted, add [units] to {site.path}, as in length = "m" and time = "s".'
+                )
+            return 1.0 if scale is None else scale
+        needed = factor(unit, wanted)
+        if needed == 1 or (scale and np.isclose(abs(scale), needed, rtol=0.01, atol=0)):
+            return 1.0 if scale is None else scale
+        if scale not in (None, -1):
+            raise self.section.error(
+                f"scale.{role}",
+                f"{column}, which a scale of {needed:.6g} converts, and not one of {scale:g}. Remove this, and it is "
+                f'converted. To keep it, add units = {{ {role} = "{wanted.replace("**", "")}" }}.',
+            )
+        self.note(f"{column}, and was converted to {wanted.replace('**', '')}.")
+        return needed * (scale or 1)
+
+    def spare_columns(self, is_wanted: Callable[[str, str], object] = lambda *_: True) -> list[int]:
+        """The columns without a role whose heading and first cell are wanted."""
+        headings = self.table.headings or ("",) * self.table.width
+        spare = (column for column in range(self.table.width) if column not in self.columns.values())
+        return [column for column in spare if is_wanted(headings[column], self.table.cells[0, column])]
+
+    def with_constant(self, role: str, value: str | float) -> "Records":
+        """With one more column, which is the same in every row."""
+        table = self.table
+        cells = np.column_stack(
+            [table.cells, np.full(len(self), value if isinstance(value, str) else f"{value:.17e}", object)]
+        )
+        table = replace(
+            table, cells=cells, headings=table.headings and (*table.headings, ""), whole=table.whole or table
+        )
+        return replace(self, table=table, columns=self.columns | {role: table.width - 1})
 
     @property
     def has_places(self) -> bool:
@@ -74,7 +198,7 @@ class Records:
             return point_places(self.shapes, self.table)
         boreholes = self.section.site.boreholes
         if self.has_places or not boreholes:
-            return self.numbers("x"), self.numbers("y")
+            return self._refusing_degrees(self.numbers("x"), self.numbers("y"))
         names, index = self.labels("name")
         for number, name in enumerate(names):
             if name.casefold() not in boreholes:
@@ -83,23 +207,22 @@ class Records:
         found = [boreholes[name.casefold()] for name in names]
         return np.array([well.x for well in found])[index], np.array([well.y for well in found])[index]
 
+    def _refusing_degrees(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Longitudes and latitudes are told by their headings, or by a site that would be a hand's breadth across."""
+        site = self.section.site
+        in_range = np.abs([x, y]).max() <= 180 and not self.stated_unit("x", "length") and "x" not in self.section.scale
+        is_tiny = 0 < np.ptp([x, y], axis=1).max() < 0.2 and np.abs(y).min() > 1
+        is_named = key(self.heading("x")).startswith(("lon", "lng", "lat"))
+        if in_range and (is_named or (is_tiny and (site.crs or site.units.length in ("m", "ft")))):
+            raise InputError(
+                f"{self.table.source}: x and y seem to be degrees, and flow needs lengths. Project them, or give the "
+                'points as a map with `crs` in [grid]. If they are lengths, name their unit as in units = { x = "m" }.'
+            )
+        return x, y
+
     def labels(self, role: str) -> tuple[list[str], np.ndarray]:
         """The role's distinct texts, and the index of each row's among them."""
-        numbers: dict[str, int] = {}
-        index = np.array([numbers.setdefault(text, len(numbers)) for text in self.texts(role)])
-        return list(numbers), index
-
-    def require_units(self, *roles: str) -> None:
-        """Refuse a column whose heading names another unit than [units] does, unless `scale` converts it."""
-        for role in roles:
-            needed = factor(self.heading(role), role, self.section.site.units)
-            given = self.section.scale.get(role)
-            if needed is None or np.isclose(abs(given or 1.0), needed, rtol=0.01, atol=0):
-                continue
-            mend = f"Convert it with scale = {{ {role} = {needed:.10g} }} in {self.section.place()}."
-            if given is None:
-                raise InputError(f"{self.table.source}: column {self.heading(role)!r} is not in the [units]. {mend}")
-            self.note(f"a scale of {given:g} does not bring column {self.heading(role)!r} to the [units]. {mend}")
+        return distinct(self.texts(role))
 
     def note(self, message: str) -> None:
         self.section.site.notes.append(f"{self.table.source}: {message}")
@@ -126,6 +249,8 @@ class Records:
         return self.keeping(~dropped)
 
     def keeping(self, kept: np.ndarray) -> "Records":
+        if kept.all():
+            return self
         return replace(self, table=self.table.keeping(kept), shapes=None if self.shapes is None else self.shapes[kept])
 
 
@@ -148,10 +273,10 @@ def read_records(
         idle: the roles that the keys may name, but that this problem has no use for.
         names: a row that holds one of these is data, though it may have no number.
     """
-    for key, given in (("columns", section.columns), ("scale", section.scale)):
+    for name, given in (("columns", section.columns), ("scale", section.scale), ("units", section.units)):
         for role in given:
             if role not in roles:
-                raise section.error(f"{key}.{role}", f"unknown key. {suggestion(role, roles)}")
+                raise section.error(f"{name}.{role}", f"unknown key. {suggestion(role, roles)}")
     site = section.site
     shapes = None
     if is_vector(section.file):
@@ -165,7 +290,6 @@ def read_records(
     sought = {role: headings for role, headings in roles.items() if role not in idle}
     records = Records(section, table, assign(section, table, sought, order), shapes)
     records = records.without(~chosen_rows(section, table, records.columns), f"by the rules in {section.within()}")
-    records.require_units(*(role for role in records.columns if role not in ("value", "sigma", *idle)))
     used = [column for role, column in records.columns.items() if role not in idle]
     has_depths = any(role in records and role not in idle for role in ("layer", "screen_top"))
     site.notes.extend(unused_notes(records.table, used, section.within(), site.is_transient, has_depths))

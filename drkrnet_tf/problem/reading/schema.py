@@ -8,9 +8,10 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator, Field, Strict, StrictInt, StrictStr
 
 from drkrnet_tf.fields.covariance import MODELS, GaussianField
+from drkrnet_tf.formats.dates import ORDERS, read_zone
+from drkrnet_tf.formats.units import METRES, SECONDS, symbol
 from drkrnet_tf.problem.flow import Padding
 from drkrnet_tf.problem.observations import KINDS
-from drkrnet_tf.problem.problem import METRES, SECONDS
 from drkrnet_tf.problem.reading.keys import (
     Count,
     Estimate,
@@ -33,7 +34,6 @@ from drkrnet_tf.problem.reading.keys import (
     read_as,
     wanted,
 )
-from drkrnet_tf.problem.reading.units import symbol
 
 _LARGEST_LOG = 80  # exp overflows float32 beyond 88
 FACIES_EXAMPLE = "facies = { sand = -6.0, clay = -11.0 }"
@@ -79,6 +79,15 @@ def _rule(rule: Any) -> Any:
     return {"name": rule} if isinstance(rule, str) else rule
 
 
+def _zone(text: str) -> str:
+    if read_zone(text) is None:
+        raise Fault(
+            cannot_use(text, 'a time zone such as "Europe/Berlin", or "UTC+1" for a clock that is never changed')
+        )
+    return text
+
+
+Zone = Annotated[Text, AfterValidator(_zone)]
 Condition = Annotated[Several[Any] | Bounds, read_as(_section(Bounds))]
 Rule = Annotated[dict[str, Condition], BeforeValidator(_rule)]
 Column = Annotated[StrictInt | StrictStr, wanted("a column's heading in quotes, or its position from 1")]
@@ -91,10 +100,12 @@ class TableKeys(Keys):
     columns: dict[str, Column] = {}
     exclude: Several[Rule] = []
     only: Several[Rule] = []
+    units: dict[str, Text] = {}
     scale: dict[str, Number] = {}
     missing: Several[Any] = []
     decimal: Annotated[Text, one_of((".", ","))] | None = None
-    dates: Annotated[Text, one_of(("day first", "month first"))] | None = None
+    dates: Annotated[Text, one_of(ORDERS)] | None = None
+    time_zone: Zone = ""
 
 
 class Written(Keys):
@@ -293,6 +304,11 @@ class ForecastTable(TableKeys):
 
 
 class ReadingTable(ForecastTable):
+    name: Text | None = None
+    x: Number | None = None
+    y: Number | None = None
+    reads: Annotated[Text, one_of(("level", "depth", "drawdown"))] | None = None
+    static_level: Number | None = None
     relative_sigma: Annotated[Positive, Field(le=1), wanted("a number that is a fraction: 5% is 0.05")] | None = None
     bins_per_decade: Whole | None = None
     skip_first: NotNegative = 0.0
@@ -365,6 +381,7 @@ def _places_wells(value: Any) -> Any:
 class ProblemFile(Keys):
     title: Text = ""
     start: Annotated[Date, wanted("a date, as in 2024-05-01 09:00:00")] | None = None
+    time_zone: Zone = ""
     units: UnitKeys = Field(default_factory=UnitKeys)
     grid: GridKeys = Field(default_factory=GridKeys)
     wells: Several[Annotated[WellTable, BeforeValidator(_places_wells)]] = []

@@ -1,12 +1,13 @@
 """Many rows from one sensor: repeats of a steady reading become one, and a logger's record a few in each decade."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from drkrnet_tf.errors import InputError, listed
-from drkrnet_tf.problem.observations import NO_TEST, Observations
+from drkrnet_tf.problem.observations import NO_TEST, Groups, Observations
 from drkrnet_tf.problem.reading.records import Records
 from drkrnet_tf.problem.reading.schema import ReadingTable
 from drkrnet_tf.problem.reading.site import Site
@@ -17,37 +18,6 @@ BINS_PER_DECADE = 4
 FEW_TIMES = 100  # a table is left unbinned if no sensor has more times than this,
 FEW_ROWS = 500  # and it has no more rows
 _ROUNDING = 1e-12  # a time that `scale` has left a hair past a change of rate is still at it
-
-
-@dataclass(frozen=True)
-class Groups:
-    """Rows that agree in some columns. `of` numbers each row's group, in the order of their `first` rows."""
-
-    of: np.ndarray
-    first: np.ndarray
-    size: np.ndarray
-
-    @classmethod
-    def by(cls, *columns: np.ndarray) -> "Groups":
-        order = np.lexsort(columns)
-        differs = np.any([column[order][1:] != column[order][:-1] for column in columns], axis=0)
-        opens = np.concatenate([[True], differs])
-        first_of_row = np.empty(len(order), int)
-        first_of_row[order] = order[opens][np.cumsum(opens) - 1]
-        first, of, size = np.unique(first_of_row, return_inverse=True, return_counts=True)
-        return cls(of, first, size)
-
-    @classmethod
-    def sensors(cls, seen: Observations) -> "Groups":
-        """The rows of one kind, from one place, in one test."""
-        return cls.by(seen.kind, seen.test, seen.x, seen.y)
-
-    def mean(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self.of, values) / self.size
-
-    def scatter(self, values: np.ndarray) -> np.ndarray:
-        """The standard deviation within each group."""
-        return np.sqrt(self.mean((values - self.mean(values)[self.of]) ** 2))
 
 
 def condense(
@@ -63,7 +33,9 @@ def condense(
     """
     changed, since = _last_change(seen, changes)
     early = since <= 0
-    _warn_of_early_drawdown(records, seen, early)
+    wells = Groups.sensors(seen, FEW_REPEATS if "name" in records else 0)
+    _warn_of_early_drawdown(records, seen, wells, early)
+    _refuse_disorder(records, seen, wells, since > 0)
     unsettled = since < section.skip_first
     kept = ~early & ~unsettled
     records = records.without(early, "from before pumping began")
@@ -73,7 +45,7 @@ def condense(
     since = since[kept]
 
     timed = np.isfinite(since)
-    sensors = Groups.by(Groups.sensors(seen).of, timed)
+    sensors = Groups.by(wells.of[kept], timed)
     repeated = _repeats_to_average(records, seen, sensors, timed)
     slot = np.where(repeated, 0, np.arange(len(seen)))
     if per_decade := _bins_per_decade(section, sensors, timed):
@@ -133,10 +105,7 @@ def _last_change(seen: Observations, changes: dict[int, np.ndarray]) -> tuple[np
     return changed, times - changed
 
 
-def _warn_of_early_drawdown(records: Records, seen: Observations, early: np.ndarray) -> None:
-    if not early.any():
-        return
-    sensors = Groups.sensors(seen)
+def _warn_of_early_drawdown(records: Records, seen: Observations, sensors: Groups, early: np.ndarray) -> None:
     before = np.bincount(sensors.of, early * seen.value) / np.maximum(np.bincount(sensors.of, early), 1)
     largest = np.zeros(len(sensors.first))
     np.fmax.at(largest, sensors.of, np.abs(seen.value))
@@ -150,15 +119,40 @@ def _warn_of_early_drawdown(records: Records, seen: Observations, early: np.ndar
         )
 
 
+def _refuse_disorder(records: Records, seen: Observations, sensors: Groups, timed: np.ndarray) -> None:
+    """Rows may come in any order. But a clock that starts again, or two records under one name, zigzag once sorted."""
+    times = seen.detail("time")
+    role = "time" if "time" in records else "date"
+    mend = (
+        "Count all its times from one start, recovery too. Or give each record its own name or test, or leave one out"
+    )
+    for rows in np.split(np.argsort(sensors.of, kind="stable"), np.cumsum(sensors.size)[:-1]):
+        rows = rows[timed[rows]]
+        if np.all(np.diff(times[rows]) > 0):
+            continue
+        in_order = rows[np.argsort(times[rows], kind="stable")]
+        jumps = np.abs(np.diff(seen.value[in_order]))
+        noise = 6 * np.nan_to_num(seen.sigma[rows].mean(), nan=0.01 * np.ptp(seen.value[rows]))
+        is_repeat = np.diff(times[in_order]) == 0
+        faulty = np.zeros(len(seen), bool)
+        faulty[in_order[1:]] = is_repeat & (jumps > noise)
+        records.refuse(faulty, role, f"{seen.names[rows[0]]!r} has another reading at {{}}, which differs. {mend}")
+        if jumps.sum() > 1.5 * np.abs(np.diff(seen.value[rows])).sum() + noise:
+            faulty[rows[1:]] = np.diff(times[rows]) < 0
+            records.refuse(faulty, role, f"the time of {seen.names[rows[0]]!r} runs backwards to {{}}. {mend}")
+        if is_repeat.any():
+            records.note(f"{seen.names[rows[0]]!r} has {is_repeat.sum():,} time(s) twice, with readings that agree.")
+
+
 def _repeats_to_average(records: Records, seen: Observations, sensors: Groups, timed: np.ndarray) -> np.ndarray:
     """The rows that are repeats of a steady reading, unless they are few and undated."""
     repeats = (sensors.size > 1) & ~timed[sensors.first]
     averaged = repeats & ((sensors.size > FEW_REPEATS) | _has_times(records))
     _refuse_change(records, seen, sensors, averaged)
     if averaged.any():
-        names = [seen.names[row] for row in sensors.first[averaged]]
+        names = list(dict.fromkeys(compress(seen.names, averaged[sensors.of])))
         records.note(
-            f"averaged {sensors.size[averaged].sum():,} repeated rows into one steady reading for each of "
+            f"averaged {sensors.size[averaged].sum():,} repeated rows into one steady reading for each place of "
             f"{listed(names, 5)}. Repeats share their errors, so each keeps the sigma of a single row, or takes "
             "the rows' scatter if that is larger."
         )

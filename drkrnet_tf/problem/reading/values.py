@@ -1,8 +1,12 @@
 """The values in a table of readings, without the rows that other programs mean as something else."""
 
+import re
+
 import numpy as np
 
+from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.grid import HUGE, MARKS
+from drkrnet_tf.problem.pumping import OF_WATER
 from drkrnet_tf.problem.reading.columns import Roles
 from drkrnet_tf.problem.reading.records import Records
 
@@ -16,6 +20,9 @@ _DOUBTFUL = (
     *(-99, -99.9, -99.99, -777, -888, -999.25, -6999, -7999, -8888, -9999.9, -9999.99, -999999, -32767, -32768),
     *(-(2**31), -1e10),
 )
+_BOUND = re.compile(r"[<>\u2264\u2265]=?( ?[\d.,]+)?$|(well )?(dry|trocken|flowing)\W*$", re.IGNORECASE)
+_BOUND_IN_REMARK = re.compile(r"\b(dry|flowing)\b(?! (season|weather|year|period|spell))|[:,] ?[<>]$", re.IGNORECASE)
+_REMARKS = re.compile(r"remark|comment|note|status|flag|qual|_cd", re.IGNORECASE)
 
 
 def measured_rows(records: Records) -> Records:
@@ -30,17 +37,53 @@ def measured_rows(records: Records) -> Records:
     return records
 
 
-def measured_values(records: Records) -> np.ndarray:
-    """The readings, with NaN for an empty cell or a placeholder."""
-    values = records.numbers("value", blanks=True)
-    written = values / (records.section.scale.get("value", 1.0) or 1.0)
+def refuse_bounds(records: Records) -> None:
+    """A level beside the word `dry`, or a `<`, is where the water was not."""
+    table = records.table
+    for column in records.spare_columns(lambda heading, _: not re.search("season|weather|period", heading.lower())):
+        texts = table.texts(column)
+        is_remark = _REMARKS.search(table.label(column))
+        marks = [
+            text for text in dict.fromkeys(texts) if _BOUND.match(text) or (is_remark and _BOUND_IN_REMARK.search(text))
+        ]
+        if marks:
+            raise InputError(
+                f"{table.place(texts.index(marks[0]), column)}: {marks[0][:40]!r} makes the reading a bound, which "
+                f"cannot be used. Leave such rows out with exclude = [{{ {table.label(column)} = {marks[:5]} }}] in "
+                f"{records.section.place()}, or reword the remark."
+            )
+
+
+def without_marks(written: np.ndarray) -> np.ndarray:
+    """The numbers, with NaN for those that stand for none."""
     unset = _among(written, _UNSET) | (np.abs(written) >= HUGE)
     doubtful = _among(written, _DOUBTFUL)
     others = written[np.isfinite(written) & ~unset & ~doubtful]
     if others.size:
         gap = np.maximum(others.min() - written, written - others.max())
         unset |= doubtful & (gap > np.maximum(3 * np.ptp(others), np.abs(written) / 2))
-    return np.where(unset, np.nan, values)
+    return np.where(unset, np.nan, written)
+
+
+def in_units(records: Records, written: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """Readings in the problem's units. Those of a simulator's own kinds are only scaled."""
+    values = written * factors_of(records, "value", kinds)
+    cores = kinds == "lnk"
+    if (
+        cores.any()
+        and "value" not in records.section.scale
+        and (cores.all() or records.unit_column("value") is not None)
+    ):
+        values[cores] += np.log(records.keeping(cores).factors("value", "speed"))
+    return values
+
+
+def factors_of(records: Records, role: str, kinds: np.ndarray) -> np.ndarray:
+    """What converts each row's reading, or its sigma."""
+    factors = records.factors(role, None)
+    if (water := np.isin(kinds, OF_WATER)).any():
+        factors[water] = records.keeping(water).factors(role, "length")
+    return factors
 
 
 def _among(values: np.ndarray, marks: tuple[float, ...]) -> np.ndarray:

@@ -12,7 +12,7 @@ from drkrnet_tf.formats.grids.crs import crs_name, parse_crs, same_crs
 from drkrnet_tf.formats.tables import Table
 from drkrnet_tf.formats.tables.numbers import ambiguous_mark
 from drkrnet_tf.formats.text import read_bytes, read_text
-from drkrnet_tf.problem.problem import METRES, Units
+from drkrnet_tf.formats.units import METRES, Units
 from drkrnet_tf.problem.reading.site import Site
 
 MAX_FEATURES = 100_000

@@ -9,13 +9,16 @@ import numpy as np
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.problem.flow import PumpingTest, Well
+from drkrnet_tf.problem.pumping import MERGED_TO, merged_steps
 from drkrnet_tf.problem.reading.boreholes import read_radii
 from drkrnet_tf.problem.reading.columns import NAMES, PLACE, RADII, TESTS, Roles
 from drkrnet_tf.problem.reading.keys import Keys, suggestion
 from drkrnet_tf.problem.reading.records import Records, read_records
 from drkrnet_tf.problem.reading.schema import ManyWellTest, ProblemFile, TableKeys, TestTable, WellKeys, WellTable
 from drkrnet_tf.problem.reading.site import Moment
-from drkrnet_tf.problem.reading.times import DATES, elapsed, read_times, with_units, written_moment
+from drkrnet_tf.problem.reading.times import DATES, elapsed, read_times, unit_in_seconds, written_moment
+from drkrnet_tf.problem.reading.unused import with_units
+from drkrnet_tf.problem.reading.values import without_marks
 
 _RATES: Roles = {
     "rate": ("q", "flux"),
@@ -23,9 +26,15 @@ _RATES: Roles = {
 }
 _ROLES: Roles = {"name": ("pumpwell", "pumpedwell", "pumpingwell", *NAMES), **PLACE, **_RATES, "radius": RADII}
 _PERIOD: Roles = {
-    "start": (*with_units("start", "starttime"), "startdate", "begin", "from", "pumpon"),
-    "stop": (*with_units("stop", "stoptime", "end", "endtime"), "stopdate", "enddate", "to", "pumpoff"),
+    "start": (*with_units("start", "starttime"), "begin", "from", "pumpon"),
+    "stop": (*with_units("stop", "stoptime", "end", "endtime"), "to", "until", "pumpoff"),
+    "duration": with_units("duration"),
+    "start_date": (),
+    "stop_date": ("enddate",),
+    "date": DATES,
 }
+_WELLS = ("pumpwell", "pumpedwell", "pumpingwell", "well", "wellname", "wellid", "borehole", "pump", "site", "siteno")
+FEW_STEPS = 100  # a longer schedule is a meter's log
 _ORDER = ("x", "y", "rate", "radius")
 
 
@@ -78,7 +87,7 @@ def _pumps(sections: Sequence[WellKeys | WellTable], stem: str = "well", earlier
         if isinstance(section, WellTable):
             records = _read_table(section, _ROLES)
             rows = _listed_pumps(section, records, stem, earlier + len(pumps))
-            pumps += _joined(rows, "name" in records) if "start" in records else rows
+            pumps += _joined(rows, "name" in records) if "start" in records or "start_date" in records else rows
         else:
             pumps.append(_written_pump(section, f"{stem}{earlier + len(pumps) + 1}"))
     return pumps
@@ -97,37 +106,50 @@ def _written_pump(section: WellKeys, default_name: str) -> Pump:
         names = [borehole.name for borehole in boreholes.values()]
         others = f" Or name a `well` from [wells]. {suggestion(section.well or name, names)}" if names else ""
         raise section.error("", f"`{'x' if section.x is None else 'y'}` is missing. Add it.{others}")
-    return Pump(section.place(), well, _written_periods(section))
+    return Pump(section.place(), well, _written_periods(section, well.name))
 
 
-def _written_periods(section: WellKeys) -> tuple[Period, ...]:
+def _written_periods(section: WellKeys, well: str) -> tuple[Period, ...]:
     """`rate` has MODFLOW's sign. `pumping` is the same quantity with the sign that a pump's meter shows."""
     key = "rate" if "rate" in section else "pumping"
     sign = 1 if key == "rate" else -1
     rates = getattr(section, key)
-    stop = None if section.stop is None else written_moment(section.stop)
+    site = section.site
+    stop = None if section.stop is None else written_moment(section.stop, site)
     if not section.site.is_transient and (not isinstance(rates, float) or "start" in section or "stop" in section):
         raise section.error("", "a start, a stop or steps need transient flow. Give `storage` in [flow], or one rate.")
     if isinstance(rates, float):
-        return (Period(sign * rates, None if section.start is None else written_moment(section.start), stop),)
+        return (Period(sign * rates, None if section.start is None else written_moment(section.start, site), stop),)
     if "start" in section:
         raise section.error("start", f"the first step of `{key}` is the start. Remove this key.")
     if isinstance(rates, TableKeys):
-        steps = _listed_steps(rates, key)
+        steps = _listed_steps(rates, key, {"name": well, "test": section.name or ""})
     else:
-        steps = [Period(sign * rate, written_moment(time)) for time, rate in rates]
-    return (*steps[:-1], steps[-1]._replace(stop=stop))
+        steps = [Period(sign * rate, written_moment(time, site)) for time, rate in rates]
+    last = max(steps, key=lambda step: step.start or ())
+    return tuple(step._replace(stop=stop) if stop and step is last else step for step in steps)
 
 
-def _listed_steps(section: TableKeys, key: str) -> list[Period]:
-    roles: dict[str, Sequence[str]] = {"time": (*with_units("time"), *_PERIOD["start"]), "date": DATES}
+def _listed_steps(section: TableKeys, key: str, own: dict[str, str]) -> list[Period]:
+    """`own` has the names of the well and the test, since the table may hold the rates of others too."""
+    roles = {"name": _WELLS, "test": TESTS, **_PERIOD, "time": (*with_units("time", "elapsedtime"), *_PERIOD["start"])}
+    del roles["start"]
     roles |= _RATES if key == "rate" else {"pumping": (*_RATES["pumping"], "rate", *_RATES["rate"])}
     records = read_records(section, roles, ("time", key), narrowest=1)
-    role = "date" if "date" in records and "time" not in records else "time"
+    for role in own.keys() & records.columns.keys():
+        names = np.array([name.casefold() for name in records.texts(role)])
+        if own[role].casefold() in names:
+            records = records.without(names != own[role].casefold(), f"that are not of {own[role]!r}")
+        elif 1 < len(set(names)) < len(names) or (
+            role == "name" and not section.only and names[0] in section.site.boreholes
+        ):
+            mend = f'Choose its rows with only = {{ "{records.heading(role)}" = "..." }} in {section.place()}'
+            records.refuse(names != "", role, f"no row is of {own[role]!r}, and this one is of '{{}}'. {mend}")
+    role = next((role for role in ("time", "start_date", "date") if role in records), "time")
     records.column(role)
-    starts = _moments(records, role)
-    records.refuse(np.array([start is None for start in starts]), role, "the time is missing. Fill it in")
-    return [Period(rate, start) for rate, start in zip(_rates(records).tolist(), starts, strict=True)]
+    periods = _periods(records, role)
+    records.refuse(np.array([period.start is None for period in periods]), role, "the time is missing. Fill it in")
+    return periods
 
 
 def _read_table(section: WellTable, roles: Roles) -> Records:
@@ -153,22 +175,36 @@ def _listed_tests(section: TestTable) -> dict[str, list[Pump]]:
 def _listed_pumps(section: WellTable, records: Records, stem: str, earlier: int) -> list[Pump]:
     """One for each row."""
     names = records.texts("name") if "name" in records else [""] * len(records)
-    rates = _rates(records).tolist()
+    periods = _periods(records, "start")
     x, y = records.places()
     radii = read_radii(section, records)
-    starts = _moments(records, "start")
-    stops = _moments(records, "stop")
     pumps = []
     for row, name in enumerate(names):
         listed = section.site.boreholes.get(name.casefold())
         radius = float(radii[row]) or (listed.radius if listed else 0.0)
         well = Well(name or f"{stem}{earlier + row + 1}", float(x[row]), float(y[row]), 0.0, radius)
-        pumps.append(Pump(records.table.place(row), well, (Period(rates[row], starts[row], stops[row]),)))
+        pumps.append(Pump(records.table.place(row), well, (periods[row],)))
     return pumps
 
 
+def _periods(records: Records, start: str) -> list[Period]:
+    """One for each row. `start` is the role of the column that has its start."""
+    starts = _moments(records, start, "start_date")
+    stops = _moments(records, "stop", "stop_date")
+    if "duration" in records and not any(stops):
+        for row, length in enumerate(records.numbers("duration", blanks=True).tolist()):
+            begun = starts[row] or Moment(0.0, "number")
+            length *= 1 if begun.form == "number" else unit_in_seconds(records.section)
+            stops[row] = begun._replace(value=begun.value + length) if length > 0 else None
+    return list(map(Period, _rates(records).tolist(), starts, stops))
+
+
 def _rates(records: Records) -> np.ndarray:
-    if "pumping" in records and ("rate" not in records or records.is_mapped("pumping")):
+    role = "pumping" if "pumping" in records and ("rate" not in records or records.is_mapped("pumping")) else "rate"
+    written = records.written(role)
+    is_mark = np.isnan(without_marks(written)) & (np.abs(written) >= 999)
+    records.refuse(is_mark, role, "{} marks a gap, and is not a rate. Fill it in, or leave the row out with `exclude`")
+    if role == "pumping":
         rates = -records.numbers("pumping")
         mend = f'If negative rates pump, set columns = {{ rate = "{records.heading("pumping")}" }}'
         records.refuse(rates > 0, "pumping", f"{{}} is negative, and this column is read as water taken out. {mend}")
@@ -182,30 +218,31 @@ def _rates(records: Records) -> np.ndarray:
     return rates
 
 
-def _moments(records: Records, role: str) -> list[Moment | None]:
-    if role not in records:
+def _moments(records: Records, role: str, own_day: str) -> list[Moment | None]:
+    """A time of day belongs to the date of the role `own_day`, or else to the row's one date."""
+    if role not in records and own_day not in records:
         return [None] * len(records)
-    values, form = read_times(records, role)
-    return [None if math.isnan(value) else Moment(value, form) for value in values.tolist()]
+    day = next((day for day in (own_day, "start_date") if day in records), "date")
+    values, form, offsets = read_times(records, role, day)
+    rows = zip(values.tolist(), np.broadcast_to(offsets, values.shape).tolist(), strict=True)
+    return [None if math.isnan(value) else Moment(value, form, offset) for value, offset in rows]
 
 
 def _joined(rows: Sequence[Pump], named: bool) -> list[Pump]:
     """Rows of one well, known by its name or else by its place, are repeats or the steps of its rate."""
-    pumps: dict[object, Pump] = {}
+    firsts: dict[object, Pump] = {}
+    steps: dict[object, dict[Moment | None, Period]] = {}
     for row in rows:
         identity = row.well.name.casefold() if named else (row.well.x, row.well.y)
-        first = pumps.setdefault(identity, row)
+        first = firsts.setdefault(identity, row)
         (period,) = row.periods
-        is_new = period not in first.periods
-        clashes = is_new and any(period.start == earlier.start for earlier in first.periods)
+        clashes = steps.setdefault(identity, {}).setdefault(period.start, period) != period
         if clashes or replace(row.well, name=first.well.name) != first.well:
             raise InputError(
                 f"{row.place}: well {row.well.name!r} has another place, rate or radius in an earlier row. Make them "
                 "agree, or tell tests apart with a `test` column, and a transient test's steps with a `start` column."
             )
-        if is_new:
-            pumps[identity] = replace(first, periods=(*first.periods, period))
-    return list(pumps.values())
+    return [replace(first, periods=tuple(steps[identity].values())) for identity, first in firsts.items()]
 
 
 def _start_of_test(section: Keys, name: str, pumps: Sequence[Pump]) -> Moment | None:
@@ -220,7 +257,8 @@ def _start_of_test(section: Keys, name: str, pumps: Sequence[Pump]) -> Moment | 
 
 def _on_clock(section: Keys, pump: Pump, origin: Moment | None) -> Well:
     def time(moment: Moment | None, default: float) -> float:
-        return default if moment is None else float(elapsed(section, moment.value, moment.form, origin))
+        section.site.has_dated_steps |= moment is not None and moment.form == "date" and moment != origin
+        return default if moment is None else float(elapsed(section, moment, origin))
 
     largest = max((period.rate for period in pump.periods), key=abs)
     if pump.periods == (Period(largest),):
@@ -229,6 +267,7 @@ def _on_clock(section: Keys, pump: Pump, origin: Moment | None) -> Well:
     following = [start for start, _, _ in periods[1:]] + [math.inf]
     schedule = []
     for (start, stop, rate), next_start in zip(periods, following, strict=True):
+        stop = next_start if math.isclose(stop, next_start, rel_tol=1e-12) else stop
         if stop <= start or next_start == start or next_start < stop < math.inf:
             raise InputError(
                 f"{pump.place}: the period of well {pump.well.name!r} that starts at {start:.10g} "
@@ -237,4 +276,15 @@ def _on_clock(section: Keys, pump: Pump, origin: Moment | None) -> Well:
         schedule.append((start, rate))
         if stop < next_start:
             schedule.append((stop, 0.0))
+    if len(schedule) > FEW_STEPS:
+        with section.blamed():
+            steps = merged_steps(schedule)
+        if len(steps) < len(schedule):
+            section.note(
+                "",
+                f"merged the {len(schedule):,} rates of well {pump.well.name!r} into {len(steps):,} step(s), which "
+                f"pump the same volume and follow the log to {MERGED_TO:.0%} of its largest rate, but for its scatter.",
+            )
+        schedule = steps
+        largest = max((rate for _, rate in steps), key=abs)
     return replace(pump.well, rate=largest, schedule=tuple(schedule))

@@ -1,19 +1,18 @@
 """What a problem takes from its MODFLOW model, and notes on where the two may not mean the same."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.grid import PLACE_TOLERANCE, Grid
-from drkrnet_tf.formats.tables.headings import unit
+from drkrnet_tf.formats.units import METRES, SECONDS, Units, factor, quantity_of, symbol
 from drkrnet_tf.problem.flow import NoFlow
 from drkrnet_tf.problem.mesh import NO_CELL
-from drkrnet_tf.problem.observations import Observations
-from drkrnet_tf.problem.problem import METRES, SECONDS, Problem, Units
-from drkrnet_tf.problem.reading.units import symbol
+from drkrnet_tf.problem.observations import Observations, Stated
+from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.simulators.mf6.model import ARRAYS, Model
 from drkrnet_tf.simulators.mf6.parameters import Targets
 from drkrnet_tf.simulators.mf6.readings import Source, find_outputs
@@ -58,15 +57,53 @@ def _require_same_grid(model: Model, grid: Grid) -> None:
 
 
 def with_readings(problem: Problem, model: Model) -> Problem:
-    length = symbol(model.cells.length_unit.replace("centimeters", "cm"))
-    time = symbol(model.timing.unit)
-    units = Units(
-        problem.units.length or (length if length in METRES else None),
-        problem.units.time or (time if time in SECONDS else None),
+    units = _units(problem.units, model)
+
+    def completed(seen: Observations) -> Observations:
+        return _described(_timed(_in_units(seen, units), model), problem, model)
+
+    forecasts = problem.forecasts and completed(problem.forecasts)
+    stated = [*problem.observations.stated, *(problem.forecasts.stated if problem.forecasts else ())]
+    others = sorted({unit for row in stated for unit in row[:3] if unit and _factor(unit, units) != 1})
+    notes = [f"Readings in {unit.replace('**', '')} were converted to the model's units." for unit in others]
+    observations = completed(problem.observations)
+    return replace(problem, observations=observations, forecasts=forecasts, units=units, notes=(*problem.notes, *notes))
+
+
+def _units(given: Units, model: Model) -> Units:
+    """The model's, or else those of [units]."""
+    length, time = symbol(model.cells.length_unit), symbol(model.timing.unit)
+    units = Units(length if length in METRES else given.length, time if time in SECONDS else given.time)
+    if given.length not in (None, units.length) or given.time not in (None, units.time):
+        raise InputError(
+            f"{model.files.folder}: the model is in {model.cells.length_unit} and {model.timing.unit}, and [units] "
+            "says otherwise. Remove [units], and name any other unit in its column's heading, as in `time (h)`."
+        )
+    return units
+
+
+def _in_units(seen: Observations, units: Units) -> Observations:
+    """With the numbers whose tables named another unit converted."""
+    if not seen.stated:
+        return seen
+    of_values, of_times, of_screens = np.array([[_factor(unit, units) for unit in row[:3]] for row in seen.stated]).T
+    fixed = np.array([row.fixed_sigma for row in seen.stated])
+    sigma = np.hypot(fixed, of_values * np.sqrt(np.abs(seen.sigma**2 - fixed**2)))
+    factors = {"time": of_times, "screen_top": of_screens, "screen_bottom": of_screens}
+    return replace(
+        seen,
+        value=seen.value * of_values,
+        sigma=np.where(of_values == 1, seen.sigma, sigma),
+        details={name: values * factors.get(name, 1) for name, values in seen.details.items()},
+        stated=tuple(Stated(unread_layer=row.unread_layer) for row in seen.stated),
     )
-    observations = _described(_timed(problem.observations, model), problem, model)
-    forecasts = problem.forecasts and _described(_timed(problem.forecasts, model), problem, model)
-    return replace(problem, observations=observations, forecasts=forecasts, units=units)
+
+
+@cache
+def _factor(unit: str | None, units: Units) -> float:
+    """1 where either unit is not stated."""
+    wanted = unit and units.of(quantity_of(unit))
+    return factor(unit, wanted) if unit and wanted else 1.0
 
 
 def _timed(seen: Observations, model: Model) -> Observations:
@@ -118,21 +155,6 @@ def with_shapes(problem: Problem, model: Model) -> Problem:
     return replace(problem, unknowns=tuple(unknowns), notes=tuple(notes))
 
 
-# MODFLOW's names of units, with their sizes in seconds or metres, and the ways in which a heading may write them.
-_SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400, "years": 31_557_600}
-_SECONDS |= {"weeks": 604_800, "months": 2_629_800}
-_TIME_WORDS = {
-    "seconds": "s|secs?|seconds?",
-    "minutes": "mins?|minutes?",
-    "hours": "h|hrs?|hours?",
-    "days": "d|days?",
-    "weeks": "wks?|weeks?",
-    "months": "months?",
-    "years": "a|y|yrs?|years?",
-}
-_METRES = {"meters": 1, "m": 1, "feet": 0.3048, "ft": 0.3048, "centimeters": 0.01, "cm": 0.01, "mm": 0.001}
-
-
 def doubts(
     model: Model, problem: Problem, layer: int | None, seen: Observations, sources: list[list[Source]]
 ) -> Iterator[str]:
@@ -143,7 +165,7 @@ def doubts(
     if (not isinstance(problem.flow, NoFlow) or problem.flow.has_grid) and (seen.kind != "output").any():
         yield from _about_place(model, problem.grid)
     yield from _about_layers(model, layer, seen, sources)
-    yield from _about_units(model, problem, seen)
+    yield from _about_times(model, seen)
 
 
 def _about_unknowns(model: Model, problem: Problem) -> Iterator[str]:
@@ -207,32 +229,10 @@ def _about_layers(model: Model, layer: int | None, seen: Observations, sources: 
         )
 
 
-def _about_units(model: Model, problem: Problem, seen: Observations) -> Iterator[str]:
+def _about_times(model: Model, seen: Observations) -> Iterator[str]:
     timing = model.timing
-    if timing.unit in _SECONDS and SECONDS.get(problem.units.time or "") not in (None, _SECONDS[timing.unit]):
-        yield f"[units] has time in {problem.units.time}, and MODFLOW in {timing.unit}. Numbers are read in MODFLOW's."
     if not timing.steady.all() and (count := int(np.isnan(seen.detail("time")).sum())):
         yield (
             f"{count:,} reading(s) have no time, and are read at the model's end, {timing.duration:g}. "
             "For another, give it as a number in a column headed `time`."
-        )
-    if not (timing.is_one_step and timing.steady[0]):
-        for heading in dict.fromkeys(seen.wording.time_headings):
-            yield from _other_unit("time", heading, _SECONDS.get(_time_unit(heading)), timing.unit, _SECONDS)
-    for heading in dict.fromkeys(seen.wording.value_headings):
-        yield from _other_unit("value", heading, _METRES.get(unit(heading) or ""), model.cells.length_unit, _METRES)
-
-
-def _time_unit(heading: str) -> str:
-    """The unit that follows the heading's first word, as in `time (days)` and `t_min`."""
-    words = re.findall(r"[a-z]+", heading.casefold())
-    later = words[1:] or words
-    return next((name for word in later for name, forms in _TIME_WORDS.items() if re.fullmatch(forms, word)), "")
-
-
-def _other_unit(role: str, heading: str, size: float | None, own: str, sizes: dict) -> Iterator[str]:
-    if size and own in sizes and size != sizes[own]:
-        yield (
-            f"The column {heading!r} is read in {own}, MODFLOW's unit, and is not converted. "
-            f"To convert it, set scale = {{ {role} = {size / sizes[own]:.12g} }} in [observations]."
         )
