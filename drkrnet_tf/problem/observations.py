@@ -1,6 +1,6 @@
 """What was measured, where, and how well."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
 from typing import NamedTuple
@@ -17,14 +17,14 @@ NO_TEST = -1
 class Stated(NamedTuple):
     """What a table says of one reading besides its numbers, which only a simulator can judge.
 
-    The units are those of its value, time and screen, unless `scale` has converted them. `fixed_sigma` is the part of
-    its noise that a key gave. `unread_layer` has the place and the text of a layer that is not a number.
+    `units` has those that its value, sigma, time, screen and place are still in, by role. A sigma without one is in the
+    value's, but for `fixed_sigma`, the part that a key gave. `unclear_unit` is the refusal of an output's unit that is
+    no length or rate. `unread_layer` has the place and the text of a layer that is not a number.
     """
 
-    value_unit: str | None = None
-    time_unit: str | None = None
-    screen_unit: str | None = None
+    units: Mapping[str, str] = {}
     fixed_sigma: float = 0.0
+    unclear_unit: str = ""
     unread_layer: str = ""
 
 

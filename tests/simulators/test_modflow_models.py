@@ -329,6 +329,60 @@ def test_a_column_in_another_unit_is_converted_to_the_models(site, columns, sett
     assert (seen.detail("time")[0], seen.value[0]) == pytest.approx((time, value))
 
 
+IN_FEET = {
+    "a.tdis": tdis("48 2 1", options="TIME_UNITS hours"),
+    "a.dis": dis("LENGTH_UNITS feet"),
+    "a.nam": names("OBS6 a.obs"),
+    "a.obs": "BEGIN CONTINUOUS FILEOUT a.csv\nh HEAD 1 1 3\nq FLOW-JA-FACE 1 1 3 1 1 2\nEND CONTINUOUS\n",
+}
+OUTPUTS = 'kind = "output"'
+
+
+@pytest.mark.parametrize(
+    ("columns", "rows", "settings", "values", "sigma"),
+    [
+        ("layer,head (m),sigma", ["1,3.048,0.3048"], "", [10], [1]),
+        ("layer,head,sigma (cm)", ["1,10,30.48"], "", [10], [1]),
+        ("layer,head (m),sigma (cm)", ["1,3.048,30.48"], "", [10], [1]),
+        ("layer,head (m),sigma (cm)", ["1,3.048,30.48"], "scale = { value = 3.280839895 }", [10], [1]),
+        ("name,value (m),sigma (cm)", ["h,3.048,30.48"], OUTPUTS, [10], [1]),
+        ("name,value (cfs),sigma", ["q,2,1"], OUTPUTS, [7200], [3600]),
+        ("name,value (cubits),sigma", ["h,2,1"], OUTPUTS + "\nscale = { value = 1.5 }", [3], [1]),
+        ("name,value,sigma,unit", ["q,48,24,ft3/d", "h,3.048,0.3048,m"], OUTPUTS, [2, 10], [1, 1]),
+    ],
+)
+def test_readings_and_their_errors_are_converted_once(site, columns, rows, settings, values, sigma):
+    seen = site(IN_FEET).bound(f"time,{columns}", [f"1,{row}" for row in rows], settings).asked
+    np.testing.assert_allclose([seen.value, seen.sigma], [values, sigma])
+
+
+def test_each_end_of_a_screen_has_its_own_unit(site):
+    seen = site(IN_FEET).bound("time,screen_top (ft),screen_bottom (m)", ["1,20,3.048"]).asked
+    np.testing.assert_allclose([seen.detail("screen_top"), seen.detail("screen_bottom")], [[20], [10]])
+
+
+@pytest.mark.parametrize(
+    ("columns", "row", "words"),
+    [
+        ("value (gal/min)", "q,1", "'gal/min' is not a clear unit"),
+        ("value (psi)", "h,1", "'psi' is not a clear unit"),
+        ("value (m)", "q,1", "'q' is in m, and the model's flow-ja-face is a rate"),
+    ],
+)
+def test_an_output_in_a_unit_that_does_not_fit_it_is_refused(site, columns, row, words):
+    with pytest.raises(dk.InputError, match=words):
+        site(IN_FEET).bound(f"time,name,{columns}", [f"1,{row}"], OUTPUTS)
+
+
+def test_places_in_another_unit_need_the_problems_units(site):
+    own = site(IN_FEET)
+    readings = "layer,time,e (m),n (m)", ["1,1,7.62,4.572"]
+    columns = 'columns = { x = "e (m)", y = "n (m)" }\n'
+    with pytest.raises(dk.InputError, match='length = "ft"'):
+        own.bound(*readings, columns)
+    assert own.bound(*readings, columns + '[units]\nlength = "ft"\ntime = "h"').asked.x == pytest.approx([25])
+
+
 # The folders in which the first release kept the runs of these models, and whether those runs were sure to be right.
 KEPT = {
     "plain": ({}, "1", "a08880f841e9cb93", True),

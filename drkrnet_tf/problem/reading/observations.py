@@ -255,20 +255,45 @@ def _stated(section: ForecastTable, records: Records, kinds: np.ndarray, details
             found[rows] = np.array(names, object)[index]
         return found
 
+    def measured(role: str, water: np.ndarray) -> np.ndarray:
+        rates = units(role, "rate", outputs, lenient=True)
+        lengths = np.where(outputs, units(role, "length", outputs, lenient=True), units(role, "length", water))
+        return np.where(rates.astype(bool), rates, lengths)
+
     own = section.site.units
     outputs = kinds == "output"
-    lengths = units("value", "length", np.isin(kinds, OF_WATER) & (own.length is None))
-    lengths[outputs] = units("value", "length", outputs, lenient=True)[outputs]
-    rates = units("value", "rate", outputs, lenient=True)
-    times = units("time", "time", np.isfinite(details["time"]) & (own.time is None and section.time is None))
-    screens = units("screen_top", "length", np.full(len(records), own.length is None))
+    in_own_length = np.full(len(records), own.length is None)
+    water = np.isin(kinds, OF_WATER) & in_own_length
+    found = {role: units(role, "length", in_own_length) for role in _SCREENS}
+    found |= {role: units(role, "length", in_own_length & ~outputs) for role in ("x", "y")}
+    found["time"] = units("time", "time", np.isfinite(details["time"]) & (own.time is None and section.time is None))
+    found["value"] = measured("value", water)
+    if not ("sigma" in section or "relative_sigma" in section or "error_mode" in records):
+        follows_value = found["value"].astype(bool) & (not section.scale)  # as `read_sigma` has converted it
+        found["sigma"] = measured("sigma", water & ~follows_value)
+    is_bare = outputs & ~found["value"].astype(bool)
+    unclear = _unclear_units(records) if is_bare.any() and "value" in records else [""] * len(records)
     fixed = section.sigma if isinstance(section.sigma, float) else 0.0
     stated = []
     for row, layer in enumerate(records.texts("layer") if "layer" in records else [""] * len(records)):
         is_unread = np.isnan(details["layer"][row]) and layer.casefold() not in MISSING
         unread = f"{records.table.place(row)}: the layer {layer!r}" if is_unread else ""
-        stated.append(Stated(rates[row] or lengths[row], times[row], screens[row], fixed, unread))
+        by_role = {role: column[row] for role, column in found.items() if column[row]}
+        stated.append(Stated(by_role, fixed, unclear[row] if is_bare[row] else "", unread))
     return tuple(stated)
+
+
+def _unclear_units(records: Records) -> list[str]:
+    """For each row, why its value's unit cannot be read, or nothing."""
+    column = records.unit_column("value")
+    texts = [""] * len(records) if column is None else records.table.texts(column)
+    faults = dict.fromkeys(texts, "")
+    for text in faults:
+        try:
+            records.stated_unit("value", "rate", text)
+        except InputError as error:
+            faults[text] = str(error).replace("unit of rate", "unit of length or rate")
+    return [faults[text] for text in texts]
 
 
 def _dates(records: Records) -> dict[str, np.ndarray]:

@@ -15,7 +15,7 @@ from drkrnet_tf.problem.observations import Observations, Stated
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.simulators.mf6.model import ARRAYS, Model
 from drkrnet_tf.simulators.mf6.parameters import Targets
-from drkrnet_tf.simulators.mf6.readings import Source, find_outputs
+from drkrnet_tf.simulators.mf6.readings import Output, Source, find_outputs
 from drkrnet_tf.simulators.simulator import refusal, shaped
 
 
@@ -60,13 +60,15 @@ def with_readings(problem: Problem, model: Model) -> Problem:
     units = _units(problem.units, model)
 
     def completed(seen: Observations) -> Observations:
-        return _described(_timed(_in_units(seen, units), model), problem, model)
+        outputs = find_outputs(model) if "output" in seen.kind else {}
+        _require_fitting_units(seen, units, outputs)
+        return _described(_timed(_in_units(seen, units), model), problem, model, outputs)
 
+    observations = completed(problem.observations)
     forecasts = problem.forecasts and completed(problem.forecasts)
     stated = [*problem.observations.stated, *(problem.forecasts.stated if problem.forecasts else ())]
-    others = sorted({unit for row in stated for unit in row[:3] if unit and _factor(unit, units) != 1})
+    others = sorted({unit for row in stated for unit in row.units.values() if _factor(unit, units) != 1})
     notes = [f"Readings in {unit.replace('**', '')} were converted to the model's units." for unit in others]
-    observations = completed(problem.observations)
     return replace(problem, observations=observations, forecasts=forecasts, units=units, notes=(*problem.notes, *notes))
 
 
@@ -82,19 +84,44 @@ def _units(given: Units, model: Model) -> Units:
     return units
 
 
+def _require_fitting_units(seen: Observations, units: Units, outputs: dict[str, list[Output]]) -> None:
+    """An output's unit must be one of what its OBS line measures, and places are not converted here."""
+    for name, kind, row in zip(seen.names, seen.kind, seen.stated, strict=False):
+        if any(_factor(row.units.get(role), units) != 1 for role in ("x", "y")):
+            raise InputError(
+                f"The place of reading {name!r} is not in {units.length}, as the model is. To have it converted, "
+                f'add [units] to the problem file, with length = "{units.length}".'
+            )
+        output = outputs[name.casefold()][0] if kind == "output" and name.casefold() in outputs else None
+        if output is None or output.quantity is None:
+            continue
+        if row.unclear_unit and units.of(output.quantity):
+            raise InputError(row.unclear_unit)
+        for unit in filter(None, (row.units.get("value"), row.units.get("sigma"))):
+            if quantity_of(unit) != output.quantity and _factor(unit, units) != 1:
+                raise InputError(
+                    f"Reading {name!r} is in {unit.replace('**', '')}, and the model's {output.kind} is a "
+                    f"{output.quantity}. Give each row its own unit, in a column headed `unit`."
+                )
+
+
 def _in_units(seen: Observations, units: Units) -> Observations:
     """With the numbers whose tables named another unit converted."""
     if not seen.stated:
         return seen
-    of_values, of_times, of_screens = np.array([[_factor(unit, units) for unit in row[:3]] for row in seen.stated]).T
+
+    def factors(role: str) -> np.ndarray:
+        return np.array([_factor(row.units.get(role), units) for row in seen.stated])
+
+    has_own_unit = ["sigma" in row.units for row in seen.stated]
+    of_sigma = np.where(has_own_unit, factors("sigma"), factors("value"))
     fixed = np.array([row.fixed_sigma for row in seen.stated])
-    sigma = np.hypot(fixed, of_values * np.sqrt(np.abs(seen.sigma**2 - fixed**2)))
-    factors = {"time": of_times, "screen_top": of_screens, "screen_bottom": of_screens}
+    from_table = np.sqrt(np.abs(seen.sigma**2 - fixed**2))
     return replace(
         seen,
-        value=seen.value * of_values,
-        sigma=np.where(of_values == 1, seen.sigma, sigma),
-        details={name: values * factors.get(name, 1) for name, values in seen.details.items()},
+        value=seen.value * factors("value"),
+        sigma=np.where(of_sigma == 1, seen.sigma, np.hypot(fixed, of_sigma * from_table)),
+        details={role: values * factors(role) for role, values in seen.details.items()},
         stated=tuple(Stated(unread_layer=row.unread_layer) for row in seen.stated),
     )
 
@@ -116,11 +143,10 @@ def _timed(seen: Observations, model: Model) -> Observations:
     return replace(seen, details=seen.details | {"time": np.where(np.isnan(times), since, times)})
 
 
-def _described(seen: Observations, problem: Problem, model: Model) -> Observations:
+def _described(seen: Observations, problem: Problem, model: Model, outputs: dict[str, list[Output]]) -> Observations:
     """An output is in the group of its type, such as head or inflow, and a head has the place of its cell."""
     if "output" not in seen.kind:
         return seen
-    outputs = find_outputs(model)
     labels = list(seen.labels or [""] * len(seen))
     x = seen.x.copy()
     y = seen.y.copy()

@@ -36,6 +36,13 @@ class Output:
     def is_state(self) -> bool:
         return self.kind in _STATES
 
+    @property
+    def quantity(self) -> str | None:
+        """Whether it is a "length" or a "rate". It is None for the others, such as a concentration."""
+        if re.search("head|drawdown|stage|depth|width|perimeter|compaction|thickness", self.kind):
+            return "length"
+        return None if self.is_state or re.search("area|conductance|stress|theta", self.kind) else "rate"
+
 
 def find_outputs(model: Model) -> dict[str, list[Output]]:
     """Those of the whole simulation, by their names in lower case."""
