@@ -18,7 +18,7 @@ def read_text(path: Path) -> str:
     path = Path(path)
     read_bytes(path, 0)  # names a file that is missing or cannot be read
     require_memory(_COPIES * path.stat().st_size, f"{path}: reading this file", "Split it, or save less in it.")
-    text = UnicodeDammit(read_bytes(path), user_encodings=_UNMARKED).unicode_markup or ""
+    text = UnicodeDammit(read_bytes(path) or b"\n", user_encodings=_UNMARKED).unicode_markup or ""
     text = text.rstrip("\x1a")  # DOS programs end a file with Ctrl-Z
     if _CONTROL.search(text):
         raise InputError(f"{path}: this is a binary or damaged file, where text is expected. Save it as UTF-8 text.")
