@@ -14,7 +14,7 @@ from drkrnet_tf.errors import InputError
 from drkrnet_tf.formats.examples import FROM_LNK
 from drkrnet_tf.formats.grids import FORMATS, write_fields
 from drkrnet_tf.formats.tables import read_table
-from drkrnet_tf.formats.tables.headings import key
+from drkrnet_tf.formats.tables.cells import key
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK

@@ -11,6 +11,7 @@ from scipy.special import exp1
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.problem.pumping import all_series, merged_steps
 from drkrnet_tf.problem.reading import read_problem
+from drkrnet_tf.problem.reading.candidates import read_candidates
 
 WELLS = "name,x,y,radius\nPW,0,0,0.1\nA,20,0,\nB,0,35,\nA-deep,20,0,\n"
 START = "start = 2025-06-17 08:00:00"
@@ -56,6 +57,7 @@ def schedule(problem):
         ("well time drawdown\n(min) (cm)\nA 2 10\nA 4 25", ""),
         ("# time in minutes, drawdown in cm\nwell,time,drawdown\nA,2,10\nA,4,25", ""),
         ("Units: cm\nTime unit: min\nwell,time,drawdown\nA,2,10\nA,4,25", ""),
+        ("Units: cm, m3/d and minutes\nwell,time,drawdown\nA,2,10\nA,4,25", ""),
         ("well,time,time unit,drawdown,unit\nA,2,min,10,cm\nA,240,s,250,mm", ""),
         ("well,time,drawdown\nA,2,10\nA,4,25", 'units = { time = "min", value = "cm" }'),
         ("well,time (min),drawdown (cm)\nA,2,10\nA,4,25", "scale = { time = 60, value = 0.01 }"),
@@ -402,3 +404,9 @@ def test_one_campaign_reads_the_same_in_many_ways_or_is_refused_by_name(site, se
     order = np.lexsort((problem.observations.detail("time"), problem.observations.names))
     assert_allclose(read_as(problem)[:, order], [seconds[seconds > 0], falls[seconds > 0]], rtol=1e-7)
     assert_allclose(schedule(problem), steps * [1, -1], rtol=1e-7, atol=1e-9)
+
+
+def test_too_many_candidates_are_refused_before_any_is_made(site, tmp_path):
+    (tmp_path / "candidates.csv").write_text("x,y\n" + "1e9,1e9\n" * 10_001)
+    with pytest.raises(InputError, match="10,001 rows are more than the limit of 10,000"):
+        read_candidates(tmp_path / "candidates.csv", site("well,time,drawdown\nA,60,1"))

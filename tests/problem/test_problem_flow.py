@@ -169,7 +169,7 @@ def test_any_value_in_any_place_is_read_or_refused(read, tmp_path, monkeypatch):
     )
     path = tmp_path / "problem.toml"
     document = tomllib.loads(path.read_text())
-    monkeypatch.setattr("drkrnet_tf.problem.reading.document._parse", lambda _: document)
+    monkeypatch.setattr("drkrnet_tf.problem.reading.keys._parse", lambda _: document)
     odd = [0, -1, 1e100, 10**400, np.nan, True, "", "obs.csv", "a" * 300, [], [[]], [1, "a"], {}, {"file": 3}, [{}]]
     rng = np.random.default_rng(0)
 

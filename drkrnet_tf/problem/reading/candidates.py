@@ -7,20 +7,16 @@ from unicodedata import normalize
 import numpy as np
 
 from drkrnet_tf.errors import InputError, listed
-from drkrnet_tf.formats.tables.headings import key
-from drkrnet_tf.formats.tables.numbers import MISSING
+from drkrnet_tf.formats.tables.cells import MISSING, key
 from drkrnet_tf.problem.candidates import TEST, Candidate, Candidates, Survey
 from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.problem import Problem, misplaced
-from drkrnet_tf.problem.reading.columns import NAMES, PLACE, TESTS, Roles
-from drkrnet_tf.problem.reading.document import read_document
-from drkrnet_tf.problem.reading.keys import Keys, suggestion
+from drkrnet_tf.problem.reading.columns import NAMES, PLACE, TESTS, Roles, with_units
+from drkrnet_tf.problem.reading.keys import Borehole, Keys, Site, read_document, suggestion
 from drkrnet_tf.problem.reading.observations import SIGMAS
 from drkrnet_tf.problem.reading.records import Records, read_records
 from drkrnet_tf.problem.reading.schema import TableKeys
-from drkrnet_tf.problem.reading.site import Borehole, Site
 from drkrnet_tf.problem.reading.times import DATES, read_times
-from drkrnet_tf.problem.reading.unused import with_units
 
 ROLES: Roles = {
     "name": ("candidate", *NAMES),

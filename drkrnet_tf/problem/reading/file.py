@@ -12,15 +12,14 @@ from drkrnet_tf.problem.flow import FlowModel, NoFlow, PumpingTest
 from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.problem import Problem, Units, misplaced, require_well_posed
 from drkrnet_tf.problem.pumping import CASING_SHARE, drawn_from_casing
-from drkrnet_tf.problem.reading.boreholes import read_boreholes
-from drkrnet_tf.problem.reading.document import read_document
 from drkrnet_tf.problem.reading.flow import describes_flow, read_cells_only, read_flow, with_sides
 from drkrnet_tf.problem.reading.grid import grid_around, read_crs, read_grid
+from drkrnet_tf.problem.reading.keys import read_document
 from drkrnet_tf.problem.reading.observations import Pumping, read_observations
 from drkrnet_tf.problem.reading.schema import ProblemFile
 from drkrnet_tf.problem.reading.times import written_moment
 from drkrnet_tf.problem.reading.unknowns import read_prior, read_unknowns
-from drkrnet_tf.problem.reading.wells import read_tests, read_wells
+from drkrnet_tf.problem.reading.wells import read_boreholes, read_tests, read_wells
 from drkrnet_tf.storage.records import without_folders
 
 _BLIND_REACH = 1000  # of a transient problem's padding, in lengths of the grid, where no [prior] tells the diffusivity

@@ -8,22 +8,29 @@ import numpy as np
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.formats.limits import MAX_OBSERVATIONS
-from drkrnet_tf.formats.tables.headings import key, spelling
-from drkrnet_tf.formats.tables.numbers import MISSING
+from drkrnet_tf.formats.tables.cells import MISSING, key, spelling
 from drkrnet_tf.problem.flow import PumpingTest, Well
 from drkrnet_tf.problem.observations import KINDS, NO_TEST, Observations, Stated
 from drkrnet_tf.problem.pumping import OF_WATER
-from drkrnet_tf.problem.reading.columns import NAMES, PLACE, TESTS, Roles
-from drkrnet_tf.problem.reading.facies_logs import facies_readings, read_facies_log, refuse_unmapped_log
+from drkrnet_tf.problem.reading.columns import NAMES, PLACE, TESTS, Roles, with_units
 from drkrnet_tf.problem.reading.keys import suggestion
 from drkrnet_tf.problem.reading.loggers import as_drawdown, as_one_well, is_depth, reads_levels
-from drkrnet_tf.problem.reading.noise import ERROR_ROLES, read_sigma
 from drkrnet_tf.problem.reading.records import Records, read_records
 from drkrnet_tf.problem.reading.schema import FaciesLog, ForecastTable, ReadingTable
 from drkrnet_tf.problem.reading.series import condense, note_repeats_across, refuse_steady_record
 from drkrnet_tf.problem.reading.times import DATES, read_times, times_since
-from drkrnet_tf.problem.reading.unused import with_units
-from drkrnet_tf.problem.reading.values import PEST_ROLES, in_units, measured_rows, refuse_bounds, without_marks
+from drkrnet_tf.problem.reading.values import (
+    ERROR_ROLES,
+    PEST_ROLES,
+    facies_readings,
+    in_units,
+    measured_rows,
+    read_facies_log,
+    read_sigma,
+    refuse_bounds,
+    refuse_unmapped_log,
+    without_marks,
+)
 
 _VALUES = ("obsval", "observed", "measured", "reading", "measurement", "observation", "observedvalue")
 _KIND_WORDS = {

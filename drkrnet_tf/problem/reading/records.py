@@ -10,34 +10,20 @@ import numpy as np
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.grid import HUGE, MARKS
 from drkrnet_tf.formats.tables import Table, read_table
-from drkrnet_tf.formats.tables.headings import key
+from drkrnet_tf.formats.tables.cells import key
 from drkrnet_tf.formats.tables.table import distinct, lines_in_words
 from drkrnet_tf.formats.units import factor, heading_unit, is_unit, read_unit
-from drkrnet_tf.problem.reading.columns import Roles, assign
+from drkrnet_tf.problem.reading.columns import Roles, assign, chosen_rows, unused_notes
 from drkrnet_tf.problem.reading.keys import is_finite, nearest, suggestion
-from drkrnet_tf.problem.reading.rules import chosen_rows
 from drkrnet_tf.problem.reading.schema import TableKeys
-from drkrnet_tf.problem.reading.unused import unused_notes
 from drkrnet_tf.problem.reading.vectors import is_vector, point_places, read_features
 
 # What the numbers of each role are, where they have a unit. That of readings depends on their kind.
-_QUANTITIES = {
-    **dict.fromkeys(
-        ("x", "y", "distance", "radius", "head", "stage", "bottom", "screen_top", "screen_bottom"), "length"
-    ),
-    **dict.fromkeys(("time", "start", "stop", "duration"), "time"),
-    **dict.fromkeys(("rate", "pumping"), "rate"),
-    **dict.fromkeys(("conductance", "flux"), "conductance"),
-}
+_LENGTHS = ("x", "y", "distance", "radius", "head", "stage", "bottom", "screen_top", "screen_bottom")
+_QUANTITIES = dict.fromkeys(_LENGTHS, "length") | dict.fromkeys(("time", "start", "stop", "duration"), "time")
+_QUANTITIES |= {"rate": "rate", "pumping": "rate", "conductance": "conductance", "flux": "conductance"}
 _EXAMPLES = {"length": "cm", "time": "min", "rate": "US gal/min", "conductance": "m2/d", "speed": "m/s"}
-_MEASURED = (
-    "value",
-    "sigma",
-    "rate",
-    "pumping",
-    "head",
-    "stage",
-)  # the roles that a unit for a whole row or table is of
+_MEASURED = ("value", "sigma", "rate", "pumping", "head", "stage")  # what a unit for a whole row or table is of
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,12 +123,17 @@ class Records:
         return self.table.units[self.column(role) :][:1]
 
     def _in_preamble(self, role: str) -> list[str]:
-        """The words after `time in`, `drawdowns (` or `Units:`."""
+        """The word after `time in` or `drawdowns (`. Else those after `Units:` that could be the role's."""
         name = re.escape(key(self.heading(role)) or role)
-        named = rf"\b{name}s?(?: are| is)?(?: in | ?[(\[]| units?\W+)"
-        for_all = r"|^\W*(?:all \w+ (?:are )?in |units?\W+)" if role in (*_MEASURED, "time") and role != "sigma" else ""
-        found = re.findall(rf"(?:{named}{for_all})([^\s,;)\]]+)", self.table.preamble, re.IGNORECASE | re.MULTILINE)
-        return [word.rstrip(".") for word in found if not re.match("°|deg|%", word, re.IGNORECASE)]
+        preamble = self.table.preamble
+        words = re.findall(rf"(?i)\b{name}s?(?: are| is)?(?: in | ?[(\[]| units?\W+)([^\s,;)\]]+)", preamble)
+        if not any(map(is_unit, words)) and role in (*_MEASURED, "time") and role != "sigma":
+            lines = re.findall(r"(?im)^\W*(?:all \w+ (?:are )?in |units?\W+)(.*)", preamble)
+            words = re.findall(r"[^\s,;]+", " ".join(lines).replace(" in ", " "))
+        is_rate = role in ("rate", "pumping")
+        return [
+            word.rstrip(".") for word in words if not re.match("(?i)°|deg|%", word) and (is_rate or "/" not in word)
+        ]
 
     def _factor(self, role: str, quantity: str, unit: str | None) -> float:
         site = self.section.site
@@ -180,12 +171,9 @@ class Records:
     def with_constant(self, role: str, value: str | float) -> "Records":
         """With one more column, which is the same in every row."""
         table = self.table
-        cells = np.column_stack(
-            [table.cells, np.full(len(self), value if isinstance(value, str) else f"{value:.17e}", object)]
-        )
-        table = replace(
-            table, cells=cells, headings=table.headings and (*table.headings, ""), whole=table.whole or table
-        )
+        text = value if isinstance(value, str) else f"{value:.17e}"
+        cells = np.column_stack([table.cells, np.full(len(self), text, object)])
+        table = replace(table, cells=cells, headings=table.headings and (*table.headings, ""))
         return replace(self, table=table, columns=self.columns | {role: table.width - 1})
 
     @property

@@ -10,9 +10,8 @@ from drkrnet_tf.formats.limits import MAX_OBSERVATIONS
 from drkrnet_tf.problem.flow import FlowModel, Well
 from drkrnet_tf.problem.problem import Problem, misplaced
 from drkrnet_tf.problem.reading.columns import NAMES, PLACE
-from drkrnet_tf.problem.reading.document import read_document
 from drkrnet_tf.problem.reading.flow import read_recharge
-from drkrnet_tf.problem.reading.keys import suggestion
+from drkrnet_tf.problem.reading.keys import read_document, suggestion
 from drkrnet_tf.problem.reading.records import read_records
 from drkrnet_tf.problem.reading.schema import PointKeys, ScenarioFile, TableKeys, ThresholdKeys, WellKeys, WellTable
 from drkrnet_tf.problem.reading.wells import read_wells

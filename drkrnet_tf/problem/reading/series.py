@@ -8,10 +8,10 @@ import numpy as np
 
 from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.problem.observations import NO_TEST, Groups, Observations
+from drkrnet_tf.problem.reading.columns import is_about_time
+from drkrnet_tf.problem.reading.keys import Site
 from drkrnet_tf.problem.reading.records import Records
 from drkrnet_tf.problem.reading.schema import ReadingTable
-from drkrnet_tf.problem.reading.site import Site
-from drkrnet_tf.problem.reading.unused import is_about_time
 
 FEW_REPEATS = 3  # so many undated repeats are taken to be deliberate, and independent
 BINS_PER_DECADE = 4

@@ -7,13 +7,11 @@ from datetime import UTC, datetime, tzinfo
 import numpy as np
 
 from drkrnet_tf.formats.dates import DAY, ORDERS, ZONE, midnight, read_clock, read_zone
-from drkrnet_tf.formats.tables.headings import key
-from drkrnet_tf.formats.tables.numbers import MISSING, is_number
+from drkrnet_tf.formats.tables.cells import MISSING, is_number, key
 from drkrnet_tf.formats.tables.table import distinct
 from drkrnet_tf.formats.units import SECONDS
-from drkrnet_tf.problem.reading.keys import Keys
+from drkrnet_tf.problem.reading.keys import Keys, Moment, Site
 from drkrnet_tf.problem.reading.records import Records
-from drkrnet_tf.problem.reading.site import Moment, Site
 
 DATES = ("datetime", "dateandtime", "timestamp", "levdt")
 _DAY = SECONDS["d"]

@@ -10,10 +10,10 @@ import numpy as np
 from drkrnet_tf.errors import InputError, optional_module
 from drkrnet_tf.formats.grids.crs import crs_name, parse_crs, same_crs
 from drkrnet_tf.formats.tables import Table
-from drkrnet_tf.formats.tables.numbers import ambiguous_mark
+from drkrnet_tf.formats.tables.cells import ambiguous_mark
 from drkrnet_tf.formats.text import read_bytes, read_text
 from drkrnet_tf.formats.units import METRES, Units
-from drkrnet_tf.problem.reading.site import Site
+from drkrnet_tf.problem.reading.keys import Site
 
 MAX_FEATURES = 100_000
 # GDAL chooses its driver by a file's content, and some drivers open other files or addresses. So the content is

@@ -1,4 +1,4 @@
-"""Wells and pumping tests, written in the problem file or listed in a table."""
+"""The [wells] table, which places the wells, and the wells and tests that run, written out or listed in a table."""
 
 import math
 from collections.abc import Sequence
@@ -8,17 +8,56 @@ from typing import NamedTuple
 import numpy as np
 
 from drkrnet_tf.errors import InputError
+from drkrnet_tf.formats.tables.cells import key
 from drkrnet_tf.problem.flow import PumpingTest, Well
 from drkrnet_tf.problem.pumping import MERGED_TO, merged_steps
-from drkrnet_tf.problem.reading.boreholes import read_radii
-from drkrnet_tf.problem.reading.columns import NAMES, PLACE, RADII, TESTS, Roles
-from drkrnet_tf.problem.reading.keys import Keys, suggestion
+from drkrnet_tf.problem.reading.columns import NAMES, PLACE, RADII, TESTS, Roles, with_units
+from drkrnet_tf.problem.reading.keys import Borehole, Keys, Moment, suggestion
 from drkrnet_tf.problem.reading.records import Records, read_records
 from drkrnet_tf.problem.reading.schema import ManyWellTest, ProblemFile, TableKeys, TestTable, WellKeys, WellTable
-from drkrnet_tf.problem.reading.site import Moment
 from drkrnet_tf.problem.reading.times import DATES, elapsed, read_times, unit_in_seconds, written_moment
-from drkrnet_tf.problem.reading.unused import with_units
 from drkrnet_tf.problem.reading.values import without_marks
+
+_BOREHOLES = {"name": NAMES, **PLACE, "radius": RADII, "distance": ("dist", "radialdistance")}
+
+
+def read_boreholes(document: ProblemFile) -> dict[str, Borehole]:
+    """The wells, by their names in lower case."""
+    boreholes: dict[str, Borehole] = {}
+    for section in document.wells:
+        records = read_records(section, _BOREHOLES, ("x", "y"), narrowest=1)
+        names = records.texts("name")
+        x, y = _along_a_line(records) if "distance" in records and not records.has_places else records.places()
+        radii = read_radii(section, records)
+        for row, name in enumerate(names):
+            borehole = Borehole(name, float(x[row]), float(y[row]), float(radii[row]))
+            if not name or boreholes.setdefault(name.casefold(), borehole)[1:] != borehole[1:]:
+                fault = "{} has another place or radius in an earlier row" if name else "the well has no name"
+                records.refuse(np.arange(len(names)) == row, "name", f"{fault}. Give each well its own name")
+        if any(key(heading) in ("rate", "pumping", "q") for heading in records.table.headings):
+            records.note("[wells] only places the wells. To run one, name it in `wells` under [flow], or in [tests].")
+    return boreholes
+
+
+def read_radii(section: WellTable, records: Records) -> np.ndarray:
+    """From the table's column, or else from the section's key."""
+    if "radius" not in records:
+        return np.full(len(records), section.radius)
+    radii = records.numbers("radius", blanks=True)
+    records.refuse(radii < 0, "radius", "{} is negative. Give a radius of 0 or more")
+    return np.where(np.isnan(radii), section.radius, radii)
+
+
+def _along_a_line(records: Records) -> tuple[np.ndarray, np.ndarray]:
+    distances = records.numbers("distance")
+    records.refuse(distances < 0, "distance", "{} is negative. Give the distance from the pumped well, or x and y")
+    records.section.site.is_radial = True
+    records.note(
+        "the wells have distances and no x and y, so they are put on a line from the pumped one. That is exact for a "
+        "uniform aquifer. A map would show nothing about directions."
+    )
+    return distances, np.zeros(len(records))
+
 
 _RATES: Roles = {
     "rate": ("q", "flux"),

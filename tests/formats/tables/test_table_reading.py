@@ -6,7 +6,8 @@ import openpyxl
 import pytest
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.formats.tables import read_table, reading, regular
+from drkrnet_tf.formats.tables import body as regular
+from drkrnet_tf.formats.tables import read_table, reading
 
 HEADINGS = ["name", "x", "y", "value"]
 PLAIN = "name,x,y,value\nA,1500.5,20,312.595\nB,2,-3.25,0.001\n"
