@@ -86,7 +86,8 @@ def symbol(word: str) -> str:
 
 def is_unit(text: str) -> bool:
     words = _plain(text).strip("()[] ")
-    return bool(_AMBIGUOUS.match(words)) or any(_pattern(quantity).fullmatch(words) for quantity in _FORMS)
+    is_ambiguous = " " not in words and bool(_AMBIGUOUS.match(words))
+    return is_ambiguous or any(_pattern(quantity).fullmatch(words) for quantity in _FORMS)
 
 
 def read_unit(text: str, quantity: str, *, strict: bool = True) -> str | None:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import ndimage
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.covariance import GaussianField
@@ -96,6 +95,8 @@ def require_well_posed(flow: FlowModel, observations: Observations) -> None:
 
 def require_anchored(flow: FlowModel) -> None:
     """Every active cell must be joined to a fixed head or a river, or its head is known only up to a constant."""
+    from scipy import ndimage  # a simulator's workers start twice as fast without it
+
     if not flow.active.any():
         raise InputError("every cell is inactive. Make active the cells in which water flows.")
     ring = min(flow.padding.cells, 1)  # padding joins all the active cells on the grid's edge
