@@ -56,7 +56,15 @@ def prior() -> None:
 @common.schedule_option
 @click.option("--window", metavar="N|NXxNY", help="Learn from every window of this size in a training image.")
 @click.option("--values", metavar="0=0,255=3", help="The ln K that each value or facies code stands for.")
-@choice("scale", "What the files hold. It is asked for unless they are plainly ln K.")
+@choice("scale", "What the files hold. Only logarithms in .npy files are taken as ln K without it.")
+@click.option("--k-unit", metavar="m/d", default="", help="The unit of K to convert Eclipse's PERMX to.")
+@click.option(
+    "--cell",
+    type=common.Number(0, min_open=True),
+    nargs=2,
+    metavar="DX DY",
+    help="The size of the cells in the problem's unit, in place of what the files say.",
+)
 @click.option("--layers", metavar="35-72,80", help="The layers to use, counted from 0.")
 @click.option("--variable", help="The array, column or keyword, where a file has several.")
 @click.option("--shape", metavar="NXxNY", help="The size of files that do not give their own.")
@@ -88,14 +96,18 @@ def train_prior(sources: tuple[Path, ...], out: Path, **options: Any) -> None:
     reading: dict[str, Any] = {
         name: None if (text := options.pop(name)) is None else parse(text) for name, parse in parsers.items()
     }
-    fields = _read_examples(sources, options.pop("scale"), variable=options.pop("variable"), **reading)
+    reading |= {name: options.pop(name) for name in ("scale", "variable", "k_unit")}
+    fields = _read_examples(sources, **reading)
+    if fields.cell and not options["cell"]:
+        options["cell"] = dx, dy = fields.cell
+        common.show_notes((f"the prior will be for cells of {dx:.6g} x {dy:.6g}. If that is wrong, give --cell.",))
     chief = common.start_training(options.pop("devices"))
     record = dk.train_prior(fields, window=reading["window"], folder=out, progress=True, **options).record
     if chief:
         click.echo(f"{describe_prior(record)}\nSaved in {out}. Look at {out / 'prior.png'}.")
 
 
-def _read_examples(sources: tuple[Path, ...], scale: Any, **reading: Any) -> list:
+def _read_examples(sources: tuple[Path, ...], scale: Any, **reading: Any) -> Any:
     from drkrnet_tf.formats.examples import ScaleUnknown, read_examples
 
     try:

@@ -9,6 +9,7 @@ from drkrnet_tf.choices import CHOICES
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid, Pixels, typical_spacing
+from drkrnet_tf.formats.examples import CELL_TOLERANCE
 from drkrnet_tf.forward.model import Layout
 from drkrnet_tf.priors.files import read_prior
 from drkrnet_tf.priors.gaussian import EstimatedPrior, GaussianPrior, IndependentPrior
@@ -53,6 +54,13 @@ def prior_for(problem: Problem, source: PriorSource) -> Prior:
         raise InputError(
             f"The prior is for nx = {prior.shape[1]}, ny = {prior.shape[0]}, but the problem's grid has "
             f"nx = {grid.nx}, ny = {grid.ny}. Train a prior on fields of the grid's size, or change the grid."
+        )
+    cell = prior.record.get("cell")
+    if cell and not np.allclose(cell, (grid.dx, grid.dy), rtol=CELL_TOLERANCE, atol=0):
+        raise InputError(
+            f"The prior's examples had cells of {cell[0]:.6g} x {cell[1]:.6g}, but the grid's are {grid.dx:.6g} x "
+            f"{grid.dy:.6g}, so its correlation lengths would be wrong. Change the grid, or resample the examples. "
+            "If their files misstate the size, or give it in another unit, train with --cell."
         )
     if missing := int((problem.active & ~prior.known).sum()):
         raise InputError(

@@ -60,6 +60,7 @@ def train_prior(
     fields: np.ndarray | Sequence[np.ndarray],
     *,
     window: int | tuple[int, int] | None = None,
+    cell: tuple[float, float] | None = None,
     dimension: int | None = None,
     likelihood: str = "auto",
     architecture: str | None = None,
@@ -75,18 +76,28 @@ def train_prior(
 ) -> LearnedPrior:
     """Train a VAE on fields of ln K, each (ny, nx), or on every `window` of that shape in them. NaN is inactive.
 
-    Fields with a few values or two modes give a facies prior, unless `likelihood` is "gaussian". The `architecture`
-    is by default "compact" for those, and otherwise "appendix". `symmetry` names moves such as "flip-x" that leave
-    an example as likely as it was. For continuous fields, the `decoder` of the default recipe is the "network" or the
-    best "linear" map; "auto" takes the network if it reconstructs held-out examples clearly better.
-
-    With a `folder`, training resumes from its checkpoint there and logs for TensorBoard, and the prior is saved.
-    A finished one there is replaced only with `overwrite`.
+    Args:
+        fields: the examples, or training images.
+        window: the shape to cut from each image: one number, or (ny, nx).
+        cell: the (dx, dy) of the examples. The prior is then refused for a grid of other cells.
+        dimension: how many latent numbers describe a field.
+        likelihood: "gaussian", "facies", or "auto", which takes a few values or two modes as facies.
+        architecture: by default "compact" for facies, and otherwise "appendix".
+        decoder: the default recipe's, for continuous fields: the "network" or the best "linear" map. "auto" takes the
+            network if it reconstructs held-out examples clearly better.
+        symmetry: moves such as "flip-x" that leave an example as likely as it was.
+        schedule, steps, minutes: how long to train: "quick" or "paper", or so many steps or minutes.
+        seed: of the random numbers.
+        folder: gets the prior, TensorBoard's logs, and a checkpoint from which training resumes.
+        overwrite: whether to replace a finished prior there.
+        progress: whether to show it.
     """
     require_seed(seed)
     require_choice("likelihood", likelihood)
     require_choice("decoder", decoder)
     require_choice("prior_architecture", architecture)
+    if cell is not None and not (np.shape(cell) == (2,) and np.all(np.isfinite(cell) & np.greater(cell, 0))):
+        raise InputError(f"cell cannot be {cell!r}. Give (dx, dy), both above 0.")
     images = [fields] if isinstance(fields, np.ndarray) and fields.ndim == 2 else fields
     if not len(images) or any(np.ndim(image) != 2 for image in images):
         raise InputError("The examples must be fields shaped (ny, nx), or one array shaped (count, ny, nx).")
@@ -112,6 +123,8 @@ def train_prior(
         record = {"nx": nx, "ny": ny, **asdict(design), "symmetry": symmetries, "examples": len(training)}
         record |= {"held_out": len(held_out), "seed": seed, "schedule": asdict(plan), "steps": history.steps}
         record |= {"seconds": round(history.seconds)}
+        if cell is not None:
+            record["cell"] = [float(size) for size in cell]
         if isinstance(vae, FaciesVae):
             flow = fit_flow(vae, training, history.steps, seed, job.monitor, job.checkpoint)
             prior: LearnedPrior = complete_facies_prior(vae, flow, held_out, seed, record)

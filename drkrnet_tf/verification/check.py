@@ -7,7 +7,7 @@ import numpy as np
 
 from drkrnet_tf.diagnostics.verdict import Check
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.formats.examples import Example, Scale, to_lnk
+from drkrnet_tf.formats.examples import Scale, place, to_lnk
 from drkrnet_tf.formats.grids import read_field
 from drkrnet_tf.formats.limits import require_memory
 from drkrnet_tf.inversion.simulating import built_in_model
@@ -42,8 +42,8 @@ def read_lnk(problem: Problem, path: Path, scale: Scale | None, variable: str | 
         raise InputError(f"{path}: the values look like K, not ln K. Say what they are with --scale k, lnk or log10k.")
     field = to_lnk(values, scale or "lnk")
     if (gaps := problem.active & np.isnan(field)).any():
-        place = Example(values, str(path)).place(gaps)
-        raise InputError(f"{place}: an active cell has no data, or K of zero or less. Fill it, or mark it inactive.")
+        cell = place(str(path), gaps)
+        raise InputError(f"{cell}: an active cell has no data, or K of zero or less. Fill it, or mark it inactive.")
     return field
 
 

@@ -37,7 +37,7 @@ def test_tiny_k_is_logged_before_it_is_rounded(save):
     np.testing.assert_array_equal(to_lnk([1, 0, -1], "k"), [0, np.nan, np.nan])
 
 
-@pytest.mark.parametrize("raw", [LNK - 30, 0.5 * LNK + 1, 0.7 * LNK + 5, np.where(LNK > 0, -9.0, -4.0)])
+@pytest.mark.parametrize("raw", [LNK - 30, 0.5 * LNK + 1, np.where(LNK > 0, -9.0, -4.0)])
 def test_plain_lnk_needs_no_scale(save, raw):
     assert len(read_examples([save(raw)])) == 12
 
@@ -46,6 +46,7 @@ def test_plain_lnk_needs_no_scale(save, raw):
     "raw",
     [
         np.exp(LNK),
+        0.7 * LNK + 5,
         np.exp(0.1 * LNK + 2),
         np.exp(LNK - 12),
         np.exp(LNK + 6),
@@ -59,6 +60,43 @@ def test_k_and_codes_are_not_taken_for_lnk(save, raw):
     with pytest.raises(ScaleUnknown, match=r"stack\.npy.*--scale") as error:
         read_examples([save(raw)])
     assert "--values" in str(error.value)
+
+
+def test_other_formats_are_asked_about_since_log10_k_looks_like_ln_k(tmp_path):
+    write_fields(tmp_path / "a.gslib", LNK, Grid(30, 20), format="gslib")
+    with pytest.raises(ScaleUnknown, match="log10k"):
+        read_examples([tmp_path / "a.gslib"], variable="*")
+
+
+def test_the_cells_of_examples_must_agree(tmp_path, save):
+    for name, width in (("a.asc", 300), ("b.asc", 301), ("c.asc", 600)):
+        write_fields(tmp_path / name, LNK[0], Grid(30, 20, (0, width), (0, 100)), format="esri")
+    sources = [save(LNK), tmp_path / "a.asc", tmp_path / "b.asc"]
+    assert read_examples(sources[:1]).cell is None
+    assert read_examples(sources, scale="lnk").cell == (10, 5)
+    with pytest.raises(InputError, match=r"c\.asc has cells of 20 x 5, where 10 x 5"):
+        read_examples([*sources, tmp_path / "c.asc"], scale="lnk")
+    with pytest.raises(InputError, match=r"a\.asc has cells of 10 x 5, where 5 x 5"):
+        read_examples(sources, scale="lnk", cell=(5, 5))
+
+
+def test_permeability_becomes_k_in_a_unit_that_is_asked_for(tmp_path):
+    """A darcy is 0.83 m/d for water at 20 C."""
+    path = tmp_path / "a.inc"
+    path.write_text("DIMENS\n2 1 1 /\nPERMX\n1000 10 /\n")
+    np.testing.assert_allclose(np.exp(read_examples([path], scale="k", k_unit="m/d")), [[[0.83, 0.0083]]], rtol=0.005)
+    with pytest.raises(InputError, match=r"millidarcy.*--k-unit"):
+        read_examples([path], scale="k")
+    path.write_text("-- K, mean\n-- 2 x 1 x 1 cells. I runs east, and J runs north.\nPERMX\n1000 10\n/\n")
+    np.testing.assert_allclose(np.exp(read_examples([path], scale="k")), [[[1000, 10]]], rtol=1e-6)
+
+
+def test_an_eclipse_file_must_say_whether_it_is_a_section(tmp_path):
+    path = tmp_path / "a.inc"
+    path.write_text("LNK\n1 2 3 4 5 6 /\n")
+    with pytest.raises(InputError, match="`3 2 1 /` for a map or `3 1 2 /` for a section"):
+        read_examples([path], scale="lnk", shape=(2, 3))
+    assert read_examples([path], scale="lnk", shape=(1, 3))[0].tolist() == [[4, 5, 6], [1, 2, 3]]
 
 
 def test_a_wrong_scale_is_noticed(save):

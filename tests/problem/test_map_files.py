@@ -78,6 +78,41 @@ def test_degrees_are_converted_to_the_grids_crs_or_refused(read):
         read('wells = "w.geojson"', grid=grid, **changes)
 
 
+@pytest.mark.parametrize("suffix", ["shp", "gpkg", "geojson"])
+@pytest.mark.parametrize(
+    ("crs", "point", "grid_crs", "place"),
+    [
+        ("EPSG:25832+7837", "500000 5700000", "EPSG:25832", (500_000, 5_700_000)),
+        ("OGC:CRS83", "-99 40", "EPSG:26914", (500_000, 4_427_757)),
+        ("EPSG:3857", "1001875.4 6800125.5", UTM, (500_000, 5_761_038)),  # 9 degrees east, 52 north
+    ],
+)
+def test_a_map_in_any_crs_is_converted(read, draw, suffix, crs, point, grid_crs, place):
+    draw(f"w.{suffix}", [f"POINT ({point})"], crs, name=["A"])
+    grid = f'nx = 4\nny = 3\ncell = 10\norigin = [{place[0] - 15}, {place[1] - 15}]\ncrs = "{grid_crs}"'
+    seen = read(f'wells = "w.{suffix}"', grid=grid, table="well,head,sigma\nA,1,1\n").observations
+    assert_allclose([*seen.x, *seen.y], place, rtol=0, atol=1)
+
+
+@pytest.mark.parametrize("grid", [None, "crs = 3857", "crs = 3857\nnx = 9\nny = 9\ncell = 9\norigin = [1e6, 6.8e6]"])
+@pytest.mark.parametrize("wells", ["w.geojson", "w.csv"])
+def test_web_mercator_is_not_metres(read, draw, grid, wells):
+    draw("w.geojson", ["POINT (1000010 6800010)", "POINT (1000060 6800010)"], "EPSG:3857", name=["P", "A"])
+    top = f'wells = "{wells if grid else "w.geojson"}"\ntests = [{{ name = "P", pumping = 1 }}]'
+    files = {"w.csv": "name,x,y\nP,1000010,6800010\nA,1000060,6800010\n"}
+    with pytest.raises(InputError, match=r'EPSG:3857 are 1\.62 times.*"EPSG:32632"'):
+        read(top, grid=grid, files=files, table="well,test,drawdown,sigma\nA,P,1,1\n", **{"flow.boundary": None})
+
+
+@pytest.mark.parametrize("suffix", ["shp", "gpkg", "geojson"])
+def test_a_null_is_no_zone(read, draw, suffix):
+    strips = [shapely.box(west, 100, east, 130).wkt for west, east in ((0, 10), (10, 20), (20, 40))]
+    draw(f"z.{suffix}", strips, zone=[1, np.nan, 2])
+    zones = f'name = "r"\nscales = "recharge"\nstd = 1\nvaries = "zone"\nzones.file = "z.{suffix}"'
+    problem = read(grid=GRID, flow="recharge = 1", unknowns=zones + '\nzones.variable = "zone"')
+    assert problem.unknowns[0].zone_names == ("1", "2") and len(problem.notes) == 1
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

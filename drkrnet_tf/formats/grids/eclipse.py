@@ -11,6 +11,7 @@ from drkrnet_tf.errors import InputError
 from drkrnet_tf.formats.grids.numbers import parse_numbers
 from drkrnet_tf.formats.grids.raster import Raster, Shape, as_layers, choose, require_room, stacked
 from drkrnet_tf.formats.text import read_text
+from drkrnet_tf.formats.units import factor
 
 _COMMENT = re.compile(r"--.*|^[ \t]*#.*", re.MULTILINE)
 # A word that starts a line, alone or with its numbers after it.
@@ -27,20 +28,10 @@ _INCLUDE = re.compile(
     re.MULTILINE | re.IGNORECASE,
 )
 _OWN_SIZE = re.compile(r"-- (?P<nx>[1-9]\d*) x (?P<ny>[1-9]\d*) x 1 cells\. I runs")  # as `write` gives it
-_SETTINGS = {
-    "DIMENS",
-    "SPECGRID",
-    "COORD",
-    "ZCORN",
-    "COORDSYS",
-    "MAPAXES",
-    "BOX",
-    "START",
-    "PINCH",
-    "MINPV",
-    "GRIDFILE",
-}
+_SIZES = ("SPECGRID", "DIMENS")
+_SETTINGS = {*_SIZES, "COORD", "ZCORN", "COORDSYS", "MAPAXES", "BOX", "START", "PINCH", "MINPV", "GRIDFILE"}
 _GEOMETRY = {"ACTNUM", "DX", "DY", "DZ", "DXV", "DYV", "DZV", "TOPS"}
+_MILLIDARCY = 9.869233e-16 * 998.21 * 9.80665 / 1.0016e-3  # as K in m/s, for water at 20 C: k rho g / mu
 
 
 @dataclass(frozen=True)
@@ -68,7 +59,12 @@ def names_a_property(text: str) -> bool:
     return bool(re.search(r"^[ \t]*(PERM[XYZ]|PORO)[ \t]*(--.*)?$", text[:4096], re.MULTILINE))
 
 
-def read(path: Path, text: str, shape: Shape | None, variable: str | None) -> Raster:
+def millidarcy(k_unit: str) -> float:
+    """The K, in a unit such as "m/d", of a permeability of 1 mD to water at 20 C."""
+    return _MILLIDARCY * factor("m/s", k_unit)
+
+
+def read(path: Path, text: str, shape: Shape | None, variable: str | None, k_unit: str | None) -> Raster:
     if own_size := _OWN_SIZE.search(text[:4096]):
         shape = int(own_size["ny"]), int(own_size["nx"])
     texts = _with_included(path, text)
@@ -86,15 +82,24 @@ def read(path: Path, text: str, shape: Shape | None, variable: str | None) -> Ra
     if "ACTNUM" in records and "ACTNUM" not in chosen:
         active = _cells("ACTNUM", records["ACTNUM"], size or fields[0].shape, shape)
         fields = [np.where(active == 0, np.nan, field) for field in fields]
+    is_in_our_units = own_size and "millidarcy" not in text[: own_size.start()]  # as earlier releases wrote PERMX
+    if k_unit is not None and chosen[0].startswith("PERM") and not is_in_our_units:
+        if not k_unit:
+            raise InputError(
+                f"{path}: {chosen[0]} is a permeability in millidarcy. To have it converted to K, give --scale k and "
+                "the unit of K: --k-unit m/d or the like to `prior train`, or else length and time in [units]."
+            )
+        fields = [field * millidarcy(k_unit) for field in fields]
     nz, ny, nx = fields[0].shape
     fields = [_face_north(field, records) for field in fields]
-    if nz > 1 and 1 in (nx, ny):  # a vertical section: the top layer becomes the highest row
-        fields = [field.reshape(1, nz, -1)[:, ::-1] for field in fields]
-    return Raster(stacked(path, fields))
+    if nz > 1 and 1 in (nx, ny):  # the top layer becomes the highest row
+        return Raster(stacked(path, [field.reshape(1, nz, -1)[:, ::-1] for field in fields]), view="section")
+    is_said = size or own_size or "COORD" in records or nz > 1 or ny == 1
+    return Raster(stacked(path, fields), view="map" if is_said else "unsaid")
 
 
 def write(file: TextIO, field: np.ndarray, name: str, title: str) -> None:
-    """One keyword, to INCLUDE in a deck's GRID section. The name "k" gives PERMX. A cell without data is defaulted."""
+    """One keyword, to INCLUDE in a deck's GRID section. A cell without data is defaulted."""
     keyword = "PERMX" if name == "k" else re.sub(r"^[^A-Z]+|[^A-Z0-9]", "", name.upper())[:8] or "VALUES"
     ny, nx = field.shape
     file.write(f"-- {' '.join(title.split())}\n-- {nx} x {ny} x 1 cells. I runs east, and J runs north.\n{keyword}\n")
@@ -154,7 +159,7 @@ def _records(texts: dict[Path, str]) -> dict[str, _Record]:
 
 def _size(records: dict[str, _Record]) -> tuple[int, ...] | None:
     """(nz, ny, nx), where the file gives it."""
-    record = records.get("SPECGRID") or records.get("DIMENS")
+    record = next((records[name] for name in _SIZES if name in records), None)
     if record is None:
         return None
     path = record.path

@@ -5,6 +5,7 @@ GDAL is not used: without a word, it reads 1.5D2 as 1.5, and NA, a stray word or
 
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import TextIO
 
@@ -13,6 +14,7 @@ import numpy as np
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.formats.grids.crs import crs_beside
+from drkrnet_tf.formats.grids.images import describe
 from drkrnet_tf.formats.grids.numbers import number, parse_numbers, starts_with_number, tidy
 from drkrnet_tf.formats.grids.raster import Raster, blank_no_data, require_room, size_in_words
 
@@ -46,6 +48,11 @@ def read(path: Path, text: str) -> Raster:
         values[np.isclose(values, mark, rtol=1e-5 if abs(mark) > 1e15 else 1e-7, atol=0)] = np.nan
     else:
         blank_no_data(values)
+    if Path(f"{path}.aux.xml").is_file() or (grid.crs or "").startswith("Projection"):  # ArcInfo's .prj is not WKT
+        about = describe(path, "AAIGrid")
+        values[values == about.nodatavals[0]] = np.nan
+        values = values * about.scales[0] + about.offsets[0]
+        grid = replace(grid, crs=about.crs)
     return Raster(values.reshape(1, *grid.shape)[:, ::-1], grid)
 
 

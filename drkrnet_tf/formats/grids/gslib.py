@@ -12,19 +12,9 @@ import numpy as np
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.grid import Grid
+from drkrnet_tf.formats.grids import raster
 from drkrnet_tf.formats.grids.numbers import number, parse_numbers, starts_with_number
-from drkrnet_tf.formats.grids.raster import (
-    X_NAMES,
-    Y_NAMES,
-    Raster,
-    Shape,
-    as_layers,
-    blank_no_data,
-    choose,
-    grid_of_centres,
-    require_room,
-    stacked,
-)
+from drkrnet_tf.formats.grids.raster import AXES, Raster, Shape
 
 _NO_DATA = -999
 _UNESTIMATED = -99  # what sgsim and sisim leave in a cell that they skip
@@ -62,7 +52,7 @@ def read(path: Path, text: str, shape: Shape | None, variable: str | None) -> Ra
     names, body, first_line = _names(path, text, header)
     size, grid = _geometry(header["above"].strip().split("\n")[-1], header["rest"])
     if size:
-        require_room(path, (*size, len(names)))
+        raster.require_room(path, (*size, len(names)))
     values = parse_numbers(path, body, first_line)
     if values.size == 0 or values.size % len(names):
         raise InputError(
@@ -70,14 +60,14 @@ def read(path: Path, text: str, shape: Shape | None, variable: str | None) -> Ra
             "Check the number of variables, and that the file is complete."
         )
     columns = dict(zip(names, values.reshape(-1, len(names)).T, strict=True))
-    x, y, z = (next((name for name in names if name.lower() in axis), None) for axis in (X_NAMES, Y_NAMES, {"z"}))
-    chosen = choose(path, names, variable, [name for name in names if not (x and y and name in (x, y, z))])
+    x, y, z = (next((name for name in names if name.lower() in axis), None) for axis in (*AXES.values(), {"z"}))
+    chosen = raster.choose(path, names, variable, [name for name in names if not (x and y and name in (x, y, z))])
     fields = [_blanked(columns[name]) for name in chosen]
     if x and y:
         order, shape, grid = _sort_cells(path, columns[x], columns[y], columns[z] if z and z not in chosen else None)
-        return Raster(stacked(path, [field[order].reshape(-1, *shape) for field in fields]), grid)
+        return Raster(raster.stacked(path, [field[order].reshape(-1, *shape) for field in fields]), grid)
     if size is None:
-        return Raster(stacked(path, [as_layers(path, field, shape) for field in fields]))
+        return Raster(raster.stacked(path, [raster.as_layers(path, field, shape) for field in fields]))
     nx, ny, nz = size
     if fields[0].size % (nx * ny * nz):
         raise InputError(
@@ -85,8 +75,8 @@ def read(path: Path, text: str, shape: Shape | None, variable: str | None) -> Ra
             f"line {first_line}. Correct the header, or export the grid again."
         )
     if nz > 1 and 1 in (nx, ny):  # a vertical section, with z in the place of y
-        nx, ny, grid = nx * ny, nz, None
-    return Raster(stacked(path, [field.reshape(-1, ny, nx) for field in fields]), grid)
+        return Raster(raster.stacked(path, [field.reshape(-1, nz, nx * ny) for field in fields]), view="section")
+    return Raster(raster.stacked(path, [field.reshape(-1, ny, nx) for field in fields]), grid)
 
 
 def write(file: TextIO, fields: np.ndarray, grid: Grid, names: Sequence[str]) -> None:
@@ -103,7 +93,7 @@ def write(file: TextIO, fields: np.ndarray, grid: Grid, names: Sequence[str]) ->
 
 def _blanked(column: np.ndarray) -> np.ndarray:
     """NaN for no data. -99 is a mark only where it stands apart, and not, say, among elevations."""
-    values = blank_no_data(column.copy())
+    values = raster.blank_no_data(column.copy())
     marked = values == _UNESTIMATED
     if not np.any(values[~marked] < 0.8 * _UNESTIMATED):
         values[marked] = np.nan
@@ -163,4 +153,4 @@ def _sort_cells(
             "Export the whole grid, with a line for every cell."
         )
     order = np.lexsort((cell,) if z is None else (z, cell)).reshape(cells, -1).T.ravel()
-    return order, (ys.size, xs.size), grid_of_centres(path, xs, ys)
+    return order, (ys.size, xs.size), raster.grid_of_centres(path, xs, ys)

@@ -4,7 +4,8 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
 import affine
 import numpy as np
@@ -16,44 +17,71 @@ from drkrnet_tf.formats.grids.raster import Raster, blank_no_data, decoding, flo
 from drkrnet_tf.formats.text import read_text
 
 _GDAL_SETTINGS = {
-    # GDAL opens side files with any driver, and such a file can name other files or an address. So it is shown none.
-    "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
-    "GDAL_PAM_ENABLED": "NO",
     "GTIFF_HONOUR_NEGATIVE_SCALEY": "YES",  # as the GeoTIFF standard has it
     "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",  # which reads a file that is cut short as zeros
 }
+# For pixels, GDAL opens masks and overviews with any driver, and those can name other files or an address.
+_NO_SIDE_FILES = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_PAM_ENABLED": "NO"}
+_WORLD_FILES = {"PNG": (".pgw", ".pngw", ".wld"), "GTiff": (".tfw", ".tifw", ".tiffw", ".wld")}
 _MOST_COLOURS = 32  # more than this is a picture of a field, not a map of facies
 _LUMA = (0.299, 0.587, 0.114)
 
 
-def read_png(path: Path) -> Raster:
-    with decoding(path, "a PNG image"), _opened(str(path.resolve()), "PNG") as image:
-        return _placed(path, image, _layers(path, image), ".pgw")
+class Description(NamedTuple):
+    """What a raster and its side files say of it. The last three hold a value for each band."""
+
+    transform: affine.Affine
+    crs: str | None
+    scales: tuple[float, ...]
+    offsets: tuple[float, ...]
+    nodatavals: tuple[float | None, ...]
 
 
-def read_tiff(path: Path) -> Raster:
-    """tifffile lists the pages: GDAL's time for that grows with their square, and it overlooks their orientation."""
+def describe(path: Path, driver: str) -> Description:
+    """GDAL finds the side files. It passes over a damaged .aux.xml, and over an ESRI grid's no data and CRS in one."""
+    notes = Path(f"{path}.aux.xml")
+    with decoding(notes, "XML"):
+        noted = ElementTree.fromstring(notes.read_bytes() if notes.is_file() else "<PAMDataset/>")
+    with decoding(path, "a raster"), _opened(str(path.absolute()), driver, side_files=True) as image:
+        if image.transform.is_identity and (image.gcps[0] or image.rpcs):
+            raise InputError(f"{path}: only control points place the image. Resample it with north up (gdalwarp).")
+        is_on_earth = image.crs and (image.crs.is_projected or image.crs.is_geographic)
+        crs = image.crs.to_wkt() if is_on_earth else crs_beside(path)
+        if driver == "AAIGrid":
+            mark = float(noted.findtext("*/NoDataValue", "nan"))
+            return Description(image.transform, crs or noted.findtext("SRS"), image.scales, image.offsets, (mark,))
+        return Description(image.transform, crs, image.scales, image.offsets, image.nodatavals)
+
+
+def read(path: Path, driver: str) -> Raster:
+    """`driver` is GDAL's name for the format: PNG or GTiff."""
+    about = describe(path, driver)
+    with decoding(path, "an image"):
+        layers: list[np.ndarray] = []
+        for name, is_mask in _pages(path) if driver == "GTiff" else [(str(path.resolve()), False)]:
+            with _opened(name, driver) as image:
+                if is_mask:
+                    layers[-1] = np.where(image.read() == 0, np.nan, layers[-1])
+                else:
+                    layers.append(_layers(path, image, image if layers else about))
+        values = stacked(path, layers)
+        if (mask_file := Path(f"{path}.msk")).is_file():
+            with _opened(str(mask_file.resolve()), "GTiff") as mask:
+                values = np.where(mask.read() == 0, np.nan, values)
+    return _placed(path, driver, about, values)
+
+
+def _pages(path: Path) -> list[tuple[str, bool]]:
+    """GDAL's name for each page of a TIFF, and whether it is a mask. GDAL itself overlooks their orientation."""
     import tifffile
 
-    with decoding(path, "a TIFF image"), tifffile.TiffFile(path) as file:
+    with tifffile.TiffFile(path) as file:
         pages = [entry.aspage() for entry in file.pages]
         pages = [page for page in pages if not page.is_reduced]
         if any(page.tags.valueof("Orientation", 1) != 1 for page in pages):
             raise InputError(f"{path}: the image is stored turned or mirrored. Save it again, upright.")
         require_room(path, (len(pages), *pages[0].shape))
-        layers: list[np.ndarray] = []
-        for page in pages:
-            with _opened(f"GTIFF_DIR:off:{page.offset}:{path.resolve()}", "GTiff") as image:
-                if page.is_mask:
-                    layers[-1] = np.where(image.read() == 0, np.nan, layers[-1])
-                else:
-                    layers.append(_layers(path, image))
-        values = stacked(path, layers)
-        if (mask_file := Path(f"{path}.msk")).is_file():
-            with _opened(str(mask_file.resolve()), "GTiff") as mask:
-                values = np.where(mask.read() == 0, np.nan, values)
-        with _opened(str(path.resolve()), "GTiff") as image:
-            return _placed(path, image, values, ".tfw")
+        return [(f"GTIFF_DIR:off:{page.offset}:{path.resolve()}", page.is_mask) for page in pages]
 
 
 def geotiff(fields: np.ndarray, grid: Grid, names: Sequence[str], title: str) -> bytes:
@@ -80,24 +108,25 @@ def geotiff(fields: np.ndarray, grid: Grid, names: Sequence[str], title: str) ->
 
 
 @contextmanager
-def _opened(name: str, driver: str) -> Iterator[Any]:
+def _opened(name: str, driver: str, side_files: bool = False) -> Iterator[Any]:
     import rasterio
 
     with (
         warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning),
-        rasterio.Env(**_GDAL_SETTINGS),
+        rasterio.Env(**_GDAL_SETTINGS, **({} if side_files else _NO_SIDE_FILES)),
         rasterio.open(name, driver=driver) as image,
     ):
         yield image
 
 
-def _layers(path: Path, image: Any) -> np.ndarray:
+def _layers(path: Path, image: Any, about: Description) -> np.ndarray:
     """(layers, ny, nx) of one page, top row first, with its scale and offset applied and NaN for no data."""
     require_room(path, (image.count, *image.shape))
     pixels = image.read()
     if pixels.dtype.kind not in "iuf":
         raise InputError(f"{path}: the pixels are complex numbers. Save real ones.")
-    blank = image.read_masks() == 0
+    marks = np.array(about.nodatavals, float).astype(float_type(pixels.dtype))
+    blank = (image.read_masks() == 0) | (pixels == marks[:, None, None])
 
     roles = [role.name for role in image.colorinterp]
     # tifffile labels any stack of three or four layers as colours, which only unsigned integers can be.
@@ -116,10 +145,10 @@ def _layers(path: Path, image: Any) -> np.ndarray:
         values = _from_palette(pixels, np.array(list(image.colormap(1).values())))
     elif image.driver == "PNG" and bits < 8:
         values *= 255 / (2**bits - 1)  # PNG's levels are shares of white, whereas TIFF's are the numbers themselves
-    if image.nodata is None:
+    if about.nodatavals[0] is None:
         blank_no_data(values)
-    if set(image.scales) != {1} or set(image.offsets) != {0}:
-        scales, offsets = np.array([image.scales, image.offsets])[:, : len(values), None, None]
+    if set(about.scales) != {1} or set(about.offsets) != {0}:
+        scales, offsets = np.array([about.scales, about.offsets])[:, : len(values), None, None]
         values = values * scales + offsets
     values[blank] = np.nan
     return values
@@ -148,19 +177,20 @@ def _from_colours(path: Path, pixels: np.ndarray, blank: np.ndarray) -> np.ndarr
     return values
 
 
-def _placed(path: Path, image: Any, values: np.ndarray, world_suffix: str) -> Raster:
-    """Turn the layers by the image's own place on the map, or by that in a world file beside it."""
-    transform = image.transform
-    if transform.is_identity and (world_file := path.with_suffix(world_suffix)).is_file():
-        with decoding(world_file, "a world file"):
-            transform = affine.loadsw(read_text(world_file).replace(",", "."))
+def _placed(path: Path, driver: str, about: Description, values: np.ndarray) -> Raster:
+    """Turn the layers by their place on the map. GDAL passes over a world file with a byte order mark, or a fault."""
+    transform = about.transform
+    for suffix in _WORLD_FILES[driver]:
+        for world_file in (path.with_suffix(suffix), path.with_suffix(suffix.upper())):
+            if transform.is_identity and world_file.is_file():
+                with decoding(world_file, "a world file"):
+                    transform = affine.loadsw(read_text(world_file).replace(",", "."))
     if transform.is_identity or transform.is_degenerate:
         return Raster(values[:, ::-1])
     if abs(transform.b) + abs(transform.d) > 1e-9 * abs(transform.a):
         raise InputError(f"{path}: the image is rotated on the map. Resample it with north up (gdalwarp).")
-    west, east = sorted((transform.c, transform.c + image.width * transform.a))
-    south, north = sorted((transform.f, transform.f + image.height * transform.e))
-    is_on_earth = image.crs and (image.crs.is_projected or image.crs.is_geographic)
-    crs = image.crs.to_wkt() if is_on_earth else crs_beside(path)
-    grid = Grid(image.width, image.height, (west, east), (south, north), crs)
+    _, ny, nx = values.shape
+    west, east = sorted((transform.c, transform.c + nx * transform.a))
+    south, north = sorted((transform.f, transform.f + ny * transform.e))
+    grid = Grid(nx, ny, (west, east), (south, north), about.crs)
     return Raster(values[:, :: 1 if transform.e > 0 else -1, :: 1 if transform.a > 0 else -1], grid)

@@ -17,7 +17,9 @@ from drkrnet_tf.formats.grids.numbers import (
     starts_with_number,
     tidy,
 )
-from drkrnet_tf.formats.grids.raster import X_NAMES, Y_NAMES, Raster, Shape, as_layers, blank_no_data, size_in_words
+from drkrnet_tf.formats.grids.raster import AXES, Raster, Shape, as_layers, blank_no_data, counts_cells, size_in_words
+
+Rows = dict[int, np.ndarray]  # by their lines
 
 _NO_DATA = 1e30  # MODFLOW's own mark for an inactive cell
 # A spreadsheet's #N/A, #DIV/0! or #NAME? is a cell. Taken for a comment, it would take its row away with it.
@@ -31,8 +33,9 @@ _CONTROL_RECORDS = (
     re.compile(rf"\s*INTERNAL(?:[\s,]+IPRN[\s,=]+[-+]?\d+)?[\s,]+FACTOR[\s,=]+{_FACTOR}", re.IGNORECASE),  # MODFLOW 6
     re.compile(rf"\s*INTERNAL[\s,]+(?=[-+.\d]){_FACTOR}", re.IGNORECASE),  # MODFLOW-2005
     re.compile(r"\s*INTERNAL\b(?P<factor>)", re.IGNORECASE),
-    re.compile(rf"\s*[1-9]\d*\s+{_FACTOR}\s*\((?:FREE|\d*(?:P,?\d*)?(?:[IFEGD]|ES)\d[\d.]*)\)", re.IGNORECASE),  # older
+    re.compile(rf"\s*[1-9]\d*\s+{_FACTOR}\s*\((?:FREE|[-\d,(PX ]*(?:[IFEGD]|ES)\d\S*)\)", re.IGNORECASE),  # older
 )
+_FORMAT = re.compile(r"\((?:(?P<power>-?\d+)P)?[\d,(X ]*(?:[FEGD]|ES)\d+\.(?P<decimals>\d+)", re.IGNORECASE)
 # Words after a row's values. NaN and its like, and an exponent that has come loose, are no such words.
 _REMARK = re.compile(
     r"(?: *[,;\t] *| +)(?!(?:nan?|n/a|null|none|inf(?:inity)?)\b|[ed][-+]?\d)(?P<word>\(?[^\W\d_][^\s,;]*).*",
@@ -66,7 +69,7 @@ def read(path: Path, text: str, shape: Shape | None) -> Raster:
     for index, line in _spaced(lines, shape).items():
         rows[index] = parse_words(path, line, index, held)
         held += rows[index].size
-    rows = _without_row_numbers(_without_labels(rows, shape), shape, titled=has_titles)
+    rows = _without_labels(path, rows, shape, titled=has_titles)
     widths = np.array([row.size for row in rows.values()])
     for index, end in zip(rows, np.cumsum(widths), strict=True):
         # A remark follows a whole row. Under headings, and with no size to go by, it may be a table's column of text.
@@ -89,14 +92,29 @@ def write(file: TextIO, field: np.ndarray) -> None:
 def _take_control_records(path: Path, lines: dict[int, str]) -> dict[int, float]:
     """Remove MODFLOW's control records, and return the factor that holds from each one's line on."""
     factors = {0: 1.0}
+    layout = None
     for index, line in list(lines.items()):
         if record := next(filter(None, (pattern.match(line) for pattern in _CONTROL_RECORDS)), None):
             factor = number(record["factor"].replace(",", ".") or "1")
             if factor is None:
                 raise not_a_number(path, index, record["factor"])
             factors[index] = factor or 1.0  # MODFLOW takes a factor of zero to mean none
-            del lines[index]
+            layout = _FORMAT.search(lines.pop(index))
+        elif layout and starts_with_number(line):
+            _refuse_implied_scaling(path, index, line, layout)
     return factors
+
+
+def _refuse_implied_scaling(path: Path, index: int, line: str, layout: re.Match[str]) -> None:
+    """Fortran reads 150 as 1.5 under F5.2, and 15.0 as 1.5 under 1PF5.1. Other programs take them as written."""
+    for word in _REMARK.sub("", line).upper().replace(",", " ").split():
+        lacks_point = int(layout["decimals"]) and "." not in word
+        lacks_exponent = int(layout["power"] or 0) and not re.search(r"[ED]|\d[-+]\d{3}", word)
+        if (lacks_point or lacks_exponent) and re.search("[1-9]", word):
+            raise InputError(
+                f"{path}, line {index}: under the format {layout[0]}), MODFLOW scales {word} by a power of ten. "
+                "Write the values as they are meant, and (FREE) in the control record."
+            )
 
 
 def _drop_titles(path: Path, lines: dict[int, str]) -> None:
@@ -107,7 +125,7 @@ def _drop_titles(path: Path, lines: dict[int, str]) -> None:
                 f"{path}, line {index}: {words[0].upper()} stands in for an array. "
                 "Give the number itself, or name the file that holds the values."
             )
-        elif X_NAMES & set(words[:3]) and Y_NAMES & set(words[:3]) and not any(map(starts_with_number, words)):
+        elif all(names & set(words[:3]) for names in AXES.values()) and not any(map(starts_with_number, words)):
             raise InputError(
                 f"{path}, line {index}: this is a table of points, not an array. "
                 "Save one line for each row of the grid, north first, or export an ESRI ASCII grid."
@@ -163,33 +181,33 @@ def _spaced(lines: dict[int, str], shape: Shape | None) -> dict[int, str]:
     return {index: " ".join(cell or "nan" for cell in row) for index, row in zip(lines, table, strict=True)}
 
 
-def _without_labels(rows: dict[int, np.ndarray], shape: Shape | None) -> dict[int, np.ndarray]:
-    """Drop the column numbers, and row numbers under an empty corner, that pandas and spreadsheets add."""
-    (_, top), *others = rows.items()
-    if top.size < 3 or not others or any(row.size != top.size for _, row in others) or (len(rows), top.size) == shape:
-        return rows
-    if np.isnan(top[0]) and _counts(top[1:]) and _counts(np.array([row[0] for _, row in others])):
-        return {index: row[1:] for index, row in others}
-    fractions = any(np.any(np.isfinite(row) & (row != np.floor(row))) for _, row in others)
-    if _counts(top) and ((len(others), top.size) == shape or (shape is None and fractions)):
-        return dict(others)
-    return rows
-
-
-def _without_row_numbers(rows: dict[int, np.ndarray], shape: Shape | None, *, titled: bool) -> dict[int, np.ndarray]:
-    """Drop the row numbers that R and pandas write beside named columns."""
+def _without_labels(path: Path, rows: Rows, shape: Shape | None, *, titled: bool) -> Rows:
+    """Drop the numbers of columns and rows that R, pandas and spreadsheets add."""
     widths = {row.size for row in rows.values()}
-    if not titled or len(rows) < 2 or len(widths) > 1 or (width := widths.pop()) < 3:
+    if len(rows) < 2 or len(widths) > 1 or min(widths) < 3 or (len(rows), *widths) == shape:
         return rows
     table = np.array(list(rows.values()))
-    fractions = np.any(np.isfinite(table) & (table != np.floor(table)))
-    if _counts(table[:, 0]) and ((len(rows), width - 1) == shape or (shape is None and fractions)):
-        return {index: row[1:] for index, row in rows.items()}
-    return rows
+    ny, nx = table.shape
+    has_fractions = shape is None and np.any(np.isfinite(table) & (table != np.floor(table)))
+    if np.isnan(table[0, 0]) and counts_cells(table[0, 1:]) and counts_cells(table[1:, 0]):
+        table = table[1:, 1:]
+    elif (
+        np.isnan(table[0, 0])
+        and min(ny, nx) > 3
+        and _is_evenly_spaced(table[0, 1:])
+        and _is_evenly_spaced(table[1:, 0])
+    ):
+        raise InputError(f"{path}: the first row and column hold coordinates. Remove them, and put the north first.")
+    elif counts_cells(table[0]) and (has_fractions or shape == (ny - 1, nx)):
+        table = table[1:]
+    elif titled and counts_cells(table[:, 0]) and (has_fractions or shape == (ny, nx - 1)):
+        table = table[:, 1:]
+    return dict(zip(list(rows)[-len(table) :], table, strict=True))
 
 
-def _counts(values: np.ndarray) -> bool:
-    return values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
+def _is_evenly_spaced(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return bool(steps[0] != 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0))
 
 
 def _layout(path: Path, widths: np.ndarray, line_numbers: list[int], shape: Shape | None) -> Shape | None:

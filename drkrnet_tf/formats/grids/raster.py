@@ -1,4 +1,4 @@
-"""Where a field lies, from the coordinates of its cell centres."""
+"""What every reader gives, and the steps that they share."""
 
 import math
 import re
@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -24,11 +25,12 @@ _REALISATION = re.compile(r"(.*(?:real|sim|sample|draw|layer|field|arr)\D*)\d+\D
 class Raster:
     """Floats shaped (layers, ny, nx). Row 0 is the lowest y, column 0 the lowest x, and NaN is no data.
 
-    `grid` is set where the file says where it lies.
+    `grid` is set where the file says where it lies. `view` is "unsaid" where a section would be read as a map.
     """
 
     values: np.ndarray
     grid: Grid | None = None
+    view: Literal["map", "section", "unsaid"] = "map"
 
 
 def size_in_words(shape: Sequence[int]) -> str:
@@ -121,18 +123,20 @@ def decoding(path: Path, kind: str) -> Iterator[None]:
         ) from error
 
 
-X_NAMES = {"x", "xc", "nx", "lon", "longitude", "east", "easting", "col", "column", "ncol"}
-Y_NAMES = {"y", "yc", "ny", "lat", "latitude", "north", "northing", "row", "nrow"}
+AXES = {
+    "x": {"x", "xc", "nx", "lon", "longitude", "east", "easting", "col", "column", "ncol"},
+    "y": {"y", "yc", "ny", "lat", "latitude", "north", "northing", "row", "nrow"},
+}
 
 
 def grid_of_centres(path: Path, x: np.ndarray, y: np.ndarray) -> Grid | None:
     """The grid with these ascending centres, or None if they only count cells or cannot give a cell's size."""
-    if min(x.size, y.size) < 2 or (_counts_cells(x) and _counts_cells(y)):
+    if min(x.size, y.size) < 2 or (counts_cells(x) and counts_cells(y)):
         return None
     return Grid(x.size, y.size, _edges(path, "x", x), _edges(path, "y", y))
 
 
-def _counts_cells(centres: np.ndarray) -> bool:
+def counts_cells(centres: np.ndarray) -> bool:
     return centres[0] in (0, 1) and bool(np.all(np.diff(centres) == 1))
 
 

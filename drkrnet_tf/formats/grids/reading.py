@@ -1,60 +1,139 @@
 """Tell a file's format from its content, read it, and hold it against a problem's grid."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.grid import PLACE_TOLERANCE, Grid
-from drkrnet_tf.formats.grids import eclipse, esri, gslib, images, modflow, netcdf, npy
-from drkrnet_tf.formats.grids.crs import crs_name, north_up, parse_crs, same_crs
+from drkrnet_tf.formats.grids import eclipse, esri, gslib, images, modflow, npy
+from drkrnet_tf.formats.grids.crs import UnknownCrs, crs_name, north_up, parse_crs, require_plane, same_crs
 from drkrnet_tf.formats.grids.raster import Raster, Shape, size_in_words
 from drkrnet_tf.formats.text import read_bytes, read_text
 
+MAP_OR_SECTION = (
+    "the file does not say whether it is a map or a vertical section, whose rows run the other way. "
+    "Start it with the line DIMENS, and then `{nx} {ny} 1 /` for a map or `{nx} 1 {ny} /` for a section."
+)
 _PLANE = 'LOCAL_CS["plane",UNIT["metre",1]]'  # GDAL wants a CRS even where only the cells change
+_BINARY_SUFFIXES = {".npy", ".npz", ".nc", ".nc4", ".png", ".tif", ".tiff"}
+_FOREIGN = {
+    (b"\xff\xd8\xff", b"GIF8"): "a JPEG or GIF image. Save it as PNG or TIFF",
+    (b"\x1f\x8b",): "compressed with gzip. Unpack it first",
+    (b"MATLAB",): "a MATLAB file. Save the array with writematrix or ncwrite",
+    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a Python pickle, which is never loaded. Use numpy.save",
+    (b"CDF\x05",): "netCDF in the CDF-5 variant. Convert it with `nccopy -k netCDF-4`",
+    (b"\xd0\xcf\x11\xe0",): "an Excel workbook. Save the sheet as CSV",
+    (b"DSAA", b"DSBB", b"DSRB"): "a Surfer grid. Export it as an ESRI ASCII grid",
+    (b"version https://git-lfs",): "a Git LFS pointer. Fetch the data with `git lfs pull`",
+}
 
 
-def lines_up(path: Path, source: Grid, grid: Grid) -> bool:
-    """Whether the file's cells, `source`, are those of `grid`, as far as the two say."""
-    same_cells = (
+def read_raster(
+    path: str | Path, *, shape: Shape | None = None, variable: str | None = None, k_unit: str | None = None
+) -> Raster:
+    """Every layer of a field file.
+
+    Args:
+        path: a field file of any format.
+        shape: (ny, nx), for a file that does not give its own.
+        variable: an npz key, a netCDF variable, a GSLIB column or an Eclipse keyword. `*` takes several as layers.
+        k_unit: for a field of K, the unit to convert Eclipse's permeabilities to. With "", they are refused.
+    """
+    raster = _read(Path(path), shape, variable, k_unit)
+    raster.values[np.isinf(raster.values)] = np.nan  # as ln 0 leaves in inactive cells
+    return raster
+
+
+def read_field(
+    path: str | Path,
+    grid: Grid,
+    *,
+    variable: str | None = None,
+    layer: int | None = None,
+    notes: list[str] | None = None,
+    categorical: bool = False,
+    length: str | None = None,
+    k_unit: str | None = None,
+) -> np.ndarray:
+    """One layer of a file on `grid`: float64, (ny, nx), with NaN for no data.
+
+    Args:
+        path: a field file of any format.
+        grid: the cells to fill. A file with other cells, or another CRS, is resampled if it says where it lies.
+        variable, k_unit: as in `read_raster`.
+        layer: counted from 0. A file of several layers needs it.
+        notes: gains a note if the file is resampled, or taken as a map. Without a list, such a file is refused.
+        categorical: whether the values are classes, such as zones, which resampling must not average.
+        length: the problem's unit, in which the file must be if the grid has no CRS to convert it to.
+    """
+    raster = read_raster(path, shape=grid.shape, variable=variable, k_unit=k_unit)
+    layers, *shape = raster.values.shape
+    if raster.grid is None and tuple(shape) != grid.shape:
+        swapped = tuple(shape[::-1]) == grid.shape
+        raise InputError(
+            f"{path}: the field has {size_in_words(shape)}, but the grid has {size_in_words(grid.shape)}. "
+            + ("Swap nx and ny, or transpose the field." if swapped else "Resample the field, or change the grid.")
+        )
+    if layer is None and layers > 1:
+        raise InputError(
+            f"{path}: the file holds {layers} layers of {size_in_words(shape)}. "
+            f"Choose one with `layer`, from 0 to {layers - 1}."
+        )
+    if layer is not None and not 0 <= layer < layers:
+        raise InputError(f"{path}: there is no layer {layer}. Choose one from 0 to {layers - 1}.")
+    if raster.view == "section" and grid.crs:
+        raise InputError(f"{path}: this is a vertical section, and the grid is a map. Give a layer of the model.")
+    if raster.view == "unsaid":
+        doubt = f"{path}: {MAP_OR_SECTION.format(nx=grid.nx, ny=grid.ny)}"
+        if notes is None:
+            raise InputError(doubt)
+        notes.append(f"{doubt} It was read as a map, as [grid] is.")
+    field = np.array(raster.values[layer or 0], dtype=np.float64, order="C")
+    try:
+        if raster.grid is None or _lines_up(raster.grid, grid, length):
+            return field
+        difference = f"the field covers {_in_words(raster.grid)}, but the grid covers {_in_words(grid)}."
+        if notes is None:
+            raise InputError(f"{difference} Give both the same cells and edges, in the same units.")
+        field, note = _resampled(field, raster.grid, grid, categorical, difference)
+    except UnknownCrs as error:
+        raise InputError(f"{path}: its CRS, or that in its .prj file, cannot be read: {error}") from error
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    notes.append(f"{path}: {difference} {note}")
+    return field
+
+
+def _lines_up(source: Grid, grid: Grid, length: str | None) -> bool:
+    """Whether the file's cells, `source`, are those of `grid`. A grid with no CRS is in the file's, which must do."""
+    if source.crs and not grid.crs:
+        with suppress(UnknownCrs):
+            require_plane(source.crs, length, (sum(source.x) / 2, sum(source.y) / 2))
+    return (
         source.shape == grid.shape
         and np.allclose(source.x, grid.x, rtol=0, atol=PLACE_TOLERANCE * grid.dx)
         and np.allclose(source.y, grid.y, rtol=0, atol=PLACE_TOLERANCE * grid.dy)
+        and (not source.crs or not grid.crs or same_crs(source.crs, grid.crs))
     )
-    if source.crs is None or (same_cells and grid.crs is None):
-        return same_cells
-    try:  # only now, so that a CRS which does not matter need not be readable
-        parse_crs(source.crs)
-    except InputError as error:
-        raise InputError(f"{path}: its CRS, or that in its .prj file, cannot be read: {error}") from error
-    return same_cells and same_crs(source.crs, grid.crs or source.crs)
 
 
-def difference_in_words(source: Grid, grid: Grid) -> str:
-    return f"the field covers {_in_words(source)}, but the grid covers {_in_words(grid)}"
-
-
-def resample(path: Path, values: np.ndarray, source: Grid, grid: Grid, categorical: bool) -> tuple[np.ndarray, str]:
-    """`values`, which lie on `source`, in the cells of `grid`, and a note that says what was done."""
-    difference = f"{path}: {difference_in_words(source, grid)}."
-    if source.crs and not grid.crs and parse_crs(source.crs).is_geographic:
-        raise InputError(f"{difference} The field is in degrees and the grid has no CRS. Give `crs` in [grid].")
-    covered = np.isfinite(_warp(path, np.ones(source.shape), source, grid, "nearest"))
+def _resampled(values: np.ndarray, source: Grid, grid: Grid, categorical: bool, fault: str) -> tuple[np.ndarray, str]:
+    """`values`, which lie on `source`, in the cells of `grid`, and a note of what was done. `fault` starts an error."""
+    covered = np.isfinite(_warp(np.ones(source.shape), source, grid, "nearest"))
     if not covered.any():
-        raise InputError(f"{difference} They do not overlap. Check the grid's edges, their units, and `crs` in [grid].")
-
+        raise InputError(f"{fault} They do not overlap. Check the grid's edges, their units, and `crs` in [grid].")
     if categorical:
         # No data is a class like the others here, or an outline would grow by every cell that it touches.
         classes, codes = np.unique(values, return_inverse=True)
-        commonest = _warp(path, codes.reshape(source.shape), source, grid, "mode")
+        commonest = _warp(codes.reshape(source.shape), source, grid, "mode")
         field = classes[np.nan_to_num(commonest).astype(int)]
-        method = "commonest value"
     else:
-        field = _warp(path, values, source, grid, "average")
-        method = "mean"
+        field = _warp(values, source, grid, "average")
     field[~covered] = np.nan
 
-    note = f"{difference} It was resampled: each cell takes the field's {method} over its area."
+    note = f"It was resampled: each cell takes the {'commonest value' if categorical else 'mean'} over its area."
     if source.crs and not grid.crs:
         note += f" The grid has no CRS, and was taken to be in {crs_name(source.crs)}. Confirm it with `crs` in [grid]."
     if grid.crs and not source.crs:
@@ -64,7 +143,7 @@ def resample(path: Path, values: np.ndarray, source: Grid, grid: Grid, categoric
     return field, note
 
 
-def _warp(path: Path, values: np.ndarray, source: Grid, grid: Grid, method: str) -> np.ndarray:
+def _warp(values: np.ndarray, source: Grid, grid: Grid, method: str) -> np.ndarray:
     from rasterio.warp import Resampling, reproject
 
     source_crs, grid_crs = (source.crs, grid.crs) if source.crs and grid.crs else (_PLANE, _PLANE)
@@ -82,10 +161,7 @@ def _warp(path: Path, values: np.ndarray, source: Grid, grid: Grid, method: str)
             resampling=Resampling[method],
         )
     except Exception as error:  # rasterio does not export the classes of GDAL's errors
-        raise InputError(
-            f"{path}: {difference_in_words(source, grid)}, and one cannot be converted to the other. "
-            "Check the file's CRS, and `crs` in [grid]."
-        ) from error
+        raise InputError(f"{crs_name(source_crs)} cannot be converted to {crs_name(grid_crs)}. Check both.") from error
     return warped[::-1].copy()
 
 
@@ -95,77 +171,7 @@ def _in_words(grid: Grid) -> str:
     return f"{extent} ({cells}, {crs_name(grid.crs)})" if grid.crs else f"{extent} ({cells})"
 
 
-_BINARY_SUFFIXES = {".npy", ".npz", ".nc", ".nc4", ".png", ".tif", ".tiff"}
-_FOREIGN = {
-    (b"\xff\xd8\xff", b"GIF8"): "a JPEG or GIF image. Save it as PNG or TIFF",
-    (b"\x1f\x8b",): "compressed with gzip. Unpack it first",
-    (b"MATLAB",): "a MATLAB file. Save the array with writematrix or ncwrite",
-    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a Python pickle, which is never loaded. Use numpy.save",
-    (b"CDF\x05",): "netCDF in the CDF-5 variant. Convert it with `nccopy -k netCDF-4`",
-    (b"\xd0\xcf\x11\xe0",): "an Excel workbook. Save the sheet as CSV",
-    (b"DSAA", b"DSBB", b"DSRB"): "a Surfer grid. Export it as an ESRI ASCII grid",
-    (b"version https://git-lfs",): "a Git LFS pointer. Fetch the data with `git lfs pull`",
-}
-
-
-def read_raster(path: str | Path, *, shape: Shape | None = None, variable: str | None = None) -> Raster:
-    """Every layer of a field file.
-
-    `shape`, (ny, nx), is used only by files that do not give their own. `variable` names an npz key, a netCDF
-    variable, a GSLIB column or an Eclipse keyword, and may hold `*` to take several as layers.
-    """
-    raster = _read(Path(path), None if shape is None else (shape[0], shape[1]), variable)
-    raster.values[np.isinf(raster.values)] = np.nan  # as ln 0 leaves in inactive cells
-    return raster
-
-
-def read_field(
-    path: str | Path,
-    grid: Grid,
-    *,
-    variable: str | None = None,
-    layer: int | None = None,
-    notes: list[str] | None = None,
-    categorical: bool = False,
-) -> np.ndarray:
-    """One layer of a file on `grid`: float64, (ny, nx), with NaN for no data.
-
-    Args:
-        path: a field file of any format.
-        grid: the cells to fill. A file with other cells, or another CRS, is resampled if it says where it lies.
-        variable: as in `read_raster`.
-        layer: counted from 0. A file of several layers needs it.
-        notes: gains a note if the file is resampled. Without a list to say so in, such a file is refused.
-        categorical: whether the values are classes, such as zones, which resampling must not average.
-    """
-    raster = read_raster(path, shape=grid.shape, variable=variable)
-    layers, *shape = raster.values.shape
-    if raster.grid is None and tuple(shape) != grid.shape:
-        swapped = tuple(shape[::-1]) == grid.shape
-        raise InputError(
-            f"{path}: the field has {size_in_words(shape)}, but the grid has {size_in_words(grid.shape)}. "
-            + ("Swap nx and ny, or transpose the field." if swapped else "Resample the field, or change the grid.")
-        )
-    if layer is None and layers > 1:
-        raise InputError(
-            f"{path}: the file holds {layers} layers of {size_in_words(shape)}. "
-            f"Choose one with `layer`, from 0 to {layers - 1}."
-        )
-    if layer is not None and not 0 <= layer < layers:
-        raise InputError(f"{path}: there is no layer {layer}. Choose one from 0 to {layers - 1}.")
-    field = np.array(raster.values[layer or 0], dtype=np.float64, order="C")
-    if raster.grid is None or lines_up(Path(path), raster.grid, grid):
-        return field
-    if notes is None:
-        raise InputError(
-            f"{path}: {difference_in_words(raster.grid, grid)}. Give both the same cells and edges, in the same units."
-        )
-    field, note = resample(Path(path), field, raster.grid, grid, categorical)
-    notes.append(note)
-    return field
-
-
-def _read(path: Path, shape: Shape | None, variable: str | None) -> Raster:
+def _read(path: Path, shape: Shape | None, variable: str | None, k_unit: str | None) -> Raster:
     start = read_bytes(path, 32)
     if not start:
         raise InputError(f"{path}: the file is empty. Save or copy it again.")
@@ -174,11 +180,13 @@ def _read(path: Path, shape: Shape | None, variable: str | None) -> Raster:
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return npy.read_npz(path, shape, variable)
     if start.startswith((b"CDF\x01", b"CDF\x02", b"\x89HDF")):
+        from drkrnet_tf.formats.grids import netcdf  # xarray takes a second to import
+
         return netcdf.read(path, variable, classic=start.startswith(b"CDF"))
     if start.startswith(b"\x89PNG"):
-        return images.read_png(path)
+        return images.read(path, "PNG")
     if start.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
-        return images.read_tiff(path)
+        return images.read(path, "GTiff")
     for marks, description in _FOREIGN.items():
         if start.startswith(marks):
             raise InputError(f"{path}: this file is {description}.")
@@ -186,18 +194,15 @@ def _read(path: Path, shape: Shape | None, variable: str | None) -> Raster:
         raise InputError(
             f"{path}: the content is not that of a {path.suffix} file. Save it again, or correct its name."
         )
-    return _read_text(path, shape, variable)
 
-
-def _read_text(path: Path, shape: Shape | None, variable: str | None) -> Raster:
     # Suffixes such as .asc, .dat, .out and .inc are each used for several formats, so the content comes first.
     text, suffix = read_text(path), path.suffix.lower()
     if esri.recognises(text):
         return esri.read(path, text)
     if eclipse.recognises(text) or suffix == ".grdecl":
-        return eclipse.read(path, text, shape, variable)
+        return eclipse.read(path, text, shape, variable, k_unit)
     if gslib.recognises(text) or suffix in (".gslib", ".sgems", ".geoeas"):
         return gslib.read(path, text, shape, variable)
     if eclipse.names_a_property(text):
-        return eclipse.read(path, text, shape, variable)
+        return eclipse.read(path, text, shape, variable, k_unit)
     return modflow.read(path, text, shape)

@@ -9,6 +9,7 @@ import numpy as np
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.formats.grids import read_field, read_raster
+from drkrnet_tf.formats.grids.crs import require_plane
 from drkrnet_tf.formats.limits import MAX_CELLS
 from drkrnet_tf.formats.tables import Table
 from drkrnet_tf.problem.flow import Well
@@ -17,7 +18,7 @@ from drkrnet_tf.problem.reading.columns import find
 from drkrnet_tf.problem.reading.keys import Keys
 from drkrnet_tf.problem.reading.schema import GridFile, GridKeys, UnknownKeys
 from drkrnet_tf.problem.reading.shapes import polygon_cells
-from drkrnet_tf.problem.reading.vectors import is_vector, read_features, require_plane
+from drkrnet_tf.problem.reading.vectors import is_vector, read_features
 
 _CELLS = (1000, 4000)  # of a grid that is made around the wells
 _APART = 3  # cells between a pumped well and a sensor, for the solver to be accurate
@@ -27,8 +28,9 @@ def read_crs(keys: GridKeys) -> str | None:
     if keys.crs is None:
         return None
     text = f"EPSG:{keys.crs}" if keys.crs.isdecimal() else keys.crs
+    corner = (keys.x[0], keys.y[0]) if keys.x and keys.y else keys.origin
     with keys.blamed("crs"):
-        require_plane(text, keys.site.units)
+        require_plane(text, keys.site.units.length, corner if "nx" in keys else None)
     return text
 
 
@@ -64,6 +66,9 @@ def grid_around(document: Keys, pumped: Sequence[Well], x: np.ndarray, y: np.nda
     """Square cells that cover the `pumped` wells and the sensors at (x, y), with the first well at a cell's centre."""
     wells = np.array([(well.x, well.y) for well in pumped])
     points = np.unique(np.vstack([wells, np.column_stack([x, y])]), axis=0)
+    if document.site.crs and not document.site.is_radial:
+        with document.blamed("grid"):
+            require_plane(document.site.crs, document.site.units.length, (pumped[0].x, pumped[0].y))
     gaps = np.linalg.norm(points - wells[:, None], axis=-1)
     gaps = gaps[gaps > np.array([[well.radius] for well in pumped])]
     if not gaps.size:
@@ -111,6 +116,7 @@ def read_values(section: Keys, key: str, grid: Grid, *, categorical: bool = Fals
             layer=source.layer,
             notes=section.site.notes,
             categorical=categorical,
+            length=section.site.units.length,
         )
     return source.scale * field
 

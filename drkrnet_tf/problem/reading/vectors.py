@@ -8,16 +8,14 @@ from typing import Any
 import numpy as np
 
 from drkrnet_tf.errors import InputError, optional_module
-from drkrnet_tf.formats.grids.crs import crs_name, parse_crs, same_crs
+from drkrnet_tf.formats.grids.crs import converted, crs_beside, crs_name, require_plane, same_crs
 from drkrnet_tf.formats.tables import Table
 from drkrnet_tf.formats.tables.cells import ambiguous_mark
 from drkrnet_tf.formats.text import read_bytes, read_text
-from drkrnet_tf.formats.units import METRES, Units
 from drkrnet_tf.problem.reading.keys import Site
 
 MAX_FEATURES = 100_000
-# GDAL chooses its driver by a file's content, and some drivers open other files or addresses. So the content is
-# checked first, and GeoJSON, whose `crs` may be an address, is not given to GDAL at all.
+# GDAL chooses its driver by a file's content, and some drivers open other files or addresses. So it is checked.
 _STARTS = {".shp": b"\0\0\x27\x0a", ".gpkg": b"SQLite format 3\0"}
 _GEOJSON = (".geojson", ".json")
 
@@ -48,9 +46,10 @@ def read_features(path: Path, layer: str | int | None, site: Site) -> tuple[Tabl
     table = Table(str(path), tuple(attributes), cells, np.arange(1, len(shapes) + 1), separator="")
     if (empty := np.flatnonzero(shapely.is_missing(shapes) | shapely.is_empty(shapes))).size:
         raise InputError(f"{table.place(empty[0])}: the feature has no geometry. Draw it, or delete it.")
-    shapes = _in_site_crs(path, shapely.force_2d(shapes), crs, site)
-    if not np.isfinite(shapely.get_coordinates(shapes)).all():
-        raise InputError(f"{path}: some coordinates are not numbers in the grid's CRS. Check the file's CRS.")
+    try:
+        shapes = _in_site_crs(path, shapely.force_2d(shapes), crs, site)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
     return table, shapes
 
 
@@ -61,19 +60,6 @@ def point_places(shapes: np.ndarray, table: Table) -> tuple[np.ndarray, np.ndarr
         raise InputError(f"{table.place(others[0])}: this is a {shapes[others[0]].geom_type}. Give single points.")
     x, y = shapely.get_coordinates(shapes).T
     return x, y
-
-
-def require_plane(crs: str, units: Units) -> None:
-    """Refuse a CRS in which cells would not be measured in the problem's unit of length."""
-    parsed = parse_crs(crs)
-    if parsed.is_geographic:
-        raise InputError(
-            f"{crs_name(crs)} is in degrees, and flow needs lengths. Give a projected `crs` in [grid], such as the "
-            "site's UTM zone. Maps in degrees are then converted to it."
-        )
-    name, metres = parsed.units_factor
-    if units.length and not np.isclose(metres, METRES[units.length], rtol=1e-4):
-        raise InputError(f"{crs_name(crs)} is in {name}, and [units] says {units.length}. Change one of them.")
 
 
 def _by_gdal(path: Path, layer: str | int | None) -> Features:
@@ -96,11 +82,12 @@ def _by_gdal(path: Path, layer: str | int | None) -> Features:
         path.absolute(), layer=name, max_features=MAX_FEATURES + 1, datetime_as_string=True
     )
     attributes = {heading: column.tolist() for heading, column in zip(about["fields"], columns, strict=True)}
-    crs = about["crs"]
+    crs = about["crs"] or (crs_beside(path) if path.suffix.lower() == ".shp" else None)
     return None if "Undefined" in (crs or "") else crs, shapely.from_wkb(geometries), attributes
 
 
 def _geojson(path: Path) -> Features:
+    """Not through GDAL, which takes map coordinates for degrees, and fetches a `crs` that is an address."""
     import shapely
 
     document = json.loads(read_text(path))
@@ -111,15 +98,14 @@ def _geojson(path: Path) -> Features:
     headings = dict.fromkeys(heading for row in properties for heading in row)
     attributes = {heading: [row.get(heading) for row in properties] for heading in headings}
     if document.get("crs"):
-        name = document["crs"]["properties"]["name"]  # as in urn:ogc:def:crs:EPSG::25832
-        return "EPSG:4326" if name.endswith("CRS84") else f"EPSG:{int(name.rpartition(':')[2])}", shapes, attributes
+        return document["crs"]["properties"]["name"], shapes, attributes
     # The standard says degrees, but programs also write map coordinates without saying so.
     in_degrees = (np.abs(shapely.get_coordinates(shapes)) <= (180, 90)).all()
     return "EPSG:4326" if in_degrees else None, shapes, attributes
 
 
 def _text(value: Any) -> str:
-    if value is None:
+    if value is None or (isinstance(value, float) and np.isnan(value)):  # pyogrio gives a NULL number as NaN
         return ""
     if not isinstance(value, float):
         return str(value).strip()
@@ -129,24 +115,18 @@ def _text(value: Any) -> str:
 
 def _in_site_crs(path: Path, shapes: np.ndarray, crs: str | None, site: Site) -> np.ndarray:
     import shapely
-    from rasterio.warp import transform
 
-    if crs is None:
-        if site.crs:
-            site.notes.append(f"{path}: the file names no CRS, and was taken to be in {crs_name(site.crs)}.")
-        return shapes
-    if site.crs is None:
-        try:
-            require_plane(crs, site.units)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from error
+    points = shapely.get_coordinates(shapes)
+    if crs is None and site.crs:
+        site.notes.append(f"{path}: the file names no CRS, and was taken to be in {crs_name(site.crs)}.")
+    elif crs and site.crs is None:
         site.crs = crs
         site.notes.append(f"{path}: the problem was taken to be in its CRS, {crs_name(crs)}. Confirm it in [grid] crs.")
-    if same_crs(crs, site.crs):
-        return shapes
-    try:
-        moved = transform(parse_crs(crs), parse_crs(site.crs), *shapely.get_coordinates(shapes).T)
-    except Exception as error:  # rasterio does not export the classes of GDAL's errors
-        raise InputError(f"{path}: cannot be converted to {crs_name(site.crs)}. Check the file's CRS.") from error
-    site.notes.append(f"{path}: converted from {crs_name(crs)} to {crs_name(site.crs)}.")
-    return shapely.set_coordinates(shapes, np.column_stack(moved))
+    elif crs and site.crs and not same_crs(crs, site.crs):
+        points = converted(points, crs, site.crs)
+        site.notes.append(f"{path}: converted from {crs_name(crs)} to {crs_name(site.crs)}.")
+    if not np.isfinite(points).all():
+        raise InputError("some coordinates are not numbers in the grid's CRS. Check the file's CRS.")
+    if site.crs:
+        require_plane(site.crs, site.units.length, tuple(np.median(points, axis=0)))
+    return shapely.set_coordinates(shapes, points)

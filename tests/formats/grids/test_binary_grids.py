@@ -14,6 +14,8 @@ PICTURE = FIELD[::-1]
 STACK = np.stack([FIELD, FIELD + 1])
 GRID = Grid(5, 2, (500_000, 500_050), (5_400_000, 5_400_010))
 LABELLED = xr.DataArray(FIELD, {"y": GRID.y_centres, "x": GRID.x_centres}, ("y", "x"), name="k")
+Y, X = xr.broadcast(LABELLED.y, LABELLED.x)
+CURVED = xr.DataArray(FIELD, {"xc": (("j", "i"), X.values), "yc": (("j", "i"), Y.values)}, ("j", "i"), name="k")
 
 
 @pytest.mark.parametrize(
@@ -70,6 +72,10 @@ def test_size_is_refused_from_the_header(tmp_path, monkeypatch):
         LABELLED.T.expand_dims("time", axis=1).rename(x="Easting", y="Northing"),
         LABELLED[::-1].swap_dims(x="column", y="row"),
         LABELLED.assign_coords(y=np.float32(GRID.y_centres)),
+        LABELLED.assign_coords(lon=0.01 * X + 1e-4 * Y, lat=0.01 * Y),
+        CURVED[::-1],
+        CURVED[::-1, ::-1].T.reset_coords(),
+        CURVED[::-1].rename(j="y", i="x").assign_coords(x=range(5), y=range(2)),
     ],
 )
 def test_netcdf_follows_its_coordinates(tmp_path, engine, array):
@@ -77,6 +83,15 @@ def test_netcdf_follows_its_coordinates(tmp_path, engine, array):
     raster = read_raster(tmp_path / "a")
     np.testing.assert_array_equal(raster.values, [FIELD])
     assert raster.grid == GRID
+
+
+def test_netcdf_that_is_turned_is_refused_and_a_section_has_its_top_highest(tmp_path):
+    CURVED.assign_coords(yc=CURVED.yc + 0.1 * CURVED.xc).to_netcdf(tmp_path / "a.nc")
+    with pytest.raises(InputError, match="turned or curved"):
+        read_raster(tmp_path / "a.nc")
+    for down in ({"depth": [0.5, 1.5]}, {"layer": [1, 2]}):
+        xr.DataArray(PICTURE, down | {"x": GRID.x_centres}).to_netcdf(tmp_path / "a.nc")
+        np.testing.assert_array_equal(read_raster(tmp_path / "a.nc").values, [FIELD])
 
 
 def test_netcdf_without_coordinates_with_gaps_and_with_uneven_cells(tmp_path):

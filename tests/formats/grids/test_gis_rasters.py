@@ -3,6 +3,7 @@
 from dataclasses import asdict, replace
 
 import numpy as np
+import pyproj
 import pytest
 import rasterio
 import tifffile
@@ -13,7 +14,7 @@ from rasterio.warp import transform
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.formats.grids import parse_crs, read_field, read_raster, write_fields
+from drkrnet_tf.formats.grids import crs_name, parse_crs, read_field, read_raster, write_fields
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 GRID = Grid(4, 2, (500_000, 500_040), (5_400_000, 5_400_020), "EPSG:25832")
@@ -93,6 +94,77 @@ def test_a_world_file_and_a_prj_place_a_plain_tiff(tmp_path):
         read_field(tmp_path / "a.tif", replace(GRID, crs="EPSG:25833"))
 
 
+@pytest.mark.parametrize("start", ["", "\ufeff"])
+@pytest.mark.parametrize("names", ["a.tif a.tifw", "a.tif a.wld", "a.tif a.TFW", "a.tiff a.tiffw", "a.png a.pngw"])
+def test_a_world_file_goes_by_many_names(tmp_path, names, start):
+    image, world = (tmp_path / name for name in names.split())
+    Image.fromarray(np.uint8(CODES[::-1])).save(image)
+    world.write_text(start + "10\n0\n0\n-10\n500005\n5400015\n", encoding="utf-8")
+    assert read_raster(image).grid == GRID
+    world.write_text("10\n0\n0\n-10\n500005\n")
+    with pytest.raises(InputError, match=world.name):
+        read_raster(image)
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.png"])
+def test_an_aux_xml_gives_the_place_the_scale_and_no_data(tmp_path, name):
+    Image.fromarray(np.uint8(CODES[::-1])).save(tmp_path / name)
+    notes = tmp_path / f"{name}.aux.xml"
+    notes.write_text(
+        "<PAMDataset><SRS>EPSG:25832</SRS><GeoTransform>500000,10,0,5400020,0,-10</GeoTransform>"
+        '<PAMRasterBand band="1"><NoDataValue>2</NoDataValue><Offset>1</Offset><Scale>0.5</Scale></PAMRasterBand>'
+        "</PAMDataset>"
+    )
+    raster = read_raster(tmp_path / name)
+    np.testing.assert_array_equal(raster.values, [0.5 * HOLED + 1])
+    assert raster.grid == GRID and crs_name(raster.grid.crs) == GRID.crs
+    notes.write_text(notes.read_text()[:-30])
+    with pytest.raises(InputError, match=r"aux\.xml"):
+        read_raster(tmp_path / name)
+
+
+def test_an_esri_grid_takes_its_scale_and_an_arcinfo_prj_from_gdal(tmp_path):
+    with create(tmp_path / "a.asc", "int16", driver="AAIGrid", nodata=2) as image:
+        image.write(np.int16(CODES[::-1]), 1)
+        image.scales = (0.01,)
+    np.testing.assert_allclose(read_field(tmp_path / "a.asc", GRID), 0.01 * HOLED)
+    write_fields(tmp_path / "b.asc", CODES, GRID, format="esri")
+    (tmp_path / "b.asc.aux.xml").write_text(
+        '<PAMDataset><PAMRasterBand band="1"><NoDataValue>2</NoDataValue></PAMRasterBand></PAMDataset>'
+    )
+    np.testing.assert_array_equal(read_field(tmp_path / "b.asc", GRID), HOLED)
+    (tmp_path / "b.prj").write_text("Projection UTM\nZone 33\nDatum WGS84\nUnits METERS\n")
+    assert crs_name(read_raster(tmp_path / "b.asc").grid.crs) == "EPSG:32633"
+
+
+def test_control_points_are_no_place(tmp_path):
+    points = [rasterio.control.GroundControlPoint(*point) for point in ((0, 0, 0, 0), (2, 0, 0, 20), (0, 4, 40, 0))]
+    with create(tmp_path / "a.tif", "uint8", transform=None, gcps=points) as image:
+        image.write(np.uint8(CODES), 1)
+    with pytest.raises(InputError, match="control points"):
+        read_raster(tmp_path / "a.tif")
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        (Grid(4, 2, (1e6, 1_000_040), (6.8e6, 6_800_020), "EPSG:3857"), r"1\.62 times.*EPSG:32632"),
+        (Grid(4, 2, (151, 151.4), (-34, -33.8), "EPSG:4326"), "in degrees.*EPSG:32756"),
+        (Grid(4, 2, (1e6, 1_000_040), (2e5, 200_020), "EPSG:2263"), "in US survey foot"),
+    ],
+)
+def test_a_grid_cannot_take_on_a_rasters_crs_that_is_not_in_its_lengths(resampled, source, message):
+    with pytest.raises(InputError, match=rf"a\.tif.*{message}"):
+        resampled(CODES, source, replace(source, crs=None), length="m")
+
+
+def test_a_netcdf_grid_mapping_of_parameters_is_a_crs(tmp_path):
+    mapping = {key: value for key, value in pyproj.CRS(GRID.crs).to_cf().items() if key != "crs_wkt"}
+    field = xr.DataArray(CODES, {"y": GRID.y_centres, "x": GRID.x_centres}, attrs={"grid_mapping": "utm"})
+    xr.Dataset({"k": field, "utm": ((), 0, mapping)}).to_netcdf(tmp_path / "a.nc")
+    np.testing.assert_allclose(read_field(tmp_path / "a.nc", GRID, notes=[]), CODES, atol=1e-4)
+
+
 @pytest.mark.parametrize("name", ["a b#1?c!d:e.tif", "Süd.tif"])
 def test_a_name_is_only_a_name(tmp_path, name):
     write_fields(tmp_path / name, HOLED, GRID, format="geotiff")
@@ -110,10 +182,12 @@ def test_a_raster_cannot_name_another_file_for_gdal_to_open(tmp_path):
     write_fields(tmp_path / "a.tif", CODES, GRID, format="geotiff")
     for name in ("a.png.msk", "a.tif.msk", "b.tif", "b.vrt"):
         (tmp_path / name).write_text(virtual)
-    np.testing.assert_array_equal(read_field(tmp_path / "a.png", GRID), CODES)
-    for name in ("a.tif", "b.tif", "b.vrt"):
+    for name in ("a.png", "a.tif", "b.tif", "b.vrt"):
         with pytest.raises(InputError, match=name):
             read_raster(tmp_path / name)
+    for name in ("a.png.msk", "a.tif.msk"):
+        (tmp_path / name).rename(tmp_path / name.replace("msk", "ovr"))
+        np.testing.assert_array_equal(read_field(tmp_path / name.removesuffix(".msk"), GRID), CODES)
     (tmp_path / "crs.wkt").write_text(parse_crs(GRID.crs).to_wkt())
     with pytest.raises(InputError, match="not a known coordinate system"):
         parse_crs(str(tmp_path / "crs.wkt"))
@@ -206,7 +280,7 @@ def test_a_conflict_of_crs_is_never_silent(resampled, tmp_path):
 
 def test_an_unreadable_prj_is_refused_only_where_it_matters(tmp_path):
     write_fields(tmp_path / "a.asc", CODES, GRID, format="esri")
-    (tmp_path / "a.prj").write_text("Projection UTM\nZone 33\n")
+    (tmp_path / "a.prj").write_text("UTM, zone 33")
     np.testing.assert_array_equal(read_field(tmp_path / "a.asc", replace(GRID, crs=None)), CODES)
     with pytest.raises(InputError, match=r"a\.asc.*\.prj"):
         read_field(tmp_path / "a.asc", GRID, notes=[])

@@ -59,6 +59,8 @@ SPELLINGS = {
     "factor zero": "INTERNAL FACTOR 0\n" + NORTH_FIRST,
     "modflow-2005": "INTERNAL,5D-1,(FREE),-1 HK\n8 -10 12\n3 4 6\n",
     "fixed control record": "        11       0.5(3F5.0)      -1  K of the top layer\n8 -10 12\n3 4 6\n",
+    "nested format": "11 0.5(3(1X,F5.1)) -1\n   8.0 -10.0  12.0\n   3.0   4.0   6.0\n",
+    "scale factor": "INTERNAL 1 (1P3E9.1) -1\n  4.0E+00 -5.0E+00  6.0E+00\n  1.5E+00  2.0E+00  3.0E+00\n",
     "remarks": "4 -5 6 row 1\n1.5, 2, 1*3 row 2\n",
     "long remarks": "4;-5;6;by the river, approx. 1,200 m long\n1,5;2;3;(south)\n",
     "remark after a wrapped row": "4 -5\n6 north\n1.5 2\n3 south\n",
@@ -75,7 +77,9 @@ SPELLINGS = {
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_every_spelling_gives_the_same_field(file, spelling):
-    np.testing.assert_array_equal(read_field(file(SPELLINGS[spelling]), GRID), FIELD)
+    notes = []
+    np.testing.assert_array_equal(read_field(file(SPELLINGS[spelling]), GRID, notes=notes), FIELD)
+    assert all("read as a map" in note for note in notes)
 
 
 @pytest.mark.parametrize("spelling", ["esri centres", "sgsim", "gslib coordinates"])
@@ -110,7 +114,7 @@ def test_a_file_that_shows_its_shape_needs_none(file, spelling):
     ],
 )
 def test_no_data_becomes_nan(file, text):
-    np.testing.assert_array_equal(read_field(file(text), GRID), np.where(FIELD == -5, np.nan, FIELD))
+    np.testing.assert_array_equal(read_field(file(text), GRID, notes=[]), np.where(FIELD == -5, np.nan, FIELD))
 
 
 def test_minus_99_among_its_like_is_a_value(file):
@@ -163,12 +167,18 @@ def test_realisations_are_layers_in_columns_or_in_turn(file):
 def test_a_vertical_section_has_its_top_in_the_highest_row(file):
     for text in ("DIMENS\n3 1 2 /\nPERMX\n" + NORTH_FIRST + "/", "3 1 2\n1\nk\n" + COLUMN):
         np.testing.assert_array_equal(read_field(file(text), GRID), FIELD)
+        with pytest.raises(InputError, match="vertical section, and the grid is a map"):
+            read_field(file(text), Grid(3, 2, crs="EPSG:25832"))
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
         ("", "empty"),
+        (PERMX, "a map or a vertical section"),
+        ("INTERNAL 1.0 (3F5.2) -1\n    0  250  350\n  150  250  350\n", "line 2: .*scales 250"),
+        ("11 1.0(3(1X,G9.2))\n 1.5 2.5 3.5\n 1.5 25E1 3.5\n", "line 3: .*scales 25E1"),
+        ("INTERNAL 1.0 (1P,3F5.1) -1\n 15.0 25.0 35.0\n 15.0 25.0 35.0\n", "line 2: .*scales 15.0"),
         ("words only\n", "no rows of numbers"),
         (ESRI + "4 -5 6\n1.5 2.O 3\n", "line 8: '2.O' is not a number"),
         (ESRI + "4 -5 6\n1.5 2\n", "line 8: this row holds 2 values"),
@@ -225,8 +235,8 @@ def test_eclipse_includes_are_followed_from_the_decks_folder(file, tmp_path):
     (tmp_path / "sub/a b.inc").write_text("PORO\n6*0.2 /\nINCLUDE\n sub/b.inc /\nINCLUDE 'field.dat' /\n")
     (tmp_path / "sub/b.inc").write_text("ACTNUM\n4*1 0 1 /\n")
     deck = file(PERMX + "INCLUDE -- cells\n 'sub\\a b.inc' /\n--INCLUDE\n-- 'old.inc' /\n")
-    np.testing.assert_array_equal(read_field(deck, GRID), np.where(FIELD == -5, np.nan, FIELD))
-    assert read_field(deck, GRID, variable="PORO")[0, 0] == 0.2
+    np.testing.assert_array_equal(read_field(deck, GRID, notes=[]), np.where(FIELD == -5, np.nan, FIELD))
+    assert read_field(deck, GRID, variable="PORO", notes=[])[0, 0] == 0.2
     for text, message in (
         ("\nMULTIPLY\n PERMX 2 /\n/\n", "line 2: MULTIPLY"),
         ("ACTNUM\n\n5*1 l /\n", "line 3: 'l'"),
@@ -246,6 +256,11 @@ def test_a_larger_matrix_is_not_folded_into_layers(file):
 def test_a_table_with_a_column_of_text_is_no_array_with_remarks(file):
     with pytest.raises(InputError, match="line 2: 'sand' is not a number"):
         read_raster(file("well,depth,soil,k\n7,2.5,sand,1.5\n9,3.5,clay,0.1\n"))
+
+
+def test_coordinates_around_a_matrix_are_not_values(file):
+    with pytest.raises(InputError, match="hold coordinates"):
+        read_raster(file(",5,15,25\n105,1,2,3\n115,4,5,6\n125,7,8,9\n"))
 
 
 def test_a_column_without_a_shape_asks_for_one(file):
