@@ -87,6 +87,8 @@ def test_permeability_becomes_k_in_a_unit_that_is_asked_for(tmp_path):
     np.testing.assert_allclose(np.exp(read_examples([path], scale="k", k_unit="m/d")), [[[0.83, 0.0083]]], rtol=0.005)
     with pytest.raises(InputError, match=r"millidarcy.*--k-unit"):
         read_examples([path], scale="k")
+    with pytest.raises(InputError, match="'kg' is not a"):
+        read_examples([path], scale="k", k_unit="kg")
     path.write_text("-- K, mean\n-- 2 x 1 x 1 cells. I runs east, and J runs north.\nPERMX\n1000 10\n/\n")
     np.testing.assert_allclose(np.exp(read_examples([path], scale="k")), [[[1000, 10]]], rtol=1e-6)
 

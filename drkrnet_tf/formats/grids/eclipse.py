@@ -11,7 +11,7 @@ from drkrnet_tf.errors import InputError
 from drkrnet_tf.formats.grids.numbers import parse_numbers
 from drkrnet_tf.formats.grids.raster import Raster, Shape, as_layers, choose, require_room, stacked
 from drkrnet_tf.formats.text import read_text
-from drkrnet_tf.formats.units import factor
+from drkrnet_tf.formats.units import factor, read_unit
 
 _COMMENT = re.compile(r"--.*|^[ \t]*#.*", re.MULTILINE)
 # A word that starts a line, alone or with its numbers after it.
@@ -61,7 +61,9 @@ def names_a_property(text: str) -> bool:
 
 def millidarcy(k_unit: str) -> float:
     """The K, in a unit such as "m/d", of a permeability of 1 mD to water at 20 C."""
-    return _MILLIDARCY * factor("m/s", k_unit)
+    if not (unit := read_unit(k_unit, "speed")):
+        raise InputError(f"{k_unit!r} is not a unit of K. Give a length per time, such as m/d.")
+    return _MILLIDARCY * factor("m/s", unit)
 
 
 def read(path: Path, text: str, shape: Shape | None, variable: str | None, k_unit: str | None) -> Raster:
