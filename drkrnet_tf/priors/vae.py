@@ -207,11 +207,11 @@ def train_vae(
         learner = settings.build(scaling, fast_policy())
     with seeded(seed):
         result = settings.build(scaling)
-    shown, codes = examples[:4], np.random.default_rng(seed).standard_normal((4, settings.dimension), np.float32)
+    codes = np.random.default_rng(seed).standard_normal((4, settings.dimension), np.float32)
 
     def pictures() -> dict[str, np.ndarray]:
-        rebuilt = learner.mean(learner.encode(shown)[0]).numpy()
-        return {"examples": np.nan_to_num(shown), "rebuilt": rebuilt, "samples": learner.mean(codes).numpy()}
+        """No example is among them, since the logs lie in the prior's folder, which may be handed on."""
+        return {"samples": learner.mean(codes).numpy()}
 
     history = Trainer("vae", learner.loss, learner.weights, muon=settings.architecture == "compact").run(
         lambda step: examples.batch(step, schedule.batch_size, seed),

@@ -100,7 +100,7 @@ def fit_surrogate(
         schedule,
         seed=seed,
         monitor=monitor,
-        pictures=lambda: {"fields": shown, "heads": learner.above_datum(tf.constant(shown)).numpy()},
+        pictures=lambda: {"heads": learner.above_datum(tf.constant(shown)).numpy()},
         checkpoint=checkpoint,
     )
     result.network.set_weights(learner.network.get_weights())
