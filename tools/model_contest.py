@@ -11,7 +11,7 @@ import pandas as pd
 
 import drkrnet_tf as dk
 from drkrnet_tf.fields import statistics as scores
-from drkrnet_tf.inversion.simulating import completed
+from drkrnet_tf.inversion.predictors import completed
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.simulators.runner import running
 from experiments.smoother import smoother_package

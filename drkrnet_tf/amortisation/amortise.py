@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from drkrnet_tf.amortisation.network import FACIES, SMOOTH, Effort, fit, posterior_module
 from drkrnet_tf.amortisation.simulations import STAGE, Coordinates, Simulating, typical_sigma
-from drkrnet_tf.amortisation.training import FACIES, SMOOTH, Effort, fit, posterior_module
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.forward.model import Forward
 from drkrnet_tf.inversion.amortised import RECORD, Amortised, set_up_record, write_amortised
-from drkrnet_tf.inversion.emulating import features_of
-from drkrnet_tf.inversion.simulating import SimulatorSource, completed, opened
+from drkrnet_tf.inversion.forecasts import features_of
+from drkrnet_tf.inversion.predictors import SimulatorSource, completed, opened
 from drkrnet_tf.inversion.stages import require_supported
 from drkrnet_tf.learning.priors import PriorSource, joint_prior, prior_for
 from drkrnet_tf.posterior.emulation import Emulation

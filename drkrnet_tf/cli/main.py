@@ -1,8 +1,389 @@
 """The `drkrnet` command. Each subcommand imports what it needs when it runs, so that --help is quick."""
 
-import click
+import atexit
+import gc
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from drkrnet_tf.cli import inference, problems, results, training
+import click
+from click.core import ParameterSource
+
+import drkrnet_tf as dk
+from drkrnet_tf.cli import common, problems, training
+from drkrnet_tf.cli.common import Command, choice, out_folder, run_options, simulator_options, take_runs, take_simulator
+from drkrnet_tf.errors import InputError
+from drkrnet_tf.startup import load_tensorflow
+
+MANY_TRUTHS = 1000
+
+recipe_option = choice("recipe", "thorough is for posteriors far from Gaussian; paper is as published.", "default")
+amortised_option = click.option("--amortised", type=common.FOLDER, help="A network that `drkrnet amortise` trained.")
+
+
+@click.command(cls=Command)
+@common.problem_argument
+@common.prior_option
+@out_folder("The result's folder.")
+@common.seed_option
+@amortised_option
+@recipe_option
+@choice("method", "How to sample the posterior. auto chooses by the prior, the recipe and the readings.", "auto")
+@click.option(
+    "--samples", type=click.IntRange(2), help="How many fields to draw. By default 1000, or the paper's 2000."
+)
+@click.option("--steps", type=click.IntRange(40), help="The length of each chain, or the most that KRnet may take.")
+@click.option(
+    "--minutes",
+    type=common.Number(0, min_open=True),
+    help="Have the sampler run for this long. Chains take 40 steps at least.",
+)
+@choice("forward", "The model in the likelihood. A surrogate is trained first if there is none.")
+@click.option("--surrogate", type=common.FOLDER, help="A trained surrogate's folder.")
+@choice("error_model", "How to count what the latent space leaves out. By default it is chosen for you.")
+@click.option("--decoder-draw", is_flag=True, help="In the paper's recipe, fit a draw of the decoder, not its mean.")
+@common.overwrite_option
+@simulator_options
+@run_options
+def invert(problem_file: Path, out: Path, overwrite: bool, **options: Any) -> None:
+    """Infer the field, and write samples, maps and a report.
+
+    A simulator's runs are kept in the result's folder, so the same command takes up where it was stopped.
+    """
+    problem = common.open_problem(problem_file)
+    atexit.register(gc.freeze)  # or Python would go through all the graphs for garbage as it ends
+    load_tensorflow()
+    from drkrnet_tf.inversion.files import result_files
+    from drkrnet_tf.inversion.model_results import whole_model
+    from drkrnet_tf.report.estimates import estimates_as_text
+    from drkrnet_tf.storage.folders import claimed
+
+    simulator = _simulator(options, needed_by=("budget", "workers", "scheduler", "timeout"))
+    runs = take_runs(options, out / "runs")
+    with claimed(out, "summary.json", overwrite, result_files(problem, simulator is not None)):
+        posterior = dk.invert(problem, simulator=simulator, runs=runs, logs=out / "logs", progress=True, **options)
+        common.show_notes(posterior.problem.notes[len(problem.notes) :] if posterior.problem else ())
+        click.echo(posterior.diagnostics)
+        click.echo(f"  Error model: {posterior.settings['error_model']} ({posterior.settings['error_model_reason']})")
+        model = whole_model(posterior)
+        found = model.as_text() if model else estimates_as_text(problem, posterior.samples, posterior.further)
+        click.echo(f"\n{found}\n")
+        dk.save(posterior, out)
+    click.echo(f"Wrote {len(posterior.samples):,} samples to {out}. Open {out / 'report.html'}.")
+    if (run := posterior.settings.get("samples_run", len(posterior.samples))) < len(posterior.samples):
+        click.echo(f"The first {run} were run through the simulator, and the rest come from its emulator.")
+
+
+@click.command(cls=Command)
+@common.problem_argument
+@common.prior_option
+@out_folder("Where to write calibration.json and calibration.png.")
+@amortised_option
+@click.option(
+    "--truths", type=click.IntRange(1), default=20, help=f"How many to invert; {MANY_TRUTHS} with --amortised."
+)
+@click.option(
+    "--fields", type=click.Path(exists=True, path_type=Path), help="Your own truths: a stack or folder of ln K."
+)
+@recipe_option
+@common.seed_option
+@common.overwrite_option
+@simulator_options
+@run_options
+def calibrate(problem_file: Path, out: Path, truths: int, fields: Path | None, **options: Any) -> None:
+    """Test the error bars on synthetic truths.
+
+    The truths are your --fields, the examples that a shipped prior held out, or else draws of the prior.
+    With --amortised, the network's own draws are tested,
+    uncorrected.
+    A simulator's runs are shared among the workers. Otherwise, --workers or --scheduler shares out the truths.
+    """
+    import numpy as np
+
+    from drkrnet_tf.formats.examples import read_examples
+    from drkrnet_tf.inversion.predictors import completed
+
+    options["simulator"] = _simulator(options, needed_by=("budget",))
+    problem = common.open_problem(problem_file, need_values=False)
+    problem = completed(problem, options["simulator"], options["prior"])
+    if options["amortised"] and click.get_current_context().get_parameter_source("truths") is ParameterSource.DEFAULT:
+        truths = MANY_TRUTHS
+    chosen = np.array(read_examples([fields], scale="lnk", shape=problem.grid.shape)[:truths]) if fields else truths
+    options["runs"] = take_runs(options, out / "runs")
+    click.echo(dk.calibrate(problem, truths=chosen, folder=out, progress=True, **options))
+    click.echo(f"The coverage curve and rank histograms are in {out / 'calibration.png'}.")
+
+
+@click.command(cls=Command)
+@common.problem_argument
+@common.prior_option
+@out_folder("The network's folder. A run that was cut short resumes from it.")
+@click.option("--minutes", type=common.Number(0, min_open=True), help="Simulate and train for so long. By default 10.")
+@common.steps_option
+@click.option(
+    "--relative-sigma",
+    type=common.Number(0, 1, min_open=True),
+    help="The noise as a share of each reading, such as 0.05. By default, the problem's sigma of each.",
+)
+@common.seed_option
+@common.overwrite_option
+@simulator_options
+@run_options
+@click.option("--runs-folder", cls=common.SimulatorOption, type=common.FOLDER, help="Runs to reuse, as in RESULT/runs.")
+def amortise(problem_file: Path, out: Path, **options: Any) -> None:
+    """Train once, for any readings at the problem's sensors.
+
+    The readings' values are not used. Give the folder to `invert --amortised` or `calibrate --amortised`.
+    """
+    simulator = _simulator(options, needed_by=("budget", "workers", "scheduler", "timeout", "runs_folder"))
+    runs = take_runs(options, options.pop("runs_folder") or out / "runs")
+    problem = common.open_problem(problem_file, need_values=False)
+    click.echo(dk.amortise(problem, simulator=simulator, runs=runs, folder=out, progress=True, **options))
+    click.echo(f"Wrote the network to {out}. Use it with `drkrnet invert {problem_file} --amortised {out} --out DIR`.")
+
+
+def _simulator(options: dict[str, Any], needed_by: tuple[str, ...]) -> Any:
+    simulator = take_simulator(options)
+    for name in needed_by:
+        if simulator is None and options[name] is not None:
+            raise InputError(
+                f"--{name.replace('budget', 'runs').replace('_', '-')} is for an outside simulator. Name one with "
+                "--simulator, --command, --modflow6 or --umbridge, or leave it out."
+            )
+    return simulator
+
+
+@click.command(cls=common.Command)
+@common.problem_argument
+@common.prior_option
+@common.choice("hold_out", "Leave out each pumping test, or each well's readings.", "test")
+@common.out_folder("Where to write validation.json, held_out.csv and validation.png.")
+@click.option("--folds", type=click.IntRange(2), help="How many inversions. By default one a test, or five for wells.")
+@click.option("--samples", type=click.IntRange(2), default=256, help="For each inversion.")
+@common.seed_option
+@common.overwrite_option
+def validate(problem_file: Path, out: Path, **options: Any) -> None:
+    """Predict each test or well from the others, beside a uniform aquifer.
+
+    If the uniform one does as well, the readings do not confirm the pattern in the maps.
+    """
+    problem = common.open_problem(problem_file)
+    click.echo(dk.validate(problem, folder=out, progress=True, **options))
+    click.echo(f"Each reading's prediction is in {out / 'held_out.csv'}, and drawn in {out / 'validation.png'}.")
+
+
+if TYPE_CHECKING:
+    from drkrnet_tf.problem.problem import Units
+
+SHOWN_POINTS = 20
+FINEST = 1e-4  # a narrower interval of head earns no more digits
+
+
+@click.command(cls=Command)
+@common.problem_argument
+@click.argument("result", type=common.FOLDER)
+@click.argument("scenario", type=common.FILE, required=False)
+@out_folder("Where to write points.csv, the maps and their figure; or, for a simulator, forecasts.csv.")
+@common.overwrite_option
+@simulator_options
+@run_options
+def predict(
+    problem_file: Path, result: Path, scenario: Path | None, out: Path, overwrite: bool, **options: Any
+) -> None:
+    """Run a result through a scenario, such as a new well.
+
+    In place of a SCENARIO file, name a changed copy of the simulator that was calibrated. It gives the [forecasts].
+    """
+    problem = common.open_problem(problem_file)
+    repeat_doubts(result)
+    simulator = take_simulator(options)
+    runs = take_runs(options, out / "runs")
+    prediction = dk.predict(
+        problem, result, scenario, folder=out, overwrite=overwrite, simulator=simulator, runs=runs, progress=True
+    )
+    points = prediction.points
+    if scenario is None:
+        click.echo(_forecasts_as_text(points))
+        click.echo(f"These are medians, with 90% intervals. Every forecast is in {out / 'forecasts.csv'}.")
+        common.show_notes(prediction.notes)
+        return
+    for i, name in enumerate(points["name"][:SHOWN_POINTS]):
+        spans = [_span(points, quantity, i, problem.units) for quantity in ("head", "drawdown")]
+        chance = f"; chance of {prediction.threshold}: {points['probability'][i]:.0%}" if prediction.threshold else ""
+        click.echo(f"{name}: {', '.join(spans)}{chance}")
+    click.echo(f"These are medians, with 90% intervals. Every point is in {out / 'points.csv'}, beside the maps.")
+    common.show_notes(prediction.notes)
+
+
+@click.command(cls=Command)
+@click.argument("result", type=common.FOLDER)
+@out_folder("Where to write the files.")
+@click.option(
+    "--format",
+    type=click.Choice(["esri", "geotiff", "gslib", "modflow", "eclipse"]),
+    default="esri",
+    help="The files' format.",
+)
+@choice("scale", "What to write. By default k for MODFLOW and Eclipse, and otherwise lnk.")
+@click.option(
+    "--quantile",
+    "quantiles",
+    type=common.Number(0, 1),
+    multiple=True,
+    default=(0.05, 0.5, 0.95),
+    help="Repeat it for more.",
+)
+@click.option("--realisations", type=click.IntRange(0), default=10, help="How many samples to write.")
+@common.overwrite_option
+def export(result: Path, out: Path, scale: str | None, **options: Any) -> None:
+    """Write maps and realisations for other programs.
+
+    The maps are the mean, the standard deviation and quantiles.
+    """
+    from drkrnet_tf.export.export import SIMULATOR_FORMATS, export_result
+
+    repeat_doubts(result)
+    scale = scale or ("k" if options["format"] in SIMULATOR_FORMATS else "lnk")
+    paths, notes = export_result(result, out, scale=scale, **options)
+    click.echo(f"Wrote {len(paths)} files to {out}, such as {paths[0].name}.")
+    for note in notes:
+        click.echo(note)
+
+
+@click.command("write-models", cls=Command)
+@common.problem_argument
+@click.argument("result", type=common.FOLDER)
+@click.option("--modflow6", type=common.FOLDER, required=True, help="The simulation that was calibrated.")
+@click.option("--modflow-layer", type=click.IntRange(1), help="Whose K was inferred, as in invert.")
+@click.option("--model", help="The model's name, where the simulation has several.")
+@out_folder("Where to write the models' folders.")
+@click.option("--realisations", type=click.IntRange(0), default=10, help="How many samples to write.")
+@common.overwrite_option
+def write_models(
+    problem_file: Path,
+    result: Path,
+    modflow6: Path,
+    modflow_layer: int | None,
+    model: str | None,
+    out: Path,
+    **options: Any,
+) -> None:
+    """Write calibrated MODFLOW 6 models: the mean, and realisations."""
+    problem = common.open_problem(problem_file)
+    repeat_doubts(result)
+    notes = dk.write_models(problem, result, dk.Modflow6(modflow6, model, layer=modflow_layer), out, **options)
+    click.echo(f"Wrote {out / 'mean'} and {options['realisations']} realisation(s) beside it. Run mf6 in any of them.")
+    common.show_notes(notes)
+
+
+def _forecasts_as_text(points: dict[str, Any]) -> str:
+    from drkrnet_tf.report.tables import Table
+    from drkrnet_tf.report.wording import number, resolving
+
+    def interval(stem: str, index: int) -> str:
+        if f"{stem}50" not in points:
+            return ""
+        low, median, high = (points[f"{stem}{percent}"][index] for percent in ("05", "50", "95"))
+        spec = resolving(max(high - low, FINEST))
+        return f"{number(median, spec)} ({number(low, spec)} to {number(high, spec)})"
+
+    times = points.get("date", [f"{time:g}" for time in points.get("time", [])])
+    rows = [
+        [name, times[index] if len(times) else "", interval("q", index), interval("change_q", index)]
+        for index, name in enumerate(points["name"])
+    ]
+    return Table.of(["Forecast", "Time", "In this model", "Change from the calibrated one"], rows).as_text(SHOWN_POINTS)
+
+
+def _span(points: dict[str, Any], quantity: str, index: int, units: "Units") -> str:
+    """Such as "head 311.42 m (311.37 to 311.48)"."""
+    from drkrnet_tf.report.wording import number, resolving, with_unit
+
+    low, median, high = (points[f"{quantity}_q{percent}"][index] for percent in ("05", "50", "95"))
+    spec = resolving(max(high - low, FINEST)) if quantity == "head" else ".3g"
+    return (
+        f"{quantity} {with_unit(number(median, spec), quantity, units)} ({number(low, spec)} to {number(high, spec)})"
+    )
+
+
+def repeat_doubts(result: Path) -> None:
+    from drkrnet_tf.storage.records import read_record, reading
+
+    with reading(result / "summary.json"):
+        verdict = read_record(result / "summary.json", "result")["verdict"]
+    if verdict != "ok":
+        common.show_notes((f"this result's verdict is '{verdict}'. {result / 'report.html'} says why.",))
+
+
+class InCells(click.ParamType):
+    """One number for all cells, or a grid file."""
+
+    name = "number_or_file"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float | Path:
+        try:
+            return float(value)
+        except ValueError:
+            if Path(value).is_file():
+                return Path(value)
+            self.fail(f"{value!r} is neither a number, such as 0.25, nor a grid file.", param, ctx)
+
+
+@click.command(cls=common.Command)
+@common.problem_argument
+@click.argument("result", type=common.FOLDER, required=False)
+@common.out_folder("Where to write chosen.csv, the other tables and their figure.")
+@click.option("--candidates", type=common.FILE, help="Wells, cores and tests. By default, a well in every cell.")
+@click.option("--count", type=click.IntRange(1), default=5, help="How many to choose.")
+@click.option("--forecast", "forecasts", multiple=True, help="Narrow only this one. Repeat it for more.")
+@click.option("--field", is_flag=True, help="Narrow ln K, even though there are forecasts.")
+@click.option("--sigma", type=common.Number(0, min_open=True), help="A new reading's noise. By default, the old ones'.")
+@click.option("--spacing", type=common.Number(0), default=0.0, help="The least distance between two that are chosen.")
+@common.prior_option
+@click.option("--samples", type=click.IntRange(20), help="How many to use. By default all, or 2000 of the prior.")
+@click.option("--thin/--no-thin", default=True, help="Also find what each old reading is worth.")
+@common.seed_option
+@common.overwrite_option
+def design(problem_file: Path, result: Path | None, out: Path, **options: Any) -> None:
+    """Choose where to measure next.
+
+    Candidates are ranked by how much they would narrow the problem's [forecasts], or else the field.
+    Before there are any data, leave out RESULT.
+    """
+    problem = common.open_problem(problem_file, need_values=result is not None, need_readings=result is not None)
+    if result is not None:
+        repeat_doubts(result)
+    found = dk.design(problem, result, folder=out, **options)
+    drawn = f", and drawn in {out / 'design.png'}" * found.has_places
+    click.echo(f"{found}\n\nThe chosen ones are in {out / 'chosen.csv'}{drawn}.")
+    common.show_notes(found.notes)
+
+
+@click.command(cls=common.Command)
+@common.problem_argument
+@click.argument("result", type=common.FOLDER)
+@common.out_folder("Where to write the zones, the spills' travel times and their figures.")
+@click.option("--porosity", type=InCells(), required=True, help="The effective porosity, or a grid file of it.")
+@click.option("--porosity-std", type=common.Number(0), default=0.0, help="Of ln porosity: 0.3 is about 30%.")
+@click.option(
+    "--time", "times", multiple=True, help="Map capture within this time too, such as 50d. Repeat it for more."
+)
+@click.option("--well", "wells", multiple=True, help="Map only this well's zones. Repeat it for more.")
+@click.option("--spill", "spills", type=(float, float), multiple=True, metavar="X Y", help="Follow a spill from here.")
+@click.option("--scenario", type=common.FILE, help="A scenario file, for planned wells or another recharge.")
+@click.option("--thickness", type=InCells(), help="Of the aquifer, if the problem gives none.")
+@common.choice("weak_sinks", "What a sink does with particles, if it takes only part of a cell's water.", "share")
+@common.seed_option
+@common.overwrite_option
+def track(problem_file: Path, result: Path, out: Path, **options: Any) -> None:
+    """Map capture zones, and follow spills.
+
+    Particles follow the steady flow of every sample, so each cell gets a probability that its water reaches a well.
+    """
+    problem = common.open_problem(problem_file)
+    repeat_doubts(result)
+    tracks = dk.track(problem, result, folder=out, progress=True, **options)
+    click.echo(f"{tracks}\n\nThe figures, maps and tables are in {out}.")
+    common.show_notes(tracks.notes)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 100})
@@ -23,14 +404,14 @@ for command in (
     problems.solve,
     training.prior,
     training.surrogate,
-    inference.invert,
-    inference.amortise,
-    inference.calibrate,
-    inference.validate,
-    results.predict,
-    results.design,
-    results.track,
-    results.export,
-    results.write_models,
+    invert,
+    amortise,
+    calibrate,
+    validate,
+    predict,
+    design,
+    track,
+    export,
+    write_models,
 ):
     main.add_command(command)

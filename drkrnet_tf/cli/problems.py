@@ -16,12 +16,14 @@ from drkrnet_tf.cli.common import (
     Command,
     choice,
     open_problem,
+    passing_runs,
     prior_option,
     problem_argument,
     seed_option,
     show_notes,
+    simulator_options,
+    take_simulator,
 )
-from drkrnet_tf.cli.simulators import passing_runs, simulator_options, take_simulator
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.startup import load_tensorflow
 
@@ -60,7 +62,7 @@ def check(problem_file: Path, out: Path | None, prior: str | None, no_draws: boo
     A simulator is tried only once, on the centre of the prior, which gives the misfit before calibration.
     """
     from drkrnet_tf.cli import trial
-    from drkrnet_tf.inversion.simulating import completed
+    from drkrnet_tf.inversion.predictors import completed
     from drkrnet_tf.report.model_maps import model_figure
     from drkrnet_tf.report.setup import setup_figure
     from drkrnet_tf.report.style import save_figure
@@ -106,7 +108,7 @@ def solve(problem_file: Path, field: Path, out: Path, **options: Any) -> None:
         raise InputError(f"{out} is one of the inputs. Choose another name for --out.")
     simulator = take_simulator(options)
     from drkrnet_tf.formats.tables import write_table
-    from drkrnet_tf.inversion.simulating import completed, simulate
+    from drkrnet_tf.inversion.predictors import completed, simulate
     from drkrnet_tf.storage.folders import claimed_file
     from drkrnet_tf.verification.check import read_lnk
 

@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING, Any
 import click
 import numpy as np
 
-from drkrnet_tf.cli.common import show_notes
-from drkrnet_tf.cli.simulators import passing_runs
+from drkrnet_tf.cli.common import passing_runs, show_notes
 from drkrnet_tf.fields.statistics import spread_out
-from drkrnet_tf.inversion.simulating import SimulatorSource, opened
+from drkrnet_tf.inversion.predictors import SimulatorSource, opened
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.report.estimates import prior_interval
 from drkrnet_tf.report.model_tables import group_table

@@ -6,14 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from drkrnet_tf.data_worth.choosing import Knowledge, choose, condensed
-from drkrnet_tf.data_worth.prospects import Prospects, Request, blocks_of
+from drkrnet_tf.data_worth.prospects import Prospects, Request, blocks_of, run_prospects, solver_prospects
 from drkrnet_tf.data_worth.result import OUTPUTS, RECORD, Design, Ranking
-from drkrnet_tf.data_worth.run_prospects import run_prospects
-from drkrnet_tf.data_worth.solver_prospects import solver_prospects
+from drkrnet_tf.data_worth.variances import Knowledge, choose, condensed
 from drkrnet_tf.errors import InputError, listed
-from drkrnet_tf.inversion.ensemble import posterior_of
 from drkrnet_tf.inversion.result import Posterior
+from drkrnet_tf.inversion.saving import posterior_of
 from drkrnet_tf.learning.priors import PriorSource
 from drkrnet_tf.posterior.task import Stream
 from drkrnet_tf.problem.problem import Problem

@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from drkrnet_tf.data_worth.choosing import Choice
 from drkrnet_tf.data_worth.figure import design_figure
 from drkrnet_tf.data_worth.prospects import Prospects, Targets
-from drkrnet_tf.data_worth.thinning import Network
+from drkrnet_tf.data_worth.variances import Choice, Network
 from drkrnet_tf.errors import listed
 from drkrnet_tf.formats.grids import write_fields
 from drkrnet_tf.formats.tables import write_table

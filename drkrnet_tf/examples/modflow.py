@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from drkrnet_tf.formats.tables import write_table
-from drkrnet_tf.inversion.simulating import completed
+from drkrnet_tf.inversion.predictors import completed
 from drkrnet_tf.learning.priors import joint_prior
 from drkrnet_tf.problem.reading import read_problem
 from drkrnet_tf.simulators.modflow import Modflow6

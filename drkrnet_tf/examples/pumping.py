@@ -6,7 +6,7 @@ import numpy as np
 
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.formats.tables import write_table
-from drkrnet_tf.inversion.simulating import built_in_model
+from drkrnet_tf.inversion.predictors import built_in_model
 from drkrnet_tf.priors.gaussian import GaussianPrior
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem

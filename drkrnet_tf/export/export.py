@@ -14,7 +14,7 @@ from drkrnet_tf.fields.statistics import moments
 from drkrnet_tf.formats.examples import FROM_LNK
 from drkrnet_tf.formats.grids import FORMATS, write_fields
 from drkrnet_tf.formats.tables import write_table
-from drkrnet_tf.inversion.samples import read_samples
+from drkrnet_tf.inversion.ensemble import read_samples
 from drkrnet_tf.storage.folders import claimed, whole_folder
 from drkrnet_tf.storage.records import read_array, write_record
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.forward.model import Layout
-from drkrnet_tf.inversion.simulating import Predictor
+from drkrnet_tf.inversion.predictors import Predictor
 from drkrnet_tf.inversion.stages import Stages
 from drkrnet_tf.learning.priors import PriorSource
 from drkrnet_tf.posterior.task import Proposal

@@ -10,11 +10,11 @@ import tensorflow as tf
 
 from drkrnet_tf.diagnostics.verdict import Check, Diagnostics
 from drkrnet_tf.fields.facies import Facies
-from drkrnet_tf.inversion.forecasting import write_forecasts
+from drkrnet_tf.inversion.ensemble import read_samples, read_unknowns
+from drkrnet_tf.inversion.forecasts import write_forecasts
 from drkrnet_tf.inversion.model_results import forecast_columns, read_runs, whole_model, write_runs
 from drkrnet_tf.inversion.netcdf import write_netcdf
 from drkrnet_tf.inversion.result import Posterior
-from drkrnet_tf.inversion.samples import read_samples, read_unknowns
 from drkrnet_tf.inversion.water import water_of
 from drkrnet_tf.posterior.seams import LatentPool
 from drkrnet_tf.problem.problem import Problem

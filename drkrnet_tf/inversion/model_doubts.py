@@ -7,8 +7,8 @@ import numpy as np
 from drkrnet_tf.diagnostics import padding, river_bed
 from drkrnet_tf.diagnostics.verdict import Check, Diagnostics
 from drkrnet_tf.groundwater.steady import solve_heads
+from drkrnet_tf.inversion.predictors import built_in_model
 from drkrnet_tf.inversion.result import Posterior
-from drkrnet_tf.inversion.simulating import built_in_model
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.pumping import actions, before_schedules

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from drkrnet_tf.formats.tables import write_table
-from drkrnet_tf.inversion.emulating import SimulatorRuns
+from drkrnet_tf.inversion.forecasts import SimulatorRuns
 from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.report.calibrated import Calibrated
 from drkrnet_tf.report.model_tables import Forecasts, is_whole_model

@@ -13,7 +13,7 @@ from drkrnet_tf.diagnostics.verdict import Diagnostics
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.fields.statistics import moments
-from drkrnet_tf.inversion.emulating import SimulatorRuns
+from drkrnet_tf.inversion.forecasts import SimulatorRuns
 from drkrnet_tf.posterior.seams import LatentPool
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.report.estimates import Further

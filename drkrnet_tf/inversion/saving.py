@@ -49,3 +49,11 @@ def load(folder: str | Path) -> Saved:
                 return read(path)
     records = ", ".join(record for _, record, _, _ in _KINDS)
     raise InputError(f"{folder} holds none of {records}. Name the folder of a result, prior or surrogate.")
+
+
+def posterior_of(result: Posterior | str | Path) -> Posterior:
+    """`result` is a posterior or its folder."""
+    posterior = result if isinstance(result, Posterior) else load(Path(result))
+    if not isinstance(posterior, Posterior):
+        raise InputError(f"{result} is not the result of an inversion. Name the folder that `drkrnet invert` wrote.")
+    return posterior

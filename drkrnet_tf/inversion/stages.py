@@ -14,8 +14,8 @@ from drkrnet_tf.fields.statistics import moments
 from drkrnet_tf.formats.limits import require_memory
 from drkrnet_tf.forward.model import ForwardModel, Layout
 from drkrnet_tf.forward.own import OwnForward
-from drkrnet_tf.inversion.emulating import features_of
-from drkrnet_tf.inversion.simulating import Predictor, built_in_model
+from drkrnet_tf.inversion.forecasts import features_of
+from drkrnet_tf.inversion.predictors import Predictor, built_in_model
 from drkrnet_tf.learning.priors import PriorSource, joint_prior, locate, prior_for
 from drkrnet_tf.learning.train import train_surrogate
 from drkrnet_tf.posterior.emulation import Emulation

@@ -1,4 +1,4 @@
-"""Running the posterior through a new scenario."""
+"""Running a result's samples through a scenario, or through a changed model."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -14,14 +14,13 @@ from drkrnet_tf.formats.limits import require_memory
 from drkrnet_tf.formats.tables import write_table
 from drkrnet_tf.groundwater.steady import Darcy, solve_heads
 from drkrnet_tf.groundwater.transient import model_in_time
+from drkrnet_tf.inversion.ensemble import match_problem, read_samples, read_unknowns
+from drkrnet_tf.inversion.predictors import SimulatorSource
 from drkrnet_tf.inversion.result import Posterior
-from drkrnet_tf.inversion.samples import match_problem, read_samples, read_unknowns
-from drkrnet_tf.inversion.simulating import SimulatorSource
-from drkrnet_tf.prediction import scenario_in_time
 from drkrnet_tf.prediction.figure import prediction_figure
-from drkrnet_tf.prediction.rerunning import forecast_through, write_forecasts_through
-from drkrnet_tf.problem.flow import FlowModel, Well
-from drkrnet_tf.problem.observations import Observations
+from drkrnet_tf.prediction.models import forecast_through, write_forecasts_through
+from drkrnet_tf.problem.flow import FlowModel, PumpingTest, Well
+from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.problem import Problem, Units
 from drkrnet_tf.problem.reading import Scenario, Threshold, read_scenario
 from drkrnet_tf.problem.unknowns import Unknown
@@ -29,6 +28,47 @@ from drkrnet_tf.report.style import save_figure
 from drkrnet_tf.simulators.workers import Runs
 from drkrnet_tf.storage.folders import claimed, whole_folder
 from drkrnet_tf.storage.records import write_array, write_record
+
+PEACEMAN = 0.14  # of a cell's diagonal: the distance from a well at which the head is its cell's
+
+
+def before_and_after(
+    flow: FlowModel, changed: FlowModel, points: Observations | None, time: float
+) -> list[tuple[FlowModel, Observations]]:
+    """What to solve for the heads at `time` without the change and with it: at `points`, or else in every active cell.
+
+    The scenario's own wells become a test, whose rates are exact. A well that has always run and that they replace
+    is stopped at time 0 by its opposite, to which any unknown factor on the rates applies too.
+    """
+    kept = tuple(well for well in flow.wells if _is_among(well, changed.wells))
+    replaced = tuple(well for well in flow.wells if not well.schedule and not _is_among(well, kept))
+    opposites = tuple(replace(well, rate=-well.rate, schedule=((0.0, -well.rate),)) for well in replaced)
+    own = tuple(well for well in changed.wells if not _is_among(well, kept))
+    before = replace(flow, tests=())
+    after = replace(flow, wells=(*kept, *replaced, *opposites), tests=(PumpingTest("scenario", own),))
+    if points is None:
+        x, y = np.meshgrid(flow.grid.x_centres, flow.grid.y_centres)
+        points = Observations.heads_at(("",) * int(flow.active.sum()), x[flow.active], y[flow.active])
+        before = _as_wide_as_cells(before)
+        after = _as_wide_as_cells(after)
+    timed = replace(points, details={"time": np.full(len(points), time)})
+    return [(case, replace(timed, test=np.full(len(timed), test))) for case, test in ((before, NO_TEST), (after, 0))]
+
+
+def _is_among(well: Well, wells: tuple[Well, ...]) -> bool:
+    return any(well is other for other in wells)
+
+
+def _as_wide_as_cells(flow: FlowModel) -> FlowModel:
+    """A map shows the head of a well's cell, and not the level in the well."""
+    radius = PEACEMAN * float(np.hypot(flow.grid.dx, flow.grid.dy))
+
+    def widened(wells: tuple[Well, ...]) -> tuple[Well, ...]:
+        return tuple(replace(well, radius=radius) for well in wells)
+
+    tests = tuple(replace(test, wells=widened(test.wells)) for test in flow.tests)
+    return replace(flow, wells=widened(flow.wells), tests=tests)
+
 
 QUANTILES = (0.05, 0.5, 0.95)
 RATES = "wells.rate"
@@ -182,7 +222,7 @@ def _in_time(
         spread = padding.spread_of_drawdown(flow, samples.fields, samples.unknowns, samples.others, time)
         flow = padding.reaching(flow, padding.FURTHER * spread)
     heads = []
-    for case, readings in scenario_in_time.before_and_after(flow, changed, points, time):
+    for case, readings in before_and_after(flow, changed, points, time):
         found = model_in_time(case, readings, samples.unknowns).predict(samples.fields, samples.others)
         if points is None:
             in_cells = np.full(samples.fields.shape, np.nan)

@@ -14,8 +14,9 @@ from drkrnet_tf.formats.limits import require_memory
 from drkrnet_tf.formats.units import read_duration
 from drkrnet_tf.groundwater.budget import SteadyFlows
 from drkrnet_tf.groundwater.particles import Transport, follow
-from drkrnet_tf.inversion.ensemble import matched_samples, posterior_of
+from drkrnet_tf.inversion.ensemble import matched_samples
 from drkrnet_tf.inversion.result import Posterior
+from drkrnet_tf.inversion.saving import posterior_of
 from drkrnet_tf.problem.flow import FlowModel, Well
 from drkrnet_tf.problem.problem import Problem, misplaced
 from drkrnet_tf.problem.pumping import before_schedules

@@ -13,9 +13,8 @@ from drkrnet_tf.errors import InputError, NumericalError
 from drkrnet_tf.fields import statistics
 from drkrnet_tf.forward.model import require_solved
 from drkrnet_tf.inversion.amortised import STRANGE, Amortised, NetworkProposal, amortised_from
-from drkrnet_tf.inversion.inferring import infer
-from drkrnet_tf.inversion.invert import describe
-from drkrnet_tf.inversion.simulating import Predictor, SimulatorSource, completed, opened, require_fields
+from drkrnet_tf.inversion.invert import describe, infer
+from drkrnet_tf.inversion.predictors import Predictor, SimulatorSource, completed, opened, require_fields
 from drkrnet_tf.inversion.stages import Stages, prepare
 from drkrnet_tf.learning.priors import SHIPPED, PriorSource
 from drkrnet_tf.posterior.recipes import Recipe, choose_recipe

@@ -10,7 +10,7 @@ from drkrnet_tf.errors import InputError
 from drkrnet_tf.formats.examples import Scale, place, to_lnk
 from drkrnet_tf.formats.grids import read_field
 from drkrnet_tf.formats.limits import require_memory
-from drkrnet_tf.inversion.simulating import built_in_model
+from drkrnet_tf.inversion.predictors import built_in_model
 from drkrnet_tf.problem.problem import Problem
 
 if TYPE_CHECKING:

@@ -10,8 +10,8 @@ from drkrnet_tf.choices import require_choice
 from drkrnet_tf.errors import InputError, NumericalError
 from drkrnet_tf.forward.model import ForwardModel, require_solved
 from drkrnet_tf.inversion.invert import invert
+from drkrnet_tf.inversion.predictors import built_in_model
 from drkrnet_tf.inversion.result import Posterior
-from drkrnet_tf.inversion.simulating import built_in_model
 from drkrnet_tf.learning.priors import PriorSource
 from drkrnet_tf.problem.observations import NO_TEST
 from drkrnet_tf.problem.problem import Problem

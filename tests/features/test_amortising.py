@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import drkrnet_tf as dk
-from drkrnet_tf.amortisation import training
+from drkrnet_tf.amortisation import network as networks
 
 pytestmark = pytest.mark.xdist_group("tiny")
 
@@ -37,7 +37,7 @@ def network(tiny, drkrnet, tmp_path_factory):
         raise KeyboardInterrupt
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(training, "_root", interrupt)
+        patch.setattr(networks, "_root", interrupt)
         amortise(drkrnet, tiny, out, fails=True)
     (out.parent / "printed.txt").write_text(amortise(drkrnet, tiny, out))
     return out

@@ -12,11 +12,10 @@ import rasterio
 import shapely
 
 import drkrnet_tf as dk
-from drkrnet_tf.data_worth.solver_prospects import shared_errors, through_solver, with_tests
+from drkrnet_tf.data_worth.prospects import shared_errors, through_solver, with_tests
 from drkrnet_tf.formats.units import read_duration
 from drkrnet_tf.groundwater.steady import Darcy
-from drkrnet_tf.inversion.emulating import SimulatorRuns
-from drkrnet_tf.inversion.forecasting import write_forecasts
+from drkrnet_tf.inversion.forecasts import SimulatorRuns, write_forecasts
 from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.learning.priors import prior_for
 from drkrnet_tf.posterior.series_errors import TEST_GAIN

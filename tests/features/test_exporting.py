@@ -10,7 +10,7 @@ import rasterio
 import xarray as xr
 from click.testing import CliRunner
 
-from drkrnet_tf.cli.results import export
+from drkrnet_tf.cli.main import export
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.formats.examples import read_examples

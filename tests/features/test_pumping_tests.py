@@ -14,7 +14,7 @@ from drkrnet_tf.cli.main import main
 from drkrnet_tf.diagnostics import padding
 from drkrnet_tf.examples import write_example
 from drkrnet_tf.formats.tables import write_table
-from drkrnet_tf.inversion.simulating import built_in_model
+from drkrnet_tf.inversion.predictors import built_in_model
 from drkrnet_tf.verification.validate import _uniform_fit
 from drkrnet_tf.verification.validation import Fold, Validation
 

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from drkrnet_tf.data_worth.choosing import Knowledge, choose, condensed
-from drkrnet_tf.data_worth.thinning import linearised_network
+from drkrnet_tf.data_worth.variances import Knowledge, choose, condensed, linearised_network
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.forward.model import ForwardModel, Layout

@@ -8,7 +8,7 @@ from scipy import stats
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.forward.model import ForwardModel, Layout
-from drkrnet_tf.inversion.inferring import infer
+from drkrnet_tf.inversion.invert import infer
 from drkrnet_tf.inversion.stages import Stages
 from drkrnet_tf.learning.priors import joint_prior
 from drkrnet_tf.posterior.route import assemble, choose_route

@@ -12,7 +12,7 @@ from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.forward.model import Forward
 from drkrnet_tf.groundwater.steady import Darcy
-from drkrnet_tf.inversion.inferring import task_for
+from drkrnet_tf.inversion.invert import task_for
 from drkrnet_tf.inversion.stages import prepare
 from drkrnet_tf.posterior.completion import mixed
 from drkrnet_tf.posterior.completion.mixed import SeparableRoot

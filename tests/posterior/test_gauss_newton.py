@@ -6,7 +6,7 @@ import tensorflow as tf
 
 from drkrnet_tf import NumericalError
 from drkrnet_tf.fields.covariance import GaussianField
-from drkrnet_tf.inversion.inferring import task_for
+from drkrnet_tf.inversion.invert import task_for
 from drkrnet_tf.posterior.recipes import choose_recipe
 from drkrnet_tf.posterior.search.gauss_newton import joint_mode, share_after
 from drkrnet_tf.priors.gaussian import EstimatedPrior

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from drkrnet_tf.inversion.inferring import task_for
+from drkrnet_tf.inversion.invert import task_for
 from drkrnet_tf.posterior.recipes import choose_recipe
 from drkrnet_tf.posterior.search.gauss_newton import plain_mode
 

@@ -10,7 +10,7 @@ from scipy.special import logsumexp, softmax
 
 import drkrnet_tf as dk
 from drkrnet_tf.fields.covariance import GaussianField
-from drkrnet_tf.inversion.inferring import task_for
+from drkrnet_tf.inversion.invert import task_for
 from drkrnet_tf.posterior.recipes import choose_recipe
 from drkrnet_tf.posterior.samplers.roots import Roots
 from drkrnet_tf.posterior.search import gauss_newton

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.inversion.forecasting import as_readings
+from drkrnet_tf.inversion.forecasts import as_readings
 from drkrnet_tf.posterior.series_errors import noise_model
 from drkrnet_tf.priors.prior import first_guesses
 from drkrnet_tf.problem.flow import FlowModel

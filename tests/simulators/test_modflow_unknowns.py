@@ -13,7 +13,7 @@ import pytest
 from flopy import mf6
 
 import drkrnet_tf as dk
-from drkrnet_tf.inversion.simulating import completed
+from drkrnet_tf.inversion.predictors import completed
 
 pytestmark = pytest.mark.skipif(not shutil.which("mf6"), reason="MODFLOW 6 (mf6) is not on PATH")
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import drkrnet_tf as dk
-from drkrnet_tf.inversion.simulating import completed
+from drkrnet_tf.inversion.predictors import completed
 
 GRID = "grid = { nx = 3, ny = 2, cell = 1, layers = 2 }\n"
 PROBLEM = """

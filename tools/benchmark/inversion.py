@@ -8,7 +8,7 @@ import numpy as np
 
 import drkrnet_tf as dk
 from drkrnet_tf.groundwater.steady import Darcy
-from drkrnet_tf.inversion.inferring import infer
+from drkrnet_tf.inversion.invert import infer
 from drkrnet_tf.inversion.stages import prepare
 from drkrnet_tf.posterior.recipes import Recipe, choose_recipe
 from drkrnet_tf.problem.problem import Problem

@@ -9,7 +9,7 @@ import numpy as np
 from drkrnet_tf.diagnostics.sampling import chain_figures
 from drkrnet_tf.examples.paper import PAPER_PROBLEMS, draw_problem
 from drkrnet_tf.groundwater.steady import Darcy
-from drkrnet_tf.inversion.inferring import task_for
+from drkrnet_tf.inversion.invert import task_for
 from drkrnet_tf.inversion.stages import prepare
 from drkrnet_tf.posterior.recipes import MIN_STEPS, NUTS, ChainSettings, Recipe, choose_recipe
 from drkrnet_tf.posterior.samplers.chains import Nuts, Pcn

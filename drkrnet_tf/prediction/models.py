@@ -10,14 +10,14 @@ import numpy as np
 from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.formats.tables import write_table
-from drkrnet_tf.inversion.samples import (
+from drkrnet_tf.inversion.ensemble import (
     forecast_keys,
     point_columns,
     read_samples,
     read_unknowns,
     require_same_unknowns,
 )
-from drkrnet_tf.inversion.simulating import SimulatorSource, completed, opened
+from drkrnet_tf.inversion.predictors import SimulatorSource, completed, opened
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK, Unknown
 from drkrnet_tf.simulators.modflow import Modflow6
