@@ -224,6 +224,7 @@ def predict(
     help="The files' format.",
 )
 @choice("scale", "What to write. By default k for MODFLOW and Eclipse, and otherwise lnk.")
+@click.option("--k-unit", metavar="m/d", help="For Eclipse's millidarcy: the unit of K, if the problem stated none.")
 @click.option(
     "--quantile",
     "quantiles",

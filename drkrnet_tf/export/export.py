@@ -13,6 +13,7 @@ from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.fields.statistics import moments
 from drkrnet_tf.formats.examples import FROM_LNK
 from drkrnet_tf.formats.grids import FORMATS, write_fields
+from drkrnet_tf.formats.grids.eclipse import IN_MILLIDARCY, millidarcy
 from drkrnet_tf.formats.tables import write_table
 from drkrnet_tf.inversion.ensemble import read_samples
 from drkrnet_tf.storage.folders import claimed, whole_folder
@@ -40,6 +41,7 @@ def export_result(
     quantiles: Sequence[float],
     realisations: int,
     overwrite: bool,
+    k_unit: str | None = None,
 ) -> tuple[list[Path], list[str]]:
     """Write a file for each map, and a table of the unknowns that are no maps.
 
@@ -51,6 +53,7 @@ def export_result(
         quantiles: shares from 0 to 1.
         realisations: how many of the first samples to write.
         overwrite: whether to replace an earlier export.
+        k_unit: that of the result's K, if its problem stated none. Eclipse needs it, to get millidarcy.
 
     Returns:
         The files, and sentences that tell the user what they hold.
@@ -76,9 +79,22 @@ def export_result(
         notes.append(f"Only the first {settings['samples_run']} realisations were run. The rest are the emulator's.")
 
     maps = {}
-    of_field = _statistics(FROM_LNK[scale](samples), quantiles, realisations) if samples.size else {}
+    fields = FROM_LNK[scale](samples)
+    field_keyword = scale
+    if format == "eclipse" and scale == "k" and samples.size:
+        k_unit = k_unit or settings.get("k_unit")
+        if not k_unit:
+            raise InputError(
+                f"{result}: Eclipse's PERMX is in millidarcy, and this result does not state its units. "
+                "Give the problem's unit of K, as in --k-unit m/d."
+            )
+        fields = fields / millidarcy(k_unit)
+        field_keyword = "permx"
+        quantity = IN_MILLIDARCY if field == "ln K" else f"{IN_MILLIDARCY}, of a layer of thickness 1"
+        notes.append(f"K was converted from {k_unit} to {quantity}.")
+    of_field = _statistics(fields, quantiles, realisations) if samples.size else {}
     for statistic, values in of_field.items():
-        keyword = "std" if statistic == "std" else scale
+        keyword = "std" if statistic == "std" else field_keyword
         maps[f"{scale}_{statistic}"] = _Map(values, f"{quantity}, {statistic}", keyword)
 
     facies = {}

@@ -116,11 +116,21 @@ def test_modflow_gets_a_usable_k_in_cells_without_data(exported):
 
 
 def test_eclipse_gets_permx_and_actnum_for_a_deck_to_include(exported):
-    folder, _ = exported("--format", "eclipse")
+    folder, _ = exported("--format", "eclipse", k_unit="m/d")
     deck = folder / "deck.data"
     deck.write_text("DIMENS\n4 3 1 /\nINCLUDE\n'k_realisation_0001.grdecl' /\nINCLUDE\n'active.grdecl' /\n")
-    np.testing.assert_allclose(read_field(deck, GRID, variable="PERMX"), np.exp(SAMPLES[0]), rtol=1e-7)
+    darcies = np.exp(SAMPLES[0]) / 0.83  # a darcy is 0.83 m/d for water at 20 C
+    np.testing.assert_allclose(read_field(deck, GRID, variable="PERMX"), 1000 * darcies, rtol=0.005)
+    (again,) = read_examples([folder / "k_realisation_0001.grdecl"], scale="k", k_unit="m/d")
+    np.testing.assert_allclose(again[1:], SAMPLES[0, 1:], rtol=1e-6)
+    assert "millidarcy, for water at 20 C" in (folder / "k_mean.grdecl").read_text()
     assert "PERMX" not in (folder / "k_std.grdecl").read_text()
+
+
+def test_eclipse_asks_for_the_unit_of_k_if_the_problem_had_none(exported):
+    with pytest.raises(AssertionError, match=r"Error: .*--k-unit"):
+        exported("--format", "eclipse")
+    assert "converted from ft/d" in exported("--format", "eclipse", "--k-unit", "ft/d")[1]
 
 
 def test_transmissivity_keeps_the_file_names_and_says_what_it_is(exported):

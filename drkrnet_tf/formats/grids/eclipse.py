@@ -31,6 +31,7 @@ _OWN_SIZE = re.compile(r"-- (?P<nx>[1-9]\d*) x (?P<ny>[1-9]\d*) x 1 cells\. I ru
 _SIZES = ("SPECGRID", "DIMENS")
 _SETTINGS = {*_SIZES, "COORD", "ZCORN", "COORDSYS", "MAPAXES", "BOX", "START", "PINCH", "MINPV", "GRIDFILE"}
 _GEOMETRY = {"ACTNUM", "DX", "DY", "DZ", "DXV", "DYV", "DZV", "TOPS"}
+IN_MILLIDARCY = "permeability in millidarcy, for water at 20 C"
 _MILLIDARCY = 9.869233e-16 * 998.21 * 9.80665 / 1.0016e-3  # as K in m/s, for water at 20 C: k rho g / mu
 
 
@@ -84,7 +85,7 @@ def read(path: Path, text: str, shape: Shape | None, variable: str | None, k_uni
     if "ACTNUM" in records and "ACTNUM" not in chosen:
         active = _cells("ACTNUM", records["ACTNUM"], size or fields[0].shape, shape)
         fields = [np.where(active == 0, np.nan, field) for field in fields]
-    is_in_our_units = own_size and "millidarcy" not in text[: own_size.start()]  # as earlier releases wrote PERMX
+    is_in_our_units = own_size and IN_MILLIDARCY not in text[: own_size.start()]  # as earlier releases wrote PERMX
     if k_unit is not None and chosen[0].startswith("PERM") and not is_in_our_units:
         if not k_unit:
             raise InputError(
