@@ -1,4 +1,4 @@
-"""docs/api.md is held to the real signatures of the public API."""
+"""docs/api.md and the docstrings are held to the real signatures of the public API."""
 
 import inspect
 import re
@@ -40,3 +40,11 @@ def test_the_arguments_and_their_defaults_are_the_real_ones(name):
 def test_every_argument_is_explained(name):
     real = set(inspect.signature(getattr(dk, name)).parameters)
     assert real - explained_in("Common arguments") <= explained_in(name) <= real
+
+
+@pytest.mark.parametrize("name", WITH_ARGUMENTS)
+def test_the_docstring_explains_the_same_arguments(name):
+    thing = getattr(dk, name)
+    text = inspect.getdoc(thing) + "\n" + (inspect.getdoc(thing.__init__) if inspect.isclass(thing) else "")
+    entries = re.findall(r"^    \**(\w+(?:, \w+)*): ", text.partition("Args:\n")[2].partition("\n\n")[0], re.MULTILINE)
+    assert {word for entry in entries for word in entry.split(", ")} == set(inspect.signature(thing).parameters)

@@ -29,4 +29,6 @@ def test_the_tutorial_runs(drkrnet, tmp_path, monkeypatch):
     assert np.hypot(forecasts.x - best.x, forecasts.y - best.y).min() < 150
     assert "well Supply" in Path("mill/track/travel_times.csv").read_text()
     recharge = np.load("mill/result/unknowns/recharge.npy")
-    assert abs(recharge.mean()) < 3 * recharge.std() < 3 * 0.5
+    assert abs(recharge.mean()) < 2 * recharge.std()
+    # Heads fix only the ratio of recharge to K, which ties together what the prior has independent.
+    assert np.corrcoef(recharge.ravel(), np.nanmean(np.load("mill/result/samples.npy"), (1, 2)))[0, 1] > 0.5

@@ -20,6 +20,6 @@ def test_test_problem_1_keeps_its_error_and_coverage(tmp_path, monkeypatch):
         low, high = np.quantile(posterior.samples, [0.05, 0.95], axis=0)
         errors.append(np.linalg.norm(posterior.mean - truth) / np.linalg.norm(truth))
         coverages.append(np.mean((low <= truth) & (truth <= high)))
-        assert posterior.diagnostics.verdict != "unreliable"
+        assert posterior.diagnostics.verdict == "ok"
     assert np.mean(errors) < 1.03 * RELEASED_ERROR
     assert 0.85 < np.mean(coverages) < 0.93

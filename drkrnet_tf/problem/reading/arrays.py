@@ -26,9 +26,16 @@ def make_problem(
     active: ArrayLike | None = None,
     title: str = "",
 ) -> Problem:
-    """Readings `values` at (x, y), with noise `sigma`: one level, one for each, or None to estimate it.
+    """A problem without files. It has no flow and no prior.
 
-    `active` marks the cells to infer, as (ny, nx) with row 0 the lowest y.
+    Args:
+        grid: the cells of the field.
+        x, y, values: each reading's place and value.
+        sigma: the noise's standard deviation: one number, one for each reading, or None to estimate it.
+        names: of the readings.
+        kind: of all the readings.
+        active: true in the cells to infer, as (ny, nx) with row 0 the lowest y.
+        title: for the report.
     """
     whole = all(isinstance(count, Integral) and count > 0 for count in grid.shape)
     if not (whole and grid.nx * grid.ny <= MAX_CELLS and grid.dx > 0 and grid.dy > 0):

@@ -26,10 +26,12 @@ _BLIND_REACH = 1000  # of a transient problem's padding, in lengths of the grid,
 
 
 def read_problem(path: str | Path, *, need_values: bool = True, need_readings: bool = True) -> Problem:
-    """Read a problem file and the files that it names. `docs/problem-file.md` describes the format.
+    """Read a problem file and the files that it names.
 
-    Without `need_values`, readings and their noise may be absent, and are then NaN. Without `need_readings`,
-    so may all of [observations].
+    Args:
+        path: the file, as `docs/problem-file.md` describes it.
+        need_values: if false, the readings' values and noise may be absent, and are then NaN.
+        need_readings: if false, all of [observations] may be absent.
     """
     document = read_document(path, ProblemFile)
     if need_readings and not document.observations:
