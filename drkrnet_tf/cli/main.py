@@ -107,7 +107,10 @@ def calibrate(problem_file: Path, out: Path, truths: int, fields: Path | None, *
     problem = completed(problem, options["simulator"], options["prior"])
     if options["amortised"] and click.get_current_context().get_parameter_source("truths") is ParameterSource.DEFAULT:
         truths = MANY_TRUTHS
-    chosen = np.array(read_examples([fields], scale="lnk", shape=problem.grid.shape)[:truths]) if fields else truths
+    chosen: Any = truths
+    if fields:
+        grid = problem.grid
+        chosen = np.array(read_examples([fields], scale="lnk", shape=grid.shape, cell=(grid.dx, grid.dy))[:truths])
     options["runs"] = take_runs(options, out / "runs")
     click.echo(dk.calibrate(problem, truths=chosen, folder=out, progress=True, **options))
     click.echo(f"The coverage curve and rank histograms are in {out / 'calibration.png'}.")

@@ -275,6 +275,8 @@ def describe(stages: Stages, problem: Problem, source: PriorSource) -> dict[str,
     recipe, prior = stages.recipe, stages.field_prior
     settings: dict[str, Any] = {name: getattr(recipe, name) for name in ("method", "forward", "samples")}
     settings = {"recipe": recipe.name, **settings, "field": f"ln {field_symbol(problem.flow)}"}
+    if k_unit := problem.units.of("speed"):
+        settings["k_unit"] = k_unit
     if stages.emulation:
         simulator = stages.emulation.runner.simulator
         settings |= {"forward": "simulator", "simulator": str(simulator), "has_field": problem.has_field}

@@ -13,6 +13,7 @@ import numpy as np
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.formats.examples import FROM_LNK
 from drkrnet_tf.formats.grids import FORMATS, write_fields
+from drkrnet_tf.formats.grids.eclipse import IN_MILLIDARCY, millidarcy
 from drkrnet_tf.formats.tables import read_table
 from drkrnet_tf.formats.tables.cells import key
 from drkrnet_tf.problem.observations import Observations
@@ -73,6 +74,11 @@ class CommandModel(Simulator):
 
     def _bind(self, problem: Problem, observations: Observations) -> None:
         super()._bind(problem, observations)
+        self._millidarcy = None
+        if problem.has_field and self._scale == "k" and _FORMAT_OF[self._field.suffix] == "eclipse":
+            if not (k_unit := problem.units.of("speed")):
+                raise InputError(f"{self._field}: PERMX is in millidarcy. Give length and time in [units].")
+            self._millidarcy = millidarcy(k_unit)
         self._times = _telling_times(self.asked)
         self._template = read_template(self._folder) if self._folder else {}
         for stale in (self._field, self._predictions):
@@ -103,11 +109,16 @@ class CommandModel(Simulator):
         format = _FORMAT_OF[self._field.suffix]
         if format == "npy":
             np.save(self._field, values)
+        elif self._millidarcy:
+            permeability = values / self._millidarcy
+            write_fields(self._field, permeability, self.grid, format=format, names=["permx"], title=IN_MILLIDARCY)
         else:
             write_fields(self._field, values, self.grid, format=format, names=[self._scale])
 
     def own_identity(self) -> list[object]:
         parts: list[object] = [self._arguments, str(self._field), self._scale, str(self._predictions)]
+        if self._millidarcy:
+            parts.append(self._millidarcy)
         for name, (content, _) in self._template.items():
             parts += [name, content]
         return parts + [Path(word).read_bytes() for word in self._arguments if _is_outside_file(word)]

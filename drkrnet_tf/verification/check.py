@@ -37,7 +37,9 @@ def compare_with_prior(problem: Problem, prior: "Prior") -> Check:
 
 def read_lnk(problem: Problem, path: Path, scale: Scale | None, variable: str | None, layer: int | None) -> np.ndarray:
     """Without a `scale`, the field is ln K, unless it looks like K. Uniform and zoned fields are ln K."""
-    values = np.where(problem.active, read_field(path, problem.grid, variable=variable, layer=layer), np.nan)
+    k_unit = {"k": problem.units.of("speed") or "", None: ""}.get(scale)
+    values = read_field(path, problem.grid, variable=variable, layer=layer, length=problem.units.length, k_unit=k_unit)
+    values[~problem.active] = np.nan
     if scale is None and _looks_like_k(values[np.isfinite(values)]):
         raise InputError(f"{path}: the values look like K, not ln K. Say what they are with --scale k, lnk or log10k.")
     field = to_lnk(values, scale or "lnk")

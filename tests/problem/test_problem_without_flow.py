@@ -26,13 +26,20 @@ def test_cells_can_be_marked_without_describing_flow(read):
     ("flow", "active", "note"),
     [
         ('idomain = "i.txt"', 9, ""),
-        ('active = "gwf_IDOMAIN.txt"', 9, "by its name"),
+        ('idomain = "gwf_IDOMAIN.txt"', 9, ""),
         ('active = "i.txt"', 12, "`idomain`"),
     ],
 )
 def test_minus_one_is_inactive_in_an_idomain(read, flow, active, note):
     problem = read(**{**NO_FLOW, "flow": flow}, files=dict.fromkeys(["i.txt", "gwf_IDOMAIN.txt"], "1 1 2 -1\n" * 3))
     assert problem.active.sum() == active and note in " ".join(problem.notes)
+
+
+def test_a_files_name_does_not_decide_what_minus_one_means(read):
+    marked = {**NO_FLOW, "flow": 'active = "idomain.txt"'}
+    assert read(**marked, files={"idomain.txt": "1 1 2 0\n" * 3}).active.sum() == 9
+    with pytest.raises(InputError, match="write `idomain` in place of `active`"):
+        read(**marked, files={"idomain.txt": "1 1 2 -1\n" * 3})
 
 
 def test_a_simulator_gets_dates_as_times_from_the_start(read):

@@ -1,11 +1,13 @@
 """The contract of a command."""
 
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import drkrnet_tf as dk
+from drkrnet_tf.formats.units import Units
 from drkrnet_tf.simulators.command import read_predictions, split_command
 
 # It reports the first number of the file's last row, the first of its first row, and a file of the template.
@@ -32,6 +34,17 @@ def test_a_command_gets_k_north_first_in_a_fresh_copy_and_answers_by_name(proble
         wanted = np.column_stack([np.exp(fields[:2, 0, 0]), np.exp(fields[:2, -1, 0]), [level] * 2])
         np.testing.assert_allclose(dk.simulate(problem, fields[:2], model, runs=runs), wanted, rtol=1e-6)
     assert sorted(path.name for path in template.iterdir()) == ["level", "run.py"]
+
+
+def test_eclipse_gets_millidarcy(problem, fields, runs):
+    """A darcy is 0.83 m/d for water at 20 C."""
+    code = "k = open('k.grdecl').read().split('PERMX')[1].split()\n"
+    code += "open('p', 'w').write('A %s\\nB %s\\nC %s' % (*k[:3],))"
+    model = dk.CommandModel([sys.executable, "-c", code], field_file="k.grdecl", scale="k", predictions_file="p")
+    with pytest.raises(dk.InputError, match=r"millidarcy.*\[units\]"):
+        dk.simulate(problem, fields[:1], model, runs=runs)
+    written = dk.simulate(replace(problem, units=Units("m", "d")), fields[:1], model, runs=runs)
+    np.testing.assert_allclose(written, 1000 * np.exp(fields[:1, 0, :3]) / 0.83, rtol=0.005)
 
 
 def test_by_default_it_gets_lnk_with_the_lowest_row_first(problem, fields, runs):

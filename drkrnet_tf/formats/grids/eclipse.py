@@ -103,7 +103,7 @@ def read(path: Path, text: str, shape: Shape | None, variable: str | None, k_uni
 
 def write(file: TextIO, field: np.ndarray, name: str, title: str) -> None:
     """One keyword, to INCLUDE in a deck's GRID section. A cell without data is defaulted."""
-    keyword = "PERMX" if name == "k" else re.sub(r"^[^A-Z]+|[^A-Z0-9]", "", name.upper())[:8] or "VALUES"
+    keyword = re.sub(r"^[^A-Z]+|[^A-Z0-9]", "", name.upper())[:8] or "VALUES"
     ny, nx = field.shape
     file.write(f"-- {' '.join(title.split())}\n-- {nx} x {ny} x 1 cells. I runs east, and J runs north.\n{keyword}\n")
     words = [f"{value:.9g}" if np.isfinite(value) else "1*" for value in field.flat]

@@ -110,10 +110,14 @@ def _cell_codes(section: FlowKeys, grid: Grid) -> np.ndarray:
     key = "idomain" if "idomain" in section else "active"
     codes = np.nan_to_num(read_values(section, key, grid, categorical=True))
     source = section.active
-    named = isinstance(source, GridFile) and "idomain" in f"{source.file.name} {source.variable}".lower()
-    if named and (codes < 0).any():
-        section.note("active", "by its name this is an IDOMAIN, so cells with a negative code are inactive.")
-    if named or key == "idomain":
+    is_named_idomain = isinstance(source, GridFile) and "idomain" in f"{source.file.name} {source.variable}".lower()
+    if is_named_idomain and (codes < 0).any():
+        raise section.error(
+            "active",
+            "negative codes are fixed heads here, as in IBOUND, but inactive in an IDOMAIN. For an IDOMAIN, write "
+            "`idomain` in place of `active`. For an IBOUND, rename the file.",
+        )
+    if key == "idomain":
         codes = codes.clip(0)
     for entry in section.inactive:
         codes[read_cells(entry, grid, ()).where] = 0
