@@ -159,9 +159,14 @@ def train_surrogate(
     overwrite: bool = False,
     progress: bool = False,
 ) -> Surrogate:
-    """Train, without solutions, on fields shaped (count, ny, nx) or on draws from a prior. `folder` is as for a prior.
+    """Train a surrogate without solutions. Its record gives the mean relative error in head on held-out fields.
 
-    The record gives the mean relative error in head on fields that were held out.
+    Args:
+        problem: whose flow to learn.
+        source: fields shaped (count, ny, nx), or a prior to draw them from; by default, the problem's [prior].
+        architecture: "dense", or "printed" for the paper's table as printed.
+        loss: "preconditioned", or the paper's "sobel".
+        schedule, steps, minutes, seed, folder, overwrite, progress: as for `train_prior`.
     """
     require_seed(seed)
     flow, grid = problem.require_flow(), problem.grid

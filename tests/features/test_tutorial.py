@@ -6,6 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import drkrnet_tf as dk
+from drkrnet_tf.inversion.predictors import built_in_model
+
 TUTORIAL = (Path(__file__).parents[2] / "docs/tutorial.md").read_text(encoding="utf-8")
 BRIEFLY = {"invert": ["--samples", 64], "calibrate": ["--truths", 1]}
 
@@ -30,5 +33,12 @@ def test_the_tutorial_runs(drkrnet, tmp_path, monkeypatch):
     assert "well Supply" in Path("mill/track/travel_times.csv").read_text()
     recharge = np.load("mill/result/unknowns/recharge.npy")
     assert abs(recharge.mean()) < 2 * recharge.std()
-    # Heads fix only the ratio of recharge to K, which ties together what the prior has independent.
-    assert np.corrcoef(recharge.ravel(), np.nanmean(np.load("mill/result/samples.npy"), (1, 2)))[0, 1] > 0.5
+    # Each recharge belongs to its field. Had it kept its prior, any other's would fit as well.
+    problem = dk.read_problem("mill/problem.toml")
+    seen, fields = problem.observations, np.load("mill/result/samples.npy")
+    heads = seen[seen.kind == "head"]
+    paired, shuffled = (
+        np.mean((built_in_model(problem, heads).predict(fields, {"recharge": values}) - heads.value) ** 2)
+        for values in (recharge, np.roll(recharge, len(recharge) // 2))
+    )
+    assert shuffled > 1.2 * paired
