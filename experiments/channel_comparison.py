@@ -12,10 +12,10 @@ from drkrnet_tf.examples.paper import CHANNELS, draw_problem
 from drkrnet_tf.fields import statistics as scores
 from drkrnet_tf.groundwater.steady import Darcy
 from drkrnet_tf.inversion.files import versions
-from drkrnet_tf.report.comparison import facies_figure
 from drkrnet_tf.report.style import save_figure
 from drkrnet_tf.storage.folders import whole_folder
 from drkrnet_tf.storage.records import write_record
+from experiments.figures import facies_figure
 from experiments.smoother import es_mda
 
 MEMBERS, STEPS = 1000, 4

@@ -16,11 +16,11 @@ from drkrnet_tf.inversion.files import versions
 from drkrnet_tf.learning.priors import locate
 from drkrnet_tf.priors.learned import PrintedPrior
 from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.report.comparison import method_figures, samples_figure, surrogate_figure
 from drkrnet_tf.report.style import save_figure
 from drkrnet_tf.storage.folders import whole_folder
 from drkrnet_tf.storage.records import write_record
 from drkrnet_tf.training.monitor import Monitor
+from experiments.figures import method_figures, samples_figure, surrogate_figure
 from experiments.methods import METHODS, Outcome, scored
 from experiments.workers import CORES, worker_pool
 

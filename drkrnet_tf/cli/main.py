@@ -53,8 +53,7 @@ def invert(problem_file: Path, out: Path, overwrite: bool, **options: Any) -> No
     atexit.register(gc.freeze)  # or Python would go through all the graphs for garbage as it ends
     load_tensorflow()
     from drkrnet_tf.inversion.files import result_files
-    from drkrnet_tf.inversion.model_results import whole_model
-    from drkrnet_tf.report.estimates import estimates_as_text
+    from drkrnet_tf.inversion.sections import estimates_as_text
     from drkrnet_tf.storage.folders import claimed
 
     simulator = _simulator(options, needed_by=("budget", "workers", "scheduler", "timeout"))
@@ -64,9 +63,7 @@ def invert(problem_file: Path, out: Path, overwrite: bool, **options: Any) -> No
         common.show_notes(posterior.problem.notes[len(problem.notes) :] if posterior.problem else ())
         click.echo(posterior.diagnostics)
         click.echo(f"  Error model: {posterior.settings['error_model']} ({posterior.settings['error_model_reason']})")
-        model = whole_model(posterior)
-        found = model.as_text() if model else estimates_as_text(problem, posterior.samples, posterior.further)
-        click.echo(f"\n{found}\n")
+        click.echo(f"\n{estimates_as_text(posterior)}\n")
         dk.save(posterior, out)
     click.echo(f"Wrote {len(posterior.samples):,} samples to {out}. Open {out / 'report.html'}.")
     if (run := posterior.settings.get("samples_run", len(posterior.samples))) < len(posterior.samples):
@@ -159,7 +156,7 @@ def _simulator(options: dict[str, Any], needed_by: tuple[str, ...]) -> Any:
 @common.problem_argument
 @common.prior_option
 @common.choice("hold_out", "Leave out each pumping test, or each well's readings.", "test")
-@common.out_folder("Where to write validation.json, held_out.csv and validation.png.")
+@common.out_folder("Where to write the scores, held_out.csv and validation.html.")
 @click.option("--folds", type=click.IntRange(2), help="How many inversions. By default one a test, or five for wells.")
 @click.option("--samples", type=click.IntRange(2), default=256, help="For each inversion.")
 @common.seed_option
@@ -171,7 +168,7 @@ def validate(problem_file: Path, out: Path, **options: Any) -> None:
     """
     problem = common.open_problem(problem_file)
     click.echo(dk.validate(problem, folder=out, progress=True, **options))
-    click.echo(f"Each reading's prediction is in {out / 'held_out.csv'}, and drawn in {out / 'validation.png'}.")
+    click.echo(f"Each reading's prediction is in {out / 'held_out.csv'}. Open {out / 'validation.html'}.")
 
 
 if TYPE_CHECKING:
@@ -386,7 +383,7 @@ def track(problem_file: Path, result: Path, out: Path, **options: Any) -> None:
     problem = common.open_problem(problem_file)
     repeat_doubts(result)
     tracks = dk.track(problem, result, folder=out, progress=True, **options)
-    click.echo(f"{tracks}\n\nThe figures, maps and tables are in {out}.")
+    click.echo(f"{tracks}\n\nThe figures, maps and tables are in {out}. Open {out / 'tracking.html'}.")
     common.show_notes(tracks.notes)
 
 
@@ -415,6 +412,7 @@ for command in (
     predict,
     design,
     track,
+    problems.report,
     export,
     write_models,
 ):

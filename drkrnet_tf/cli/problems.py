@@ -1,4 +1,4 @@
-"""Commands that write, check and solve a problem."""
+"""Commands that write, check and solve a problem, and join the pages of its report."""
 
 import os
 import shlex
@@ -63,8 +63,7 @@ def check(problem_file: Path, out: Path | None, prior: str | None, no_draws: boo
     """
     from drkrnet_tf.cli import trial
     from drkrnet_tf.inversion.predictors import completed
-    from drkrnet_tf.report.model_maps import model_figure
-    from drkrnet_tf.report.setup import setup_figure
+    from drkrnet_tf.report.site import setup_figure
     from drkrnet_tf.report.style import save_figure
     from drkrnet_tf.storage.folders import claimed_file
 
@@ -81,9 +80,9 @@ def check(problem_file: Path, out: Path | None, prior: str | None, no_draws: boo
     if out is None:
         folder = problem_file.parent if os.access(problem_file.parent, os.W_OK) else Path()
         out = folder / f"{problem_file.stem}-setup.png"
-    if problem.mesh or problem.has_field or problem.active.size > 1:
+    if problem.has_cells:
         with claimed_file(out):
-            save_figure(model_figure(problem) if problem.mesh else setup_figure(problem), out)
+            save_figure(setup_figure(problem), out)
         click.echo(f"Its set-up is drawn in {out}.")
     if simulator is not None:
         trial.try_once(problem, named_prior, simulator, options)
@@ -118,3 +117,17 @@ def solve(problem_file: Path, field: Path, out: Path, **options: Any) -> None:
         values = simulate(problem, [read_lnk(problem, field, **options)], simulator, runs=runs)[0]
         write_table(out, {"x": seen.x, "y": seen.y, "value": values})
     click.echo(f"Wrote {len(seen):,} values to {out}, taking the field as {options['scale'] or 'ln K'}.")
+
+
+@click.command(cls=Command)
+@click.argument("pages", nargs=-1, required=True, type=FILE)
+@click.option("--out", type=NEW_FILE, required=True, help="The HTML file to write.")
+def report(pages: tuple[Path, ...], out: Path) -> None:
+    """Join pages into one report.
+
+    Name a result's report.html first, and then any that predict, track, design or validate wrote.
+    """
+    from drkrnet_tf.report.page import join_pages
+
+    join_pages(pages, out)
+    click.echo(f"Wrote {out}.")

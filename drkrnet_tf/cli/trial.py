@@ -14,8 +14,7 @@ from drkrnet_tf.fields.statistics import spread_out
 from drkrnet_tf.inversion.predictors import SimulatorSource, opened
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.report.estimates import prior_interval
-from drkrnet_tf.report.model_tables import group_table
-from drkrnet_tf.report.tables import MOST_ROWS
+from drkrnet_tf.report.tables import MOST_ROWS, group_table
 from drkrnet_tf.report.wording import counted, effect_of, field_symbol
 from drkrnet_tf.startup import load_tensorflow
 
@@ -30,7 +29,7 @@ FAR = 10  # times the span of the readings
 def describe(problem: Problem, prior_name: str | None) -> None:
     """Print what was read, so that a user sees whether it is in their units."""
     readings = problem.observations
-    if problem.mesh or problem.has_field or problem.active.size > 1:
+    if problem.has_cells:
         click.echo(f"Grid:      {_cells(problem)}")
     if problem.has_flow:
         click.echo(f"Wells:     {len(problem.flow.wells)} always running; {len(problem.flow.tests)} pumping test(s)")
@@ -119,7 +118,7 @@ def try_once(
     for i in spread_out(np.arange(len(seen)), SHOWN_READINGS):
         click.echo(f"  {seen.names[i]}: {predicted[i]:.6g} predicted, {seen.value[i]:.6g} observed")
     click.echo(f"It predicted all {len(seen):,} readings in {time.perf_counter() - started:.2g} s, start-up included.")
-    click.echo(f"Before calibration:\n{group_table(seen, seen.sigma, predicted[None]).as_text(MOST_ROWS)}")
+    click.echo(f"Before calibration:\n{group_table(problem, seen.sigma, predicted[None]).as_text(MOST_ROWS)}")
     show_notes(tuple(_gross_misses(problem, predicted)))
 
 

@@ -8,19 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.report.maps import CHANCE_COLOURS, SHARE_COLOURS, Map, Scale, add_legend, columns_for, map_sheet
-from drkrnet_tf.report.markers import (
-    all_wells,
-    draw_all_wells,
-    draw_rivers,
-    draw_scale_bar,
-    draw_sensors,
-    key,
-    name_points,
-)
-from drkrnet_tf.report.setup import draw_ground
-from drkrnet_tf.report.style import INK, PINK, RED
-from drkrnet_tf.report.wording import labelled
+from drkrnet_tf.report.maps import CHANCE_COLOURS, SHARE_COLOURS, Map, Scale, add_legend
+from drkrnet_tf.report.markers import all_wells, draw_sensors, name_points
+from drkrnet_tf.report.site import site_sheet
+from drkrnet_tf.report.style import INK, RED
 
 Columns = Mapping[str, Any]
 
@@ -38,33 +29,19 @@ def design_figure(
         rises = 100 * thinning["rise_alone"]
         loss = Scale("Rise in the standard deviation, without it (%)", CHANCE_COLOURS, 0, rises.max() or 1.0)
         panels.append(Map("What each old well is worth", None, loss))
-    columns = min(len(panels), columns_for(problem.grid, tall=2, usual=2, wide=1))
-    units = labelled("", "length", problem.units)
-    figure, drawn = map_sheet(
-        problem.grid, panels, columns=columns, width=5.5 * len(panels) + 1, narrowest=6, units=units
-    )
-    for axes, panel in zip(drawn, panels, strict=True):
-        if panel.values is None:
-            draw_ground(axes, problem.flow)
-        entries = [*draw_rivers(axes, problem.flow), *draw_all_wells(axes, problem.flow, named=False)]
-        draw_scale_bar(axes, problem.grid, problem.units)
-        axes.plot(targets["x"], targets["y"], "X", ms=8, mfc=PINK, mec=INK, mew=0.7, zorder=7)
-    if np.isfinite(targets["x"]).any():
-        entries.append(key("Forecast", "X", PINK, 8))
-
+    figure, drawn = site_sheet(problem, panels, sensors=False)
     if worth is None:
         _draw_points(drawn[0], ranking, reductions, gain)
-    entries += [*draw_sensors(drawn[0], problem.observations), key("Chosen, with its rank", "o", "none", 8)]
-    entries[-1].set(mec=RED, mew=1.8)
-    drawn[0].plot(chosen["x"], chosen["y"], "o", ms=10, mfc="none", mec=RED, mew=1.8, zorder=7, clip_on=False)
+    draw_sensors(drawn[0], problem.observations)
+    (rings,) = drawn[0].plot(chosen["x"], chosen["y"], "o", ms=10, mfc="none", mec=RED, mew=1.8)
+    rings.set(label="Chosen, with its rank", zorder=7, clip_on=False)
     ranks = [f"{rank}: {name}" if worth is None else str(rank) for rank, name in enumerate(chosen["name"], 1)]
     name_points(drawn[0], _placed(ranks, chosen))
     if thinning:
         _draw_points(drawn[1], thinning, rises, loss)
-        wells = [(well.x, well.y) for well in all_wells(problem.flow)]
+        wells = [(well.x, well.y) for well in all_wells(problem)]
         name_points(drawn[1], _placed(thinning["name"], thinning)[::-1], wells)
-    add_legend(figure, entries, 3 * columns)
-    return figure
+    return add_legend(figure)
 
 
 def _draw_points(axes: Axes, points: Columns, values: np.ndarray, scale: Scale) -> None:

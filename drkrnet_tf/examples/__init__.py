@@ -8,8 +8,7 @@ from pathlib import Path
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.examples.modflow import write_modflow_example
-from drkrnet_tf.examples.paper import CHANNELS, PAPER_PROBLEMS
-from drkrnet_tf.examples.paper_files import write_paper_example
+from drkrnet_tf.examples.paper import CHANNELS, PAPER_PROBLEMS, write_paper_example
 from drkrnet_tf.examples.pumping import write_pumping_example
 from drkrnet_tf.examples.site import write_site_example
 from drkrnet_tf.storage.atomic import whole_file

@@ -9,15 +9,39 @@ import numpy as np
 from drkrnet_tf.fields.covariance import GaussianField, draw_fields
 from drkrnet_tf.fields.examples import draw_channels
 from drkrnet_tf.fields.grid import Grid
+from drkrnet_tf.formats.tables import write_table
 from drkrnet_tf.groundwater.steady import Darcy
 from drkrnet_tf.learning.train import train_prior, train_surrogate
 from drkrnet_tf.problem.flow import FlowModel, Side
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.storage.cache import cached_array
+from drkrnet_tf.storage.records import write_array
 from drkrnet_tf.training.checkpoint import Checkpoint
 
 GRID = Grid(64, 64)
+
+PROBLEM = """\
+title = "Test problem {name}"
+
+[grid]
+nx = {grid.nx}
+ny = {grid.ny}
+x = [0.0, 1.0]
+y = [0.0, 1.0]
+
+[flow]
+source = 3.0
+
+[flow.boundary]
+left = {{ head = 0.0 }}
+right = {{ head = 0.0 }}
+bottom = {{ flux = 0.0 }}
+top = {{ flux = 0.0 }}
+
+[observations]
+file = "observations.csv"
+"""
 
 
 def paper_flow(grid: Grid) -> FlowModel:
@@ -89,6 +113,15 @@ SURROGATE_STEPS = 16_000
 def draw_problem(paper: PaperProblem | ChannelProblem, seed: int) -> tuple[Problem, np.ndarray]:
     truth = paper.truths(1, seed)[0]
     return observe(paper, truth, seed), truth
+
+
+def write_paper_example(paper: PaperProblem | ChannelProblem, folder: Path, seed: int) -> None:
+    problem, truth = draw_problem(paper, seed)
+    seen = problem.observations
+    (folder / "problem.toml").write_text(PROBLEM.format(name=paper.name, grid=paper.grid), encoding="utf-8")
+    columns = {"x": seen.x, "y": seen.y, "value": seen.value.round(6), "sigma": seen.sigma.round(7)}
+    write_table(folder / "observations.csv", columns)
+    write_array(folder / "truth.npy", truth)
 
 
 def observe(paper: Survey, truth: np.ndarray, seed: int) -> Problem:

@@ -1,8 +1,9 @@
 """Forecasts: what a new reading of each would show, what drives them, and their table."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from drkrnet_tf.posterior.series_errors import noise_model
 from drkrnet_tf.posterior.task import Stream
 from drkrnet_tf.problem.observations import NO_TEST, OF_ANY_UNIT, Observations
 from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.problem.unknowns import Unknown
+from drkrnet_tf.problem.unknowns import LNK, Unknown
 
 MOST_SAMPLES = 500  # over which a forecast's variance is shared out
 
@@ -31,6 +32,24 @@ class SimulatorRuns:
     rounds: np.ndarray
     prior_forecasts: np.ndarray | None = None
     drivers: np.ndarray | None = None
+
+    def shares(self, problem: Problem) -> dict[str, np.ndarray]:
+        """The `drivers`, by the name of each block."""
+        blocks = [LNK] * problem.has_field + [unknown.name for unknown in problem.unknowns]
+        return {} if self.drivers is None else dict(zip(blocks, self.drivers.T, strict=True))
+
+    def by_round(self, seen: Observations, sigma: Sequence[float]) -> dict[str, Any]:
+        """The columns of misfit.csv. A group's misfit is the median, over the runs that did not fail, of its rms."""
+        squares = ((self.readings - seen.value) / sigma) ** 2
+        solved = np.isfinite(self.readings).all(1)
+        rounds = np.arange(self.rounds.max() + 1)
+        failed = np.bincount(self.rounds, ~solved).astype(int)
+        columns: dict[str, Any] = {"round": rounds, "runs": np.bincount(self.rounds), "failed": failed}
+        for group in dict.fromkeys(seen.groups.tolist()):
+            each = np.sqrt(squares[:, seen.groups == group].mean(1))
+            in_rounds = [each[solved & (self.rounds == index)] for index in rounds]
+            columns[f"misfit_{group}"] = [np.median(own) if own.size else np.nan for own in in_rounds]
+        return columns
 
 
 def features_of(problem: Problem, layout: Layout) -> FeatureMap:

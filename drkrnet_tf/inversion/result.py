@@ -16,7 +16,6 @@ from drkrnet_tf.fields.statistics import moments
 from drkrnet_tf.inversion.forecasts import SimulatorRuns
 from drkrnet_tf.posterior.seams import LatentPool
 from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.report.estimates import Further
 from drkrnet_tf.training.batches import seeded_batches
 
 
@@ -59,9 +58,9 @@ class Posterior:
         return np.sqrt(moments(self.samples)[1]).astype(np.float32)
 
     @property
-    def further(self) -> Further:
-        """What the report shows besides ln K."""
-        return Further(self.unknowns, self.sizes, self.forecast_samples, self.forecast_readings, self.predicted)
+    def offers_flow(self) -> bool:
+        """Whether the built-in flow gives its samples' heads, water budget and particle paths."""
+        return self.settings["forward"] != "simulator"
 
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
         """New fields, drawn in the same way as `samples`."""

@@ -96,6 +96,7 @@ class FlowModel:
     leakage_head: np.ndarray | None = None
     unconfined: bool = False
     river_bottom: np.ndarray | None = None
+    has_thickness: bool = True  # or else the problem gave none, and it is 1
 
     @classmethod
     def closed(cls, grid: Grid) -> "FlowModel":

@@ -49,6 +49,11 @@ class Problem:
         return self.flow.mesh if isinstance(self.flow, NoFlow) else None
 
     @property
+    def has_cells(self) -> bool:
+        """Whether there is anything to draw a map of."""
+        return self.mesh is not None or self.has_field or self.active.size > 1
+
+    @property
     def has_flow(self) -> bool:
         return isinstance(self.flow, FlowModel)
 

@@ -14,9 +14,12 @@ from drkrnet_tf.report.wording import counted, effect_of, field_symbol, span, wi
 HEAD = ".7g"
 
 
-def stated_values(flow: FlowModel, target: str) -> np.ndarray:
+def stated_values(problem: Problem, target: str) -> np.ndarray:
     """What the problem gives for an unknown's `target`, as (ny, nx), with NaN where the unknown can have no effect."""
+    flow = problem.flow
     values = np.full(flow.grid.shape, np.nan)
+    if not isinstance(flow, FlowModel):
+        return values
     factors = {
         "recharge": flow.recharge,
         "storage": flow.storage,
@@ -38,45 +41,31 @@ def stated_values(flow: FlowModel, target: str) -> np.ndarray:
     return np.where(flow.active, values, np.nan)
 
 
-def model_in_words(problem: Problem, settings: Mapping[str, Any]) -> str:
-    """The physics, and what was inferred with it."""
-    flow = _built_in_flow(problem, settings)
-    if flow is None:
-        physics = "Flow is as the simulator computes it."
-    else:
-        time = "steady" if flow.storage is None else "transient"
-        physics = (
-            f"Flow is {time} and two-dimensional, in {'an unconfined' if flow.unconfined else 'a confined'} aquifer."
-        )
-        if flow.river_conductance.any():
-            physics += " A river never loses contact with it, however far the head falls."
-    inferred = [f"ln {field_symbol(problem.flow)}", *(f"a {effect_of(unknown)}" for unknown in problem.unknowns)]
-    return f"{physics} The readings were used to infer {_in_a_row(inferred)}."
+def held_fixed(problem: Problem, flow: FlowModel | None, prior: Mapping[str, Any]) -> list[str]:
+    """A phrase for each thing that is not inferred. `flow` is the built-in one, if that gave the predictions."""
+    physics = _fixed_in_flow(problem, flow) if flow else ["All else in the model, such as its layers and boundaries."]
+    return [*physics, *(_fixed_in_prior(problem, prior) if problem.has_field else ()), *_fixed_noise(problem)]
 
 
-def held_fixed(problem: Problem, settings: Mapping[str, Any]) -> list[str]:
-    """One phrase for each thing that the problem has and does not infer."""
-    flow = _built_in_flow(problem, settings)
-    physics = (
-        _fixed_in_flow(problem, flow) if flow else ["All else in the simulator, such as its boundaries and sources."]
-    )
-    return [*physics, *_fixed_in_prior(problem, settings.get("prior", {})), *_fixed_noise(problem)]
-
-
-def _built_in_flow(problem: Problem, settings: Mapping[str, Any]) -> FlowModel | None:
-    return problem.flow if isinstance(problem.flow, FlowModel) and "simulator" not in settings else None
+def inferred(problem: Problem) -> str:
+    field = [field_symbol(problem.flow)] if problem.has_field else []
+    return _in_a_row([*field, *(f"a {effect_of(unknown)}" for unknown in problem.unknowns)])
 
 
 def _fixed_in_flow(problem: Problem, flow: FlowModel) -> Iterator[str]:
     def fixed(target: str, label: str, spec: str = ".3g") -> Iterator[str]:
         """Nothing where the target is absent, or is inferred in all its cells."""
-        values = stated_values(flow, target)
+        values = stated_values(problem, target)
         present = np.isfinite(values)
         left = present & ~_inferred_cells(problem, target)
         if left.any():
             where = "" if np.array_equal(left, present) else ", outside the zones where it is inferred"
             yield f"{label}{where}: {with_unit(span(values[left], spec), target, problem.units)}."
 
+    time = "steady" if flow.storage is None else "transient"
+    yield f"Flow is {time} and two-dimensional, in {'an unconfined' if flow.unconfined else 'a confined'} aquifer."
+    if flow.river_conductance.any():
+        yield "A river never loses contact with the aquifer, however far the head falls."
     yield from fixed("recharge", "Recharge") if flow.recharge[flow.active].any() else ["Recharge: none."]
     is_all_at_rest = all(side.kind == "head" and not side.values.any() for side in flow.sides.values())
     is_all_at_rest &= "head" not in problem.observations.kind

@@ -1,170 +1,125 @@
-"""What an inversion found, as medians and 90% intervals, for the report and the terminal."""
+"""What an inversion found, as tables of medians and 90% intervals, for the report and the terminal."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from drkrnet_tf.fields.covariance import GaussianField
-from drkrnet_tf.fields.statistics import spread_out
+from drkrnet_tf.fields.statistics import moments, spread_out
 from drkrnet_tf.problem.flow import FlowModel
-from drkrnet_tf.problem.observations import NO_TEST
 from drkrnet_tf.problem.problem import Problem, Units
 from drkrnet_tf.problem.unknowns import Unknown
 from drkrnet_tf.report.assumptions import stated_values
-from drkrnet_tf.report.tables import MOST_ROWS, Table, Tile
+from drkrnet_tf.report.tables import MOST_ROWS, Table, identity
 from drkrnet_tf.report.wording import QUANTITIES, effect_of, field_symbol, labelled, number, resolving, with_unit
 
-INTERVAL = (0.05, 0.95)
 NORMAL_90 = 1.645  # standard deviations from the centre to an end of the interval
 RANGE_SAMPLES = 20  # enough for the range over the cells
-PRINTED_ROWS = 12
+LEAST_RANGE = 1e-4  # of ln K, in an aquifer that is not uniform
+LEAST_SHARE = 0.15  # of a forecast's variance, for an unknown to be named as driving it
 
 
-@dataclass(frozen=True, eq=False)
-class Further:
-    """The posterior's samples of all but ln K, under the names that `Posterior` gives them."""
-
-    unknowns: Mapping[str, np.ndarray] = field(default_factory=dict)
-    sizes: Mapping[str, np.ndarray] = field(default_factory=dict)
-    forecast_samples: np.ndarray | None = None
-    forecast_readings: np.ndarray | None = None
-    predicted: np.ndarray | None = None
+def band(draws: np.ndarray) -> np.ndarray:
+    """The 5%, 50% and 95% quantiles, along the first axis."""
+    return np.nanquantile(draws, (0.05, 0.5, 0.95), axis=0)
 
 
-def typical_values(
-    problem: Problem, samples: np.ndarray, unknowns: Mapping[str, np.ndarray] | None = None
-) -> list[Tile]:
-    """The site's geometric means of K, T and S, and the range of its cells. `samples` is ln K, (count, ny, nx)."""
-    flow, active = problem.flow, problem.active
+def in_words(draws: np.ndarray, spec: str = "") -> tuple[str, str]:
+    """The median and the 90% interval. They have the digits that its width warrants, and two of its end nearer 0."""
+    low, median, high = band(draws)
+    is_wide = low * high > 0 and min(abs(low), abs(high)) < high - low
+    spec = spec or (".3g" if is_wide else resolving(high - low))
+    return number(median, spec), f"{number(low, spec)} to {number(high, spec)}"
+
+
+def is_uniform(samples: np.ndarray) -> bool:
+    """Whether these fields of ln K have no pattern to show."""
+    return not samples.size or bool(np.nanmax(samples[0]) - np.nanmin(samples[0]) < LEAST_RANGE)
+
+
+def typical_table(problem: Problem, samples: np.ndarray, unknowns: Mapping[str, np.ndarray]) -> Table:
+    """The geometric means of K, T and S, and the range of the cells. `samples` is ln K, (count, [layers,] ny, nx)."""
+    flow = problem.flow
     symbol = field_symbol(flow)
-    levels = means_over(samples, active)
-    tiles = [_typical(symbol, levels, problem.units)]
-    if isinstance(flow, FlowModel) and symbol == "K":
-        tiles.append(_typical("T", levels + np.log(flow.thickness[active]).mean(), problem.units))
+    rows = []
+    layers = samples.reshape(len(samples), -1, *problem.grid.shape) if samples.size else np.empty((0, 0))
+    for index, fields in enumerate(layers.swapaxes(0, 1)):
+        if not (cells := np.isfinite(fields[0])).any():
+            continue
+        where = f" in layer {index + 1}" if layers.shape[1] > 1 else ""
+        levels = fields.mean(axis=(1, 2), dtype=float, where=cells)
+        rows.append(_typical(symbol, levels, problem.units, where))
+        if isinstance(flow, FlowModel) and symbol == "K":
+            rows.append(_typical("T", levels + np.log(flow.thickness[cells]).mean(), problem.units))
+        if not is_uniform(fields):
+            low, _, high = np.median(band(np.exp(spread_out(fields, RANGE_SAMPLES)[:, cells].T, dtype=float)), axis=1)
+            spread = with_unit(f"{number(low, '.2g')} to {number(high, '.2g')}", symbol, problem.units)
+            rows.append([f"{symbol} from place to place{where}", spread, "in 90% of the cells"])
     if isinstance(flow, FlowModel) and flow.storage is not None:
-        tiles.append(_typical_storativity(problem, flow.storage, unknowns or {}))
-    cells = np.exp(spread_out(samples, RANGE_SAMPLES)[:, active].astype(float))
-    low, high = np.median(np.quantile(cells, INTERVAL, axis=1), axis=1)
-    if low == high:  # a uniform aquifer
-        return tiles
-    spread = with_unit(f"{number(low, '.2g')} to {number(high, '.2g')}", symbol, problem.units)
-    return [*tiles, Tile(f"{symbol} from place to place", spread, "in 90% of the cells")]
+        cells = problem.active & (flow.storage > 0)
+        changes = [_mean_in(cells, one, unknowns[one.name]) for one in problem.unknowns if one.target == "storage"]
+        rows.append(_typical("S", np.log(flow.storage[cells]).mean() + sum(changes, np.zeros(1)), problem.units))
+    return Table(["Property", "Estimate", ""], rows)
 
 
-def means_over(fields: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Each field's mean in the mask `cells`, without a copy of the stack."""
-    return fields.mean(axis=(1, 2), dtype=float, where=cells)
-
-
-def affected_cells(problem: Problem, unknown: Unknown) -> np.ndarray:
-    """The mask of the cells in which an unknown changes anything."""
-    cells = np.isfinite(_stated(problem, unknown))
-    return cells if cells.any() else problem.active
-
-
-def unknown_table(problem: Problem, unknowns: Mapping[str, np.ndarray]) -> Table:
-    """Each of the problem's further unknowns as a factor or a shift, beside its prior. A zone has a row of its own."""
-    rows = []
-    targets = [unknown.target for unknown in problem.unknowns]
-    for unknown in problem.unknowns:
-        is_alone = targets.count(unknown.target) == 1
-        for name, draws, stated in _numbers_of(problem, unknown, unknowns[unknown.name].astype(float)):
-            values = np.exp(draws) if unknown.is_factor else draws
-            spec = _spec(values)
-            estimate = [number(np.median(values), spec), _interval(values, spec)]
-            resulting = _resulting(unknown, values, stated, problem.units) if is_alone else ""
-            rows.append([name, *estimate, prior_interval(unknown), resulting])
-    return Table.of(["Unknown", "Median", "90% interval", "Beforehand", "Which makes it"], rows)
-
-
-def size_table(sizes: Mapping[str, np.ndarray]) -> Table:
-    """Each estimated variance, length and sigma."""
-    rows = [[name, number(np.median(draws)), _interval(draws, ".3g")] for name, draws in sizes.items()]
-    return Table.of(["Size", "Median", "90% interval"], rows)
-
-
-def forecast_table(problem: Problem, further: Further) -> Table:
-    """The first MOST_ROWS forecasts."""
-    forecasts, samples, readings = problem.forecasts, further.forecast_samples, further.forecast_readings
-    if forecasts is None or samples is None or readings is None:
-        return Table([], [])
-    times = forecasts.detail("time")
-    rows = []
-    for i, name in enumerate(forecasts.names[:MOST_ROWS]):
-        test = "" if forecasts.test[i] == NO_TEST else problem.flow.tests[forecasts.test[i]].name
-        time = number(times[i], ".6g") if np.isfinite(times[i]) else ""
-        spec = _spec(samples[:, i])
-        intervals = [_interval(draws[:, i], spec) for draws in (samples, readings)]
-        kind = labelled(str(forecasts.kind[i]), forecasts.kind[i], problem.units)
-        rows.append([name, kind, test, time, number(np.nanmedian(samples[:, i]), spec), *intervals])
-    time_heading = labelled("Time", "time", problem.units)
-    return Table.of(["Forecast", "Kind", "Test", time_heading, "Median", "90% interval", "A new reading"], rows)
-
-
-def estimates_as_text(problem: Problem, samples: np.ndarray, further: Further) -> str:
-    """The typical values, unknowns and forecasts, for a terminal. There, the sizes are among the checks."""
-    typical = typical_values(problem, samples, further.unknowns)
-    blocks = ["\n".join(f"{tile.label}: {tile.value} ({tile.note})" for tile in typical)]
-    tables = unknown_table(problem, further.unknowns), forecast_table(problem, further)
-    blocks += [table.as_text(PRINTED_ROWS) for table in tables if table.rows]
-    return "\n\n".join(blocks)
-
-
-def _typical(symbol: str, logarithms: np.ndarray, units: Units) -> Tile:
-    values = np.exp(logarithms)
-    label = f"Typical {QUANTITIES[symbol].lower()}, {symbol}"
-    return Tile(label, with_unit(number(np.median(values)), symbol, units), f"90% interval: {_interval(values, '.3g')}")
-
-
-def _typical_storativity(problem: Problem, storage: np.ndarray, unknowns: Mapping[str, np.ndarray]) -> Tile:
-    cells = problem.active & (storage > 0)
-    stated = np.log(storage[cells]).mean()
-    changes = [_mean_in(cells, one, unknowns[one.name]) for one in problem.unknowns if one.target == "storage"]
-    if not changes:
-        return Tile("Typical storativity, S", number(np.exp(stated)), "as given, and not estimated")
-    return _typical("S", stated + np.sum(changes, 0), problem.units)
+def _typical(symbol: str, logarithms: np.ndarray, units: Units, where: str = "") -> list[str]:
+    median, interval = in_words(np.exp(logarithms), ".3g")
+    doubt = f"90% interval: {interval}" if np.ptp(logarithms) else "as given, and not estimated"
+    return [f"Typical {QUANTITIES[symbol].lower()}{where}, {symbol}", with_unit(median, symbol, units), doubt]
 
 
 def _mean_in(cells: np.ndarray, unknown: Unknown, draws: np.ndarray) -> np.ndarray:
     """Each draw's mean in the mask `cells`."""
     if unknown.varies == "cell":
-        return means_over(draws, cells)
+        return draws.mean(axis=(1, 2), dtype=float, where=cells)
     if unknown.zones is None:
         return draws.astype(float)
     return draws @ [np.mean(unknown.zones[cells] == zone) for zone in range(len(unknown.zone_names))]
 
 
-def _stated(problem: Problem, unknown: Unknown) -> np.ndarray:
-    if isinstance(problem.flow, FlowModel):
-        return stated_values(problem.flow, unknown.target)
-    return np.full(problem.grid.shape, np.nan)
+def effective(problem: Problem, unknown: Unknown, draws: np.ndarray) -> np.ndarray:
+    """A mask, shaped like one draw, of the values that change anything."""
+    known = np.isfinite(draws[0])
+    stated = np.isfinite(stated_values(problem, unknown.target))
+    return known & stated if unknown.varies == "cell" and stated.any() else known
 
 
-def _numbers_of(problem: Problem, unknown: Unknown, draws: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """The single numbers that sum an unknown up: each one's name, its draws, and the stated values that it changes."""
-    stated = _stated(problem, unknown)
-    effect = effect_of(unknown) if unknown.is_factor else labelled(effect_of(unknown), "head", problem.units)
-    title = f"{unknown.name}: {effect}"
-    if unknown.varies == "uniform":
-        yield title, draws, stated
-    elif unknown.varies == "cell":
-        yield f"{title}, typical over its cells", means_over(draws, affected_cells(problem, unknown)), stated
+def unknown_table(problem: Problem, unknowns: Mapping[str, np.ndarray]) -> Table:
+    """Each further unknown as a factor or a shift, beside its prior. A zone or a layer has a row of its own."""
+    rows = []
+    targets = [unknown.target for unknown in problem.unknowns]
+    for unknown in problem.unknowns:
+        effect = (
+            effect_of(unknown) if unknown.is_factor else labelled(effect_of(unknown), unknown.target, problem.units)
+        )
+        for part, draws, stated in _parts(problem, unknown, unknowns[unknown.name]):
+            typical = draws.mean(1, dtype=float)
+            changes = np.exp(typical) if unknown.is_factor else typical
+            resulting = (
+                _resulting(unknown, changes, stated, problem.units) if targets.count(unknown.target) == 1 else ""
+            )
+            removed = (1 - moments(draws)[1] / _prior_std(unknown) ** 2).clip(0)
+            learnt = f"{removed.mean():.0%}" if np.isfinite(removed).all() else ""
+            if learnt and len(removed) > 1:
+                learnt += f", at most {removed.max():.0%}"
+            rows.append(
+                [f"{unknown.name}: {effect}{part}", *in_words(changes), prior_interval(unknown), learnt, resulting]
+            )
+    return Table.of(["Unknown", "Median", "90% interval", "Beforehand", "Variance removed", "Which makes it"], rows)
+
+
+def _parts(problem: Problem, unknown: Unknown, draws: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """The rows of an unknown: the end of each one's name, its draws, and the stated values that it changes."""
+    stated = stated_values(problem, unknown.target)
+    used = np.flatnonzero(effective(problem, unknown, draws))
+    values = draws.reshape(len(draws), -1)
+    if unknown.varies in ("zone", "layer"):
+        for index in used:
+            label = unknown.zone_names[index] if unknown.varies == "zone" else index + 1
+            own = stated[unknown.zones == index] if problem.has_flow else stated
+            yield f" in {unknown.varies} {label}", values[:, [index]], own
     else:
-        for index, zone in enumerate(unknown.zone_names):
-            yield f"{title} in zone {zone}", draws[:, index], stated[unknown.zones == index]
-
-
-def prior_interval(unknown: Unknown) -> str:
-    """The 90% interval of a factor or a shift before any reading."""
-    prior = unknown.prior
-    if not isinstance(prior, GaussianField):
-        return "a trained prior"
-    if prior.variance is None:
-        return "of estimated spread"
-    ends = prior.mean + NORMAL_90 * np.sqrt(prior.variance + prior.mean_std**2) * np.array([-1, 1])
-    low, high = np.exp(ends) if unknown.is_factor else ends
-    return f"{number(low)} to {number(high)}" + (" in a cell" if unknown.varies == "cell" else "")
+        yield f", typical of {len(used):,} {unknown.varies}s" * (unknown.varies != "uniform"), values[:, used], stated
 
 
 def _resulting(unknown: Unknown, changes: np.ndarray, stated: np.ndarray, units: Units) -> str:
@@ -172,18 +127,45 @@ def _resulting(unknown: Unknown, changes: np.ndarray, stated: np.ndarray, units:
     distinct = np.unique(stated[np.isfinite(stated)])
     if len(distinct) != 1:
         return ""
-    values = distinct[0] * changes if unknown.is_factor else distinct[0] + changes
-    spec = ".3g" if unknown.is_factor else _spec(values)
-    return f"{with_unit(number(np.median(values), spec), unknown.target, units)} ({_interval(values, spec)})"
+    median, interval = in_words(distinct[0] * changes, ".3g") if unknown.is_factor else in_words(distinct[0] + changes)
+    return f"{with_unit(median, unknown.target, units)} ({interval})"
 
 
-def _spec(draws: np.ndarray) -> str:
-    """A format with the digits that the interval's width warrants, and at least two of its end that is nearer zero."""
-    low, high = np.nanquantile(draws, INTERVAL)
-    nearer_zero = min(abs(low), abs(high))
-    return ".3g" if low * high > 0 and nearer_zero < high - low else resolving(high - low)
+def _prior_std(unknown: Unknown) -> float:
+    """That of one value, or NaN if it is estimated or comes from a trained prior."""
+    prior = unknown.prior
+    if isinstance(prior, GaussianField) and prior.variance is not None:
+        return np.sqrt(prior.variance + prior.mean_std**2)
+    return np.nan
 
 
-def _interval(draws: np.ndarray, spec: str) -> str:
-    low, high = np.nanquantile(draws, INTERVAL)
-    return f"{number(low, spec)} to {number(high, spec)}"
+def prior_band(unknown: Unknown) -> np.ndarray:
+    """The ends of the 90% interval of a factor or a shift before any reading. Its prior has a mean of 0."""
+    ends = NORMAL_90 * _prior_std(unknown) * np.array([-1, 1])
+    return np.exp(ends) if unknown.is_factor else ends
+
+
+def prior_interval(unknown: Unknown) -> str:
+    low, high = prior_band(unknown)
+    if np.isnan(low):
+        return "of estimated spread" if isinstance(unknown.prior, GaussianField) else "a trained prior"
+    return f"{number(low)} to {number(high)}" + (" in a cell" if unknown.varies == "cell" else "")
+
+
+def size_table(sizes: Mapping[str, np.ndarray]) -> Table:
+    """Each estimated variance, length and sigma."""
+    return Table(["Size", "Median", "90% interval"], [[name, *in_words(draws, ".3g")] for name, draws in sizes.items()])
+
+
+def forecast_table(
+    problem: Problem, samples: np.ndarray, readings: np.ndarray, before: np.ndarray | None, shares: Mapping
+) -> Table:
+    """The first MOST_ROWS. `before` has the prior's, and `shares` each unknown's share of their variances."""
+    assert problem.forecasts is not None
+    header, rows = identity(problem, problem.forecasts, range(min(len(problem.forecasts), MOST_ROWS)))
+    for index, row in enumerate(rows):
+        row += [*in_words(samples[:, index]), in_words(readings[:, index])[1]]
+        row.append("" if before is None else in_words(before[:, index])[1])
+        drivers = sorted(((share[index], name) for name, share in shares.items()), reverse=True)
+        row.append(", ".join(f"{name} {share:.0%}" for share, name in drivers if share >= LEAST_SHARE))
+    return Table.of([*header, "Median", "90% interval", "A new reading", "Beforehand", "Uncertain through"], rows)

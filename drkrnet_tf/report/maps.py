@@ -5,21 +5,22 @@ are slower.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import compress, groupby, product
 from math import ceil, floor, inf, log10
 from typing import Any, Literal
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Colormap, ListedColormap, Normalize
+from matplotlib.colors import Colormap, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.report.style import DPI, GREY, INK, LARGE, NORMAL, SMALL, legend_below, plain, quiet_fonts
+from drkrnet_tf.report.wording import number
 
 
 def _part(name: str, start: float, stop: float) -> Colormap:
@@ -37,17 +38,21 @@ CHANCE_COLOURS = _part("YlOrBr", 0.12, 1)
 
 @dataclass(frozen=True, eq=False)
 class Scale:
-    """`extend` marks the ends that some values lie beyond."""
+    """A colour bar is pointed at the ends that some values lie beyond: `extend`."""
 
     label: str
     colours: Colormap
     low: float
     high: float
     extend: Literal["neither", "min", "max", "both"] = "neither"
+    is_logarithmic: bool = False
 
     @property
     def norm(self) -> Normalize:
-        return Normalize(self.low, self.high)
+        return (LogNorm if self.is_logarithmic else Normalize)(self.low, self.high)
+
+
+CHANCE = Scale("Probability", CHANCE_COLOURS, 0, 1)
 
 
 def finite_values(arrays: Iterable[np.ndarray]) -> np.ndarray:
@@ -68,9 +73,9 @@ def spanning(label: str, colours: Colormap, arrays: Iterable[np.ndarray], *, tri
     )
 
 
-def from_zero(label: str, arrays: Iterable[np.ndarray]) -> Scale:
-    """A scale for variances and standard deviations."""
-    return Scale(label, SPREAD_COLOURS, 0.0, float(finite_values(arrays).max(initial=0)) or 1.0)
+def logarithmic(label: str, colours: Colormap, values: np.ndarray) -> Scale:
+    logs = spanning(label, colours, [np.log(values)])
+    return Scale(label, colours, np.exp(logs.low), np.exp(logs.high), is_logarithmic=True)
 
 
 def about_zero(label: str, values: np.ndarray) -> Scale:
@@ -93,11 +98,12 @@ Ticks = tuple[np.ndarray, list[str]]
 
 @dataclass(frozen=True, eq=False)
 class Map:
-    """One panel. NaN values are left blank; without a scale, the caller draws the content."""
+    """One panel, of these `layers` of a model. NaN values are left blank."""
 
     title: str
     values: np.ndarray | None = None
     scale: Scale | None = None
+    layers: slice = field(default_factory=lambda: np.s_[:])
 
 
 def aspect(grid: Grid) -> float:
@@ -150,7 +156,9 @@ def map_sheet(
         top -= ABOVE + map_height
         for column, panel in enumerate(row):
             axes = add_axes(figure, start + column * (slot + GAP) + (slot - map_width) / 2, top, map_width, map_height)
-            _draw_map(axes, grid, panel)
+            axes.set_title(panel.title, fontsize=LARGE, color=INK, pad=5, y=1)
+            if panel.values is not None and panel.scale is not None:
+                draw_cells(axes, grid, panel.values, cmap=panel.scale.colours, norm=panel.scale.norm)
             is_lowest = len(drawn) + columns >= len(maps)
             _map_axes(axes, grid, x_ticks, y_ticks, units, label_x=bar or is_lowest, label_y=column == 0)
             drawn.append(axes)
@@ -172,11 +180,9 @@ def add_axes(figure: Figure, left: float, bottom: float, width: float, height: f
     return figure.add_axes((left / across, bottom / up, width / across, height / up))
 
 
-def add_legend(figure: Figure, entries: Sequence[Artist], columns: int, note: str = "") -> None:
+def add_legend(figure: Figure, note: str = "") -> Figure:
     """Lengthen the sheet at the bottom by just what the legend needs. Call it after all drawing."""
-    if not entries:
-        return
-    legend = legend_below(figure, entries, columns, note)
+    legend = legend_below(figure, round(figure.get_figwidth() / 2.2), note)
     with quiet_fonts():
         extra = legend.get_window_extent().height / DPI + 0.08
     width, height = figure.get_size_inches()
@@ -185,17 +191,12 @@ def add_legend(figure: Figure, entries: Sequence[Artist], columns: int, note: st
     shrink = height / (height + extra)
     for axes, (left, bottom, across, up) in zip(figure.axes, places, strict=True):
         axes.set_position((left, 1 - (1 - bottom) * shrink, across, up * shrink))
+    return figure
 
 
 def draw_cells(axes: Axes, grid: Grid, values: np.ndarray, **style: Any) -> None:
     """The one place where an array meets map coordinates: row 0 goes to the lowest y."""
     axes.imshow(values, origin="lower", extent=(*grid.x, *grid.y), interpolation="nearest", **style)
-
-
-def _draw_map(axes: Axes, grid: Grid, panel: Map) -> None:
-    axes.set_title(panel.title, fontsize=LARGE, color=INK, pad=5, y=1)
-    if panel.values is not None and panel.scale is not None:
-        draw_cells(axes, grid, panel.values, cmap=panel.scale.colours, norm=panel.scale.norm)
 
 
 def _map_axes(
@@ -246,6 +247,14 @@ def _colour_bar(axes: Axes, scale: Scale) -> None:
         ScalarMappable(scale.norm, scale.colours), cax=axes, orientation="horizontal", extend=scale.extend
     )
     bar.set_label(scale.label, fontsize=NORMAL, color=INK, labelpad=2)
-    axes.xaxis.set_ticks(*_ticks((scale.low, scale.high), axes.bbox.width / DPI, (GAP / 2, GAP / 2)))
+    ticks, labels = _ticks((scale.low, scale.high), axes.bbox.width / DPI, (GAP / 2, GAP / 2))
+    if scale.is_logarithmic:
+        if (decades := log10(scale.high / scale.low)) > 0.8:
+            multiples = (1, 2, 5) if decades < 2 else (1, 3) if decades < 3 else (1,)
+            ticks = np.asarray(LogLocator(subs=multiples, numticks=8).tick_values(scale.low, scale.high))
+        ticks = ticks[(scale.low <= ticks) & (ticks <= scale.high)]
+        labels = [number(tick, ".6g") for tick in ticks]
+    axes.xaxis.set_ticks(ticks, labels)
+    axes.minorticks_off()
     axes.tick_params(labelsize=SMALL, color=GREY, labelcolor=INK, length=3)
     axes.spines[:].set_visible(False)

@@ -1,107 +1,70 @@
-"""The report of one inversion: a single HTML file that needs nothing else. Its words are in templates/report.html."""
+"""A report: one HTML file that needs nothing else. It is made of sections, whose words are in sections.html."""
 
+import hashlib
+import re
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from pathlib import Path
 
-import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from drkrnet_tf.diagnostics.verdict import Diagnostics
-from drkrnet_tf.errors import listed
+from drkrnet_tf.errors import InputError
 from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.report import assumptions, estimates, tables
-from drkrnet_tf.report.estimates import Further
-from drkrnet_tf.report.tables import outlier_indices, worst_first
-from drkrnet_tf.report.water import Water
-from drkrnet_tf.report.wording import KIND_NAMES, QUANTITIES, counted, field_symbol
+from drkrnet_tf.report.wording import counted, kind_name
+from drkrnet_tf.storage.atomic import whole_file
+from drkrnet_tf.storage.folders import claimed_file
 
-TEMPLATES = Environment(
-    loader=PackageLoader("drkrnet_tf.report"),
-    autoescape=True,
-    undefined=StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-)
-MOST_OUTLIERS = 20
+TEMPLATES = Environment(loader=PackageLoader("drkrnet_tf.report"), autoescape=True, undefined=StrictUndefined)
+_END = "<!-- more sections -->"
+_SECTIONS = re.compile(rf"<!-- sections of result (?P<result>\w*) -->(?P<html>.*){_END}", re.DOTALL)
 
 
-@dataclass(frozen=True)
-class Picture:
-    """A PNG, with its natural size on the page."""
-
-    base64: str
-    width: int
-    height: int
-    description: str
-    caption: str
+def section(name: str, **values: object) -> str:
+    """The HTML of the macro `name` in sections.html. Any text among the `values` stays text."""
+    return getattr(TEMPLATES.get_template("sections.html").module, name)(**values)
 
 
-Pictures = dict[str, list[Picture]]
+def write_page(
+    path: Path, problem: Problem, diagnostics: Diagnostics | None, *sections: str, appendix: str = ""
+) -> None:
+    """The page opens with the verdict of the result that it rests on, if there is one, and holds a digest of that."""
+    result = hashlib.sha256(repr(diagnostics.predicted_mean).encode()).hexdigest()[:16] if diagnostics else ""
+    values = {"title": problem.title, "facts": _facts(problem), "diagnostics": diagnostics, "result": result}
+    page = TEMPLATES.get_template("report.html").render(values, sections=sections, appendix=appendix)
+    with whole_file(path) as partial:
+        partial.write_text(page, encoding="utf-8")
 
 
-def render_report(
-    problem: Problem,
-    samples: np.ndarray,
-    diagnostics: Diagnostics,
-    settings: Mapping[str, Any],
-    further: Further,
-    water: Water | None,
-    pictures: Pictures,
-) -> str:
-    """The page, to be written as UTF-8.
+def join_pages(pages: Sequence[Path], out: Path) -> None:
+    """Write the first page, with the sections of the others before its appendix."""
+    first, *others = map(_sections_in, pages)
+    for page, other in zip(pages[1:], others, strict=True):
+        if other["result"] not in ("", first["result"]):
+            raise InputError(
+                f"{page} rests on another result than {pages[0]} does, so that verdict would not be its own. "
+                "Name its result's report.html first, or make it again from this result."
+            )
+    added = "".join(other["html"] for other in others)
+    with claimed_file(out), whole_file(out) as partial:
+        partial.write_text(first.string.replace(_END, added + _END), encoding="utf-8")
 
-    Args:
-        problem: What was inverted.
-        samples: The posterior's fields of ln K, (count, ny, nx).
-        diagnostics: The checks, and the figures behind them.
-        settings: How it was inverted. They are all listed, and "prior" also says what was assumed.
-        further: The samples of the problem's other unknowns, estimated sizes and forecasts.
-        water: The heads and the water budget, if the flow has any.
-        pictures: Both lots that pictures.py draws.
-    """
-    symbol = field_symbol(problem.flow)
-    field = f"ln {symbol}"
-    is_outlier = np.isin(worst_first(diagnostics)[: tables.MOST_ROWS], outlier_indices(problem, diagnostics))
-    return TEMPLATES.get_template("report.html").render(
-        **pictures,
-        problem=problem,
-        diagnostics=diagnostics,
-        title=problem.title or "Inversion report",
-        quantity=QUANTITIES[symbol],
-        field=field,
-        facts=_facts(problem, len(samples)),
-        typical=estimates.typical_values(problem, samples, further.unknowns),
-        unknowns=estimates.unknown_table(problem, further.unknowns),
-        sizes=estimates.size_table(further.sizes),
-        forecasts=estimates.forecast_table(problem, further),
-        model=assumptions.model_in_words(problem, settings),
-        held_fixed=assumptions.held_fixed(problem, settings),
-        water=water,
-        fit_tiles=tables.fit_tiles(problem, diagnostics),
-        misfits=tables.misfit_table(problem, diagnostics),
-        outlier_names=listed(diagnostics.outliers, MOST_OUTLIERS),
-        outlier_rows=np.flatnonzero(is_outlier).tolist(),
-        offsets=tables.offset_table(diagnostics.offsets),
-        readings=tables.observation_table(problem, diagnostics),
-        sampler_tiles=tables.sampler_tiles(diagnostics, len(shown_trace(diagnostics, settings))),
-        is_proposed=settings.get("method") == "metropolis",
-        settings=tables.settings_table(settings),
+
+def _sections_in(page: Path) -> re.Match:
+    if found := _SECTIONS.search(page.read_text(encoding="utf-8", errors="replace")):
+        return found
+    raise InputError(
+        f"{page} has no sections to join. Name the HTML files that invert, track, design, predict or validate wrote. "
+        "If an earlier release wrote this one, run its command again."
     )
 
 
-def shown_trace(diagnostics: Diagnostics, settings: Mapping[str, Any]) -> list[float]:
-    """The Newton map has none, since its draws are independent."""
-    return [] if settings.get("method") == "newton" else diagnostics.trace
-
-
-def _facts(problem: Problem, draws: int) -> list[str]:
-    facts = [f"{problem.grid.nx} by {problem.grid.ny} cells"]
+def _facts(problem: Problem) -> list[str]:
+    active = problem.mesh.active if problem.mesh else problem.active
+    facts = [counted(int(active.sum()), "active cell")] if problem.has_cells else []
     for kind, count in Counter(problem.observations.kind.tolist()).items():
-        facts.append(counted(count, f"{KIND_NAMES[kind] if kind == 'lnk' else kind} reading"))
+        facts.append(counted(count, f"{kind_name(kind) if kind == 'lnk' else kind} reading"))
     if problem.flow.tests:
         facts.append(counted(len(problem.flow.tests), "pumping test"))
-    facts.append(counted(draws, "posterior sample"))
     stated = {"lengths": problem.units.length, "times": problem.units.time}
     return facts + [f"{quantity} in {unit}" for quantity, unit in stated.items() if unit]

@@ -2,13 +2,14 @@
 
 import io
 import warnings
+from base64 import b64decode, b64encode
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_hex
@@ -16,6 +17,8 @@ from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from PIL import Image
 
+from drkrnet_tf.fields.statistics import spread_out
+from drkrnet_tf.problem.flow import PumpingTest
 from drkrnet_tf.storage.atomic import whole_file
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
@@ -31,7 +34,9 @@ BLUE, ORANGE, GREEN, PINK, SKY, RED, YELLOW = PALETTE = (
 INK, GREY, PALE = "#1c2733", "#7b8794", "#e4e8ec"
 SMALL, NORMAL, LARGE = 8, 9, 10.5  # font sizes in points
 DPI = 150
-MOST_TESTS_IN_LEGEND = 10
+CSS_PIXELS_PER_INCH = 96
+COMPRESSION = 3  # the usual 6 takes half as long again, for files that are 8% smaller
+MOST_IN_LEGEND = 10
 
 
 def plain(text: str, limit: int = 60) -> str:
@@ -54,17 +59,16 @@ def label_of_test(name: str, limit: int) -> str:
     return plain(name, limit) if name.lower().startswith("test") else f"Test {plain(name, limit)}"
 
 
-def colours_of_tests(count: int) -> list[str]:
-    """One colour for each pumping test: the palette while it lasts, or else a ramp in the tests' order."""
-    if count <= len(PALETTE):
-        return list(PALETTE[:count])
-    return [to_hex(colour) for colour in colormaps["viridis"](np.linspace(0, 0.95, count))]
+def keys_of(labels: Sequence[str]) -> list[tuple[str, str]]:
+    """A colour for each: the palette while it lasts, or else a ramp. Only those that a legend holds keep a label."""
+    ramp = [to_hex(colour) for colour in colormaps["viridis"](np.linspace(0, 0.95, len(labels)))]
+    colours = PALETTE if len(labels) <= len(PALETTE) else ramp
+    shown = spread_out(np.arange(len(labels)), MOST_IN_LEGEND)
+    return [(colours[index], label if index in shown else "") for index, label in enumerate(labels)]
 
 
-def legend_subset(tests: Sequence[int]) -> list[int]:
-    """The tests that a legend has room for, spread along the colour ramp."""
-    picks = np.linspace(0, len(tests) - 1, min(len(tests), MOST_TESTS_IN_LEGEND))
-    return [tests[round(pick)] for pick in picks]
+def keys_of_tests(tests: Sequence[PumpingTest]) -> list[tuple[str, str]]:
+    return keys_of([label_of_test(test.name, 24) for test in tests])
 
 
 def chart_figure(width: float, height: float) -> Figure:
@@ -80,9 +84,11 @@ def label_chart(axes: Axes, title: str, x: str, y: str) -> None:
     axes.spines[["left", "bottom"]].set_color(GREY)
 
 
-def legend_below(figure: Figure, entries: Sequence[Artist], columns: int, note: str = "") -> Legend:
+def legend_below(figure: Figure, columns: int, note: str = "") -> Legend:
+    """Of all that was drawn with a label, each label once."""
+    entries = {entry.get_label(): entry for axes in figure.axes for entry in axes.get_legend_handles_labels()[0]}
     legend = figure.legend(
-        handles=entries,
+        handles=entries.values(),
         loc="outside lower center",
         ncols=columns,
         title=note,
@@ -96,21 +102,29 @@ def legend_below(figure: Figure, entries: Sequence[Artist], columns: int, note: 
     return legend
 
 
-COMPRESSION = 3  # the usual 6 takes half as long again, for files that are 8% smaller
+class Picture(NamedTuple):
+    """A PNG, with its natural width on a page."""
+
+    base64: str
+    width: int
+    title: str
 
 
-def png_bytes(figure: Figure) -> bytes:
+def picture_of(figure: Figure) -> Picture:
     """This does without `savefig`, which goes through a figure twice if it has a layout engine."""
     figure.set_dpi(DPI)
     with quiet_fonts():
         pixels, size = FigureCanvasAgg(figure).print_to_buffer()
     opaque = Image.frombytes("RGBA", size, pixels).convert("RGB")
-    buffer = io.BytesIO()
-    opaque.save(buffer, "png", compress_level=COMPRESSION, dpi=(DPI, DPI))
-    return buffer.getvalue()
+    png = io.BytesIO()
+    opaque.save(png, "png", compress_level=COMPRESSION, dpi=(DPI, DPI))
+    title = figure.get_suptitle() or "; ".join(filter(None, (axes.get_title() for axes in figure.axes)))
+    return Picture(b64encode(png.getvalue()).decode(), round(CSS_PIXELS_PER_INCH * figure.get_figwidth()), title)
 
 
-def save_figure(figure: Figure, path: str | Path) -> None:
-    """Write a PNG that appears whole or not at all. Missing folders are made."""
+def save_figure(figure: Figure, path: str | Path) -> Picture:
+    """Write a PNG that appears whole or not at all, and give it for a page. Missing folders are made."""
+    picture = picture_of(figure)
     with whole_file(path) as partial:
-        partial.write_bytes(png_bytes(figure))
+        partial.write_bytes(b64decode(picture.base64))
+    return picture

@@ -1,28 +1,19 @@
-"""The report's tables and headline figures, as plain text for a template or a terminal to lay out."""
+"""Tables, as plain text for a page or a terminal to lay out: of the fit, the sampler and the settings."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
 
 from drkrnet_tf.diagnostics.verdict import Diagnostics
-from drkrnet_tf.problem.observations import NO_TEST
+from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.report.wording import KIND_NAMES, number, resolving, with_unit
+from drkrnet_tf.report.wording import kind_name, labelled, number, resolving
 
 MOST_ROWS = 100
 MOST_MISFITS = 5
-
-
-@dataclass(frozen=True)
-class Tile:
-    """A headline figure, with a line below it if there is a `note`."""
-
-    label: str
-    value: str
-    note: str = ""
 
 
 @dataclass(frozen=True)
@@ -60,63 +51,46 @@ def outlier_indices(problem: Problem, diagnostics: Diagnostics) -> list[int]:
     return found
 
 
-def fit_tiles(problem: Problem, diagnostics: Diagnostics) -> list[Tile]:
-    """For each kind of reading, the rms misfit of the mean prediction; and the figures that judge the fit."""
-    observations = problem.observations
-    misfits = observations.value - np.asarray(diagnostics.predicted_mean)
-    sigma = np.asarray(diagnostics.sigma)
-    tiles = []
-    for kind in dict.fromkeys(observations.kind.tolist()):
-        misfit, noise = (np.sqrt(np.mean(values[observations.kind == kind] ** 2)) for values in (misfits, sigma))
-        label = f"{KIND_NAMES[kind]}: rms misfit"
-        value = with_unit(number(misfit, ".2g"), kind, problem.units)
-        tiles.append(Tile(label, value, f"rms of sigma: {number(noise, '.2g')}"))
-    return [
-        *tiles,
-        Tile("Chi-square per observation", number(diagnostics.chi_square, ",.2f"), "about 1 is good"),
-        Tile("Outliers", f"{len(diagnostics.outliers):,}", f"of {len(observations):,}"),
-    ]
-
-
-def sampler_tiles(diagnostics: Diagnostics, steps: int) -> list[Tile]:
-    """Those figures that the method gives."""
-    figures = [
-        ("Pareto k", diagnostics.pareto_k, ".2f", "good below 0.7"),
-        ("Effective sample size", diagnostics.effective_sample_size, ",.0f", ""),
-        ("R-hat", diagnostics.r_hat, ".3f", "good near 1"),
-        ("Acceptance rate", diagnostics.acceptance_rate, ".0%", ""),
-        ("Steps taken", steps or None, ",.0f", ""),
-        ("Conflict of prior and data", diagnostics.prior_conflict_p, ".2g", "a p-value; tiny is bad"),
-        ("Log evidence", diagnostics.log_evidence, ",.1f", "for comparing priors"),
-    ]
-    return [Tile(label, number(value, spec), note) for label, value, spec, note in figures if value is not None]
-
-
-def observation_table(problem: Problem, diagnostics: Diagnostics) -> Table:
-    """The MOST_ROWS observations that fit worst, in the order of `worst_first`."""
-    observations = problem.observations
-    place = resolving(min(problem.grid.dx, problem.grid.dy))
-    times = observations.detail("time")
+def identity(problem: Problem, points: Observations, chosen: Iterable[int]) -> tuple[list[str], list[list[str]]]:
+    """The headings and rows that say which of the `points` are meant."""
+    groups = points.groups
+    heading = labelled("Time", "time", problem.units)
+    times = [number(time, ".6g") if np.isfinite(time) else "" for time in points.detail("time")]
+    if np.isfinite(points.detail("date")).all():
+        heading, times = "Date", points.written_details()["date"].tolist()
     rows = []
-    for i in worst_first(diagnostics)[:MOST_ROWS].tolist():
-        test = observations.test[i]
-        reading = resolving(diagnostics.sigma[i])
-        rows.append(
-            [
-                observations.names[i],
-                KIND_NAMES[observations.kind[i]],
-                "" if test == NO_TEST else problem.flow.tests[test].name,
-                number(times[i], ".6g") if np.isfinite(times[i]) else "",
-                number(observations.x[i], place),
-                number(observations.y[i], place),
-                number(observations.value[i], reading),
-                number(diagnostics.predicted_mean[i], reading),
-                number(diagnostics.sigma[i], ".2g"),
-                number(diagnostics.standardised_residuals[i], ".1f"),
-            ]
-        )
-    header = ["Name", "Kind", "Test", "Time", "x", "y", "Observed", "Predicted", "Noise", "Residual if left out, in sd"]
-    return Table.of(header, rows)
+    for i in chosen:
+        test = "" if points.test[i] == NO_TEST else problem.flow.tests[points.test[i]].name
+        rows.append([points.names[i], labelled(kind_name(groups[i]), groups[i], problem.units), test, times[i]])
+    return ["Name", "Kind", "Test", heading], rows
+
+
+def group_table(problem: Problem, sigma: np.ndarray, predicted: np.ndarray) -> Table:
+    """How far a typical one of the runs `predicted`, (runs, readings), is from each group's readings."""
+    seen = problem.observations
+    rows = []
+    for group in dict.fromkeys(seen.groups.tolist()):
+        own = seen.groups == group
+        misses = (seen.value - predicted)[:, own]
+        rms, in_sigmas = (np.median(np.sqrt(np.mean(part**2, 1))) for part in (misses, misses / sigma[own]))
+        name = labelled(kind_name(group), group, problem.units)
+        rows.append([name, f"{own.sum():,}", number(misses.mean(), ".2g"), number(rms), number(in_sigmas, ",.1f")])
+    return Table(["Group", "Readings", "Observed less predicted", "rms misfit", "In sigmas"], rows)
+
+
+def reading_table(problem: Problem, diagnostics: Diagnostics) -> Table:
+    """The MOST_ROWS readings that fit worst, in the order of `worst_first`."""
+    seen = problem.observations
+    shown = worst_first(diagnostics)[:MOST_ROWS]
+    outliers = set(outlier_indices(problem, diagnostics))
+    place = resolving(min(problem.grid.dx, problem.grid.dy))
+    header, rows = identity(problem, seen, shown)
+    for i, row in zip(shown, rows, strict=True):
+        sigma = diagnostics.sigma[i]
+        row += [number(value, place) if np.isfinite(value) else "" for value in (seen.x[i], seen.y[i])]
+        row += [number(value, resolving(sigma)) for value in (seen.value[i], diagnostics.predicted_mean[i])]
+        row += [number(sigma, ".2g"), number(diagnostics.standardised_residuals[i], ".1f"), "outlier" * (i in outliers)]
+    return Table.of([*header, "x", "y", "Observed", "Predicted", "Noise", "Residual if left out, in sd", ""], rows)
 
 
 def misfit_table(problem: Problem, diagnostics: Diagnostics) -> Table:
@@ -125,28 +99,30 @@ def misfit_table(problem: Problem, diagnostics: Diagnostics) -> Table:
     misfits = seen.value - np.asarray(diagnostics.predicted_mean)
     squares = np.nan_to_num((misfits / diagnostics.sigma) ** 2, posinf=0.0)
     series = defaultdict(list)
-    for index, key in enumerate(zip(seen.names, seen.kind.tolist(), seen.test.tolist(), strict=True)):
-        series[key].append(index)
-    rows = []
-    for (name, kind, test), own in sorted(series.items(), key=lambda item: -squares[item[1]].sum())[:MOST_MISFITS]:
-        if squares[own].any():
-            rows.append(
-                [
-                    name,
-                    KIND_NAMES[kind],
-                    "" if test == NO_TEST else problem.flow.tests[test].name,
-                    f"{len(own):,}" if len(series) < len(seen) else "",
-                    with_unit(number(misfits[own].mean(), ".2g"), kind, problem.units),
-                    number(np.sqrt(squares[own].mean()), ".1f"),
-                    f"{squares[own].sum() / squares.sum():.0%}",
-                ]
-            )
-    header = ["Name", "Kind", "Test", "Readings", "Observed less predicted", "Misfit, in sigmas", "Share of all misfit"]
-    return Table.of(header, rows)
+    for index in np.flatnonzero(squares):
+        series[seen.names[index], seen.kind[index], seen.test[index]].append(index)
+    worst = sorted(series.values(), key=lambda own: -squares[own].sum())[:MOST_MISFITS]
+    header, rows = identity(problem, seen, [own[0] for own in worst])
+    for own, row in zip(worst, rows, strict=True):
+        row[-1] = f"{len(own):,}"  # in place of the first one's time
+        row += [number(misfits[own].mean(), ".2g"), number(np.sqrt(squares[own].mean()), ".1f")]
+        row.append(f"{squares[own].sum() / squares.sum():.0%}")
+    return Table.of([*header[:-1], "Readings", "Observed less predicted", "In sigmas", "Share of all misfit"], rows)
 
 
-def offset_table(offsets: Mapping[str, float]) -> Table:
-    return Table(["Test", "Fitted offset"], [[name, number(value, ".6g")] for name, value in offsets.items()])
+def sampler_table(diagnostics: Diagnostics) -> Table:
+    """Those figures that the method gives."""
+    figures = [
+        ("Chi-square per reading", diagnostics.chi_square, ",.2f", "about 1 is good"),
+        ("Pareto k", diagnostics.pareto_k, ".2f", "good below 0.7"),
+        ("Effective sample size", diagnostics.effective_sample_size, ",.0f", ""),
+        ("R-hat", diagnostics.r_hat, ".3f", "good near 1"),
+        ("Acceptance rate", diagnostics.acceptance_rate, ".0%", ""),
+        ("Conflict of prior and data", diagnostics.prior_conflict_p, ".2g", "a p-value; tiny is bad"),
+        ("Log evidence", diagnostics.log_evidence, ",.1f", "for comparing priors"),
+    ]
+    rows = [[label, number(value, spec), note] for label, value, spec, note in figures if value is not None]
+    return Table(["Figure", "Value", ""], rows)
 
 
 def settings_table(settings: Mapping[str, object]) -> Table:

@@ -4,10 +4,10 @@ import numpy as np
 
 from drkrnet_tf.formats.units import SECONDS, Units
 from drkrnet_tf.problem.flow import SIDES, FlowModel, NoFlow
+from drkrnet_tf.problem.observations import KINDS
 from drkrnet_tf.problem.unknowns import SHIFTED, Unknown
 
 QUANTITIES = {"K": "Hydraulic conductivity", "T": "Transmissivity", "S": "Storativity"}
-KIND_NAMES = {"head": "Head", "drawdown": "Drawdown", "lnk": "ln K", "other": "Other", "output": "Output"}
 TARGETS = {
     "recharge": "recharge",
     "storage": "storativity",
@@ -55,6 +55,11 @@ def field_symbol(flow: FlowModel | NoFlow) -> str:
     """T where the thickness is 1, since the field is then the logarithm of transmissivity, and otherwise K."""
     is_transmissivity = isinstance(flow, FlowModel) and np.all(flow.thickness[flow.active] == 1)
     return "T" if is_transmissivity else "K"
+
+
+def kind_name(kind: str) -> str:
+    """A kind of reading as a heading. The name of a user's own group stays as it is."""
+    return "ln K" if kind == "lnk" else kind.capitalize() if kind in KINDS else str(kind)
 
 
 def effect_of(unknown: Unknown) -> str:

@@ -8,19 +8,22 @@ from typing import Any
 
 import numpy as np
 
+from drkrnet_tf.diagnostics.verdict import Diagnostics
 from drkrnet_tf.formats.grids import write_fields
 from drkrnet_tf.formats.grids.writing import write_polygons
 from drkrnet_tf.formats.tables import write_table
 from drkrnet_tf.groundwater.particles import Fates
 from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.report.style import save_figure
+from drkrnet_tf.report.page import section, write_page
+from drkrnet_tf.report.style import Picture, save_figure
 from drkrnet_tf.report.tables import Table
 from drkrnet_tf.report.wording import duration_in_words, labelled, number
 from drkrnet_tf.storage.folders import whole_folder
-from drkrnet_tf.storage.records import write_array, write_record
+from drkrnet_tf.storage.records import without_folders, write_array, write_record
 from drkrnet_tf.tracking.figures import EVER, capture_figure, spill_figure, within
 
 RECORD = "tracking.json"
+PAGE = "tracking.html"
 ZONE_LEVELS = (0.05, 0.5, 0.95)
 QUANTILES = {"time_q05": 0.05, "time_q50": 0.5, "time_q95": 0.95}
 STAGNANT = "still water"
@@ -44,57 +47,50 @@ class Tracks:
     notes: tuple[str, ...]
     site: Problem = field(repr=False)
 
-    @classmethod
-    def of(
-        cls,
-        site: Problem,
-        times: dict[str, float],
-        places: Mapping[str, tuple[float, float]],
-        fates: Fates,
-        notes: tuple[str, ...],
-    ) -> "Tracks":
-        capture = {name: dict(zip(times, maps, strict=True)) for name, maps in fates.capture.items()}
-        return cls(capture, times, _spill_columns(places, fates, times), fates.paths, notes, site)
-
     def __str__(self) -> str:
         blocks = []
         if self.capture:
-            heading = labelled("The area from which water reaches each well", "area", self.site.units)
-            blocks.append(f"{heading}, by how probable that is:\n{self._zone_table().as_text(PRINTED_ROWS)}")
+            blocks.append(f"{self._area}, by how probable that is:\n{self._zone_table().as_text(PRINTED_ROWS)}")
         if self.spills:
             blocks.append(self._spill_table().as_text(PRINTED_ROWS))
         return "\n\n".join(blocks)
 
-    def write(self, folder: Path, settings: Mapping[str, Any]) -> None:
+    def write(self, folder: Path, settings: Mapping[str, Any], diagnostics: Diagnostics) -> None:
+        """`diagnostics` are those of the result that was tracked."""
         with whole_folder(folder, RECORD) as partial:
-            if self.capture:
-                self._write_zones(partial)
+            pictures = self._write_zones(partial) if self.capture else []
             if self.spills:
                 write_table(partial / "travel_times.csv", self.spills)
                 write_array(partial / "paths.npy", self.paths)
                 names = list(dict.fromkeys(self.spills["name"]))
-                save_figure(spill_figure(self.site, names, self.paths), partial / "spills.png")
+                pictures.append(save_figure(spill_figure(self.site, names, self.paths), partial / "spills.png"))
             times = {label: time for label, time in self.times.items() if label != EVER}
-            record = {"wells": list(self.capture), "times": times, "settings": settings, "notes": self.notes}
-            write_record(partial / RECORD, "tracking", record)
+            given = without_folders({"settings": settings, "notes": self.notes})
+            write_record(partial / RECORD, "tracking", {"wells": list(self.capture), "times": times, **given})
+            tables = {"zones": self._zone_table(), "area": self._area, "spills": self._spill_table()}
+            write_page(
+                partial / PAGE, self.site, diagnostics, section("tracking", **tables, **given, pictures=pictures)
+            )
 
-    def _write_zones(self, folder: Path) -> None:
-        grid, zones = self.site.grid, []
+    @property
+    def _area(self) -> str:
+        return labelled("The area from which water reaches each well", "area", self.site.units)
+
+    def _write_zones(self, folder: Path) -> list[Picture]:
+        grid, zones, pictures = self.site.grid, [], []
         for index, (stem, (name, maps)) in enumerate(zip(_file_stems(self.capture), self.capture.items(), strict=True)):
             for label, chances in maps.items():
                 title = f"Probability of reaching {name} {within(label)}"
                 path = folder / _raster_name(stem, label)
-                write_fields(
-                    path, chances.astype(np.float32), grid, format="geotiff", names=["probability"], title=title
-                )
+                write_fields(path, chances.astype("f4"), grid, format="geotiff", names=["probability"], title=title)
                 zones += [({"well": name, "time": label, "probability": p}, chances >= p) for p in ZONE_LEVELS]
             if index < MOST_FIGURES:
                 figure = capture_figure(self.site, name, maps, min(ZONE_LEVELS))
-                save_figure(figure, folder / f"capture_{stem}.png")
+                pictures.append(save_figure(figure, folder / f"capture_{stem}.png"))
         write_polygons(folder / "zones.geojson", zones, grid)
-        write_array(
-            folder / "capture.npy", np.array([list(maps.values()) for maps in self.capture.values()], np.float32)
-        )
+        stack = [list(maps.values()) for maps in self.capture.values()]
+        write_array(folder / "capture.npy", np.array(stack, np.float32))
+        return pictures
 
     def _zone_table(self) -> Table:
         area = self.site.grid.dx * self.site.grid.dy
@@ -107,14 +103,14 @@ class Tracks:
 
     def _spill_table(self) -> Table:
         rows = []
-        for row, name in enumerate(self.spills["name"]):
+        for row, name in enumerate(self.spills.get("name", ())):
             low, median, high = (duration_in_words(self.spills[column][row], self.site.units) for column in QUANTILES)
             chance = f"{self.spills['probability'][row]:.1%}"
             rows.append([name, self.spills["ends_in"][row], chance, median, f"{low} to {high}"])
         return Table(["Spill", "Ends in", "Probability", "Median time", "90% interval"], rows)
 
 
-def _spill_columns(places: Mapping[str, tuple[float, float]], fates: Fates, times: Mapping[str, float]) -> dict:
+def spill_columns(places: Mapping[str, tuple[float, float]], fates: Fates, times: Mapping[str, float]) -> dict:
     """For each spill, its likeliest end comes first. The times are of the samples in which it ends there."""
     rows = []
     for index, (name, (x, y)) in enumerate(places.items()):
@@ -137,7 +133,7 @@ def _spill_columns(places: Mapping[str, tuple[float, float]], fates: Fates, time
 def track_files(wells: Collection[str], labels: Collection[str], has_spills: bool) -> list[str]:
     """What `Tracks.write` writes for these wells, and for the times with these `labels`."""
     stems = _file_stems(wells)
-    names = [_raster_name(stem, label) for stem in stems for label in labels]
+    names = [PAGE, *(_raster_name(stem, label) for stem in stems for label in labels)]
     names += [f"capture_{stem}.png" for stem in stems[:MOST_FIGURES]]
     if wells:
         names += ["zones.geojson", "capture.npy"]

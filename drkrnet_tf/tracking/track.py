@@ -26,7 +26,7 @@ from drkrnet_tf.progress import progress_bar
 from drkrnet_tf.report.wording import field_symbol
 from drkrnet_tf.storage.folders import claimed
 from drkrnet_tf.tracking.figures import EVER
-from drkrnet_tf.tracking.result import RECORD, ZONE_LEVELS, Tracks, track_files
+from drkrnet_tf.tracking.result import RECORD, ZONE_LEVELS, Tracks, spill_columns, track_files
 from drkrnet_tf.training.batches import side_by_side
 from drkrnet_tf.training.jobs import require_seed
 
@@ -56,17 +56,15 @@ def track(
         problem: What was inverted.
         posterior: Its result, or that result's folder.
         porosity: The effective porosity: a number, an array (ny, nx) or a grid file.
-        times: Within which the water must reach a well: numbers in the problem's unit, or text such as "50d".
-            Reaching it at any time is always mapped too.
+        times: Within which water must reach a well, besides ever: numbers in the problem's unit, or as in "50d".
         wells: The names of those whose capture zones are mapped. By default, all that pump.
         spills: The x and y of each, in a list or by name.
         scenario: A scenario file, whose wells and recharge then hold.
         porosity_std: The standard deviation of ln porosity, which all cells share.
-        thickness: Of the aquifer, for a problem that gives none, and whose field is therefore ln T.
-        weak_sinks: A sink that takes only part of a cell's water takes its "share" of the particles, or lets all
-            "pass", or makes all "stop".
+        thickness: Of the aquifer. It is needed if the problem gives none, and its field is therefore ln T.
+        weak_sinks: A sink that takes part of a cell's water takes its "share" of particles; or all "pass", or "stop".
         seed: For the porosity and the weak sinks.
-        folder: Where to write the maps, polygons, tables and figures, if anywhere.
+        folder: Where to write the maps, polygons, tables, figures and page, if anywhere.
         overwrite: Whether to replace earlier ones there.
         progress: Whether to show how far it has got.
     """
@@ -75,7 +73,7 @@ def track(
     if not 0 <= porosity_std < np.inf:
         raise InputError(f"porosity_std is {porosity_std!r}. Give a number of 0 or more, such as 0.3.")
     posterior = posterior_of(posterior)
-    if "simulator" in posterior.settings or not problem.has_flow:
+    if not posterior.offers_flow or not problem.has_flow:
         raise InputError(
             "Particles are tracked only in the built-in flow, and this result is a simulator's. Run your own tracker, "
             "such as MODFLOW's PRT, on the realisations from `drkrnet export`."
@@ -105,13 +103,13 @@ def track(
             fates = follow(model, samples, transport, names, list(durations.values()), points, rng, advance)
         notes += _open_zones(flow, fates.capture, list(durations))
         site = replace(problem, flow=replace(flow, wells=model.wells, tests=()))
-        tracks = Tracks.of(site, durations, places, fates, tuple(notes))
+        capture = {name: dict(zip(durations, maps, strict=True)) for name, maps in fates.capture.items()}
+        tracks = Tracks(capture, durations, spill_columns(places, fates, durations), fates.paths, tuple(notes), site)
         if folder is not None:
             given = {"porosity": porosity, "thickness": thickness, "scenario": scenario}
-            settings = {name: str(value) for name, value in given.items() if value is not None}
-            tracks.write(
-                Path(folder), settings | {"porosity_std": porosity_std, "weak_sinks": weak_sinks, "seed": seed}
-            )
+            settings: dict = {name: str(value) for name, value in given.items() if value is not None}
+            settings |= {"porosity_std": porosity_std, "weak_sinks": weak_sinks, "seed": seed}
+            tracks.write(Path(folder), settings, posterior.diagnostics)
     return tracks
 
 
@@ -141,14 +139,14 @@ def _pore_depth(flow: FlowModel, porosity: InCells, thickness: InCells | None, n
         raise InputError(
             f"The porosity reaches {pores[flow.active].max():g}. Give it as a share, such as 0.25 for 25%."
         )
-    if field_symbol(flow) == "K":
-        if thickness is not None:
-            raise InputError("The problem gives the aquifer's thickness already. Leave out --thickness.")
-        return pores * flow.thickness
-    if thickness is None:
-        notes.append("the problem gives no thickness, so the times are for one of 1. They grow with --thickness.")
-        return pores
-    return pores * _in_cells("thickness", thickness, flow, notes)
+    if thickness is None and not flow.has_thickness:
+        raise InputError(
+            "Travel times grow with the aquifer's thickness, and the problem's [flow] gives none. Give it with "
+            "--thickness (in Python, thickness=). There is no need to invert again: the result's field is ln T."
+        )
+    if thickness is not None and field_symbol(flow) == "K":
+        raise InputError("The problem gives the aquifer's thickness already. Leave out --thickness.")
+    return pores * (flow.thickness if thickness is None else _in_cells("thickness", thickness, flow, notes))
 
 
 def _in_cells(name: str, given: InCells, flow: FlowModel, notes: list[str]) -> np.ndarray:

@@ -67,13 +67,18 @@ def calibrate(
 ) -> Calibration:
     """Observe each truth with the problem's sensors and noise, invert, and score the result.
 
-    `truths` is a stack of fields, or how many to take of those that the prior was not trained on. Any other
-    unknowns are drawn from their priors. `folder` gets the scores and their figure, anew as the truths come in.
-    An outside simulator has the budget in `runs` for each truth. Without one, the truths themselves are shared among
-    the workers, if `runs` gives their number or a scheduler.
-
-    With `amortised`, that network's uncorrected draws are scored, under the noise that it was trained for. A thousand
-    truths then take only minutes.
+    Args:
+        problem: Its sensors and noise. The readings' values are needed only to estimate a sigma.
+        prior: As for `invert`.
+        truths: A stack of ln K, or how many fields to take that the prior was not trained on. Other unknowns are drawn.
+        simulator: As for `invert`.
+        runs: A simulator's budget for each truth. Without one, its workers or scheduler share out the truths.
+        amortised: A network or its folder. Its uncorrected draws are scored, under the noise that it was trained for.
+        recipe: As for `invert`.
+        seed: For the truths, their noise and their inversions.
+        folder: Where to write the scores and their figure, anew as the truths come in, if anywhere.
+        overwrite: Whether to replace a finished calibration there.
+        progress: Whether to show a progress bar.
     """
     require_seed(seed)
     network = None if amortised is None else amortised_from(amortised)

@@ -1,4 +1,4 @@
-"""The scores of inversions whose truths are known: for one truth, and over many."""
+"""The scores of inversions whose truths are known: for one truth, and over many, with their figure."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -7,15 +7,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+from scipy import stats
 
 from drkrnet_tf.fields import statistics
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.report.estimates import affected_cells
-from drkrnet_tf.report.style import save_figure
+from drkrnet_tf.report.estimates import effective
+from drkrnet_tf.report.style import BLUE, GREY, INK, ORANGE, SKY, SMALL, chart_figure, label_chart, plain, save_figure
 from drkrnet_tf.report.wording import counted
 from drkrnet_tf.storage.records import write_record
-from drkrnet_tf.verification.calibration_figure import calibration_figure
 
 LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 BINS = 10
@@ -85,10 +88,19 @@ class Calibration:
         content = {"means": self.means, "levels": LEVELS, "settings": settings, "truths": self.rows}
         content |= {"unknowns": self.pooled("unknowns"), "forecasts": self.pooled("forecasts")}
         write_record(record, "calibration", content | {"left_out": self.left_out, "strange": self.strange})
-        counts = {name: np.array([row["ranks"][name] for row in self.rows]) for name in self.rows[0]["ranks"]}
-        counts[f"mean {self.field}"] = counts.pop("mean ln K")
-        columns = self._column("coverage"), counts, self._column("error"), self._column("prior_error")
-        save_figure(calibration_figure(np.array(LEVELS), *columns), record.with_suffix(".png"))
+        save_figure(self.figure(), record.with_suffix(".png"))
+
+    def figure(self) -> Figure:
+        """Coverage and errors above, and the histograms of ranks below."""
+        figure = chart_figure(9.5, 6.5)
+        above, below = figure.subfigures(2, height_ratios=[4, 2.2])
+        coverage, errors = above.subplots(1, 2)
+        _draw_coverage(coverage, self._column("coverage"))
+        _draw_errors(errors, self._column("error"), self._column("prior_error"))
+        names = self.rows[0]["ranks"]
+        for axes, name in zip(below.subplots(1, len(names)), names, strict=True):
+            _draw_ranks(axes, name.replace("ln K", self.field), np.array([row["ranks"][name] for row in self.rows]))
+        return figure
 
 
 def score(
@@ -134,9 +146,7 @@ def score_unknowns(
     found = {}
     for unknown in problem.unknowns:
         name = unknown.name
-        chosen = np.isfinite(samples[name][0]).ravel()
-        if unknown.varies == "cell" and problem.has_flow:
-            chosen &= affected_cells(problem, unknown).ravel()
+        chosen = effective(problem, unknown, samples[name]).ravel()
         truth = np.ravel(truths[name])[chosen]
         draws = samples[name].reshape(len(samples[name]), -1)[:, chosen]
         found[name] = _scores(draws, truth)
@@ -157,3 +167,53 @@ def _scores(samples: np.ndarray, truth: np.ndarray) -> dict[str, float]:
         "crps": statistics.crps(samples, truth),
         "coverage90": statistics.coverage(statistics.ranks(samples, truth), 0.9),
     }
+
+
+def _draw_coverage(axes: Axes, coverage: np.ndarray) -> None:
+    low, high = np.quantile(coverage, [0.1, 0.9], axis=0)
+    axes.plot([0, 1], [0, 1], "--", color=INK, lw=1, label="Perfect calibration")
+    axes.plot(LEVELS, coverage.mean(axis=0), "o-", color=BLUE, ms=3.5, label="Mean over the truths")
+    axes.fill_between(LEVELS, low, high, color=SKY, alpha=0.35, lw=0, label="Middle 80% of the truths")
+    axes.text(0.97, 0.04, "Below the line: overconfident", ha="right", fontsize=SMALL, color=GREY)
+    axes.set(xlim=(0, 1), ylim=(0, 1))
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(PercentFormatter(1))
+    label_chart(axes, "Coverage", "Credible level of the interval", "Share of true values inside it")
+    axes.legend(fontsize=SMALL, frameon=False, loc="upper left")
+
+
+def _draw_errors(axes: Axes, errors: np.ndarray, prior_errors: np.ndarray) -> None:
+    truths = np.arange(1, len(errors) + 1)
+    size = 5 if len(errors) <= 50 else 2.5
+    axes.vlines(truths, errors, prior_errors, color=GREY, lw=0.6)
+    axes.plot(truths, prior_errors, "s", color=ORANGE, ms=size, label=f"Prior mean (average {prior_errors.mean():.3g})")
+    axes.plot(truths, errors, "o", color=BLUE, ms=size, label=f"Posterior mean (average {errors.mean():.3g})")
+    axes.set(xlim=(0.4, len(errors) + 0.6), ylim=(0, 1.22 * axes.get_ylim()[1]))  # room for the legend
+    axes.locator_params("x", integer=True, min_n_ticks=1)
+    label_chart(axes, "Error for each truth", "Truth", "Error")
+    axes.legend(fontsize=SMALL, frameon=False, loc="upper left")
+
+
+def chance_band(counts: np.ndarray) -> np.ndarray:
+    """How far each bin's share may be from flat by chance. A calibrated histogram stays within it 19 times in 20.
+
+    A truth's cells are not independent, so the spread is that between truths. `counts` is (truths, bins).
+    """
+    truths, bins = counts.shape
+    shares = counts / counts.sum(1, keepdims=True)
+    variances = np.mean((shares - 1 / bins) ** 2, 0)
+    spread = np.sqrt(variances.clip(variances.mean()))  # a bin that happens to be empty shows too little of its own
+    return stats.norm.isf(0.025 / bins) * spread / np.sqrt(truths)
+
+
+def _draw_ranks(axes: Axes, name: str, counts: np.ndarray) -> None:
+    bins, reach = counts.shape[1], chance_band(counts)
+    shares = counts.sum(0) / counts.sum()
+    axes.bar(np.arange(bins) / bins, shares, 1 / bins, align="edge", color=SKY, edgecolor="white", lw=0.6)
+    lowest = (1 / bins - reach).clip(0)
+    axes.stairs(1 / bins + reach, np.linspace(0, 1, bins + 1), baseline=lowest, fill=True, color=GREY, alpha=0.3, lw=0)
+    axes.axhline(1 / bins, color=INK, ls="--", lw=1)
+    axes.set_xlim(0, 1)
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    title = f"Ranks: {plain(name, 30)} ({counts.sum():,})"
+    label_chart(axes, title, "Rank of the truth (grey: chance)", "Share")

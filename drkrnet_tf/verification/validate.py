@@ -47,7 +47,7 @@ def validate(
         folds: How many inversions share out the tests or wells. By default, one for each test, or five for wells.
         samples: Of each inversion.
         seed: For the inversions, and for sharing out.
-        folder: Gets validation.json, held_out.csv and validation.png.
+        folder: Where to write the scores, each prediction, their figure and their page, if anywhere.
         overwrite: Whether to replace a finished result there.
         progress: Whether to show a progress bar.
     """

@@ -1,22 +1,23 @@
-"""The scores of readings that were held out, and what they say."""
+"""The scores of readings that were held out, what they say, and their files and figure."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from drkrnet_tf.errors import listed
 from drkrnet_tf.formats.tables import write_table
 from drkrnet_tf.problem.observations import NO_TEST
 from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.report.style import save_figure
+from drkrnet_tf.report import style
+from drkrnet_tf.report.page import section, write_page
 from drkrnet_tf.report.tables import Table
 from drkrnet_tf.storage.records import write_record
-from drkrnet_tf.verification.validation_figure import validation_figure
 
 RECORD = "validation.json"
-OUTPUTS = ("held_out.csv", "validation.png")
+OUTPUTS = ("held_out.csv", "validation.png", "validation.html")
 AS_WELL = 0.95  # the ratio of the errors above which the uniform aquifer does as well
 TOO_NARROW = 0.75  # the coverage of 90% intervals; readings share their errors, so it scatters widely
 
@@ -73,19 +74,14 @@ class Validation:
         return text
 
     def __str__(self) -> str:
-        rows = [[fold.name, *self._in_words([fold]), fold.verdict] for fold in self.folds]
-        header = ["Held out", "Readings", "Error", "Uniform aquifer's", "Ratio", "90% coverage", "Verdict"]
-        table = Table.of(header, [*rows, ["All", *self._in_words(self.folds), ""]])
         failures = [f"Without {name}: {message}" for name, message in self.failures.items()]
-        return "\n".join([table.as_text(len(rows) + 1), *failures, self.conclusion])
+        return "\n".join([self._table().as_text(len(self.folds) + 1), *failures, self.conclusion])
 
     def write(self, folder: Path, settings: dict[str, Any]) -> None:
         seen = self.problem.observations
         rows, low, median, high, uniform = self._columns(self.folds)
-        names = [fold.name for fold in self.folds]
-        fold_of = np.repeat(np.arange(len(names)), [len(fold.rows) for fold in self.folds])
         columns: dict[str, Any] = {
-            "held_out": [names[index] for index in fold_of],
+            "held_out": [fold.name for fold in self.folds for _ in fold.rows],
             "name": [seen.names[row] for row in rows],
             "test": ["" if test == NO_TEST else self.problem.flow.tests[test].name for test in seen.test[rows]],
             "kind": seen.kind[rows],
@@ -93,8 +89,9 @@ class Validation:
             "observed": seen.value[rows],
         }
         write_table(folder / "held_out.csv", columns | {"q05": low, "q50": median, "q95": high, "uniform": uniform})
-        figure = validation_figure(names, fold_of, seen.value[rows], (low, median, high), uniform)
-        save_figure(figure, folder / "validation.png")
+        picture = style.save_figure(self._figure(), folder / "validation.png")
+        findings = section("validation", validation=self, table=self._table(), picture=picture)
+        write_page(folder / "validation.html", self.problem, None, findings)
         each = [
             {"held_out": fold.name, **self._scores([fold]), "verdict": fold.verdict, "reasons": fold.reasons}
             for fold in self.folds
@@ -120,7 +117,26 @@ class Validation:
             "coverage90": float(np.mean((low <= observed) & (observed <= high))),
         }
 
-    def _in_words(self, folds: list[Fold]) -> list[str]:
+    def _table(self) -> Table:
         formats = {"readings": "d", "error": ".3g", "uniform_error": ".3g", "ratio": ".2f", "coverage90": ".2f"}
-        scores = self._scores(folds)
-        return [format(scores[name], spec) for name, spec in formats.items()]
+        rows = []
+        for name, folds, verdict in [*((one.name, [one], one.verdict) for one in self.folds), ("All", self.folds, "")]:
+            scores = self._scores(folds)
+            rows.append([name, *(format(scores[key], spec) for key, spec in formats.items()), verdict])
+        return Table(["Held out", "Readings", "Error", "Uniform aquifer's", "Ratio", "90% coverage", "Verdict"], rows)
+
+    def _figure(self) -> Figure:
+        """Each held-out reading's error, on one scale for both models."""
+        figure = style.chart_figure(8.4, 3.9)
+        ours, theirs = figure.subplots(1, 2, sharex=True, sharey=True)
+        keys = style.keys_of([f" {style.plain(fold.name, 16)}" for fold in self.folds])
+        for fold, (colour, label) in zip(self.folds, keys, strict=True):
+            observed = self.problem.observations.value[fold.rows]
+            ours.vlines(observed, fold.low - observed, fold.high - observed, colour, linewidth=0.8, alpha=0.35)
+            ours.plot(observed, fold.median - observed, "o", ms=3, color=colour, label=label)
+            theirs.plot(observed, fold.uniform - observed, "o", ms=3, color=colour)
+        for axes, title in ((ours, "The inversion"), (theirs, "A uniform aquifer")):
+            axes.axhline(0, color=style.GREY, linewidth=0.8)
+            style.label_chart(axes, title, "Observed", "Predicted less observed" if axes is ours else "")
+        style.legend_below(figure, 5, "Each was predicted without its own readings. Bars are 90% intervals.")
+        return figure

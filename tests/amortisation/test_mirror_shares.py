@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import drkrnet_tf as dk
-from drkrnet_tf.examples.paper_files import PROBLEM
+from drkrnet_tf.examples.paper import PROBLEM
 from drkrnet_tf.formats.tables import write_table
 
 GRID = dk.Grid(12, 12)

@@ -3,8 +3,7 @@ import pytest
 from click.testing import CliRunner
 
 from drkrnet_tf.cli.main import main
-from drkrnet_tf.examples.paper import PaperProblem
-from drkrnet_tf.examples.paper_files import write_paper_example
+from drkrnet_tf.examples.paper import PaperProblem, write_paper_example
 from drkrnet_tf.fields.grid import Grid
 
 TINY = PaperProblem("tiny", shortest=0.3, dimension=6, sensors_per_side=4, noise=0.03, grid=Grid(16, 12))

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import drkrnet_tf as dk
-from drkrnet_tf.examples.paper import ChannelProblem, Survey, observe, paper_flow
-from drkrnet_tf.examples.paper_files import PROBLEM
+from drkrnet_tf.examples.paper import PROBLEM, ChannelProblem, Survey, observe, paper_flow
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.formats.tables import write_table
 from drkrnet_tf.groundwater.steady import Darcy

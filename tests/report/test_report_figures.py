@@ -3,16 +3,16 @@ import sys
 
 import numpy as np
 import pytest
+from drkrnet_tf.report.fit import fit_figure, residual_figure
+from drkrnet_tf.verification.calibration_figure import calibration_figure, chance_band
 from scipy import stats
 
 from drkrnet_tf.fields.statistics import variogram
 from drkrnet_tf.learning.figure import prior_figure
 from drkrnet_tf.prediction.figure import prediction_figure
 from drkrnet_tf.problem.observations import Observations
-from drkrnet_tf.report.comparison import method_figures, samples_figure, surrogate_figure
-from drkrnet_tf.report.fit import fit_figure, residual_figure
 from drkrnet_tf.report.tables import outlier_indices
-from drkrnet_tf.verification.calibration_figure import calibration_figure, chance_band
+from experiments.figures import method_figures, samples_figure, surrogate_figure
 
 
 def images(figure):

@@ -2,14 +2,14 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+from drkrnet_tf.report.posterior import posterior_maps, site_figure
+from drkrnet_tf.report.setup import ACTIVE, setup_figure
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_rgb
 
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.report.maps import Map, field_scale, map_sheet
 from drkrnet_tf.report.markers import name_points
-from drkrnet_tf.report.posterior import posterior_maps, site_figure
-from drkrnet_tf.report.setup import ACTIVE, setup_figure
 from drkrnet_tf.report.style import BLUE, SKY
 from drkrnet_tf.tracking.figures import capture_figure
 

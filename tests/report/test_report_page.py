@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from drkrnet_tf.report.pictures import of_means, of_samples
+from drkrnet_tf.report.water import Water
 from markupsafe import escape
 
 from drkrnet_tf.diagnostics.verdict import Check
@@ -14,9 +16,7 @@ from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.report.estimates import Further
 from drkrnet_tf.report.page import TEMPLATES, render_report
-from drkrnet_tf.report.pictures import of_means, of_samples
 from drkrnet_tf.report.tables import MOST_ROWS, fit_tiles, misfit_table, observation_table
-from drkrnet_tf.report.water import Water
 
 ROOT = Path(__file__).parents[2]
 SETTINGS = {"seed": 3, "prior": {"<q>": "<a href='x'>", "lengths": [1.5, 2]}, "resample": True}

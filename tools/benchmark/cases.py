@@ -4,8 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from drkrnet_tf.examples.paper import PAPER_PROBLEMS
-from drkrnet_tf.examples.paper_files import write_paper_example
+from drkrnet_tf.examples.paper import PAPER_PROBLEMS, write_paper_example
 from drkrnet_tf.fields import statistics as scores
 from tools.benchmark.smoother import MEMBERS
 from tools.benchmark.timing import Row

@@ -7,8 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from drkrnet_tf.examples.paper import PAPER_PROBLEMS, paper_flow
-from drkrnet_tf.examples.paper_files import PROBLEM
+from drkrnet_tf.examples.paper import PAPER_PROBLEMS, PROBLEM, paper_flow
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.fields.statistics import coverage, ranks
 from drkrnet_tf.formats.tables import write_table

@@ -9,8 +9,7 @@ import numpy as np
 import psutil
 
 import drkrnet_tf as dk
-from drkrnet_tf.examples.paper import PAPER_PROBLEMS
-from drkrnet_tf.examples.paper_files import write_paper_example
+from drkrnet_tf.examples.paper import PAPER_PROBLEMS, write_paper_example
 from tools.benchmark.timing import Row
 
 SET_UPS = 20

@@ -18,11 +18,11 @@ from drkrnet_tf.groundwater.budget import SteadyFlows
 from drkrnet_tf.groundwater.particles import Transport, follow
 from drkrnet_tf.groundwater.steady import Darcy
 from drkrnet_tf.inversion.result import Posterior
+from drkrnet_tf.inversion.water import Water
 from drkrnet_tf.problem.flow import FlowModel, PumpingTest, Side, Well
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK
-from drkrnet_tf.report.water import Water
 
 GRID = Grid(40, 24, (0.0, 1000.0), (0.0, 600.0))  # in metres and days
 PRIOR = GaussianField(2.0, 1.0, (200.0, 200.0))

@@ -61,6 +61,7 @@ def read_flow(section: FlowKeys, grid: Grid, has_heads: bool) -> FlowModel:
         FlowModel.closed(grid),
         recharge=read_recharge(section, grid, active),
         thickness=np.where(active, thickness, 1.0),
+        has_thickness="thickness" in section,
         active=active,
         fixed_head=fixed_head,
         river_stage=stage,

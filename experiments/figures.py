@@ -10,12 +10,13 @@ from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.report.maps import (
     CHANCE_COLOURS,
     HEAD_COLOURS,
+    SPREAD_COLOURS,
     Map,
     Scale,
     about_zero,
     columns_for,
     field_scale,
-    from_zero,
+    finite_values,
     map_sheet,
     spanning,
 )
@@ -53,7 +54,7 @@ def method_figures(truth: np.ndarray, samples: dict[str, np.ndarray], grid: Grid
         means[name], variances[name] = moments(fields)
         shown[name] = spread_out(fields, 3)
     scale = field_scale([truth, *means.values(), *shown.values()])
-    spread = from_zero("Variance of ln K", variances.values())
+    spread = Scale("Variance of ln K", SPREAD_COLOURS, 0, finite_values(variances.values()).max(initial=0) or 1.0)
     columns = columns_for(grid, tall=6, usual=3, wide=2)
     figures = {}
     for name in samples:

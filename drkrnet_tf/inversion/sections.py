@@ -1,0 +1,215 @@
+"""The sections that a result offers to its report, and the tables that `invert` prints."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from drkrnet_tf.errors import listed
+from drkrnet_tf.fields.statistics import moments
+from drkrnet_tf.inversion.result import Posterior
+from drkrnet_tf.inversion.water import Water, water_of
+from drkrnet_tf.problem.flow import FlowModel
+from drkrnet_tf.problem.observations import Observations
+from drkrnet_tf.problem.problem import Problem
+from drkrnet_tf.problem.unknowns import Unknown
+from drkrnet_tf.report import assumptions, charts, estimates, maps, tables
+from drkrnet_tf.report.markers import TRIM
+from drkrnet_tf.report.page import section, write_page
+from drkrnet_tf.report.site import layer_figure, setup_figure
+from drkrnet_tf.report.style import Picture, picture_of, plain
+from drkrnet_tf.report.wording import QUANTITIES, TARGETS, field_symbol, labelled, number
+
+MOST_CHARTS = 12  # of each kind
+MOST_OUTLIERS = 20
+PRINTED_ROWS = 12
+
+
+def write_report(path: Path, problem: Problem, result: Posterior, settings: Mapping[str, Any]) -> None:
+    """A section for which the result has nothing to show leaves itself out. `settings` are listed in the appendix."""
+    water = water_of(problem, result)
+    found = estimate_tables(problem, result)
+    flow = problem.require_flow() if result.offers_flow else None
+    read, forecast = _hydrographs(problem, result)
+    periods = [
+        charts.period_figure(one, result.unknowns[one.name]) for one in problem.unknowns if one.varies == "period"
+    ]
+    write_page(
+        path,
+        problem,
+        result.diagnostics,
+        section("answer", typical=found["typical"], unknowns=found["unknowns"], periods=_drawn(periods)),
+        section("forecasts", table=found.get("forecasts"), points=problem.forecasts, pictures=_drawn(forecast)),
+        section("maps", pictures=_drawn(_maps(problem, result, water))),
+        _water(problem, water) if water else "",
+        _fit(problem, result, found["groups"], read),
+        section(
+            "assumptions",
+            inferred=assumptions.inferred(problem),
+            fixed=assumptions.held_fixed(problem, flow, result.settings["prior"]),
+            notes=problem.notes,
+            pictures=_drawn([setup_figure(problem)] if problem.has_cells else []),
+        ),
+        appendix=_appendix(problem, result, settings),
+    )
+
+
+def estimate_tables(problem: Problem, result: Posterior) -> dict[str, tables.Table]:
+    """For the page and the terminal."""
+    assert result.predicted is not None
+    found = {
+        "groups": tables.group_table(problem, np.array(result.diagnostics.sigma), result.predicted),
+        "typical": estimates.typical_table(problem, result.samples, result.unknowns),
+        "unknowns": estimates.unknown_table(problem, result.unknowns),
+    }
+    if result.forecast_samples is not None and result.forecast_readings is not None:
+        before, shares = (result.runs.prior_forecasts, result.runs.shares(problem)) if result.runs else (None, {})
+        draws = result.forecast_samples, result.forecast_readings
+        found["forecasts"] = estimates.forecast_table(problem, *draws, before, shares)
+    return found
+
+
+def estimates_as_text(result: Posterior) -> str:
+    assert result.problem is not None
+    found = estimate_tables(result.problem, result).values()
+    return "\n\n".join(table.as_text(PRINTED_ROWS) for table in found if table.rows)
+
+
+def _drawn(figures: Iterable[Figure]) -> list[Picture]:
+    return [picture_of(figure) for figure in figures]
+
+
+def _maps(problem: Problem, result: Posterior, water: Water | None) -> Iterator[Figure]:
+    if not estimates.is_uniform(result.samples):
+        yield from _field_maps(problem, result, water.heads if water else None)
+    if (chances := result.maps.get("facies_probability")) is not None:
+        symbol = field_symbol(problem.flow)
+        for level, chance in zip(result.settings["prior"]["facies"]["levels"], chances, strict=True):
+            title = labelled(f"Facies with {symbol} near {number(np.exp(level))}", symbol, problem.units)
+            yield layer_figure(problem, title, chance, maps.CHANCE)
+    for unknown in problem.unknowns:
+        if unknown.varies == "cell":
+            yield from _unknown_maps(problem, unknown, result.unknowns[unknown.name])
+
+
+def _field_maps(problem: Problem, result: Posterior, heads: np.ndarray | None) -> Iterator[Figure]:
+    def on_log_scale(title: str, symbol: str, values: np.ndarray, **look: Any) -> Figure:
+        scale = maps.logarithmic(labelled(symbol, symbol, problem.units), maps.FIELD_COLOURS, values)
+        return layer_figure(problem, title, values, scale, **look)
+
+    flow = problem.flow
+    symbol = field_symbol(flow)
+    estimate = np.exp(result.mean, dtype=float)
+    yield on_log_scale(QUANTITIES[symbol], symbol, estimate, heads=heads, large=True)
+    if isinstance(flow, FlowModel) and np.ptp(flow.thickness[flow.active]):
+        yield on_log_scale(QUANTITIES["T"], "T", estimate * flow.thickness)
+    yield on_log_scale("One of the equally likely fields", symbol, np.exp(result.samples[0], dtype=float))
+    yield _uncertainty_map(problem, symbol, result.std, is_factor=True)
+    prior_variance = np.square(result.maps["prior_std"], dtype=float)
+    left = np.divide(result.std**2, prior_variance, out=np.ones(result.std.shape), where=prior_variance > 0)
+    removed = np.where(np.isfinite(result.std), 100 * (1 - left), np.nan)
+    scale = maps.Scale("Variance removed (%)", maps.SHARE_COLOURS, 0, 100, "min" if (removed < 0).any() else "neither")
+    yield layer_figure(problem, f"What the readings told of {symbol}", removed, scale)
+
+
+def _unknown_maps(problem: Problem, unknown: Unknown, draws: np.ndarray) -> Iterator[Figure]:
+    """A factor is shown as the value that it gives, if it is the only one on a value that the problem states."""
+    mean, variance = np.where(estimates.effective(problem, unknown, draws), moments(draws), np.nan)
+    name = plain(unknown.name, 24)
+    stated = assumptions.stated_values(problem, unknown.target)
+    is_alone = [one.target for one in problem.unknowns].count(unknown.target) == 1
+    if not unknown.is_factor:
+        yield layer_figure(problem, name, mean, maps.about_zero(labelled("Shift", unknown.target, problem.units), mean))
+    else:
+        label, values = plain(f"Factor on {unknown.target}"), np.exp(mean)
+        if is_alone and (stated > 0).any() and not (stated < 0).any():
+            label, values = (
+                labelled(TARGETS[unknown.target].capitalize(), unknown.target, problem.units),
+                stated * values,
+            )
+        yield layer_figure(problem, f"{name}: {label}", values, maps.logarithmic(label, maps.FIELD_COLOURS, values))
+    yield _uncertainty_map(problem, name, np.sqrt(variance), unknown.is_factor)
+
+
+def _uncertainty_map(problem: Problem, name: str, std: np.ndarray, is_factor: bool) -> Figure:
+    reach = estimates.NORMAL_90 * std.astype(float)
+    scale = maps.spanning("90% lie within plus or minus", maps.SPREAD_COLOURS, [reach])
+    if is_factor:
+        reach = np.exp(reach)
+        scale = maps.logarithmic("About 90% lie within a factor of", maps.SPREAD_COLOURS, reach)
+    return layer_figure(problem, f"Uncertainty of {name}", reach, scale)
+
+
+def _water(problem: Problem, water: Water) -> str:
+    scale = maps.spanning(labelled("Head", "head", problem.units), maps.HEAD_COLOURS, [water.heads], trim=TRIM)
+    figure = layer_figure(problem, "Mean head", water.heads, scale, water.heads, large=True)
+    table = water.table(problem.units)
+    return section("water", water=water, table=table, pictures=_drawn([figure]), padding=problem.flow.padding)
+
+
+def _hydrographs(problem: Problem, result: Posterior) -> tuple[list[Figure], list[Figure]]:
+    """Those of the series that fit worst, unless they are of pumping tests; and those that have forecasts."""
+    seen = problem.observations
+    points = Observations.joined([seen, *filter(None, [problem.forecasts])])
+    after = np.hstack([estimates.band(one) for one in (result.predicted, result.forecast_samples) if one is not None])
+    before = _prior_band(result, len(points))
+    squares = ((after[1, : len(seen)] - seen.value) / result.diagnostics.sigma) ** 2
+    series = charts.series_in(points)
+    read = [own for own in series if own.max() < len(seen) and not problem.is_transient]
+    read.sort(key=lambda own: -squares[own].mean())
+    asked = [own for own in series if own.max() >= len(seen)]
+    return (
+        [charts.hydrograph(points, own, before, after, problem.units) for own in read[:MOST_CHARTS]],
+        [charts.hydrograph(points, own, before, after, problem.units) for own in asked[:MOST_CHARTS]],
+    )
+
+
+def _prior_band(result: Posterior, count: int) -> np.ndarray:
+    """Of the readings and then the forecasts, as far as the prior's runs were kept."""
+    if (runs := result.runs) is None:
+        return np.full((3, count), np.nan)
+    parts = runs.readings[runs.rounds == 0], runs.prior_forecasts
+    return np.hstack([estimates.band(part) for part in parts if part is not None])
+
+
+def _fit(problem: Problem, result: Posterior, groups: tables.Table, hydrographs: list[Figure]) -> str:
+    seen = problem.observations
+    diagnostics = result.diagnostics
+    before = _prior_band(result, len(seen))[1, : len(seen)]
+    shown = list(dict.fromkeys(seen.groups.tolist()))[:MOST_CHARTS]
+    figures = [charts.fit_figure(problem, diagnostics, group, before) for group in shown]
+    tests: Iterable[Figure] = []
+    if isinstance(problem.flow, FlowModel) and result.predicted is not None:
+        tests = charts.pumping_figures(problem.flow, seen, result.predicted, problem.units)
+    return section(
+        "fit",
+        groups=groups,
+        pictures=_drawn([*figures, charts.residual_figure(problem, diagnostics)]),
+        tests=_drawn(tests),
+        hydrographs=_drawn(hydrographs),
+        misfits=tables.misfit_table(problem, diagnostics),
+        outliers=listed(diagnostics.outliers, MOST_OUTLIERS) if diagnostics.outliers else "",
+        offsets=diagnostics.offsets,
+        readings=tables.reading_table(problem, diagnostics),
+    )
+
+
+def _appendix(problem: Problem, result: Posterior, settings: Mapping[str, Any]) -> str:
+    diagnostics = result.diagnostics
+    rounds = result.runs.by_round(problem.observations, diagnostics.sigma) if result.runs else {}
+    trace = [] if settings.get("method") == "newton" else diagnostics.trace  # its draws are independent
+    return section(
+        "appendix",
+        diagnostics=diagnostics,
+        settings=settings,
+        samples=len(result.samples),
+        sizes=estimates.size_table(result.sizes),
+        sampler=tables.sampler_table(diagnostics),
+        traces=_drawn(charts.trace_figures(trace)),
+        rounds=tables.Table(
+            list(rounds), [[number(value) for value in row] for row in zip(*rounds.values(), strict=True)]
+        ),
+        listing=tables.settings_table(settings),
+    )
