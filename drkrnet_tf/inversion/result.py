@@ -60,7 +60,7 @@ class Posterior:
     @property
     def offers_flow(self) -> bool:
         """Whether the built-in flow gives its samples' heads, water budget and particle paths."""
-        return self.settings["forward"] != "simulator"
+        return self.settings.get("forward") != "simulator"
 
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
         """New fields, drawn in the same way as `samples`."""

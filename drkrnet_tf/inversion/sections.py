@@ -33,9 +33,8 @@ def write_report(path: Path, problem: Problem, result: Posterior, settings: Mapp
     found = estimate_tables(problem, result)
     flow = problem.require_flow() if result.offers_flow else None
     read, forecast = _hydrographs(problem, result)
-    periods = [
-        charts.period_figure(one, result.unknowns[one.name]) for one in problem.unknowns if one.varies == "period"
-    ]
+    by_period = [unknown for unknown in problem.unknowns if unknown.varies == "period"]
+    periods = [charts.period_figure(unknown, result.unknowns[unknown.name]) for unknown in by_period]
     write_page(
         path,
         problem,
@@ -59,8 +58,9 @@ def write_report(path: Path, problem: Problem, result: Posterior, settings: Mapp
 def estimate_tables(problem: Problem, result: Posterior) -> dict[str, tables.Table]:
     """For the page and the terminal."""
     assert result.predicted is not None
+    shared_errors = result.diagnostics.predicted_mean - result.predicted.mean(0, dtype=float)
     found = {
-        "groups": tables.group_table(problem, np.array(result.diagnostics.sigma), result.predicted),
+        "groups": tables.group_table(problem, np.array(result.diagnostics.sigma), result.predicted + shared_errors),
         "typical": estimates.typical_table(problem, result.samples, result.unknowns),
         "unknowns": estimates.unknown_table(problem, result.unknowns),
     }
@@ -91,7 +91,7 @@ def _maps(problem: Problem, result: Posterior, water: Water | None) -> Iterator[
             yield layer_figure(problem, title, chance, maps.CHANCE)
     for unknown in problem.unknowns:
         if unknown.varies == "cell":
-            yield from _unknown_maps(problem, unknown, result.unknowns[unknown.name])
+            yield from _unknown_maps(problem, unknown, result)
 
 
 def _field_maps(problem: Problem, result: Posterior, heads: np.ndarray | None) -> Iterator[Figure]:
@@ -114,23 +114,26 @@ def _field_maps(problem: Problem, result: Posterior, heads: np.ndarray | None) -
     yield layer_figure(problem, f"What the readings told of {symbol}", removed, scale)
 
 
-def _unknown_maps(problem: Problem, unknown: Unknown, draws: np.ndarray) -> Iterator[Figure]:
+def _unknown_maps(problem: Problem, unknown: Unknown, result: Posterior) -> Iterator[Figure]:
     """A factor is shown as the value that it gives, if it is the only one on a value that the problem states."""
+    draws = result.unknowns[unknown.name]
     mean, variance = np.where(estimates.effective(problem, unknown, draws), moments(draws), np.nan)
     name = plain(unknown.name, 24)
     stated = assumptions.stated_values(problem, unknown.target)
     is_alone = [one.target for one in problem.unknowns].count(unknown.target) == 1
-    if not unknown.is_factor:
-        yield layer_figure(problem, name, mean, maps.about_zero(labelled("Shift", unknown.target, problem.units), mean))
-    else:
-        label, values = plain(f"Factor on {unknown.target}"), np.exp(mean)
+    if unknown.is_factor:
+        label = plain(f"Factor on {unknown.target}")
+        values = np.exp(mean)
         if is_alone and (stated > 0).any() and not (stated < 0).any():
-            label, values = (
-                labelled(TARGETS[unknown.target].capitalize(), unknown.target, problem.units),
-                stated * values,
-            )
-        yield layer_figure(problem, f"{name}: {label}", values, maps.logarithmic(label, maps.FIELD_COLOURS, values))
-    yield _uncertainty_map(problem, name, np.sqrt(variance), unknown.is_factor)
+            label = labelled(TARGETS[unknown.target].capitalize(), unknown.target, problem.units)
+            values *= stated
+        yield layer_figure(problem, label, values, maps.logarithmic(label, maps.FIELD_COLOURS, values))
+    else:
+        label = labelled(plain(f"Shift of {unknown.target}"), unknown.target, problem.units)
+        yield layer_figure(problem, label, mean, maps.about_zero(label, mean))
+    std = np.sqrt(variance)
+    if std.shape != result.std.shape or not np.allclose(std, result.std, 1e-3, equal_nan=True):  # or it is that of K
+        yield _uncertainty_map(problem, name, std, unknown.is_factor)
 
 
 def _uncertainty_map(problem: Problem, name: str, std: np.ndarray, is_factor: bool) -> Figure:
@@ -199,6 +202,7 @@ def _fit(problem: Problem, result: Posterior, groups: tables.Table, hydrographs:
 def _appendix(problem: Problem, result: Posterior, settings: Mapping[str, Any]) -> str:
     diagnostics = result.diagnostics
     rounds = result.runs.by_round(problem.observations, diagnostics.sigma) if result.runs else {}
+    round_rows = [[number(value) for value in row] for row in zip(*rounds.values(), strict=True)]
     trace = [] if settings.get("method") == "newton" else diagnostics.trace  # its draws are independent
     return section(
         "appendix",
@@ -208,8 +212,6 @@ def _appendix(problem: Problem, result: Posterior, settings: Mapping[str, Any]) 
         sizes=estimates.size_table(result.sizes),
         sampler=tables.sampler_table(diagnostics),
         traces=_drawn(charts.trace_figures(trace)),
-        rounds=tables.Table(
-            list(rounds), [[number(value) for value in row] for row in zip(*rounds.values(), strict=True)]
-        ),
+        rounds=tables.Table(list(rounds), round_rows),
         listing=tables.settings_table(settings),
     )

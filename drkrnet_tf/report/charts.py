@@ -169,10 +169,8 @@ def _draw_band(axes: Axes, times: np.ndarray, quantiles: np.ndarray, colour: str
 
 def _draw_by_test(axes: Axes, problem: Problem, x: np.ndarray, y: np.ndarray, tests: np.ndarray) -> None:
     size = np.clip(60 / np.sqrt(len(x)), 1.5, 4.5)
-    keys = {
-        NO_TEST: (INK if problem.flow.tests else BLUE, ""),
-        **dict(enumerate(style.keys_of_tests(problem.flow.tests))),
-    }
+    keys = dict(enumerate(style.keys_of_tests(problem.flow.tests)))
+    keys[NO_TEST] = INK if keys else BLUE, ""
     for test in np.unique(tests).tolist():
         colour, label = keys[test]
         own = tests == test

@@ -15,7 +15,7 @@ from drkrnet_tf.report.wording import QUANTITIES, effect_of, field_symbol, label
 
 NORMAL_90 = 1.645  # standard deviations from the centre to an end of the interval
 RANGE_SAMPLES = 20  # enough for the range over the cells
-LEAST_RANGE = 1e-4  # of ln K, in an aquifer that is not uniform
+LEAST_SPREAD = 1e-4  # of ln K, in an aquifer that is not uniform
 LEAST_SHARE = 0.15  # of a forecast's variance, for an unknown to be named as driving it
 
 
@@ -24,17 +24,21 @@ def band(draws: np.ndarray) -> np.ndarray:
     return np.nanquantile(draws, (0.05, 0.5, 0.95), axis=0)
 
 
+def digits(draws: np.ndarray) -> str:
+    """A format with the digits that the interval's width warrants, and at least two of its end that is nearer zero."""
+    low, _, high = band(draws)
+    return ".3g" if low * high > 0 and min(abs(low), abs(high)) < high - low else resolving(high - low)
+
+
 def in_words(draws: np.ndarray, spec: str = "") -> tuple[str, str]:
-    """The median and the 90% interval. They have the digits that its width warrants, and two of its end nearer 0."""
-    low, median, high = band(draws)
-    is_wide = low * high > 0 and min(abs(low), abs(high)) < high - low
-    spec = spec or (".3g" if is_wide else resolving(high - low))
-    return number(median, spec), f"{number(low, spec)} to {number(high, spec)}"
+    """The median, and the 90% interval."""
+    low, median, high = (number(value, spec or digits(draws)) for value in band(draws))
+    return median, f"{low} to {high}"
 
 
 def is_uniform(samples: np.ndarray) -> bool:
-    """Whether these fields of ln K have no pattern to show."""
-    return not samples.size or bool(np.nanmax(samples[0]) - np.nanmin(samples[0]) < LEAST_RANGE)
+    """Whether these fields of ln K have no pattern in any layer."""
+    return not samples.size or not (np.ma.masked_invalid(samples[0]).std(axis=(-2, -1)) > LEAST_SPREAD).any()
 
 
 def typical_table(problem: Problem, samples: np.ndarray, unknowns: Mapping[str, np.ndarray]) -> Table:
@@ -89,22 +93,17 @@ def unknown_table(problem: Problem, unknowns: Mapping[str, np.ndarray]) -> Table
     rows = []
     targets = [unknown.target for unknown in problem.unknowns]
     for unknown in problem.unknowns:
-        effect = (
-            effect_of(unknown) if unknown.is_factor else labelled(effect_of(unknown), unknown.target, problem.units)
-        )
+        effect = effect_of(unknown)
+        if not unknown.is_factor:
+            effect = labelled(effect, unknown.target, problem.units)
+        is_alone = targets.count(unknown.target) == 1
         for part, draws, stated in _parts(problem, unknown, unknowns[unknown.name]):
             typical = draws.mean(1, dtype=float)
             changes = np.exp(typical) if unknown.is_factor else typical
-            resulting = (
-                _resulting(unknown, changes, stated, problem.units) if targets.count(unknown.target) == 1 else ""
-            )
-            removed = (1 - moments(draws)[1] / _prior_std(unknown) ** 2).clip(0)
-            learnt = f"{removed.mean():.0%}" if np.isfinite(removed).all() else ""
-            if learnt and len(removed) > 1:
-                learnt += f", at most {removed.max():.0%}"
-            rows.append(
-                [f"{unknown.name}: {effect}{part}", *in_words(changes), prior_interval(unknown), learnt, resulting]
-            )
+            row = [f"{unknown.name}: {effect}{part}", *in_words(changes), prior_interval(unknown)]
+            row.append(_variance_removed(unknown, draws))
+            row.append(_resulting(unknown, changes, stated, problem.units) if is_alone else "")
+            rows.append(row)
     return Table.of(["Unknown", "Median", "90% interval", "Beforehand", "Variance removed", "Which makes it"], rows)
 
 
@@ -120,6 +119,13 @@ def _parts(problem: Problem, unknown: Unknown, draws: np.ndarray) -> Iterator[tu
             yield f" in {unknown.varies} {label}", values[:, [index]], own
     else:
         yield f", typical of {len(used):,} {unknown.varies}s" * (unknown.varies != "uniform"), values[:, used], stated
+
+
+def _variance_removed(unknown: Unknown, draws: np.ndarray) -> str:
+    removed = (1 - moments(draws)[1] / _prior_std(unknown) ** 2).clip(0)
+    if not np.isfinite(removed).all():
+        return ""
+    return f"{removed.mean():.0%}" + f", at most {removed.max():.0%}" * (len(removed) > 1)
 
 
 def _resulting(unknown: Unknown, changes: np.ndarray, stated: np.ndarray, units: Units) -> str:
@@ -164,8 +170,9 @@ def forecast_table(
     assert problem.forecasts is not None
     header, rows = identity(problem, problem.forecasts, range(min(len(problem.forecasts), MOST_ROWS)))
     for index, row in enumerate(rows):
-        row += [*in_words(samples[:, index]), in_words(readings[:, index])[1]]
-        row.append("" if before is None else in_words(before[:, index])[1])
+        spec = digits(samples[:, index])
+        row += [*in_words(samples[:, index], spec), in_words(readings[:, index], spec)[1]]
+        row.append("" if before is None else in_words(before[:, index], spec)[1])
         drivers = sorted(((share[index], name) for name, share in shares.items()), reverse=True)
         row.append(", ".join(f"{name} {share:.0%}" for share, name in drivers if share >= LEAST_SHARE))
     return Table.of([*header, "Median", "90% interval", "A new reading", "Beforehand", "Uncertain through"], rows)

@@ -96,12 +96,13 @@ def all_wells(problem: Problem) -> list[Well]:
 
 
 def name_places(axes: Axes, problem: Problem, sensors: bool = True) -> None:
-    """The wells. The `sensors` are named too if they are few, once for each place that has no well."""
+    """The wells. The forecasts and `sensors` are named too if they are few, once for each place that has no well."""
     wells = {(well.x, well.y): well.name for well in all_wells(problem)}
     places = dict(wells)
-    seen = problem.observations[np.isfinite(problem.observations.x) & sensors]
-    for name, x, y in zip(seen.names, seen.x, seen.y, strict=True):
-        places.setdefault((x, y), name)
+    for points in filter(None, [problem.forecasts, problem.observations if sensors else None]):
+        placed = points[np.isfinite(points.x)]
+        for name, x, y in zip(placed.names, placed.x, placed.y, strict=True):
+            places.setdefault((x, y), name)
     name_points(axes, [(name, x, y) for (x, y), name in (places if len(places) <= MOST else wells).items()])
 
 

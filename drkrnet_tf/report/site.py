@@ -46,11 +46,15 @@ def site_sheet(
     figure, drawn = map_sheet(frame, empty, columns=columns, width=width, narrowest=4.6, title=title, units=units)
     for axes, panel in zip(drawn, maps, strict=True):
         if panel.values is None or panel.scale is None:
-            _paint(axes, problem, (mesh.active[panel.layers].any(0) if mesh else problem.active), ACTIVE)
+            _paint(axes, problem, mesh.active[panel.layers].max(0) if mesh else problem.active, ACTIVE)
         else:
             _fill(axes, problem, panel.values, cmap=panel.scale.colours, norm=panel.scale.norm)
         for label, colour, cells in _boundaries(problem, panel.layers):
-            markers.draw_outline(axes, problem, cells, colour, label)
+            if mesh and label.startswith("Well"):  # one cell of a fine model would be too small to see
+                x, y = (centres[cells] for centres in mesh.centres)
+                axes.plot(x, y, "v", ms=6, mfc=colour, mec=style.INK, mew=0.6, label=label, zorder=6)
+            else:
+                markers.draw_outline(axes, problem, cells, colour, label)
         markers.draw_points(axes, problem, sensors)
         markers.draw_scale_bar(axes, frame, problem.units)
     return figure, drawn
@@ -59,7 +63,7 @@ def site_sheet(
 def layer_figure(
     problem: Problem, title: str, values: np.ndarray, scale: Scale, heads: np.ndarray | None = None, large: bool = False
 ) -> Figure:
-    """A map of each layer that has `values`. A `large` one has names, and the contours of any `heads`."""
+    """A map of each layer that has `values`. A `large` one has names and a legend. Any `heads` are contoured."""
     layers = values.reshape(-1, *problem.grid.shape)
     maps = [Map(title, layers[0], scale)]
     if len(layers) > 1:
@@ -70,7 +74,8 @@ def layer_figure(
         markers.draw_head_contours(drawn[0], problem.grid, heads, problem.units)
     if large:
         markers.name_places(drawn[0], problem)
-    return add_legend(figure)
+        add_legend(figure, "Sensors and forecasts are drawn on every layer." * (len(layers) > 1))
+    return figure
 
 
 def setup_figure(problem: Problem) -> Figure:
@@ -152,6 +157,8 @@ def _ring_tested_wells(axes: Axes, flow: FlowModel) -> None:
 def _unseen(flow: FlowModel) -> str:
     """What the map cannot show."""
     text = f"Recharge: {span(flow.recharge[flow.active])}. Thickness: {span(flow.thickness[flow.active], '.4g')}."
+    if not flow.active.all():
+        text += f" Blank cells are inactive ({np.sum(~flow.active):,})."
     if flow.padding.cells:
         text += f"\nPadding (not drawn): {flow.padding.cells} rings of cells, each {flow.padding.growth:g} times as"
         text += " wide as the last.\nThe sides' conditions hold at its outer edge."

@@ -99,7 +99,7 @@ def misfit_table(problem: Problem, diagnostics: Diagnostics) -> Table:
     misfits = seen.value - np.asarray(diagnostics.predicted_mean)
     squares = np.nan_to_num((misfits / diagnostics.sigma) ** 2, posinf=0.0)
     series = defaultdict(list)
-    for index in np.flatnonzero(squares):
+    for index in np.flatnonzero(squares).tolist():
         series[seen.names[index], seen.kind[index], seen.test[index]].append(index)
     worst = sorted(series.values(), key=lambda own: -squares[own].sum())[:MOST_MISFITS]
     header, rows = identity(problem, seen, [own[0] for own in worst])

@@ -93,7 +93,7 @@ class Calibration:
     def figure(self) -> Figure:
         """Coverage and errors above, and the histograms of ranks below."""
         figure = chart_figure(9.5, 6.5)
-        above, below = figure.subfigures(2, height_ratios=[4, 2.2])
+        above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=[4, 2.2])[:, 0]
         coverage, errors = above.subplots(1, 2)
         _draw_coverage(coverage, self._column("coverage"))
         _draw_errors(errors, self._column("error"), self._column("prior_error"))

@@ -19,7 +19,7 @@ from drkrnet_tf.inversion.forecasts import SimulatorRuns, write_forecasts
 from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.learning.priors import prior_for
 from drkrnet_tf.posterior.series_errors import TEST_GAIN
-from drkrnet_tf.problem.flow import NoFlow, PumpingTest, Well
+from drkrnet_tf.problem.flow import NoFlow, PumpingTest, Well, flow_fingerprint
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Units
 from drkrnet_tf.problem.reading.candidates import read_candidates
@@ -270,6 +270,22 @@ def test_track_writes_zones_that_hold_the_water_pumped_and_follows_a_spill(probl
 def test_track_refuses_what_it_cannot_use(problem, result, options, message):
     with pytest.raises(dk.InputError, match=re.escape(message)):
         dk.track(problem, result, **{"porosity": 0.2, **options})
+
+
+def test_track_needs_a_thickness_that_was_given_and_its_times_grow_with_it(site, problem, result):
+    def without_ten(line):
+        (site / "thin.toml").write_text((site / "problem.toml").read_text().replace("thickness = 10", line))
+        return dk.read_problem(site / "thin.toml")
+
+    def time(problem, **options):
+        few = replace(result, samples=result.samples[:8])
+        return dk.track(problem, few, 0.2, spills=[(500010, 5400090)], **options).spills["time_q50"][0]
+
+    unstated, stated = without_ten(""), without_ten("thickness = 1")
+    with pytest.raises(dk.InputError, match=r"gives none\. Give it with --thickness"):
+        time(unstated)
+    assert time(unstated, thickness=7) == pytest.approx(7 * time(stated), rel=1e-4)
+    assert flow_fingerprint(unstated.flow) == flow_fingerprint(stated.flow)
 
 
 def test_a_time_with_a_unit_needs_the_problem_to_state_its_own():

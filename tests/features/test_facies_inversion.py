@@ -62,7 +62,7 @@ def test_both_mirror_images_appear_and_the_verdict_says_so(mirror):
     assert result.diagnostics.verdict == "warning" and "starts disagree" in result.diagnostics.reasons[0]
     assert result.diagnostics.chi_square < 2
     assert result.maps["facies_probability"][1] == pytest.approx(np.mean(samples == 3, 0))
-    assert "Facies with ln T = 3" in (mirror / "result/report.html").read_text(encoding="utf-8")
+    assert "Facies with T near 20.1" in (mirror / "result/report.html").read_text(encoding="utf-8")
 
 
 def test_a_well_decides_between_them_and_every_sample_honours_it(mirror):

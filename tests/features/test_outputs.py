@@ -140,6 +140,6 @@ def test_check_and_solve_replace_only_their_own_file(site, drkrnet, tmp_path, co
 
 
 def test_what_commands_import_before_they_load_tensorflow_does_not_import_it():
-    modules = "cli.trial verification.check export.export prediction.models report.model_maps formats.examples"
+    modules = "cli.trial verification.check export.export prediction.models report.site formats.examples"
     imports = "".join(f"import drkrnet_tf.{name}\n" for name in modules.split())
     subprocess.run([sys.executable, "-c", f"{imports}import sys\nassert 'tensorflow' not in sys.modules"], check=True)

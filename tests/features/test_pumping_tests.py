@@ -67,7 +67,8 @@ def test_t_and_s_are_found_and_the_saved_result_draws_more(posterior, tmp_path):
     assert 1e-3 * np.exp(posterior.unknowns["storage"].mean()) == pytest.approx(S, rel=0.04)
     dk.save(posterior, tmp_path)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert all(f'alt="{words}"' in page for words in ("Map of storativity", "Test A: drawdown", "Test B: drawdown"))
+    assert all(f'alt="Test {name}: drawdown; Log derivative"' in page for name in "AB")
+    assert "Typical storativity" in page and ">Maps<" not in page
     assert dk.load(tmp_path).sample(32).mean() == pytest.approx(posterior.mean.mean(), abs=0.01)
 
 

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -6,11 +7,11 @@ import pytest
 from drkrnet_tf.diagnostics.verdict import Check, Diagnostics
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid
+from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.problem.flow import FlowModel, Padding, PumpingTest, Side, Well
 from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import NO_ZONE, Unknown
-from drkrnet_tf.report.estimates import Further
 
 EAST, NORTH = 512_000, 5_403_000
 
@@ -96,4 +97,17 @@ def further(site):
         "$bed$": bed + np.log(2) * spread[:, None, None],
     }
     forecasts = np.array([312.4, 0.3]) + np.array([0.025, 0.05]) * spread[:, None]
-    return Further(unknowns, {"variance of ln K": 0.8 * 2**spread}, forecasts, forecasts + 0.01 * spread[:, None])
+    readings = forecasts + 0.01 * spread[:, None]
+    sizes = {"variance of ln K": 0.8 * 2**spread}
+    return SimpleNamespace(unknowns=unknowns, sizes=sizes, forecast_samples=forecasts, forecast_readings=readings)
+
+
+@pytest.fixture(scope="session")
+def result(richer, samples, diagnostics, further):
+    """A posterior of `richer`, whose readings a simulator gave."""
+    fields = np.where(richer.active, samples, np.nan)
+    settings = {"forward": "simulator", "method": "krnet", "method_reason": "It suits.", "prior": {}}
+    predicted = np.array([diagnostics.predicted_mean] * 2)
+    maps = {"prior_std": 2 * fields.std(0)}
+    parts = richer.grid, fields, diagnostics, settings, {}, None, None, maps, richer
+    return Posterior(*parts, predicted=predicted, **vars(further))

@@ -3,15 +3,15 @@ import sys
 
 import numpy as np
 import pytest
-from drkrnet_tf.report.fit import fit_figure, residual_figure
-from drkrnet_tf.verification.calibration_figure import calibration_figure, chance_band
 from scipy import stats
 
 from drkrnet_tf.fields.statistics import variogram
 from drkrnet_tf.learning.figure import prior_figure
 from drkrnet_tf.prediction.figure import prediction_figure
 from drkrnet_tf.problem.observations import Observations
+from drkrnet_tf.report.charts import fit_figure, residual_figure
 from drkrnet_tf.report.tables import outlier_indices
+from drkrnet_tf.verification.calibration import LEVELS, Calibration, chance_band
 from experiments.figures import method_figures, samples_figure, surrogate_figure
 
 
@@ -66,13 +66,20 @@ def test_the_prior_figure_compares_two_real_fields_with_all_draws_on_active_cell
 
 
 def test_calibration_draws_the_mean_coverage_and_a_histogram_for_each_entry():
-    levels, coverage = np.array([0.5, 0.9]), np.array([[0.4, 0.8], [0.5, 1.0]])
-    ranks = {name: np.array([[1, 1], [0, 2]]) for name in ("a", "b", "c", r"$\d$")}
-    figure = calibration_figure(levels, coverage, ranks, np.array([0.2, 0.3]), np.array([0.5, 0.6]))
+    rows = [
+        {
+            "coverage": np.array(LEVELS) * share,
+            "error": 0.2,
+            "prior_error": 0.5,
+            "ranks": dict.fromkeys(("a", "mean ln K"), ranks),
+        }
+        for share, ranks in ((0.8, [1, 1]), (1.0, [0, 2]))
+    ]
+    figure = Calibration(rows, field="ln T").figure()
     figure.draw_without_rendering()
-    np.testing.assert_allclose(titled(figure, "Coverage").lines[1].get_xydata(), [[0.5, 0.45], [0.9, 0.9]])
-    assert [bar.get_height() for bar in titled(figure, "Ranks: c (4)").patches[:2]] == [0.25, 0.75]
-    assert len(figure.axes) == 6
+    np.testing.assert_allclose(titled(figure, "Coverage").lines[1].get_xydata(), np.outer(LEVELS, [1, 0.9]))
+    assert [bar.get_height() for bar in titled(figure, "Ranks: mean ln T (4)").patches[:2]] == [0.25, 0.75]
+    assert len(figure.axes) == 4
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.7])
@@ -106,7 +113,7 @@ def test_predicted_quantiles_share_a_scale_and_probability_runs_from_zero_to_one
 
 
 def test_a_fit_panel_holds_one_kind_with_observed_across_and_a_colour_for_each_test(site, diagnostics):
-    first, second, _ = fit_figure(site, diagnostics, "drawdown").axes[0].lines
+    first, second, _ = fit_figure(site, diagnostics, "drawdown", np.full(4, np.nan)).axes[0].lines
     assert first.get_xydata().tolist() == [[0.3, 0.1]]
     assert second.get_xydata().tolist() == [[0.1, 0.15]]
     assert first.get_color() != second.get_color()
@@ -118,6 +125,6 @@ def test_outliers_are_named_and_a_namesake_that_fits_is_spared(site, diagnostics
 
 
 def test_figures_need_neither_pyplot_nor_tensorflow():
-    modules = ", ".join(f"drkrnet_tf.report.{name}" for name in ("page", "prior", "calibration", "prediction"))
+    modules = ", ".join(f"drkrnet_tf.report.{name}" for name in ("page", "site", "charts"))
     code = f"import sys, {modules}; assert not {{'tensorflow', 'matplotlib.pyplot'}} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,15 +1,18 @@
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 import pytest
-from drkrnet_tf.report.posterior import posterior_maps, site_figure
-from drkrnet_tf.report.setup import ACTIVE, setup_figure
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_rgb
 
 from drkrnet_tf.fields.grid import Grid
+from drkrnet_tf.inversion.sections import _maps
+from drkrnet_tf.problem.flow import NoFlow
+from drkrnet_tf.problem.mesh import Mesh
 from drkrnet_tf.report.maps import Map, field_scale, map_sheet
 from drkrnet_tf.report.markers import name_points
+from drkrnet_tf.report.site import ACTIVE, layer_figure, setup_figure
 from drkrnet_tf.report.style import BLUE, SKY
 from drkrnet_tf.tracking.figures import capture_figure
 
@@ -72,13 +75,13 @@ def test_the_set_up_shows_each_kind_of_cell_in_place_and_explains_it(site):
         "Left: fixed head 312.25 to 312.75",
         "Right: no flow",
         "Top: inflow 1",
-        "Inactive cells (20)",
+        "River",
+        "Fixed head",
         "Head sensors (2)",
         "Injection well",
-        "Wells that always run",
         "Test B",
     }
-    assert "Recharge: 0. Thickness: 1." in legend.get_title().get_text()
+    assert "Recharge: 0. Thickness: 1. Blank cells are inactive (20)." in legend.get_title().get_text()
     assert "6 rings" in legend.get_title().get_text()
     assert legend.get_window_extent().y1 < figure.axes[0].get_tightbbox().y0
 
@@ -86,8 +89,8 @@ def test_the_set_up_shows_each_kind_of_cell_in_place_and_explains_it(site):
 def test_a_map_has_its_river_contours_names_and_scale_bar_in_place(site):
     grid = site.grid
     heads = np.broadcast_to(312 + (grid.x_centres - grid.x[0]) / 100, grid.shape)
-    axes = site_figure(site, Map(""), named=True, heads=heads, large=True).axes[0]
-    *_, river, contours = axes.collections
+    axes = layer_figure(site, "", heads, field_scale([heads]), heads, large=True).axes[0]
+    river, _, contours = axes.collections
     corners = np.concatenate(river.get_segments())
     assert [*corners.min(0), *corners.max(0)] == [grid.x[0], grid.y[0] + 5, grid.x[1], grid.y[0] + 10]
     for level, path in zip(contours.levels, contours.get_paths(), strict=True):
@@ -118,15 +121,55 @@ def test_a_name_moves_aside_for_a_point_that_has_none():
     assert axes.texts[0].get_horizontalalignment() == "right"
 
 
-def test_posterior_maps_hold_the_moments_and_the_reduction_of_variance(site, samples):
-    prior_std = 2 * samples.std(axis=0)
-    prior_std[0, 0] = 0
-    mean, std, reduction, *drawn = posterior_maps(site, samples, prior_std)
-    active = site.flow.active
-    np.testing.assert_allclose(mean.values[active], samples.mean(axis=0)[active], rtol=1e-5)
-    np.testing.assert_allclose(std.values[active], samples.std(axis=0)[active], rtol=1e-4)
-    np.testing.assert_allclose(reduction.values[active], [0] + [75] * (active.sum() - 1), rtol=1e-4)
-    assert all(np.isnan(panel.values[~active]).all() for panel in (mean, std, reduction, *drawn))
-    assert len({panel.scale for panel in drawn}) == 1
-    assert (mean.scale.low, mean.scale.high) == (np.nanmin(mean.values), np.nanmax(mean.values))
-    assert mean.scale.label == "ln T"
+def drawn_maps(problem, result):
+    return {figure.axes[0].get_title(): figure.axes for figure in _maps(problem, result, None)}
+
+
+def test_maps_hold_the_values_themselves_on_logarithmic_scales(richer, result):
+    maps = drawn_maps(richer, result)
+    expected = {
+        "Transmissivity": np.exp(result.samples.mean(0)),
+        "Uncertainty of T": np.exp(1.645 * result.samples.std(0)),
+        "What the readings told of T": np.where(richer.active, 75, np.nan),
+        "River conductance": np.where(richer.flow.river_conductance > 0, 3, np.nan),
+    }
+    for title, values in expected.items():
+        np.testing.assert_allclose(maps[title][0].images[0].get_array().filled(np.nan), values, rtol=1e-4)
+    axes, bar = maps["One of the equally likely fields"]
+    norm = axes.images[0].norm
+    assert norm(np.sqrt(norm.vmin * norm.vmax)) == pytest.approx(0.5)
+    assert bar.get_xlabel() == "T"
+    np.testing.assert_allclose(
+        [float(label.get_text()) for label in bar.get_xticklabels()], [5e-5, 1e-4, 2e-4, 5e-4][: len(bar.get_xticks())]
+    )
+    assert len(bar.get_xticks()) >= 3
+
+
+def test_t_has_a_map_of_its_own_only_where_the_thickness_varies(site, result):
+    thickness = np.broadcast_to(np.linspace(5.0, 9.0, 20), site.grid.shape)
+    even, uneven = (replace(site, flow=replace(site.flow, thickness=one)) for one in (0 * thickness + 5, thickness))
+    assert "Transmissivity" not in drawn_maps(even, result)
+    drawn = drawn_maps(uneven, result)["Transmissivity"][0].images[0].get_array().filled(np.nan)
+    np.testing.assert_allclose(drawn, thickness * np.exp(result.samples.mean(0)), rtol=1e-4)
+
+
+def test_a_uniform_aquifer_gets_no_maps(site, result):
+    levels = result.samples[:, :1, :1] + 0 * result.samples
+    assert not drawn_maps(site, replace(result, samples=levels))
+
+
+def test_a_models_own_cells_are_drawn_where_they_lie_and_each_boundary_in_its_layer(site):
+    square = np.array([[0, 0], [1, 1], [0, 2], [-1, 1.0]])
+    corners = np.array([[square, square + 1]])
+    wells = np.array([[[False, False]], [[False, True]]])
+    mesh = Mesh(corners, tuple(np.moveaxis(corners.mean(2), -1, 0)), wells | True, False, boundaries={"wel": wells})
+    problem = replace(site, flow=NoFlow(Grid(2, 1), np.ones((1, 2), bool), mesh=mesh))
+    values = np.array([[[1, 2]], [[np.nan, 4]]])
+    upper, lower, _ = layer_figure(problem, "K", values, field_scale([values])).axes
+    (cells,) = lower.collections
+    assert cells.get_array().tolist() == [4]
+    np.testing.assert_allclose(cells.get_paths()[0].vertices[:4], square + 1)
+    marked = [
+        [line.get_xydata().tolist() for line in axes.lines if "WEL" in line.get_label()] for axes in (upper, lower)
+    ]
+    assert marked == [[], [[[1, 2]]]]

@@ -1,12 +1,12 @@
 from dataclasses import replace
 
 import pytest
-from drkrnet_tf.report.fit import residual_figure
-from drkrnet_tf.report.setup import setup_figure
 from matplotlib.figure import Figure
 from PIL import Image
 
 from drkrnet_tf.errors import InputError
+from drkrnet_tf.report.charts import residual_figure
+from drkrnet_tf.report.site import setup_figure
 from drkrnet_tf.report.style import save_figure
 
 

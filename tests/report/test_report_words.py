@@ -4,55 +4,75 @@ import numpy as np
 import pytest
 
 from drkrnet_tf.fields.covariance import GaussianField
+from drkrnet_tf.inversion.sections import estimates_as_text
 from drkrnet_tf.problem.flow import Side
 from drkrnet_tf.problem.problem import Units
-from drkrnet_tf.report.assumptions import held_fixed, model_in_words
-from drkrnet_tf.report.estimates import estimates_as_text, forecast_table, size_table, typical_values, unknown_table
+from drkrnet_tf.report.assumptions import held_fixed, inferred
+from drkrnet_tf.report.estimates import forecast_table, size_table, typical_table, unknown_table
 
 
 def gaussian(**changes):
-    return {"prior": asdict(replace(GaussianField(-9, 0.5, (80, 40)), **changes))}
+    return asdict(replace(GaussianField(-9, 0.5, (80, 40)), **changes))
+
+
+def fixed(problem, prior):
+    return held_fixed(problem, problem.flow, prior)
+
+
+def forecasts(problem, further, before=None, shares=()):
+    return forecast_table(problem, further.forecast_samples, further.forecast_readings, before, dict(shares)).rows
 
 
 def test_typical_values_are_geometric_means_over_the_active_cells(site):
     thick = replace(site, flow=replace(site.flow, thickness=10 * site.flow.thickness))
     pattern = np.where(site.active, np.log(4) * (-1) ** np.arange(12)[:, None], np.nan)
     levels = np.log(2e-4) + np.log(2) * np.linspace(-10 / 9, 10 / 9, 41)
-    conductivity, transmissivity, _ = typical_values(thick, levels[:, None, None] + pattern)
-    assert (conductivity.value, conductivity.note) == ("2e-04", "90% interval: 1e-04 to 4e-04")
-    assert (transmissivity.label, transmissivity.value) == ("Typical transmissivity, T", "0.002")
-    only, cells = typical_values(site, np.log(2e-4) + pattern[None])
-    assert (only.label, only.value, cells.value) == ("Typical transmissivity, T", "2e-04", "5e-05 to 8e-04")
-    assert len(typical_values(site, levels[:, None, None] + 0 * pattern)) == 1  # uniform, so there is no range
+    conductivity, transmissivity, _ = typical_table(thick, levels[:, None, None] + pattern, {}).rows
+    assert conductivity[1:] == ["2e-04", "90% interval: 1e-04 to 4e-04"]
+    assert transmissivity[:2] == ["Typical transmissivity, T", "0.002"]
+    only, cells = typical_table(site, np.log(2e-4) + pattern[None], {}).rows
+    assert (*only[:2], cells[1]) == ("Typical transmissivity, T", "2e-04", "5e-05 to 8e-04")
+    assert len(typical_table(site, levels[:, None, None] + 0 * pattern, {}).rows) == 1  # uniform, so there is no range
+
+
+def test_each_layer_with_active_cells_has_its_own_typical_value(site):
+    layers = np.log([2.0, np.nan, 30.0])[None, :, None, None] + np.zeros((2, 3, *site.grid.shape))
+    rows = typical_table(site, layers, {}).rows
+    assert [row[:2] for row in rows] == [
+        [f"Typical transmissivity in layer {n}, T", k] for n, k in ((1, "2"), (3, "30"))
+    ]
 
 
 def test_typical_storativity_takes_its_factors_over_the_cells_that_they_cover(richer, samples, further):
     stored = replace(richer, flow=replace(richer.flow, storage=np.full(richer.grid.shape, 1e-3)))
-    assert typical_values(stored, samples)[1].note == "as given, and not estimated"
+    assert typical_table(stored, samples, {}).rows[-1][1:] == ["0.001", "as given, and not estimated"]
     zoned = replace(stored, unknowns=(replace(richer.unknowns[1], target="storage"),))
-    tile = typical_values(zoned, samples, further.unknowns)[1]
-    assert float(tile.value) == pytest.approx(1e-3 * np.exp((0.5 - 0.25) * 60 / 220), rel=0.005)
+    value = typical_table(zoned, np.where(richer.active, samples, np.nan), further.unknowns).rows[-1][1]
+    assert float(value) == pytest.approx(1e-3 * np.exp((0.5 - 0.25) * 60 / 220), rel=0.005)
 
 
 def test_unknowns_are_factors_or_shifts_beside_their_priors(richer, further):
     rain, upper, lower, bed = unknown_table(richer, further.unknowns).rows
-    assert rain[1:] == ["1.50", "1.25 to 1.80", "0.439 to 2.28", "3e-09 (2.5e-09 to 3.6e-09)"]
+    assert rain[1:] == ["1.50", "1.25 to 1.80", "0.439 to 2.28", "94%", "3e-09 (2.5e-09 to 3.6e-09)"]
     assert upper[0] == "stage: shift of the river stage in zone upper"
-    assert (upper[1], lower[1], lower[4][:6]) == ("0.50", "-0.25", "310.75")
+    assert (upper[1], lower[1], lower[5][:6]) == ("0.50", "-0.25", "310.75")
     assert bed[1:4] == ["3", "1.5 to 6", "of estimated spread"]  # of the river's cells alone
 
 
-def test_sizes_and_forecasts_keep_the_digits_that_their_intervals_warrant(richer, further, samples):
+def test_sizes_and_forecasts_keep_the_digits_that_their_intervals_warrant(richer, further, result):
     assert size_table(further.sizes).rows == [["variance of ln K", "0.8", "0.4 to 1.6"]]
     assert size_table({"length": np.full(3, 1263.0)}).rows[0][1] == "1260"
-    head, drawdown = forecast_table(richer, further).rows
-    assert head == ["P1", "head", "", "312.400", "312.375 to 312.425", "312.365 to 312.435"]
+    head, drawdown = forecasts(richer, further)
+    assert head == ["P1", "Head", "", "312.400", "312.375 to 312.425", "312.365 to 312.435"]
     assert drawdown[2] == richer.flow.tests[0].name
-    assert "312.375 to 312.425" in estimates_as_text(richer, samples, further)
+    assert "312.375 to 312.425" in estimates_as_text(result)
+    wider = 312.4 + 4 * (further.forecast_samples - 312.4)
+    head, _ = forecasts(richer, further, wider, {"rain": [0.1, 0], "stage": [0.2, 0], "lnk": [0.7, 1]})
+    assert head[-2:] == ["312.300 to 312.500", "lnk 70%, stage 20%"]
 
 
 def test_all_that_the_problem_has_and_does_not_infer_is_held_fixed(site):
-    text = " ".join(held_fixed(site, gaussian()))
+    text = " ".join(fixed(site, gaussian()))
     for phrase in [
         "Recharge: none.",
         "left side: 312.25 to 312.75.",
@@ -75,36 +95,36 @@ def test_sides_that_only_hold_the_drawdown_at_zero_take_one_line(site):
     sides = {name: Side("head", np.zeros_like(side.values)) for name, side in site.flow.sides.items()}
     at_rest = replace(site, flow=replace(site.flow, sides=sides))
     drawdowns = replace(at_rest, observations=site.observations[site.observations.kind == "drawdown"])
-    assert sum("side:" in phrase for phrase in held_fixed(at_rest, gaussian())) == 4
-    assert sum("side:" in phrase for phrase in held_fixed(drawdowns, gaussian())) == 0
-    assert "No drawdown on any of the four sides." in held_fixed(drawdowns, gaussian())
+    assert sum("side:" in phrase for phrase in fixed(at_rest, gaussian())) == 4
+    assert sum("side:" in phrase for phrase in fixed(drawdowns, gaussian())) == 0
+    assert "No drawdown on any of the four sides." in fixed(drawdowns, gaussian())
 
 
 def test_what_is_inferred_is_not_called_fixed(richer):
     noise_unknown = replace(richer, observations=replace(richer.observations, sigma=np.full(4, np.nan)))
-    text = " ".join(held_fixed(noise_unknown, gaussian(variance=None, lengths=None, mean_std=1)))
+    text = " ".join(fixed(noise_unknown, gaussian(variance=None, lengths=None, mean_std=1)))
     assert "River stage, outside the zones where it is inferred: 311." in text
     assert not [
         word for word in ("Recharge", "conductance", "variance", "correlation", "mean", "sigma") if word in text
     ]
-    assert "infer ln T, a factor on the recharge, a shift" in model_in_words(richer, {})
+    assert inferred(richer).startswith("T, a factor on the recharge, a shift")
 
 
-@pytest.mark.parametrize(("settings", "phrase"), [(gaussian(variance=0), "uniform"), ({"prior": {}}, "own fields")])
+@pytest.mark.parametrize(("settings", "phrase"), [(gaussian(variance=0), "uniform"), ({}, "own fields")])
 def test_a_prior_without_a_variogram_is_said_to_be_so(site, settings, phrase):
-    text = " ".join(held_fixed(site, settings))
+    text = " ".join(fixed(site, settings))
     assert phrase in text and "variogram" not in text
 
 
 def test_a_simulators_physics_is_not_described_by_the_problems_flow(site):
-    assert "side" not in " ".join(held_fixed(site, {"simulator": "model.py"}))
-    assert "simulator" in model_in_words(site, {"simulator": "model.py"})
+    text = " ".join(held_fixed(site, None, {}))
+    assert "side" not in text and "two-dimensional" not in text and "All else in the model" in text
 
 
 def test_units_are_named_only_as_far_as_they_are_stated(richer, samples, further):
     whole, partial = (replace(richer, units=units) for units in (Units("ft", "d"), Units("ft")))
-    assert typical_values(whole, samples)[0].value.endswith(" ft²/d")
-    assert " " not in typical_values(partial, samples)[0].value
+    assert typical_table(whole, samples, {}).rows[0][1].endswith(" ft²/d")
+    assert " " not in typical_table(partial, samples, {}).rows[0][1]
     assert unknown_table(whole, further.unknowns).rows[0][-1].startswith("3e-09 ft/d (")
-    assert forecast_table(partial, further).rows[0][1] == "head (ft)"
-    assert "0.5 ft³/d." in " ".join(held_fixed(whole, {}))
+    assert forecasts(partial, further)[0][1] == "Head (ft)"
+    assert "0.5 ft³/d." in " ".join(fixed(whole, {}))
