@@ -3,7 +3,7 @@
 import atexit
 import gc
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 from click.core import ParameterSource
@@ -171,13 +171,6 @@ def validate(problem_file: Path, out: Path, **options: Any) -> None:
     click.echo(f"Each reading's prediction is in {out / 'held_out.csv'}. Open {out / 'validation.html'}.")
 
 
-if TYPE_CHECKING:
-    from drkrnet_tf.problem.problem import Units
-
-SHOWN_POINTS = 20
-FINEST = 1e-4  # a narrower interval of head earns no more digits
-
-
 @click.command(cls=Command)
 @common.problem_argument
 @click.argument("result", type=common.FOLDER)
@@ -200,17 +193,7 @@ def predict(
     prediction = dk.predict(
         problem, result, scenario, folder=out, overwrite=overwrite, simulator=simulator, runs=runs, progress=True
     )
-    points = prediction.points
-    if scenario is None:
-        click.echo(_forecasts_as_text(points))
-        click.echo(f"These are medians, with 90% intervals. Every forecast is in {out / 'forecasts.csv'}.")
-        common.show_notes(prediction.notes)
-        return
-    for i, name in enumerate(points["name"][:SHOWN_POINTS]):
-        spans = [_span(points, quantity, i, problem.units) for quantity in ("head", "drawdown")]
-        chance = f"; chance of {prediction.threshold}: {points['probability'][i]:.0%}" if prediction.threshold else ""
-        click.echo(f"{name}: {', '.join(spans)}{chance}")
-    click.echo(f"These are medians, with 90% intervals. Every point is in {out / 'points.csv'}, beside the maps.")
+    click.echo(f"{prediction}\nThese are medians, with 90% intervals. All are in {out / prediction.table_file}.")
     common.show_notes(prediction.notes)
 
 
@@ -274,36 +257,6 @@ def write_models(
     notes = dk.write_models(problem, result, dk.Modflow6(modflow6, model, layer=modflow_layer), out, **options)
     click.echo(f"Wrote {out / 'mean'} and {options['realisations']} realisation(s) beside it. Run mf6 in any of them.")
     common.show_notes(notes)
-
-
-def _forecasts_as_text(points: dict[str, Any]) -> str:
-    from drkrnet_tf.report.tables import Table
-    from drkrnet_tf.report.wording import number, resolving
-
-    def interval(stem: str, index: int) -> str:
-        if f"{stem}50" not in points:
-            return ""
-        low, median, high = (points[f"{stem}{percent}"][index] for percent in ("05", "50", "95"))
-        spec = resolving(max(high - low, FINEST))
-        return f"{number(median, spec)} ({number(low, spec)} to {number(high, spec)})"
-
-    times = points.get("date", [f"{time:g}" for time in points.get("time", [])])
-    rows = [
-        [name, times[index] if len(times) else "", interval("q", index), interval("change_q", index)]
-        for index, name in enumerate(points["name"])
-    ]
-    return Table.of(["Forecast", "Time", "In this model", "Change from the calibrated one"], rows).as_text(SHOWN_POINTS)
-
-
-def _span(points: dict[str, Any], quantity: str, index: int, units: "Units") -> str:
-    """Such as "head 311.42 m (311.37 to 311.48)"."""
-    from drkrnet_tf.report.wording import number, resolving, with_unit
-
-    low, median, high = (points[f"{quantity}_q{percent}"][index] for percent in ("05", "50", "95"))
-    spec = resolving(max(high - low, FINEST)) if quantity == "head" else ".3g"
-    return (
-        f"{quantity} {with_unit(number(median, spec), quantity, units)} ({number(low, spec)} to {number(high, spec)})"
-    )
 
 
 def repeat_doubts(result: Path) -> None:

@@ -10,14 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from drkrnet_tf.data_worth.figure import design_figure
-from drkrnet_tf.data_worth.prospects import Prospects, Targets
+from drkrnet_tf.data_worth.prospects import Targets
 from drkrnet_tf.data_worth.variances import Choice, Network
 from drkrnet_tf.errors import listed
 from drkrnet_tf.formats.grids import write_fields
 from drkrnet_tf.formats.tables import write_table
-from drkrnet_tf.problem.candidates import Candidate
+from drkrnet_tf.inversion.ensemble import point_columns
+from drkrnet_tf.problem.candidates import Candidate, Candidates
 from drkrnet_tf.problem.flow import NoFlow
-from drkrnet_tf.problem.observations import NO_TEST, Observations
+from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.report.style import save_figure
 from drkrnet_tf.report.tables import Table
@@ -61,8 +62,16 @@ class Design:
     problem: Problem = field(repr=False)
 
     @classmethod
-    def of(cls, prospects: Prospects, ranking: Ranking, network: Network | None, notes: tuple[str, ...]) -> "Design":
-        problem, offered, well_of_cell = prospects.problem, prospects.offered, prospects.well_of_cell
+    def of(
+        cls,
+        problem: Problem,
+        offered: Candidates,
+        well_of_cell: np.ndarray | None,
+        targets: Targets,
+        ranking: Ranking,
+        network: Network | None,
+        notes: tuple[str, ...],
+    ) -> "Design":
         total = ranking.variances.sum()
         alone = 1 - np.sqrt(1 - ranking.gains.clip(0) / total)
         picks = [choice.block for choice in ranking.chosen]
@@ -71,7 +80,7 @@ class Design:
         chosen["reduction_so_far"] = np.array([1 - np.sqrt(one.variances.sum() / total) for one in ranking.chosen])
         order = np.argsort(-ranking.gains / [candidate.cost for candidate in offered.each], kind="stable")
         ranked = _described([offered.each[index] for index in order]) | {"reduction_alone": alone[order]}
-        narrowing = _narrowing(problem, prospects.targets, ranking.variances, ranking.chosen[-1].variances)
+        narrowing = _narrowing(problem, targets, ranking.variances, ranking.chosen[-1].variances)
         mapped = None if well_of_cell is None else np.where(well_of_cell < 0, np.nan, alone[well_of_cell])
         readings, thinning = _old_readings(problem, network) if network else ({}, {})
         return cls(chosen, ranked, narrowing, mapped, readings, thinning, notes, problem)
@@ -148,21 +157,13 @@ def _described(candidates: Sequence[Candidate]) -> Columns:
 
 
 def _identified(problem: Problem, readings: Observations) -> Columns:
-    columns: Columns = {"name": list(readings.names), "kind": readings.kind, "x": readings.x, "y": readings.y}
-    if (readings.test != NO_TEST).any():
-        columns["test"] = ["" if index == NO_TEST else problem.flow.tests[index].name for index in readings.test]
-    details = readings.written_details()
-    return columns | {name: details[name] for name in details if np.isfinite(readings.detail(name)).any()}
+    return {"name": list(readings.names), "kind": readings.kind} | point_columns(readings, problem.flow.tests)
 
 
 def _narrowing(problem: Problem, targets: Targets, now: np.ndarray, after: np.ndarray) -> Columns:
     if targets.forecasts is None:
-        columns = {
-            "name": [f"ln {field_symbol(problem.flow)} in a cell"],
-            "kind": ["lnk"],
-            "x": [np.nan],
-            "y": [np.nan],
-        }
+        name = f"ln {field_symbol(problem.flow)} in a cell"
+        columns = {"name": [name], "kind": ["lnk"], "x": [np.nan], "y": [np.nan]}
         now, after = (np.sqrt([variances.sum() / len(targets.scales)]) for variances in (now, after))
     else:
         columns = _identified(problem, targets.forecasts)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.forward.model import Layout
-from drkrnet_tf.inversion.predictors import Predictor
+from drkrnet_tf.inversion.predictors import BoundModel
 from drkrnet_tf.inversion.stages import Stages
 from drkrnet_tf.learning.priors import PriorSource
 from drkrnet_tf.posterior.task import Proposal
@@ -40,7 +40,7 @@ PARTS = {
 }
 
 
-def set_up_record(problem: Problem, prior: JointPrior, predictor: Predictor) -> dict[str, Any]:
+def set_up_record(problem: Problem, prior: JointPrior, predictor: BoundModel) -> dict[str, Any]:
     """`sensors` has one entry for each reading, in the order that the network takes them."""
     grid, is_outside = problem.grid, isinstance(predictor, Runner)
     record = {
@@ -77,7 +77,7 @@ def places_in(trained: dict[str, Any], wanted: dict[str, Any], names: tuple[str,
     return np.array(places)
 
 
-def _model_name(predictor: Predictor) -> str:
+def _model_name(predictor: BoundModel) -> str:
     if isinstance(predictor, Runner):
         return digest_of(predictor.simulator.own_identity())
     return str(getattr(predictor, "simulator", "built in"))

@@ -1,15 +1,18 @@
 """The samples of a result, held against the problem that they are used with. This needs no TensorFlow."""
 
 import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.problem.flow import matches_fingerprint
-from drkrnet_tf.problem.observations import Observations
+from drkrnet_tf.formats.tables import read_table
+from drkrnet_tf.problem.flow import PumpingTest, matches_fingerprint
+from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK
 from drkrnet_tf.storage.records import read_array, read_record, reading
@@ -21,6 +24,29 @@ CHANGED = (
     "the problem's [flow] is not the one that this result was fitted to, so its samples may not match the readings. "
     "Invert again, or put the change in the scenario."
 )
+
+Samples = Mapping[str, np.ndarray]  # of ln K and of each other unknown, by name
+Ensemble: TypeAlias = "Posterior | StoredEnsemble"
+
+
+class StoredEnsemble(NamedTuple):
+    """These parts of a `Posterior`, which are quick to read."""
+
+    grid: Grid
+    samples: np.ndarray
+    unknowns: dict[str, np.ndarray]
+    settings: dict[str, Any]
+    forecast_samples: np.ndarray | None
+
+
+def ensemble_of(result: "Posterior | str | Path") -> Ensemble:
+    if not isinstance(result, str | Path):
+        return result
+    grid, samples, summary = read_samples(Path(result))
+    settings = summary["settings"]
+    path = Path(result, "forecast_samples.npy")
+    forecasts = read_array(path) if path.exists() else None
+    return StoredEnsemble(grid, samples, read_unknowns(Path(result), settings), settings, forecasts)
 
 
 def read_samples(folder: Path) -> tuple[Grid, np.ndarray, dict[str, Any]]:
@@ -36,13 +62,19 @@ def read_unknowns(folder: Path, settings: dict[str, Any]) -> dict[str, np.ndarra
     return {name: read_array(folder / "unknowns" / f"{name}.npy") for name in names}
 
 
-def match_problem(problem: Problem, grid: Grid, fields: np.ndarray, settings: dict[str, Any]) -> tuple[str, ...]:
-    """Refuse a result that the problem's built-in flow cannot take. Gives a note if that flow has changed."""
-    if grid != problem.grid or not np.isfinite(fields[0][problem.active]).all():
+def samples_of(result: Ensemble, count: int | None = None) -> Samples:
+    """The first `count`, or else all."""
+    return {name: values[:count] for name, values in {LNK: result.samples, **result.unknowns}.items()}
+
+
+def matched_samples(problem: Problem, result: Ensemble) -> tuple[Samples, tuple[str, ...]]:
+    """Refuse a result that the problem's built-in flow cannot take. There is a note if that flow has changed."""
+    flow = problem.require_flow()
+    if result.grid != problem.grid or not np.isfinite(result.samples[0][problem.active]).all():
         raise InputError("The result is for another grid, or other active cells. Give the problem that it came from.")
-    require_same_unknowns(problem, settings)
-    is_same = matches_fingerprint(settings.get("flow_fingerprint"), problem.require_flow())
-    return () if is_same else (CHANGED,)
+    require_same_unknowns(problem, result.settings)
+    is_same = matches_fingerprint(result.settings.get("flow_fingerprint"), flow)
+    return samples_of(result), () if is_same else (CHANGED,)
 
 
 def require_same_unknowns(problem: Problem, settings: dict[str, Any]) -> None:
@@ -55,22 +87,64 @@ def require_same_unknowns(problem: Problem, settings: dict[str, Any]) -> None:
         )
 
 
-def point_columns(points: Observations) -> dict[str, Any]:
-    details = {name: own for name, own in points.written_details().items() if np.isfinite(points.detail(name)).any()}
-    return {"name": np.array(points.names), "x": points.x, "y": points.y, "kind": points.kind, **details}
+def as_it_was_run(problem: Problem, posterior: "Posterior") -> Problem:
+    """With the places and times that the simulator gave to the forecasts, of which a table may have only the dates.
+
+    The runs' outputs are found by their rows in the problem's tables, so those must not have changed.
+    """
+    forecasts = problem.forecasts
+    stored = _stored_forecasts(posterior)
+    is_same = len(posterior.diagnostics.sigma) == len(problem.observations)
+    is_same &= (forecasts.names if forecasts else ()) == (stored.names if stored else ())
+    if is_same and forecasts and stored:
+        given, run = _coordinates(forecasts), _coordinates(stored)
+        is_same = bool(np.all(np.isclose(given, run, rtol=1e-12, atol=0) | np.isnan(given) | np.isnan(run)))
+        forecasts = replace(forecasts, x=stored.x, y=stored.y, details=forecasts.details | stored.details)
+    if not is_same:
+        raise InputError(
+            "The problem's readings or forecasts are not those that the simulator was run for. Give the problem that "
+            "the result came from, or invert again."
+        )
+    return replace(problem, forecasts=forecasts)
+
+
+def _coordinates(forecasts: Observations) -> np.ndarray:
+    return np.array([forecasts.x, forecasts.y, forecasts.detail("time"), forecasts.detail("date").round()])
+
+
+def _stored_forecasts(posterior: "Posterior") -> Observations | None:
+    if posterior.problem is not None:
+        return posterior.problem.forecasts
+    if posterior.folder is None or not (path := posterior.folder / "forecasts.csv").exists():
+        return None
+    table = read_table(path, ["name", "x", "y", "kind"])
+    column = {heading: index for index, heading in enumerate(table.headings)}
+    names = tuple(table.texts(column["name"]))
+    points = Observations.heads_at(names, table.numbers(column["x"]), table.numbers(column["y"]))
+    if "time" in column:
+        points.details["time"] = table.numbers(column["time"])
+    if "date" in column:
+        dates = np.array(table.texts(column["date"]), "datetime64[s]")
+        points.details["date"] = np.where(np.isnat(dates), np.nan, dates.astype(float))
+    return points
+
+
+def point_columns(points: Observations, tests: Sequence[PumpingTest] = (), blanks: bool = False) -> dict[str, Any]:
+    """What names each point in a table. A detail that no point has is left out, unless `blanks` are wanted."""
+    columns = {"name": list(points.names), "x": points.x, "y": points.y, "kind": points.kind}
+    if tests and (points.test != NO_TEST).any():
+        columns["test"] = ["" if index == NO_TEST else tests[index].name for index in points.test]
+    details = points.written_details()
+    return columns | {name: details[name] for name in details if blanks or np.isfinite(points.detail(name)).any()}
+
+
+def quantile_columns(stem: str, values: np.ndarray, percents: Sequence[int] = (5, 50, 95)) -> dict[str, np.ndarray]:
+    """Such as "head_q05", over the samples."""
+    quantiles = np.percentile(values, percents, axis=0)
+    return {f"{stem}q{percent:02}": column for percent, column in zip(percents, quantiles, strict=True)}
 
 
 def forecast_keys(points: Observations) -> str:
     """Equal for tables that ask for the same forecasts in the same order."""
     columns = [np.asarray(column).tolist() for column in point_columns(points).values()]
     return hashlib.sha256(repr(columns).encode()).hexdigest()[:16]
-
-
-def matched_samples(problem: Problem, posterior: "Posterior") -> tuple[dict[str, np.ndarray], tuple[str, ...]]:
-    """Those of ln K and each other unknown, by name, for the built-in solver; and a note if the flow has changed."""
-    notes = match_problem(problem, posterior.grid, posterior.samples, posterior.settings)
-    return {LNK: posterior.samples, **posterior.unknowns}, notes
-
-
-def typical_sizes(posterior: "Posterior") -> dict[str, float]:
-    return {name: float(np.median(draws)) for name, draws in posterior.sizes.items()}

@@ -11,9 +11,10 @@ from drkrnet_tf.fields.grid import Pixels, typical_spacing
 from drkrnet_tf.formats.tables import write_table
 from drkrnet_tf.forward.emulator import Cosines, FeatureMap, Joined, TrainingRuns, Values, regress
 from drkrnet_tf.forward.model import Layout
+from drkrnet_tf.inversion.ensemble import point_columns, quantile_columns
 from drkrnet_tf.posterior.series_errors import noise_model
 from drkrnet_tf.posterior.task import Stream
-from drkrnet_tf.problem.observations import NO_TEST, OF_ANY_UNIT, Observations
+from drkrnet_tf.problem.observations import OF_ANY_UNIT, Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK, Unknown
 
@@ -134,14 +135,9 @@ def write_forecasts(
     path: Path, problem: Problem, forecasts: np.ndarray, readings: np.ndarray, more: Mapping[str, np.ndarray]
 ) -> None:
     """A row for each forecast: what names it, its quantiles, those of a new reading of it, and `more` columns."""
-    points = problem.forecasts
-    assert points is not None
-    columns: dict = {"name": points.names, "x": points.x, "y": points.y, "kind": points.kind}
-    if (points.test != NO_TEST).any():
-        columns["test"] = ["" if index == NO_TEST else problem.flow.tests[index].name for index in points.test]
-    columns |= points.written_details()
-    columns |= {f"q{percent:02}": np.percentile(forecasts, percent, axis=0) for percent in (5, 50, 95)}
-    columns |= {f"reading_q{percent:02}": np.percentile(readings, percent, axis=0) for percent in (5, 95)}
+    assert problem.forecasts is not None
+    columns = point_columns(problem.forecasts, problem.flow.tests, blanks=True)
+    columns |= quantile_columns("", forecasts) | quantile_columns("reading_", readings, (5, 95))
     write_table(path, columns | dict(more))
 
 

@@ -1,10 +1,11 @@
 """From a user's choices to a checked posterior."""
 
 import time
+from contextlib import ExitStack
 from dataclasses import asdict, replace
 from functools import cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -18,8 +19,7 @@ from drkrnet_tf.forward.own import OwnForward
 from drkrnet_tf.inversion.amortised import Amortised, NetworkProposal, amortised_from
 from drkrnet_tf.inversion.ensemble import forecast_keys
 from drkrnet_tf.inversion.forecasts import as_readings, summarise_runs
-from drkrnet_tf.inversion.model_doubts import with_model_doubts
-from drkrnet_tf.inversion.predictors import SimulatorSource, completed, opened, require_runs
+from drkrnet_tf.inversion.predictors import SimulatorSource, completed, opened, predictor_for
 from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.inversion.stages import SetUp, Stages, prepare, stages_for
 from drkrnet_tf.learning.priors import PriorSource, require_known_facies
@@ -49,153 +49,6 @@ SIZE_DRAWS = 1000
 one_thread = partial(threadpool_limits, 1, "blas")
 
 
-class _Outcome(NamedTuple):
-    """`guessed` holds the exact readings of some of a proposal's own draws, if there was one."""
-
-    posterior: Posterior
-    inferred: Inferred
-    guessed: np.ndarray
-
-
-def infer(
-    stages: Stages, problem: Problem, seed: int, monitor: Monitor, proposal: NetworkProposal | None = None
-) -> Posterior:
-    """`problem` has the set-up that `stages` were prepared for, with any readings.
-
-    A `proposal` is used only if its network has seen readings like these.
-    """
-    usable = proposal if proposal and proposal.strangeness <= 1 else None
-    route = _through_emulator if stages.emulation else _through_model
-    posterior, inferred, guessed = route(stages, problem, seed, monitor, usable)
-    if proposal:
-        posterior.diagnostics = with_network(posterior.diagnostics, inferred, proposal.strangeness, guessed)
-    return posterior
-
-
-def _through_model(
-    stages: Stages, problem: Problem, seed: int, monitor: Monitor, proposal: NetworkProposal | None
-) -> _Outcome:
-    task = replace(task_for(stages, problem), proposal=proposal)
-    inferred = stages.inversion.run(task, seed, monitor)
-    timings = dict(inferred.timings)
-    with timed(timings, "diagnostics"), using_cores(task):
-        checked = np.nan_to_num(inferred.rows[:CHECKED_SAMPLES])
-        predicted = require_solved(stages.exact.readings(checked), checked, CHECK_THE_PRIOR)
-        from_prior = None
-        if inferred.search.mode.sizes:
-            from_prior = stages.exact.readings(np.nan_to_num(stages.prior.sample(PRIOR_DRAWS)))
-        posterior = _posterior(stages, problem, inferred, predicted, from_prior, timings)
-        if stages.forecaster:
-            forecasts = require_solved(stages.forecaster.readings(checked), checked, CHECK_THE_PRIOR)
-            datum = np.concatenate([stages.exact.datum, stages.forecaster.datum])
-            posterior.forecast_samples = forecasts
-            posterior.forecast_readings = as_readings(problem, predicted, forecasts, datum, posterior.sizes, seed)
-        guessed = stages.exact.readings(np.nan_to_num(proposal.rows(BATCH, seed))) if proposal else predicted[:0]
-    return _Outcome(posterior, inferred, guessed)
-
-
-def task_for(stages: Stages, problem: Problem) -> Task:
-    seen, datum = problem.observations, stages.exact.datum
-    noise = noise_model(problem, seen, seen.value - datum)
-    return Task(stages.prior, Forward(stages.model), Forward(stages.exact), seen.value, datum, noise)
-
-
-def _through_emulator(
-    stages: Stages, problem: Problem, seed: int, monitor: Monitor, proposal: NetworkProposal | None
-) -> _Outcome:
-    emulation, seen = stages.emulation, problem.observations
-    assert emulation is not None
-    runner = emulation.runner
-    timings: dict[str, float] = {}
-    with timed(timings, "emulator"), one_thread():
-        noise = noise_model(problem, seen, seen.value)
-        emulated = emulation.run(stages.inversion, seen.value, noise, seed, proposal.rows if proposal else None)
-    inferred = stages.inversion.run(replace(emulated.task, proposal=proposal), seed, monitor)
-    timings |= inferred.timings
-    with timed(timings, "real runs"), one_thread():
-        corrected = emulation.correct(emulated, inferred, seed)
-    with timed(timings, "diagnostics"), one_thread():
-        inferred = _corrected_first(inferred, corrected, seed)
-        predicted, forecasts = np.split(corrected.outputs[corrected.solved], [len(seen)], 1)
-        all_runs = emulated.runs.extended(corrected.rows, corrected.outputs)
-        runs = summarise_runs(all_runs, len(seen), emulation.features, stages.prior.layout, inferred.rows)
-        from_prior = runs.readings[runs.rounds == 0] if inferred.search.mode.sizes else None
-        posterior = _posterior(stages, problem, inferred, predicted, from_prior, timings)
-    if problem.forecasts:
-        datum = np.zeros(corrected.outputs.shape[1])
-        posterior.forecast_samples = forecasts
-        posterior.forecast_readings = as_readings(problem, predicted, forecasts, datum, posterior.sizes, seed)
-        checks = [*posterior.diagnostics.checks, *check_periods(problem.unknowns, posterior.unknowns)]
-        posterior.diagnostics = replace(posterior.diagnostics, checks=checks)
-    spent = {"budget": runner.runs.budget, "spent": runner.spent}
-    spent |= {name: runner.tally[name] for name in ("adjoint", "reused", "failed")}
-    settings = {"runs": spent, "emulator_error": emulated.error, "samples_run": len(predicted)}
-    posterior = replace(
-        posterior,
-        problem=replace(problem, notes=problem.notes + runner.notes),
-        diagnostics=with_simulator(posterior.diagnostics, problem, emulated, corrected, runner),
-        settings=posterior.settings | settings,
-        runs=runs,
-    )
-    return _Outcome(posterior, inferred, emulated.runs.outputs[emulated.runs.rounds == 1, : len(seen)])
-
-
-def _corrected_first(inferred: Inferred, corrected: Corrected, seed: int) -> Inferred:
-    """The samples that the simulator has run, and then the emulator's, with new ones for those that failed."""
-    run = np.where(inferred.search.task.prior.layout.mask, corrected.rows[corrected.solved], np.nan)
-    parts = [run, inferred.rows[len(corrected.rows) :]]
-    if lost := int(np.sum(~corrected.solved)):
-        parts.append(inferred.more_rows(lost, seed + 1))
-    return replace(inferred, rows=np.vstack(parts, dtype=np.float32))
-
-
-def _posterior(
-    stages: Stages,
-    problem: Problem,
-    inferred: Inferred,
-    predicted: np.ndarray,
-    from_prior: np.ndarray | None,
-    timings: dict[str, float],
-) -> Posterior:
-    search, unknowns = inferred.search, stages.prior.layout.unpack_array(inferred.rows)
-    samples = stages.ln_k(unknowns)
-    unknowns.pop(LNK, None)
-    drawn = search.sizes.pick(SIZE_DRAWS, Stream.SIZES.of(0))
-    sizes = {name: np.array([one[name] for one in drawn]) for name in search.sizes.names}
-    return Posterior(
-        problem.grid,
-        samples,
-        diagnose(problem, inferred, predicted, sizes, from_prior),
-        _settings(inferred),
-        timings,
-        inferred.draws.pool(),
-        cache(inferred.saved_model),
-        _maps(stages, inferred, samples),
-        problem,
-        unknowns=unknowns,
-        sizes=sizes,
-        predicted=predicted,
-    )
-
-
-def _settings(inferred: Inferred) -> dict[str, str]:
-    """Those that were settled only by the readings."""
-    search = inferred.search
-    reason = "it only guides the Newton map, which integrates nothing out" if inferred.draws.whole else search.reason
-    method = {"method": inferred.draws.method, "method_reason": inferred.draws.reason}
-    return {**method, "error_model": search.mode.error.kind, "error_model_reason": reason}
-
-
-def _maps(stages: Stages, inferred: Inferred, samples: np.ndarray) -> dict[str, np.ndarray]:
-    prior = stages.field_prior
-    maps = {"prior_std": np.sqrt(stages.ln_k_moments[1]).astype(np.float32)}
-    if prior.facies:
-        maps["facies_probability"] = prior.facies.chances(samples)
-    if isinstance(prior, PrintedPrior):
-        maps["printed_variance"] = prior.printed_variance(inferred.draws.pool().pick(len(samples), 0))
-    return maps
-
-
 def invert(
     problem: Problem,
     prior: PriorSource = None,
@@ -216,16 +69,28 @@ def invert(
     logs: str | Path | None = None,
     progress: bool = False,
 ) -> Posterior:
-    """Infer the field. `prior` is a prior, its folder or a shipped name; by default, the problem file's [prior].
-
-    A setting that is None is the recipe's. The recipe "thorough" is for posteriors that are far from Gaussian.
-    The method "auto" is "tempered" for a facies prior, and "hmc" in that recipe. Otherwise it is "newton" where there
-    are few readings, a size is to be estimated or the model is far from linear, and "krnet" elsewhere.
-    `steps` is the length of each chain, or the most that KRnet may take. `minutes` has the sampler run for that long.
-    `simulator` takes the built-in solver's place, and `runs` says how to run it. `logs` is a folder for TensorBoard.
-    `amortised` is what `amortise` made, or its folder. Its draws are checked and corrected, and it brings its prior.
+    """Infer the field. A setting that is None is the recipe's.
 
     With the built-in solver, a further call that changes only the readings' values and sigmas is not compiled again.
+
+    Args:
+        problem: From `read_problem` or `make_problem`.
+        prior: A prior, its folder or a shipped name. By default, the problem file's [prior].
+        simulator: In place of the built-in solver.
+        runs: How to run it.
+        amortised: What `amortise` made, or its folder. It brings its prior, and its draws are corrected.
+        recipe: "default"; "thorough", for a posterior that is far from Gaussian; or "paper".
+        method: The sampler: "krnet", "newton", "hmc", "pcn", "nuts", "tempered", or "auto" to have it chosen.
+        forward: What predicts the readings: "solver" or "surrogate".
+        error_model: How to count what the latent numbers leave out: "auto", "integrated", "sampled" or "none".
+        surrogate: A surrogate or its folder, in place of the solver.
+        samples: How many fields to draw.
+        steps: The length of each chain, or the most that KRnet may take.
+        minutes: Has the sampler run for that long.
+        decoder_draw: In the paper's recipe, fits a draw of the decoder in place of its mean.
+        seed: Fixes every random draw.
+        logs: A folder for TensorBoard.
+        progress: Whether to show how far the work has got.
     """
     forward = forward or ("surrogate" if surrogate is not None else None)
     network = None if amortised is None else amortised_from(amortised)
@@ -252,22 +117,141 @@ def follow_recipe(
     if not np.isfinite(problem.observations.value).all():
         raise InputError("Some observations have no value. Read the problem with its values, or leave them out.")
 
-    def finished(stages: Stages) -> Posterior:
+    predictor = predictor_for(problem, simulator, runs, monitor.progress)
+    with ExitStack() as stack:
+        if simulator is None and surrogate is None and not isinstance(prior, FunctionPrior):
+            stages = stages_for(SetUp.of(problem, prior, recipe, monitor.progress))
+        else:
+            model = stack.enter_context(opened(problem, simulator, runs, monitor.progress))
+            stages = prepare(problem, prior, recipe, model, seed, surrogate, monitor.progress)
         require_known_facies(problem, stages.field_prior)
         posterior = infer(stages, problem, seed, monitor, network.proposal(problem, stages) if network else None)
-        posterior.settings = describe(stages, problem, prior) | posterior.settings | {"seed": int(seed)}
-        if network:
-            posterior.settings["amortised"] = network.record
-        if "simulator" not in posterior.settings:
-            posterior.diagnostics = with_model_doubts(problem, posterior)
-        posterior.timings["total"] = round(time.perf_counter() - started, 2)
-        return posterior
+    posterior.settings = describe(stages, problem, prior) | posterior.settings | {"seed": int(seed)}
+    if network:
+        posterior.settings["amortised"] = network.record
+    checks = [*posterior.diagnostics.checks, *predictor.checks(posterior)]
+    posterior.diagnostics = replace(posterior.diagnostics, checks=checks)
+    posterior.timings["total"] = round(time.perf_counter() - started, 2)
+    return posterior
 
-    if simulator is None and surrogate is None and not isinstance(prior, FunctionPrior):
-        require_runs(runs)
-        return finished(stages_for(SetUp.of(problem, prior, recipe, monitor.progress)))
-    with opened(problem, simulator, runs, monitor.progress) as predictor:
-        return finished(prepare(problem, prior, recipe, predictor, seed, surrogate, monitor.progress))
+
+def infer(
+    stages: Stages, problem: Problem, seed: int, monitor: Monitor, proposal: NetworkProposal | None = None
+) -> Posterior:
+    """`problem` has the set-up that `stages` were prepared for, with any readings.
+
+    A `proposal` is used only if its network has seen readings like these.
+    """
+    usable = proposal if proposal and proposal.strangeness <= 1 else None
+    route = _through_emulator if stages.emulation else _through_model
+    posterior, inferred, guessed = route(stages, problem, seed, monitor, usable)
+    if proposal:
+        posterior.diagnostics = with_network(posterior.diagnostics, inferred, proposal.strangeness, guessed)
+    return posterior
+
+
+def task_for(stages: Stages, problem: Problem) -> Task:
+    seen, datum = problem.observations, stages.exact.datum
+    noise = noise_model(problem, seen, seen.value - datum)
+    return Task(stages.prior, Forward(stages.model), Forward(stages.exact), seen.value, datum, noise)
+
+
+def _through_model(
+    stages: Stages, problem: Problem, seed: int, monitor: Monitor, proposal: NetworkProposal | None
+) -> tuple[Posterior, Inferred, np.ndarray]:
+    """The array has the exact readings of some of a proposal's own draws."""
+    task = replace(task_for(stages, problem), proposal=proposal)
+    inferred = stages.inversion.run(task, seed, monitor)
+    timings = dict(inferred.timings)
+    with timed(timings, "diagnostics"), using_cores(task):
+        models = [stages.exact, stages.forecaster] if stages.forecaster else [stages.exact]
+        checked = np.nan_to_num(inferred.rows[:CHECKED_SAMPLES])
+        outputs = require_solved(np.hstack([model.readings(checked) for model in models]), checked, CHECK_THE_PRIOR)
+        datum = np.concatenate([model.datum for model in models])
+        from_prior = None
+        if inferred.search.mode.sizes:
+            from_prior = stages.exact.readings(np.nan_to_num(stages.prior.sample(PRIOR_DRAWS)))
+        posterior = _posterior(stages, problem, inferred, outputs, datum, from_prior, seed)
+        guessed = stages.exact.readings(np.nan_to_num(proposal.rows(BATCH, seed))) if proposal else outputs[:0]
+    return replace(posterior, timings=timings), inferred, guessed
+
+
+def _through_emulator(
+    stages: Stages, problem: Problem, seed: int, monitor: Monitor, proposal: NetworkProposal | None
+) -> tuple[Posterior, Inferred, np.ndarray]:
+    """The sampler works on an emulator of the simulator, and the runs that are left correct the first samples."""
+    emulation, seen = stages.emulation, problem.observations
+    assert emulation is not None
+    runner = emulation.runner
+    timings: dict[str, float] = {}
+    with timed(timings, "emulator"), one_thread():
+        noise = noise_model(problem, seen, seen.value)
+        emulated = emulation.run(stages.inversion, seen.value, noise, seed, proposal.rows if proposal else None)
+    inferred = stages.inversion.run(replace(emulated.task, proposal=proposal), seed, monitor)
+    timings |= inferred.timings
+    with timed(timings, "real runs"), one_thread():
+        corrected = emulation.correct(emulated, inferred, seed)
+    with timed(timings, "diagnostics"), one_thread():
+        inferred = _corrected_first(inferred, corrected, seed)
+        outputs = corrected.outputs[corrected.solved]
+        all_runs = emulated.runs.extended(corrected.rows, corrected.outputs)
+        runs = summarise_runs(all_runs, len(seen), emulation.features, stages.prior.layout, inferred.rows)
+        from_prior = runs.readings[runs.rounds == 0] if inferred.search.mode.sizes else None
+        posterior = _posterior(stages, problem, inferred, outputs, np.zeros(outputs.shape[1]), from_prior, seed)
+    if problem.forecasts:
+        checks = [*posterior.diagnostics.checks, *check_periods(problem.unknowns, posterior.unknowns)]
+        posterior.diagnostics = replace(posterior.diagnostics, checks=checks)
+    spent = {"budget": runner.runs.budget, "spent": runner.spent}
+    spent |= {name: runner.tally[name] for name in ("adjoint", "reused", "failed")}
+    posterior.settings |= {"runs": spent, "emulator_error": emulated.error, "samples_run": len(outputs)}
+    posterior.diagnostics = with_simulator(posterior.diagnostics, problem, emulated, corrected, runner)
+    posterior.problem = replace(problem, notes=problem.notes + runner.notes)
+    guessed = emulated.runs.outputs[emulated.runs.rounds == 1, : len(seen)]
+    return replace(posterior, timings=timings, runs=runs), inferred, guessed
+
+
+def _corrected_first(inferred: Inferred, corrected: Corrected, seed: int) -> Inferred:
+    """The samples that the simulator has run, and then the emulator's, with new ones for those that failed."""
+    run = np.where(inferred.search.task.prior.layout.mask, corrected.rows[corrected.solved], np.nan)
+    parts = [run, inferred.rows[len(corrected.rows) :]]
+    if lost := int(np.sum(~corrected.solved)):
+        parts.append(inferred.more_rows(lost, seed + 1))
+    return replace(inferred, rows=np.vstack(parts, dtype=np.float32))
+
+
+def _posterior(
+    stages: Stages,
+    problem: Problem,
+    inferred: Inferred,
+    outputs: np.ndarray,
+    datum: np.ndarray,
+    from_prior: np.ndarray | None,
+    seed: int,
+) -> Posterior:
+    """`outputs` are the first samples' exact readings and then their forecasts, which a model counts from `datum`."""
+    search, draws, prior = inferred.search, inferred.draws, stages.field_prior
+    predicted, forecasts = np.split(outputs, [len(problem.observations)], 1)
+    unknowns = stages.prior.layout.unpack_array(inferred.rows)
+    samples = stages.ln_k(unknowns)
+    unknowns.pop(LNK, None)
+    drawn = search.sizes.pick(SIZE_DRAWS, Stream.SIZES.of(0))
+    sizes = {name: np.array([one[name] for one in drawn]) for name in search.sizes.names}
+    reason = "it only guides the Newton map, which integrates nothing out" if draws.whole else search.reason
+    settings = {"method": draws.method, "method_reason": draws.reason}
+    settings |= {"error_model": search.mode.error.kind, "error_model_reason": reason}
+    maps = {"prior_std": np.sqrt(stages.ln_k_moments[1]).astype(np.float32)}
+    if prior.facies:
+        maps["facies_probability"] = prior.facies.chances(samples)
+    if isinstance(prior, PrintedPrior):
+        maps["printed_variance"] = prior.printed_variance(draws.pool().pick(len(samples), 0))
+    diagnostics = diagnose(problem, inferred, predicted, sizes, from_prior)
+    model = cache(inferred.saved_model)
+    posterior = Posterior(problem.grid, samples, diagnostics, settings, {}, draws.pool(), model, maps, problem)
+    posterior = replace(posterior, unknowns=unknowns, sizes=sizes, predicted=predicted)
+    if problem.forecasts:
+        posterior.forecast_samples = forecasts
+        posterior.forecast_readings = as_readings(problem, predicted, forecasts, datum, sizes, seed)
+    return posterior
 
 
 def describe(stages: Stages, problem: Problem, source: PriorSource) -> dict[str, Any]:

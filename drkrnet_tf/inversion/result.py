@@ -63,7 +63,12 @@ class Posterior:
         return self.settings.get("forward") != "simulator"
 
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
-        """New fields, drawn in the same way as `samples`."""
+        """New fields, drawn in the same way as `samples`.
+
+        Args:
+            count: How many to draw.
+            seed: Fixes the draws.
+        """
         if count < 1:
             raise InputError(f"Cannot draw {count} samples. Ask for 1 or more.")
         if not self.settings.get("has_field", True):

@@ -26,7 +26,10 @@ _KINDS: tuple[tuple[type, str, Callable, Callable], ...] = (
 def save(thing: Saved, folder: str | Path, *, overwrite: bool = False) -> None:
     """Write a trained prior, surrogate or amortised network, or a posterior, to `folder`, whole or not at all.
 
-    One that is there already is replaced only with `overwrite`. The folder's other files are kept.
+    Args:
+        thing: What to write.
+        folder: Its other files are kept.
+        overwrite: Whether to replace one that is there already.
     """
     for kind, record, write, _ in _KINDS:
         if isinstance(thing, kind):
@@ -40,7 +43,11 @@ def save(thing: Saved, folder: str | Path, *, overwrite: bool = False) -> None:
 
 
 def load(folder: str | Path) -> Saved:
-    """What `save` wrote to `folder`, or the shipped prior "tp1", "tp2" or "channels"."""
+    """Open a prior, a surrogate, an amortised network or a posterior.
+
+    Args:
+        folder: What `save` or a command wrote, or the shipped prior "tp1", "tp2" or "channels".
+    """
     path = locate(folder)
     finish_moving(path)
     for _, record, _, read in _KINDS:

@@ -15,7 +15,7 @@ from drkrnet_tf.formats.limits import require_memory
 from drkrnet_tf.forward.model import ForwardModel, Layout
 from drkrnet_tf.forward.own import OwnForward
 from drkrnet_tf.inversion.forecasts import features_of
-from drkrnet_tf.inversion.predictors import Predictor, built_in_model
+from drkrnet_tf.inversion.predictors import BoundModel, built_in_model
 from drkrnet_tf.learning.priors import PriorSource, joint_prior, locate, prior_for
 from drkrnet_tf.learning.train import train_surrogate
 from drkrnet_tf.posterior.emulation import Emulation
@@ -54,7 +54,7 @@ class Stages:
         return self.prior.parts[0]
 
     @property
-    def predictor(self) -> Predictor:
+    def predictor(self) -> BoundModel:
         """What the readings really come from."""
         return self.emulation.runner if self.emulation else self.exact
 
@@ -76,7 +76,7 @@ def prepare(
     problem: Problem,
     source: PriorSource,
     recipe: Recipe,
-    predictor: Predictor,
+    predictor: BoundModel,
     seed: int = 0,
     surrogate: Surrogate | str | Path | None = None,
     progress: bool = False,
@@ -103,7 +103,7 @@ def prepare(
     return Stages(recipe, prior, model, predictor, inversion, emulation, forecaster)
 
 
-def _require_built_in(problem: Problem, recipe: Recipe, predictor: Predictor) -> None:
+def _require_built_in(problem: Problem, recipe: Recipe, predictor: BoundModel) -> None:
     """Refuse what only the built-in solver can do, unless that is the predictor."""
     if recipe.forward == "surrogate" and problem.unknowns:
         raise InputError(
@@ -119,7 +119,7 @@ def _require_built_in(problem: Problem, recipe: Recipe, predictor: Predictor) ->
     require_supported(problem, predictor)
 
 
-def require_supported(problem: Problem, predictor: Predictor) -> None:
+def require_supported(problem: Problem, predictor: BoundModel) -> None:
     if isinstance(predictor, OwnForward) and (problem.unknowns or problem.forecasts):
         raise InputError(
             "A TensorFlowModel is given only ln K, and is asked only for the readings. Remove the problem's "

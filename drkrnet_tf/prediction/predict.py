@@ -1,108 +1,111 @@
 """Running a result's samples through a scenario, or through a changed model."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from drkrnet_tf.diagnostics import padding, river_bed
-from drkrnet_tf.diagnostics.verdict import Check
-from drkrnet_tf.errors import InputError
+from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.formats.grids import write_fields
 from drkrnet_tf.formats.limits import require_memory
 from drkrnet_tf.formats.tables import write_table
-from drkrnet_tf.groundwater.steady import Darcy, solve_heads
-from drkrnet_tf.groundwater.transient import model_in_time
-from drkrnet_tf.inversion.ensemble import match_problem, read_samples, read_unknowns
-from drkrnet_tf.inversion.predictors import SimulatorSource
+from drkrnet_tf.inversion.ensemble import (
+    Ensemble,
+    Samples,
+    ensemble_of,
+    forecast_keys,
+    matched_samples,
+    point_columns,
+    quantile_columns,
+    samples_of,
+)
+from drkrnet_tf.inversion.predictors import BuiltInFlow, SimulatorSource, in_workers, predictor_for
 from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.prediction.figure import prediction_figure
-from drkrnet_tf.prediction.models import forecast_through, write_forecasts_through
+from drkrnet_tf.prediction.models import as_calibrated, carried_over
 from drkrnet_tf.problem.flow import FlowModel, PumpingTest, Well
 from drkrnet_tf.problem.observations import NO_TEST, Observations
-from drkrnet_tf.problem.problem import Problem, Units
+from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.reading import Scenario, Threshold, read_scenario
-from drkrnet_tf.problem.unknowns import Unknown
 from drkrnet_tf.report.style import save_figure
+from drkrnet_tf.report.tables import Table
+from drkrnet_tf.report.wording import labelled, number, resolving
 from drkrnet_tf.simulators.workers import Runs
 from drkrnet_tf.storage.folders import claimed, whole_folder
 from drkrnet_tf.storage.records import write_array, write_record
 
-PEACEMAN = 0.14  # of a cell's diagonal: the distance from a well at which the head is its cell's
-
-
-def before_and_after(
-    flow: FlowModel, changed: FlowModel, points: Observations | None, time: float
-) -> list[tuple[FlowModel, Observations]]:
-    """What to solve for the heads at `time` without the change and with it: at `points`, or else in every active cell.
-
-    The scenario's own wells become a test, whose rates are exact. A well that has always run and that they replace
-    is stopped at time 0 by its opposite, to which any unknown factor on the rates applies too.
-    """
-    kept = tuple(well for well in flow.wells if _is_among(well, changed.wells))
-    replaced = tuple(well for well in flow.wells if not well.schedule and not _is_among(well, kept))
-    opposites = tuple(replace(well, rate=-well.rate, schedule=((0.0, -well.rate),)) for well in replaced)
-    own = tuple(well for well in changed.wells if not _is_among(well, kept))
-    before = replace(flow, tests=())
-    after = replace(flow, wells=(*kept, *replaced, *opposites), tests=(PumpingTest("scenario", own),))
-    if points is None:
-        x, y = np.meshgrid(flow.grid.x_centres, flow.grid.y_centres)
-        points = Observations.heads_at(("",) * int(flow.active.sum()), x[flow.active], y[flow.active])
-        before = _as_wide_as_cells(before)
-        after = _as_wide_as_cells(after)
-    timed = replace(points, details={"time": np.full(len(points), time)})
-    return [(case, replace(timed, test=np.full(len(timed), test))) for case, test in ((before, NO_TEST), (after, 0))]
-
-
-def _is_among(well: Well, wells: tuple[Well, ...]) -> bool:
-    return any(well is other for other in wells)
-
-
-def _as_wide_as_cells(flow: FlowModel) -> FlowModel:
-    """A map shows the head of a well's cell, and not the level in the well."""
-    radius = PEACEMAN * float(np.hypot(flow.grid.dx, flow.grid.dy))
-
-    def widened(wells: tuple[Well, ...]) -> tuple[Well, ...]:
-        return tuple(replace(well, radius=radius) for well in wells)
-
-    tests = tuple(replace(test, wells=widened(test.wells)) for test in flow.tests)
-    return replace(flow, wells=widened(flow.wells), tests=tests)
-
-
-QUANTILES = (0.05, 0.5, 0.95)
+RECORD = "prediction.json"
+MAPS = [f"{quantity}_q{percent:02}" for quantity in ("head", "drawdown") for percent in (5, 50, 95)]
 RATES = "wells.rate"
+PEACEMAN = 0.14  # of a cell's diagonal: the distance from a well at which the head is its cell's
+UNRUN_SAMPLES = 100  # that are predicted with, of a result whose samples no simulator has run
+PRINTED_ROWS = 20
+FINEST = 1e-4  # a narrower interval earns no more digits
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """`points` are columns and `maps` are (ny, nx), under the same names, such as "head_q05" and "probability"."""
+    """`points` are columns and `maps` are (ny, nx), under the same names, such as "head_q05" and "probability".
 
-    points: dict[str, np.ndarray]
+    `problem` has a scenario's flow. With a changed model there are no maps, and `samples` has each run's forecasts.
+    """
+
+    points: dict[str, Any]
     maps: dict[str, np.ndarray]
     threshold: str | None
     notes: tuple[str, ...]
+    problem: Problem = field(repr=False)
+    samples: np.ndarray | None = field(default=None, repr=False)
+
+    @property
+    def table_file(self) -> str:
+        return "points.csv" if self.maps else "forecasts.csv"
+
+    def table(self) -> Table:
+        """Medians, with 90% intervals."""
+        points = self.points
+        columns = {"Name": points["name"]}
+        if "time" in points or "date" in points:
+            columns["Time"] = points.get("date", [f"{time:g}" for time in points.get("time", [])])
+        headings = {
+            "head_": labelled("Head", "head", self.problem.units),
+            "drawdown_": labelled("Drawdown", "drawdown", self.problem.units),
+            "": "In this model",
+            "change_": "Change from the calibrated one",
+        }
+        for stem, heading in headings.items():
+            if f"{stem}q50" in points:
+                columns[heading] = map(_interval, points[f"{stem}q05"], points[f"{stem}q50"], points[f"{stem}q95"])
+        if self.threshold:
+            columns[f"Chance of {self.threshold}"] = [f"{chance:.0%}" for chance in points["probability"]]
+        return Table.of(list(columns), list(zip(*columns.values(), strict=True)))
+
+    def __str__(self) -> str:
+        return self.table().as_text(PRINTED_ROWS)
+
+    def write(self, folder: Path) -> None:
+        with whole_folder(folder, RECORD) as partial:
+            write_table(partial / self.table_file, self.points)
+            if self.samples is not None:
+                write_array(partial / "forecast_samples.npy", self.samples)
+            for name, values in self.maps.items():
+                write_array(partial / f"{name}.npy", values)
+                write_fields(partial / f"{name}.asc", values, self.problem.grid, format="esri")
+            if self.maps:
+                flow, maps = self.problem.require_flow(), self.maps
+                points = Observations.heads_at(tuple(self.points["name"]), self.points["x"], self.points["y"])
+                heads = {0.05: maps["head_q05"], 0.5: maps["head_q50"], 0.95: maps["head_q95"]}
+                shown = maps["drawdown_q50"], maps.get("probability"), self.threshold, self.problem.units
+                save_figure(prediction_figure(flow, points, heads, *shown), partial / "prediction.png")
+            write_record(partial / RECORD, "prediction", {"threshold": self.threshold, "notes": self.notes})
 
 
-@dataclass(frozen=True, eq=False)
-class _Samples:
-    """Fields of ln K, and in `others` the same samples of each of the `unknowns`."""
-
-    fields: np.ndarray
-    unknowns: tuple[Unknown, ...]
-    others: dict[str, np.ndarray]
-
-    def first(self, count: int) -> "_Samples":
-        others = {name: samples[:count] for name, samples in self.others.items()}
-        return _Samples(self.fields[:count], self.unknowns, others)
-
-    def without(self, target: str) -> "_Samples":
-        return replace(self, unknowns=tuple(unknown for unknown in self.unknowns if unknown.target != target))
-
-    def heads(self, flow: FlowModel, points: Observations | None) -> np.ndarray:
-        if points is None:
-            return solve_heads(flow, self.fields, self.unknowns, self.others)
-        return Darcy(flow, points, self.unknowns).predict(self.fields, self.others)
+def _interval(low: float, median: float, high: float) -> str:
+    spec = resolving(max(high - low, FINEST))
+    return f"{number(median, spec)} ({number(low, spec)} to {number(high, spec)})"
 
 
 def predict(
@@ -116,19 +119,13 @@ def predict(
     folder: str | Path | None = None,
     overwrite: bool = False,
 ) -> Prediction:
-    """Solve the scenario file's flow for every sample, at its `time` or else in its steady state.
-
-    Drawdown is the fall in head from the problem as it stands. Each sample brings its own other unknowns. A factor on
-    the recharge applies to the scenario's recharge too, but a rate that the scenario gives a well is exact.
-
-    With a `simulator` in place of a scenario, such as a changed copy of the model that was calibrated, the samples
-    that were run are run through that. The points are then the problem's forecasts, and there are no maps.
+    """Run the samples through a change. Each brings its own other unknowns, but a scenario's rates are exact.
 
     Args:
-        problem: What was inverted.
+        problem: What was inverted. Drawdown is the fall in head from this.
         posterior: Its result, or that result's folder.
-        scenario: The scenario file.
-        simulator: The changed model.
+        scenario: A scenario file, which is solved at its `time` or else for its steady state.
+        simulator: In place of that, a changed model. It gives the problem's forecasts, and no maps.
         runs: How to run it.
         progress: Whether to show how far its runs are.
         folder: Where to write the points, the maps and their figure, if anywhere.
@@ -136,35 +133,148 @@ def predict(
     """
     if (scenario is None) == (simulator is None):
         raise InputError("Give a scenario file, or else a changed model with --modflow6 or another simulator.")
-    if scenario is None:
-        with claimed(folder, "prediction.json", overwrite, ("forecasts.csv", "forecast_samples.npy")):
-            points, values, remarks = forecast_through(problem, posterior, simulator, runs, progress)
-            if folder is not None:
-                write_forecasts_through(Path(folder), points, values, remarks)
-        return Prediction(points, {}, None, tuple(remarks))
-    flow = problem.require_flow()
-    change = read_scenario(scenario, problem)
-    if isinstance(posterior, Posterior):
-        grid, settings = posterior.grid, posterior.settings
-        samples = _Samples(posterior.samples, problem.unknowns, posterior.unknowns)
-    else:
-        grid, fields, summary = read_samples(Path(posterior))
-        settings = summary["settings"]
-        samples = _Samples(fields, problem.unknowns, read_unknowns(Path(posterior), settings))
-    changed = match_problem(problem, grid, samples.fields, settings)
-    notes = (*change.notes, *_how_it_was_taken(problem, change), *changed)
-    job = f"Predicting with {len(samples.fields):,} samples"
-    require_memory(48 * samples.fields.size, job, "Invert with fewer --samples.")
-    maps = [quantile_name(quantity, share) for quantity in ("head", "drawdown") for share in QUANTILES]
-    if change.threshold:
-        maps.append("probability")
-    outputs = [f"{name}.{suffix}" for name in maps for suffix in ("npy", "asc")]
-    with claimed(folder, "prediction.json", overwrite, ("points.csv", "prediction.png", *outputs)):
-        prediction = _run(flow, change, samples, notes)
+    change = None if scenario is None else read_scenario(scenario, problem)
+    result = ensemble_of(posterior)
+    with claimed(folder, RECORD, overwrite, _outputs(change)):
+        if change:
+            prediction = _in_scenario(problem, result, change)
+        else:
+            prediction = _in_changed_model(problem, result, simulator, runs, progress)
         if folder is not None:
-            with whole_folder(Path(folder), "prediction.json") as partial:
-                _write(prediction, change, problem.units, partial)
+            prediction.write(Path(folder))
     return prediction
+
+
+def _outputs(change: Scenario | None) -> list[str]:
+    if change is None:
+        return ["forecasts.csv", "forecast_samples.npy"]
+    maps = [*MAPS, "probability"] if change.threshold else MAPS
+    return ["points.csv", "prediction.png", *(f"{name}.{suffix}" for name in maps for suffix in ("npy", "asc"))]
+
+
+def _in_changed_model(
+    problem: Problem, result: Ensemble, simulator: SimulatorSource, runs: Runs | None, progress: bool
+) -> Prediction:
+    """The problem's forecasts, in the samples that were run."""
+    if not problem.forecasts:
+        raise InputError("There is nothing to predict. List the outputs and their times in [forecasts].")
+    if not (outside := in_workers(simulator)):
+        raise InputError(f"A {type(simulator).__name__} gives no forecasts. Call it on the result's samples yourself.")
+    problem = as_calibrated(replace(problem, observations=problem.forecasts, forecasts=None), result, outside)
+    points = problem.observations
+    predictor = predictor_for(problem, outside, runs, progress)
+    bound = outside.bound(problem)
+    samples, notes = carried_over(result, bound)
+    count = min(result.settings.get("samples_run", UNRUN_SAMPLES), (runs or Runs()).budget)
+    values = predictor.predict({name: block[:count] for name, block in samples.items()}, points)
+    solved = np.isfinite(values).all(1)
+    columns = point_columns(points) | {"name": np.array(points.names)} | quantile_columns("", values[solved])
+    if result.forecast_samples is not None and result.settings.get("forecast_keys") == forecast_keys(points):
+        changes = values - result.forecast_samples[: len(values)]
+        columns |= quantile_columns("change_", changes[solved])
+    if targets := [one.target for one in problem.unknowns if one.target in ("wel.q", "maw.rate")]:
+        notes.append(
+            f"The factors on {listed(targets)} apply to all that the changed model has there. To keep a planned rate "
+            "exact, give it a package of its own, and let the unknown name the old package, as in wel_0.q."
+        )
+    return Prediction(columns, {}, None, (*bound.notes, *notes, *predictor.notes), problem, values)
+
+
+def _in_scenario(problem: Problem, result: Ensemble, change: Scenario) -> Prediction:
+    flow = problem.require_flow()
+    samples, mismatch = matched_samples(problem, result)
+    job = f"Predicting with {len(result.samples):,} samples"
+    require_memory(48 * result.samples.size, job, "Invert with fewer --samples.")
+    points = Observations.heads_at(change.names, change.x, change.y)
+    solve = _steady if change.time is None else _in_time
+    before, after = solve(problem, change, samples, points)
+    before_in_cells, after_in_cells = solve(problem, change, samples, None)
+
+    checks = []
+    if flow.river_bottom is not None:
+        checks.append(river_bed.check_river_bed(change.flow, after_in_cells))
+    if flow.padding.cells and change.time is None:  # only the drawdown is judged, since readings tie the head down
+        wider = replace(problem, flow=padding.reaching_further(flow))
+        wider_change = replace(change, flow=padding.reaching_further(change.flow))
+        far_before, far_after = _steady(wider, wider_change, samples_of(result, padding.SAMPLES), points)
+        moves = far_before - far_after - (before - after)[: padding.SAMPLES]
+        names = [f"the drawdown at {name}" for name in points.names]
+        checks.append(padding.check_padding(names, before - after, moves))
+    doubts = [f"{check.finding} {check.advice}" for check in checks if check.verdict != "ok"]
+    notes = (*change.notes, *_how_it_was_taken(problem, change), *mismatch, *doubts)
+
+    rule = change.threshold
+    columns = {"name": np.array(change.names), "x": change.x, "y": change.y} | _summary(before, after, rule)
+    maps = _summary(before_in_cells, after_in_cells, rule)
+    maps = {name: np.where(flow.active, values, np.nan) for name, values in maps.items()}
+    label = f"{rule.quantity} {'below' if rule.below else 'above'} {rule.value:.10g}" if rule else None
+    return Prediction(columns, maps, label, notes, replace(problem, flow=change.flow))
+
+
+def _steady(problem: Problem, change: Scenario, samples: Samples, points: Observations | None) -> list[np.ndarray]:
+    """Each sample's heads without the change and with it: at `points`, or else in every cell."""
+
+    def heads(flow: FlowModel, unknowns: tuple = problem.unknowns) -> np.ndarray:
+        return BuiltInFlow(replace(problem, flow=flow, unknowns=unknowns)).steady_heads(samples, points)
+
+    before = heads(problem.require_flow())
+    own_wells = _without(change.flow.wells, problem.flow.wells)
+    without_rates = tuple(unknown for unknown in problem.unknowns if unknown.target != RATES)
+    if not own_wells or len(without_rates) == len(problem.unknowns):
+        return [before, heads(change.flow)]
+    # Flow is linear, so the effect of the scenario's own wells can be found without the factor, and added.
+    kept = replace(change.flow, wells=_without(change.flow.wells, own_wells))
+    effect = heads(change.flow, without_rates) - heads(kept, without_rates)
+    return [before, heads(kept) + effect]
+
+
+def _in_time(problem: Problem, change: Scenario, samples: Samples, points: Observations | None) -> list[np.ndarray]:
+    """The same at the scenario's time. Its own wells become a test, whose rates are exact.
+
+    A well that has always run and that they replace is stopped at time 0 by its opposite, to which any unknown factor
+    on the rates applies too. Padding that stands for an endless aquifer grows until it is well past the drawdown.
+    """
+    assert change.time is not None
+    flow = problem.require_flow()
+    if flow.padding.endless:
+        flow = padding.reaching(flow, padding.FURTHER * BuiltInFlow(problem).spread_of_drawdown(samples, change.time))
+    changed = _without(flow.wells, change.flow.wells)
+    kept = _without(flow.wells, changed)
+    replaced = tuple(well for well in changed if not well.schedule)
+    opposites = tuple(replace(well, rate=-well.rate, schedule=((0.0, -well.rate),)) for well in replaced)
+    planned = PumpingTest("scenario", _without(change.flow.wells, kept))
+    cases = {NO_TEST: replace(flow, tests=()), 0: replace(flow, wells=(*kept, *replaced, *opposites), tests=(planned,))}
+    where = points
+    if where is None:
+        x, y = np.meshgrid(flow.grid.x_centres, flow.grid.y_centres)
+        where = Observations.heads_at(("",) * int(flow.active.sum()), x[flow.active], y[flow.active])
+        cases = {test: _as_wide_as_cells(case) for test, case in cases.items()}
+    heads = []
+    for test, case in cases.items():
+        timed = replace(where, test=np.full(len(where), test), details={"time": np.full(len(where), change.time)})
+        found = BuiltInFlow(replace(problem, flow=case)).predict(samples, timed)
+        if points is None:
+            in_cells = np.full((len(found), *flow.grid.shape), np.nan)
+            in_cells[:, flow.active] = found
+            found = in_cells
+        heads.append(found)
+    return heads
+
+
+def _without(wells: tuple[Well, ...], others: tuple[Well, ...]) -> tuple[Well, ...]:
+    """A well that a scenario names is another object than the problem's, even if it has the same rate."""
+    return tuple(well for well in wells if not any(well is other for other in others))
+
+
+def _as_wide_as_cells(flow: FlowModel) -> FlowModel:
+    """A map shows the head of a well's cell, and not the level in the well."""
+    radius = PEACEMAN * float(np.hypot(flow.grid.dx, flow.grid.dy))
+
+    def widened(wells: tuple[Well, ...]) -> tuple[Well, ...]:
+        return tuple(replace(well, radius=radius) for well in wells)
+
+    tests = tuple(replace(test, wells=widened(test.wells)) for test in flow.tests)
+    return replace(flow, wells=widened(flow.wells), tests=tests)
 
 
 def _how_it_was_taken(problem: Problem, change: Scenario) -> Iterator[str]:
@@ -173,7 +283,7 @@ def _how_it_was_taken(problem: Problem, change: Scenario) -> Iterator[str]:
     for unknown in problem.unknowns:
         if unknown.target == "recharge" and change.flow.recharge is not flow.recharge:
             yield f"the scenario's recharge is multiplied by the inferred factor {unknown.name!r}, as the problem's is."
-        if unknown.target == RATES and _kept_wells(flow, change.flow) != change.flow.wells:
+        if unknown.target == RATES and _without(change.flow.wells, flow.wells):
             yield f"the rates that the scenario gives are exact. Only the other wells keep the factor {unknown.name!r}."
     if flow.storage is not None and change.time is None:
         yield "the scenario is solved for its steady state. For the heads some time after the change, give it a `time`."
@@ -181,95 +291,9 @@ def _how_it_was_taken(problem: Problem, change: Scenario) -> Iterator[str]:
             yield "a steady state takes no Jacob's correction, so large drawdowns are understated."
 
 
-def _run(flow: FlowModel, change: Scenario, samples: _Samples, notes: tuple[str, ...]) -> Prediction:
-    points = Observations.heads_at(change.names, change.x, change.y)
-    if change.time is None:
-        at_points, in_cells = (_before_and_after(flow, change.flow, samples, where) for where in (points, None))
-    else:
-        at_points, in_cells = (_in_time(flow, change.flow, samples, where, change.time) for where in (points, None))
-    doubts = []
-    if flow.river_bottom is not None:
-        doubts.append(river_bed.check_river_bed(change.flow, in_cells[1]))
-    if flow.padding.cells and change.time is None:
-        doubts.append(_check_padding(flow, change.flow, samples, points, at_points[0] - at_points[1]))
-    notes += tuple(f"{doubt.finding} {doubt.advice}" for doubt in doubts if doubt.verdict != "ok")
-    rule = change.threshold
-    maps = {name: np.where(flow.active, values, np.nan) for name, values in _summary(in_cells, rule).items()}
-    places = {"name": np.array(change.names), "x": change.x, "y": change.y}
-    label = f"{rule.quantity} {'below' if rule.below else 'above'} {rule.value:.10g}" if rule else None
-    return Prediction(places | _summary(at_points, rule), maps, label, notes)
-
-
-def _before_and_after(
-    flow: FlowModel, changed: FlowModel, samples: _Samples, points: Observations | None
-) -> list[np.ndarray]:
-    """Each sample's heads in both flows: at `points`, or else in every cell."""
-    before = samples.heads(flow, points)
-    exact_rates = samples.without(RATES)
-    kept = replace(changed, wells=_kept_wells(flow, changed))
-    if len(exact_rates.unknowns) == len(samples.unknowns) or kept.wells == changed.wells:
-        return [before, samples.heads(changed, points)]
-    # Flow is linear, so the effect of the scenario's own wells can be found without the factor, and added.
-    effect = exact_rates.heads(changed, points) - exact_rates.heads(kept, points)
-    return [before, samples.heads(kept, points) + effect]
-
-
-def _in_time(
-    flow: FlowModel, changed: FlowModel, samples: _Samples, points: Observations | None, time: float
-) -> list[np.ndarray]:
-    """The same at `time`. Padding that stands for an endless aquifer grows until it is well past the drawdown."""
-    if flow.padding.endless:
-        spread = padding.spread_of_drawdown(flow, samples.fields, samples.unknowns, samples.others, time)
-        flow = padding.reaching(flow, padding.FURTHER * spread)
-    heads = []
-    for case, readings in before_and_after(flow, changed, points, time):
-        found = model_in_time(case, readings, samples.unknowns).predict(samples.fields, samples.others)
-        if points is None:
-            in_cells = np.full(samples.fields.shape, np.nan)
-            in_cells[:, flow.active] = found
-            found = in_cells
-        heads.append(found)
-    return heads
-
-
-def _kept_wells(flow: FlowModel, changed: FlowModel) -> tuple[Well, ...]:
-    """Those that the scenario does not name."""
-    return tuple(well for well in changed.wells if any(well is own for own in flow.wells))
-
-
-def _check_padding(
-    flow: FlowModel, changed: FlowModel, samples: _Samples, points: Observations, drawdowns: np.ndarray
-) -> Check:
-    """Only the drawdown is judged. The head before the change is tied down by the readings, where there are any."""
-    few = samples.first(padding.SAMPLES)
-    before, after = _before_and_after(padding.reaching_further(flow), padding.reaching_further(changed), few, points)
-    names = [f"the drawdown at {name}" for name in points.names]
-    return padding.check_padding(names, drawdowns, before - after - drawdowns[: padding.SAMPLES])
-
-
-def _write(prediction: Prediction, change: Scenario, units: Units, folder: Path) -> None:
-    maps, label, flow = prediction.maps, prediction.threshold, change.flow
-    write_table(folder / "points.csv", prediction.points)
-    for name, values in maps.items():
-        write_array(folder / f"{name}.npy", values)
-        write_fields(folder / f"{name}.asc", values, flow.grid, format="esri")
-    heads = {share: maps[quantile_name("head", share)] for share in QUANTILES}
-    points = Observations.heads_at(change.names, change.x, change.y)
-    figure = prediction_figure(flow, points, heads, maps["drawdown_q50"], maps.get("probability"), label, units)
-    save_figure(figure, folder / "prediction.png")
-    write_record(folder / "prediction.json", "prediction", {"threshold": label, "notes": prediction.notes})
-
-
-def quantile_name(quantity: str, share: float) -> str:
-    return f"{quantity}_q{100 * share:02.0f}"
-
-
-def _summary(heads: list[np.ndarray], rule: Threshold | None) -> dict[str, np.ndarray]:
-    before, after = heads
-    draws, summary = {"head": after, "drawdown": before - after}, {}
-    for quantity, values in draws.items():
-        for share, quantile in zip(QUANTILES, np.quantile(values, QUANTILES, axis=0), strict=True):
-            summary[quantile_name(quantity, share)] = quantile
+def _summary(before: np.ndarray, after: np.ndarray, rule: Threshold | None) -> dict[str, np.ndarray]:
+    draws = {"head": after, "drawdown": before - after}
+    summary = quantile_columns("head_", draws["head"]) | quantile_columns("drawdown_", draws["drawdown"])
     if rule:
         values = draws[rule.quantity]
         summary["probability"] = np.mean(values < rule.value if rule.below else values > rule.value, axis=0)

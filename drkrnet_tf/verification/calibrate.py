@@ -14,7 +14,7 @@ from drkrnet_tf.fields import statistics
 from drkrnet_tf.forward.model import require_solved
 from drkrnet_tf.inversion.amortised import STRANGE, Amortised, NetworkProposal, amortised_from
 from drkrnet_tf.inversion.invert import describe, infer
-from drkrnet_tf.inversion.predictors import Predictor, SimulatorSource, completed, opened, require_fields
+from drkrnet_tf.inversion.predictors import BoundModel, SimulatorSource, completed, opened, require_fields
 from drkrnet_tf.inversion.stages import Stages, prepare
 from drkrnet_tf.learning.priors import SHIPPED, PriorSource
 from drkrnet_tf.posterior.recipes import Recipe, choose_recipe
@@ -158,7 +158,7 @@ def _true_rows(stages: Stages, problem: Problem, truths: int | np.ndarray, seed:
 
 
 def _trials(
-    stages: Stages, problem: Problem, predictor: Predictor, true_rows: np.ndarray, seed: int, share: float | None
+    stages: Stages, problem: Problem, predictor: BoundModel, true_rows: np.ndarray, seed: int, share: float | None
 ) -> list[Trial]:
     """The noise is the problem's, or a `share` of each reading. Truths that a simulator cannot run are left out."""
     seen, rng = problem.observations, Stream.CALIBRATION.of(seed)
@@ -175,7 +175,7 @@ def _trials(
     return [trial for trial in trials if np.isfinite(trial.readings).all()]
 
 
-def _outputs(stages: Stages, predictor: Predictor, rows: np.ndarray) -> np.ndarray:
+def _outputs(stages: Stages, predictor: BoundModel, rows: np.ndarray) -> np.ndarray:
     """The exact readings of each row, and then its forecasts."""
     rows = np.nan_to_num(rows)
     if isinstance(predictor, Runner):

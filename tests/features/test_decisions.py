@@ -12,10 +12,11 @@ import rasterio
 import shapely
 
 import drkrnet_tf as dk
-from drkrnet_tf.data_worth.prospects import shared_errors, through_solver, with_tests
+from drkrnet_tf.data_worth.prospects import shared_errors
 from drkrnet_tf.formats.units import read_duration
 from drkrnet_tf.groundwater.steady import Darcy
 from drkrnet_tf.inversion.forecasts import SimulatorRuns, write_forecasts
+from drkrnet_tf.inversion.predictors import BuiltInFlow
 from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.learning.priors import prior_for
 from drkrnet_tf.posterior.series_errors import TEST_GAIN
@@ -102,9 +103,10 @@ def test_new_tests_by_reciprocity_give_the_drawdowns_of_pumping_each(problem, re
     offered = read_candidates(tmp_path / "tests.csv", problem)
     readings = Observations.joined([candidate.readings for candidate in offered.each])
     fields = result.samples[:3]
-    expected = Darcy(with_tests(problem, offered.tests).flow, readings).predict(fields)
+    predictor = BuiltInFlow(problem).with_tests(offered.tests)
+    expected = Darcy(predictor.problem.flow, readings).predict(fields)
     assert expected.shape == (3, 12) and (expected > 0).all()
-    np.testing.assert_allclose(through_solver(problem, offered.tests, readings, {"lnk": fields}), expected, rtol=1e-3)
+    np.testing.assert_allclose(predictor.predict({"lnk": fields}, readings), expected, rtol=1e-3)
 
 
 def test_in_transient_flow_candidates_are_read_like_the_old_tests(problem, tmp_path):
@@ -160,7 +162,6 @@ def test_with_an_unknown_offset_a_planned_well_makes_a_new_one_tell_only_a_diffe
         ("name,x,y,kind\nA,500050,5400050,test", "needs its rate"),
         ("name,x,y,cost\nA,500050,5400050,3\nB,500060,5400050,", "line 3, column 'cost'.*no cost"),
         ("name,x,y,test\nA,500050,5400050,T9", "no test 'T9'"),
-        ("name,x,y,Q (l/s)\nA,500050,5400050,2", r"pumping = 86.4 .* TOML file for --candidates"),
         ("name\nNowhere", "no well 'Nowhere'"),
     ],
 )
@@ -175,6 +176,12 @@ def test_rows_are_one_candidate_however_their_names_accents_are_encoded(problem,
     (tmp_path / "new.csv").write_text(rows, encoding="utf-8")
     (candidate,) = read_candidates(tmp_path / "new.csv", problem).each
     assert candidate.cost == 3
+
+
+def test_a_candidates_rate_is_converted_by_the_unit_in_its_heading(problem, tmp_path):
+    (tmp_path / "new.csv").write_text("name,x,y,Q (l/s)\nA,500050,5400050,2")
+    (test,) = read_candidates(tmp_path / "new.csv", problem).tests
+    assert test.wells[0].rate == pytest.approx(-172.8)
 
 
 def test_a_toml_file_maps_and_converts_the_candidates_columns(problem, tmp_path):
@@ -196,7 +203,7 @@ def test_with_a_simulator_candidates_are_forecasts_or_cores_and_no_run_is_needed
     forecasts = Observations.heads_at(("Flow", "Gauge", "Idle"), *np.full((2, 3), np.nan))
     simulated = replace(problem, flow=NoFlow(problem.grid, problem.active), forecasts=forecasts)
     runs = SimulatorRuns(outputs(prior)[:, :3], np.zeros(4000, int), outputs(prior)[:, 3:])
-    posterior = replace(result, samples=fields, settings={"simulator": "toy"}, problem=simulated, runs=runs)
+    posterior = replace(result, samples=fields, settings={"forward": "simulator"}, problem=simulated, runs=runs)
     posterior.forecast_samples, posterior.diagnostics = outputs(fields)[:, 3:], SimpleNamespace(sigma=[0.02] * 3)
     table = tmp_path / "new.csv"
     table.write_text("name,kind,x,y,sigma\nidle,,,,\ngauge,,,,\nB,core,500030,5400010,1")
@@ -221,7 +228,7 @@ def test_a_stored_result_gives_dated_forecasts_their_places_and_times(problem, r
     as_run = replace(as_run, details=forecasts.details | {"time": days - 20000})
     values = np.random.default_rng(0).normal(size=(192, 2))[:, [0, 1, 0]]  # the gauge tells the flow only in February
     write_forecasts(tmp_path / "forecasts.csv", replace(simulated, forecasts=as_run), values, values, {})
-    posterior = replace(result, settings={"simulator": "toy"}, folder=tmp_path, forecast_samples=values)
+    posterior = replace(result, settings={"forward": "simulator"}, folder=tmp_path, forecast_samples=values)
     posterior.diagnostics = SimpleNamespace(sigma=[0.02] * 3)
     for column, moment, reduction in [("date", "2025-02-01", 0.98), ("time", 120, 0.98), ("time", 89, 0)]:
         (tmp_path / "new.csv").write_text(f"name,{column}\n=gauge,{moment}")

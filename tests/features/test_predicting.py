@@ -9,7 +9,7 @@ import pytest
 import drkrnet_tf as dk
 from drkrnet_tf.diagnostics.verdict import Diagnostics
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.inversion.model_doubts import with_model_doubts
+from drkrnet_tf.inversion.predictors import BuiltInFlow
 from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.problem.flow import flow_fingerprint
 
@@ -114,7 +114,7 @@ def test_a_drawdown_that_the_padding_sets_is_doubted_by_as_much_as_thiem_says(tm
 def test_a_forecast_is_doubted_unless_real_boundaries_set_it(tmp_path, boundaries, verdict):
     problem, posterior = sampled(tmp_path, PROBLEM + boundaries + FORECASTS)
     posterior.forecast_samples = np.linspace(0.1, 0.11, 18)[:, None]
-    (check,) = with_model_doubts(problem, posterior).checks
+    (check,) = BuiltInFlow(problem).checks(posterior)
     assert check.verdict == verdict
     moves = [float(move) for move in re.findall(r"the drawdown at Pond by (\S+) ", check.finding)]
     assert moves == pytest.approx([thiem_move(0.002)] if verdict == "warning" else [], rel=0.06)
@@ -146,6 +146,6 @@ def test_a_head_below_a_rivers_bed_is_a_warning(tmp_path):
     river = np.zeros((1, 20))
     river[0, [5, 18]] = 1e-9
     flow = replace(problem.flow, river_conductance=river, river_stage=river + 11, river_bottom=river + 10.05)
-    (check,) = with_model_doubts(replace(problem, flow=flow), posterior).checks
+    (check,) = BuiltInFlow(replace(problem, flow=flow)).checks(posterior)
     assert check.verdict == "warning"
     assert "1 of 2 river cells. At (55, 5) " in check.finding
