@@ -19,6 +19,7 @@ CHOICES: dict[str, Collection[str]] = {
     "shipped": ("tp1", "tp2", "channels"),
     "scale": ("lnk", "k", "log10k"),
     "example": ("tp1", "tp2", "channels", "site", "pumping", "modflow"),
+    "format": ("esri", "geotiff", "gslib", "modflow", "eclipse"),
     "hold_out": ("test", "well"),
     "weak_sinks": ("share", "pass", "stop"),
 }

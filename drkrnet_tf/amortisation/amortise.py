@@ -14,13 +14,12 @@ from drkrnet_tf.amortisation.simulations import STAGE, Coordinates, Simulating, 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.forward.model import Forward
 from drkrnet_tf.inversion.amortised import RECORD, Amortised, set_up_record, write_amortised
-from drkrnet_tf.inversion.forecasts import features_of
 from drkrnet_tf.inversion.predictors import SimulatorSource, completed, opened
-from drkrnet_tf.inversion.stages import require_supported
+from drkrnet_tf.inversion.stages import features_of, require_supported
 from drkrnet_tf.learning.priors import PriorSource, joint_prior, prior_for
 from drkrnet_tf.posterior.emulation import Emulation
 from drkrnet_tf.posterior.noise import Noise, Term
-from drkrnet_tf.posterior.series_errors import noise_model, with_relative_sigma
+from drkrnet_tf.posterior.series_errors import OWN_SHARES, noise_model, with_relative_sigma
 from drkrnet_tf.priors.files import PRIOR_FILES
 from drkrnet_tf.priors.learned import LearnedPrior
 from drkrnet_tf.priors.prior import draw_sizes
@@ -51,10 +50,18 @@ def amortise(
 ) -> Amortised:
     """Learn the posterior for all readings at the problem's sensors. Their values are not used.
 
-    Simulating and training take `minutes` together, by default 10. A number of `steps` is repeatable instead.
-    The noise is the problem's, or else `relative_sigma` times each reading. An outside `simulator` is run on draws
-    from the prior, within the budget in `runs`; an emulator of those and of all its stored runs then stands for it.
-    `folder` gets the result, TensorBoard's logs and checkpoints, from which a run that was cut short resumes.
+    Args:
+        problem: It has the sensors, and their noise.
+        prior: As in `invert`.
+        minutes: For simulating and training together. By default 10, unless `steps` is given.
+        steps: Of training, which is then repeatable.
+        relative_sigma: The noise as a share of each reading, in place of the problem's.
+        simulator: It is run on draws from the prior. An emulator of those, and of all its stored runs, stands for it.
+        runs: How to run it, and how often.
+        seed: Fixes every random draw.
+        folder: Gets the network, TensorBoard's logs, and checkpoints from which a run that was cut short resumes.
+        overwrite: Whether to replace a finished network there.
+        progress: Whether to show how far the work has got.
     """
     require_seed(seed)
     _require_positive(minutes=minutes, steps=steps, relative_sigma=relative_sigma)
@@ -64,6 +71,7 @@ def amortise(
             "Use fewer, or `drkrnet invert`."
         )
     problem = completed(problem, simulator, prior)
+    share = relative_sigma or (OWN_SHARES if any(problem.observations.relative) else None)
     field = prior_for(problem, prior) if problem.has_field else None
     joint = joint_prior(problem, field)
     effort = Effort(steps, minutes or (None if steps else MINUTES), FACIES if joint.has_edges else SMOOTH)
@@ -71,23 +79,22 @@ def amortise(
         require_supported(problem, predictor)
         set_up = set_up_record(problem, joint, predictor)
         budget = predictor.runs.budget if isinstance(predictor, Runner) else None
-        settings = (set_up, problem.observations.sigma.tolist(), relative_sigma, effort, budget, seed)
+        settings = (set_up, problem.observations.sigma.tolist(), share, effort, budget, seed)
         outputs = exported_files("posterior")
         if isinstance(field, LearnedPrior):
             outputs += [f"prior/{name}" for name in ("prior.json", *PRIOR_FILES)]
         with training_job(folder, RECORD, outputs, settings, progress, overwrite) as job:
             started = time.monotonic()
-            record: dict[str, Any] = {"relative_sigma": relative_sigma, "seed": int(seed)}
-            record["noise"] = _noise_in_words(problem, relative_sigma)
+            record: dict[str, Any] = {"relative_sigma": share, "seed": int(seed), "noise": _in_words(problem, share)}
             if isinstance(predictor, Runner):
                 emulation = Emulation(joint, features_of(problem, joint.layout), predictor, seed)
                 datum = emulation.emulator.datum
-                noise_of = partial(_noise, problem, relative_sigma, datum)
+                noise_of = partial(_noise, problem, share, datum)
                 model, error, record["runs"] = emulation.over_prior(partial(typical_sigma, noise_of))
                 noise_of = partial(noise_of, terms=(error,))
             else:
                 model, datum = Forward(predictor), predictor.datum
-                noise_of = partial(_noise, problem, relative_sigma, datum)
+                noise_of = partial(_noise, problem, share, datum)
             coordinates = Coordinates(joint)
             simulating = Simulating(coordinates, model, noise_of, seed)
             simulations = simulating.run(effort.simulations, effort.minutes_of(STAGE), job.monitor, job.checkpoint)
@@ -103,22 +110,25 @@ def amortise(
 
 def _noise(
     problem: Problem,
-    relative_sigma: float | None,
+    share: float | str | None,
     datum: np.ndarray,
     exact: np.ndarray,
     rng: np.random.Generator,
     terms: tuple[Term, ...] = (),
 ) -> Noise:
     """That of readings whose values would be `exact`, measured from `datum`. `terms` are added to the problem's."""
-    seen = with_relative_sigma(problem.observations, datum + exact, relative_sigma)
+    seen = with_relative_sigma(problem.observations, datum + exact, share)
     model = noise_model(problem, seen, exact)
     return replace(model, terms=(*model.terms, *terms)).at(draw_sizes(model.sizes, rng), exact)
 
 
-def _noise_in_words(problem: Problem, relative_sigma: float | None) -> str:
+def _in_words(problem: Problem, share: float | str | None) -> str:
     sigma = problem.observations.sigma
-    if relative_sigma:
-        return f"{100 * relative_sigma:g}% of each reading"
+    if isinstance(share, str):
+        shares = dict.fromkeys(f"{100 * noise[1]:g}%" for noise in problem.observations.relative if noise)
+        return f"the problem's, with its relative_sigma of {' or '.join(shares)} of each reading"
+    if share:
+        return f"{100 * share:g}% of each reading"
     if np.isnan(sigma).any():
         return "of unknown size, since the problem gives no sigma in numbers. For a share, use --relative-sigma"
     sizes = " to ".join(dict.fromkeys([f"{sigma.min():.3g}", f"{sigma.max():.3g}"]))

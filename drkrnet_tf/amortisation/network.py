@@ -14,7 +14,7 @@ from scipy import linalg
 from drkrnet_tf.amortisation.simulations import Coordinates, Simulations
 from drkrnet_tf.inversion.amortised import STRANGE
 from drkrnet_tf.krnet.flow import KRnet, log_normal
-from drkrnet_tf.posterior.task import Stream
+from drkrnet_tf.seeds import Stream
 from drkrnet_tf.training.batches import BATCH, in_batches
 from drkrnet_tf.training.checkpoint import Checkpoint, Schedule
 from drkrnet_tf.training.loop import Trainer

@@ -11,9 +11,9 @@ from drkrnet_tf.errors import NumericalError
 from drkrnet_tf.forward.model import Forward
 from drkrnet_tf.posterior.mode import MOST_FAIL
 from drkrnet_tf.posterior.noise import Noise
-from drkrnet_tf.posterior.task import Stream, new_seed
 from drkrnet_tf.priors.joint import JointPrior
 from drkrnet_tf.priors.prior import Prior, draw_sizes
+from drkrnet_tf.seeds import Stream, new_seed
 from drkrnet_tf.training.batches import BATCH, in_batches, side_by_side
 from drkrnet_tf.training.checkpoint import Checkpoint, share_spent
 from drkrnet_tf.training.monitor import Monitor

@@ -7,7 +7,7 @@ import re
 import signal
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -15,12 +15,18 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import drkrnet_tf as dk
 from drkrnet_tf.choices import CHOICES
 from drkrnet_tf.errors import InputError, NumericalError
 from drkrnet_tf.simulators.processes import loading
 from drkrnet_tf.startup import load_tensorflow, memory_errors
 from drkrnet_tf.storage.atomic import handled
 from drkrnet_tf.training.cluster import read_cluster
+
+if TYPE_CHECKING:
+    from drkrnet_tf.inversion.predictors import SimulatorSource
+    from drkrnet_tf.problem.problem import Problem
+    from drkrnet_tf.simulators.workers import Runs
 
 _MAX_LAYER = 10**6
 
@@ -70,9 +76,6 @@ def _items(text: str, joint: str) -> list[str]:
     """The items of a list, with no spaces around `joint`. An empty list gives one empty item, to be refused."""
     return re.findall(r"[^,;\s]+", re.sub(rf"\s*{joint}\s*", joint, text)) or [""]
 
-
-if TYPE_CHECKING:
-    from drkrnet_tf.problem.problem import Problem
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
@@ -125,8 +128,15 @@ class Number(click.FloatRange):
         return number if math.isfinite(number) else self.fail(f"{value} is not a finite number.", param, ctx)
 
 
+POSITIVE = Number(0, min_open=True)
+
+
 def choice(name: str, help: str, default: str | None = None) -> Callable:
-    return click.option(f"--{name.replace('_', '-')}", type=click.Choice(CHOICES[name]), default=default, help=help)
+    return click.option(_flag(name), type=click.Choice(CHOICES[name]), default=default, help=help)
+
+
+def _flag(name: str) -> str:
+    return "--runs" if name == "budget" else f"--{name.replace('_', '-')}"
 
 
 def out_folder(help: str) -> Callable:
@@ -142,17 +152,29 @@ overwrite_option = click.option("--overwrite", is_flag=True, help="Replace a fin
 devices_option = click.option(
     "--devices", type=click.IntRange(1, 64), help="Share each batch among this many GPUs. For machines, set TF_CONFIG."
 )
-minutes_option = click.option("--minutes", type=Number(0, min_open=True), help="Train for this long at most.")
+minutes_option = click.option("--minutes", type=POSITIVE, help="Train for this long at most.")
 steps_option = click.option("--steps", type=click.IntRange(1), help="Train for this many steps, which is repeatable.")
 schedule_option = choice("schedule", "Minutes, or the paper's hours.", "quick")
 
 
+def job(group: click.Group, out_help: str) -> Callable:
+    """A command that takes a PROBLEM, and writes to the folder --out."""
+    return _together(group.command(cls=Command), problem_argument, out_folder(out_help), overwrite_option)
+
+
+def _together(*decorators: Callable) -> Callable:
+    def decorate(command: Callable) -> Callable:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
 def open_problem(path: Path, need_values: bool = True, need_readings: bool = True) -> "Problem":
     """Read a problem, and say what the reader skipped."""
-    from drkrnet_tf.problem.reading import read_problem
-
     try:
-        problem = read_problem(path, need_values=need_values, need_readings=need_readings)
+        problem = dk.read_problem(path, need_values=need_values, need_readings=need_readings)
     except InputError as error:
         if path.suffix.lower() == ".toml" and "scenario" not in path.stem.lower():
             raise
@@ -179,10 +201,6 @@ def show_notes(notes: tuple[str, ...]) -> None:
         click.echo(f"Note: {note}", err=True)
 
 
-if TYPE_CHECKING:
-    from drkrnet_tf.inversion.predictors import SimulatorSource
-    from drkrnet_tf.simulators.workers import Runs
-
 # Each way to name a simulator, and the options that belong to it.
 _KINDS = {
     "simulator": (),
@@ -201,7 +219,7 @@ def _only_value(context: click.Context, option: click.Parameter, values: tuple) 
 
 _option = partial(click.option, cls=SimulatorOption)
 _single = partial(_option, multiple=True, callback=_only_value)
-_NAMING = (
+simulator_options = _together(
     _single("--simulator", metavar="FILE.py:NAME", help="A Python function, or a simulator object, to run."),
     _single("--command", help="A command that reads a field file and writes predictions."),
     _single("--template", type=FOLDER, help="The folder in a copy of which the command runs."),
@@ -213,27 +231,27 @@ _NAMING = (
     _option("--allow-dry", is_flag=True, default=None, help="Keep runs in which unobserved cells fall dry."),
     _single("--umbridge", metavar="URL", help="An UM-Bridge server to call."),
     _single("--model", help="The model's name, where the server or the simulation has several."),
-    _option("--timeout", type=Number(0, min_open=True), help="Seconds for one run. By default 3600."),
+    _option("--timeout", type=POSITIVE, help="Seconds for one run. By default 3600."),
 )
-_SPENDING = (
+SPENDING = ("budget", "workers", "scheduler", "timeout")
+outside_options = _together(
+    simulator_options,
     _option("--runs", "budget", type=int, help="The most runs of the simulator to an inversion. By default 1000."),
     _option("--workers", type=click.IntRange(1), help="Local processes. For a simulator, by default one a core."),
     _option("--scheduler", metavar="ADDRESS", help="Use this Dask cluster in place of local processes."),
 )
 
 
-def simulator_options(command: Callable) -> Callable:
-    return _with(_NAMING, command)
-
-
-def run_options(command: Callable) -> Callable:
-    return _with(_SPENDING, command)
-
-
-def _with(options: tuple[Callable, ...], command: Callable) -> Callable:
-    for option in reversed(options):
-        command = option(command)
-    return command
+def take_outside(options: dict[str, Any], folder: Path, spare: Collection[str] = ()) -> "tuple[SimulatorSource, Runs]":
+    """Remove the simulator and how to run it from `options`. Only the `spare` ones may be given without a simulator."""
+    simulator = take_simulator(options)
+    for name in (*SPENDING, "runs_folder"):
+        if simulator is None and name not in spare and options.get(name) is not None:
+            raise InputError(
+                f"{_flag(name)} is for an outside simulator. Name one with --simulator, --command, --modflow6 or "
+                "--umbridge, or leave it out."
+            )
+    return simulator, _take_runs(options, options.pop("runs_folder", None) or folder)
 
 
 def take_simulator(options: dict[str, Any]) -> "SimulatorSource":
@@ -245,34 +263,25 @@ def take_simulator(options: dict[str, Any]) -> "SimulatorSource":
         raise InputError(f"--{kinds[0]} and --{kinds[1]} each name a simulator. Leave one out.")
     for name in given.keys() - {name for kind in kinds for name in (kind, *_KINDS[kind])}:
         owners = " or ".join(f"--{kind}" for kind, own in _KINDS.items() if name in own)
-        raise InputError(f"--{name.replace('_', '-')} belongs to {owners}. Add that, or leave it out.")
+        raise InputError(f"{_flag(name)} belongs to {owners}. Add that, or leave it out.")
     if not kinds:
         return None
-    from drkrnet_tf import CommandModel, Modflow6, UMBridgeModel
-
-    makers: dict[str, Callable] = {
-        "simulator": _imported,
-        "command": CommandModel,
-        "modflow6": Modflow6,
-        "umbridge": UMBridgeModel,
-    }
-    source, renamed = given.pop(kinds[0]), {"field_scale": "scale", "modflow_layer": "layer"}
+    makers = {"simulator": _imported, "command": dk.CommandModel, "modflow6": dk.Modflow6, "umbridge": dk.UMBridgeModel}
+    source = given.pop(kinds[0])
+    renamed = {"field_scale": "scale", "modflow_layer": "layer"}
     return makers[kinds[0]](source, **{renamed.get(name, name): value for name, value in given.items()})
 
 
-def take_runs(options: dict[str, Any], folder: Path) -> "Runs":
-    """Remove the options that say how to run it from `options`."""
-    from drkrnet_tf.simulators.workers import Runs
-
-    given = {name: options.pop(name, None) for name in ("budget", "workers", "scheduler", "timeout")}
-    return Runs(folder=folder, **{name: value for name, value in given.items() if value is not None})
+def _take_runs(options: dict[str, Any], folder: Path) -> "Runs":
+    given = {name: options.pop(name, None) for name in SPENDING}
+    return dk.Runs(folder=folder, **{name: value for name, value in given.items() if value is not None})
 
 
 @contextmanager
 def passing_runs(options: dict[str, Any]) -> Iterator["Runs"]:
     """For a single trial, which must never be answered from an earlier one."""
     with tempfile.TemporaryDirectory() as folder:
-        yield take_runs(options, Path(folder))
+        yield _take_runs(options, Path(folder))
 
 
 def _imported(text: str) -> Any:

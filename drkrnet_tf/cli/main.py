@@ -10,40 +10,47 @@ from click.core import ParameterSource
 
 import drkrnet_tf as dk
 from drkrnet_tf.cli import common, problems, training
-from drkrnet_tf.cli.common import Command, choice, out_folder, run_options, simulator_options, take_runs, take_simulator
-from drkrnet_tf.errors import InputError
+from drkrnet_tf.cli.common import FILE, FOLDER, POSITIVE, choice, job, outside_options, take_outside
 from drkrnet_tf.startup import load_tensorflow
 
 MANY_TRUTHS = 1000
 
 recipe_option = choice("recipe", "thorough is for posteriors far from Gaussian; paper is as published.", "default")
-amortised_option = click.option("--amortised", type=common.FOLDER, help="A network that `drkrnet amortise` trained.")
+result_argument = click.argument("result", type=FOLDER)
+realisations_option = click.option("--realisations", type=click.IntRange(0), default=10, help="How many to write.")
+amortised_option = click.option("--amortised", type=FOLDER, help="A network that `drkrnet amortise` trained.")
 
 
-@click.command(cls=Command)
-@common.problem_argument
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 100})
+@click.version_option(package_name="drkrnet-tf")
+def main() -> None:
+    """Infer a conductivity field, with its uncertainty, from a few noisy measurements.
+
+    \b
+    To try it:
+      drkrnet example site mill
+      drkrnet invert mill/problem.toml --out mill/result
+    """
+
+
+for added in (problems.example, problems.check, problems.solve, problems.report, training.prior, training.surrogate):
+    main.add_command(added)
+
+
+@job(main, "The result's folder.")
 @common.prior_option
-@out_folder("The result's folder.")
 @common.seed_option
 @amortised_option
 @recipe_option
 @choice("method", "How to sample the posterior. auto chooses by the prior, the recipe and the readings.", "auto")
-@click.option(
-    "--samples", type=click.IntRange(2), help="How many fields to draw. By default 1000, or the paper's 2000."
-)
+@click.option("--samples", type=click.IntRange(2), help="How many to draw. By default 1000, or the paper's 2000.")
 @click.option("--steps", type=click.IntRange(40), help="The length of each chain, or the most that KRnet may take.")
-@click.option(
-    "--minutes",
-    type=common.Number(0, min_open=True),
-    help="Have the sampler run for this long. Chains take 40 steps at least.",
-)
+@click.option("--minutes", type=POSITIVE, help="Have the sampler run for this long. Chains take 40 steps at least.")
 @choice("forward", "The model in the likelihood. A surrogate is trained first if there is none.")
-@click.option("--surrogate", type=common.FOLDER, help="A trained surrogate's folder.")
+@click.option("--surrogate", type=FOLDER, help="A trained surrogate's folder.")
 @choice("error_model", "How to count what the latent space leaves out. By default it is chosen for you.")
 @click.option("--decoder-draw", is_flag=True, help="In the paper's recipe, fit a draw of the decoder, not its mean.")
-@common.overwrite_option
-@simulator_options
-@run_options
+@outside_options
 def invert(problem_file: Path, out: Path, overwrite: bool, **options: Any) -> None:
     """Infer the field, and write samples, maps and a report.
 
@@ -56,8 +63,7 @@ def invert(problem_file: Path, out: Path, overwrite: bool, **options: Any) -> No
     from drkrnet_tf.inversion.sections import estimates_as_text
     from drkrnet_tf.storage.folders import claimed
 
-    simulator = _simulator(options, needed_by=("budget", "workers", "scheduler", "timeout"))
-    runs = take_runs(options, out / "runs")
+    simulator, runs = take_outside(options, out / "runs")
     with claimed(out, "summary.json", overwrite, result_files(problem, simulator is not None)):
         posterior = dk.invert(problem, simulator=simulator, runs=runs, logs=out / "logs", progress=True, **options)
         common.show_notes(posterior.problem.notes[len(problem.notes) :] if posterior.problem else ())
@@ -70,10 +76,8 @@ def invert(problem_file: Path, out: Path, overwrite: bool, **options: Any) -> No
         click.echo(f"The first {run} were run through the simulator, and the rest come from its emulator.")
 
 
-@click.command(cls=Command)
-@common.problem_argument
+@job(main, "Where to write calibration.json and calibration.png.")
 @common.prior_option
-@out_folder("Where to write calibration.json and calibration.png.")
 @amortised_option
 @click.option(
     "--truths", type=click.IntRange(1), default=20, help=f"How many to invert; {MANY_TRUTHS} with --amortised."
@@ -83,15 +87,12 @@ def invert(problem_file: Path, out: Path, overwrite: bool, **options: Any) -> No
 )
 @recipe_option
 @common.seed_option
-@common.overwrite_option
-@simulator_options
-@run_options
+@outside_options
 def calibrate(problem_file: Path, out: Path, truths: int, fields: Path | None, **options: Any) -> None:
     """Test the error bars on synthetic truths.
 
     The truths are your --fields, the examples that a shipped prior held out, or else draws of the prior.
-    With --amortised, the network's own draws are tested,
-    uncorrected.
+    With --amortised, the network's own draws are tested, uncorrected.
     A simulator's runs are shared among the workers. Otherwise, --workers or --scheduler shares out the truths.
     """
     import numpy as np
@@ -99,68 +100,49 @@ def calibrate(problem_file: Path, out: Path, truths: int, fields: Path | None, *
     from drkrnet_tf.formats.examples import read_examples
     from drkrnet_tf.inversion.predictors import completed
 
-    options["simulator"] = _simulator(options, needed_by=("budget",))
+    simulator, runs = take_outside(options, out / "runs", spare=("workers", "scheduler", "timeout"))
     problem = common.open_problem(problem_file, need_values=False)
-    problem = completed(problem, options["simulator"], options["prior"])
+    problem = completed(problem, simulator, options["prior"])
     if options["amortised"] and click.get_current_context().get_parameter_source("truths") is ParameterSource.DEFAULT:
         truths = MANY_TRUTHS
     chosen: Any = truths
     if fields:
         grid = problem.grid
         chosen = np.array(read_examples([fields], scale="lnk", shape=grid.shape, cell=(grid.dx, grid.dy))[:truths])
-    options["runs"] = take_runs(options, out / "runs")
-    click.echo(dk.calibrate(problem, truths=chosen, folder=out, progress=True, **options))
+    scores = dk.calibrate(problem, truths=chosen, simulator=simulator, runs=runs, folder=out, progress=True, **options)
+    click.echo(scores)
     click.echo(f"The coverage curve and rank histograms are in {out / 'calibration.png'}.")
 
 
-@click.command(cls=Command)
-@common.problem_argument
+@job(main, "The network's folder. A run that was cut short resumes from it.")
 @common.prior_option
-@out_folder("The network's folder. A run that was cut short resumes from it.")
-@click.option("--minutes", type=common.Number(0, min_open=True), help="Simulate and train for so long. By default 10.")
+@click.option("--minutes", type=POSITIVE, help="Simulate and train for so long. By default 10.")
 @common.steps_option
 @click.option(
     "--relative-sigma",
     type=common.Number(0, 1, min_open=True),
-    help="The noise as a share of each reading, such as 0.05. By default, the problem's sigma of each.",
+    help="The noise as a share of each reading, such as 0.05. By default, the problem's own noise.",
 )
 @common.seed_option
-@common.overwrite_option
-@simulator_options
-@run_options
-@click.option("--runs-folder", cls=common.SimulatorOption, type=common.FOLDER, help="Runs to reuse, as in RESULT/runs.")
+@outside_options
+@click.option("--runs-folder", cls=common.SimulatorOption, type=FOLDER, help="Runs to reuse, as in RESULT/runs.")
 def amortise(problem_file: Path, out: Path, **options: Any) -> None:
     """Train once, for any readings at the problem's sensors.
 
     The readings' values are not used. Give the folder to `invert --amortised` or `calibrate --amortised`.
     """
-    simulator = _simulator(options, needed_by=("budget", "workers", "scheduler", "timeout", "runs_folder"))
-    runs = take_runs(options, options.pop("runs_folder") or out / "runs")
+    simulator, runs = take_outside(options, out / "runs")
     problem = common.open_problem(problem_file, need_values=False)
     click.echo(dk.amortise(problem, simulator=simulator, runs=runs, folder=out, progress=True, **options))
     click.echo(f"Wrote the network to {out}. Use it with `drkrnet invert {problem_file} --amortised {out} --out DIR`.")
 
 
-def _simulator(options: dict[str, Any], needed_by: tuple[str, ...]) -> Any:
-    simulator = take_simulator(options)
-    for name in needed_by:
-        if simulator is None and options[name] is not None:
-            raise InputError(
-                f"--{name.replace('budget', 'runs').replace('_', '-')} is for an outside simulator. Name one with "
-                "--simulator, --command, --modflow6 or --umbridge, or leave it out."
-            )
-    return simulator
-
-
-@click.command(cls=common.Command)
-@common.problem_argument
+@job(main, "Where to write the scores, held_out.csv and validation.html.")
 @common.prior_option
-@common.choice("hold_out", "Leave out each pumping test, or each well's readings.", "test")
-@common.out_folder("Where to write the scores, held_out.csv and validation.html.")
+@choice("hold_out", "Leave out each pumping test, or each well's readings.", "test")
 @click.option("--folds", type=click.IntRange(2), help="How many inversions. By default one a test, or five for wells.")
 @click.option("--samples", type=click.IntRange(2), default=256, help="For each inversion.")
 @common.seed_option
-@common.overwrite_option
 def validate(problem_file: Path, out: Path, **options: Any) -> None:
     """Predict each test or well from the others, beside a uniform aquifer.
 
@@ -171,41 +153,27 @@ def validate(problem_file: Path, out: Path, **options: Any) -> None:
     click.echo(f"Each reading's prediction is in {out / 'held_out.csv'}. Open {out / 'validation.html'}.")
 
 
-@click.command(cls=Command)
-@common.problem_argument
-@click.argument("result", type=common.FOLDER)
-@click.argument("scenario", type=common.FILE, required=False)
-@out_folder("Where to write points.csv, the maps and their figure; or, for a simulator, forecasts.csv.")
-@common.overwrite_option
-@simulator_options
-@run_options
-def predict(
-    problem_file: Path, result: Path, scenario: Path | None, out: Path, overwrite: bool, **options: Any
-) -> None:
+@job(main, "Where to write points.csv, the maps and their figure; or, for a simulator, forecasts.csv.")
+@result_argument
+@click.argument("scenario", type=FILE, required=False)
+@outside_options
+def predict(problem_file: Path, result: Path, out: Path, **options: Any) -> None:
     """Run a result through a scenario, such as a new well.
 
     In place of a SCENARIO file, name a changed copy of the simulator that was calibrated. It gives the [forecasts].
     """
     problem = common.open_problem(problem_file)
     repeat_doubts(result)
-    simulator = take_simulator(options)
-    runs = take_runs(options, out / "runs")
-    prediction = dk.predict(
-        problem, result, scenario, folder=out, overwrite=overwrite, simulator=simulator, runs=runs, progress=True
-    )
+    simulator, runs = take_outside(options, out / "runs", spare=common.SPENDING)
+    prediction = dk.predict(problem, result, simulator=simulator, runs=runs, folder=out, progress=True, **options)
     click.echo(f"{prediction}\nThese are medians, with 90% intervals. All are in {out / prediction.table_file}.")
     common.show_notes(prediction.notes)
 
 
-@click.command(cls=Command)
-@click.argument("result", type=common.FOLDER)
-@out_folder("Where to write the files.")
-@click.option(
-    "--format",
-    type=click.Choice(["esri", "geotiff", "gslib", "modflow", "eclipse"]),
-    default="esri",
-    help="The files' format.",
-)
+@main.command(cls=common.Command)
+@result_argument
+@common.out_folder("Where to write the files.")
+@choice("format", "The files' format.", "esri")
 @choice("scale", "What to write. By default k for MODFLOW and Eclipse, and otherwise lnk.")
 @click.option("--k-unit", metavar="m/d", help="For Eclipse's millidarcy: the unit of K, if the problem stated none.")
 @click.option(
@@ -216,7 +184,7 @@ def predict(
     default=(0.05, 0.5, 0.95),
     help="Repeat it for more.",
 )
-@click.option("--realisations", type=click.IntRange(0), default=10, help="How many samples to write.")
+@realisations_option
 @common.overwrite_option
 def export(result: Path, out: Path, scale: str | None, **options: Any) -> None:
     """Write maps and realisations for other programs.
@@ -233,28 +201,18 @@ def export(result: Path, out: Path, scale: str | None, **options: Any) -> None:
         click.echo(note)
 
 
-@click.command("write-models", cls=Command)
-@common.problem_argument
-@click.argument("result", type=common.FOLDER)
-@click.option("--modflow6", type=common.FOLDER, required=True, help="The simulation that was calibrated.")
+@job(main, "Where to write the models' folders.")
+@result_argument
+@click.option("--modflow6", type=FOLDER, required=True, help="The simulation that was calibrated.")
 @click.option("--modflow-layer", type=click.IntRange(1), help="Whose K was inferred, as in invert.")
 @click.option("--model", help="The model's name, where the simulation has several.")
-@out_folder("Where to write the models' folders.")
-@click.option("--realisations", type=click.IntRange(0), default=10, help="How many samples to write.")
-@common.overwrite_option
-def write_models(
-    problem_file: Path,
-    result: Path,
-    modflow6: Path,
-    modflow_layer: int | None,
-    model: str | None,
-    out: Path,
-    **options: Any,
-) -> None:
+@realisations_option
+def write_models(problem_file: Path, result: Path, out: Path, **options: Any) -> None:
     """Write calibrated MODFLOW 6 models: the mean, and realisations."""
     problem = common.open_problem(problem_file)
     repeat_doubts(result)
-    notes = dk.write_models(problem, result, dk.Modflow6(modflow6, model, layer=modflow_layer), out, **options)
+    model = dk.Modflow6(options.pop("modflow6"), options.pop("model"), layer=options.pop("modflow_layer"))
+    notes = dk.write_models(problem, result, model, out, **options)
     click.echo(f"Wrote {out / 'mean'} and {options['realisations']} realisation(s) beside it. Run mf6 in any of them.")
     common.show_notes(notes)
 
@@ -282,21 +240,18 @@ class InCells(click.ParamType):
             self.fail(f"{value!r} is neither a number, such as 0.25, nor a grid file.", param, ctx)
 
 
-@click.command(cls=common.Command)
-@common.problem_argument
-@click.argument("result", type=common.FOLDER, required=False)
-@common.out_folder("Where to write chosen.csv, the other tables and their figure.")
-@click.option("--candidates", type=common.FILE, help="Wells, cores and tests. By default, a well in every cell.")
+@job(main, "Where to write chosen.csv, the other tables and their figure.")
+@click.argument("result", type=FOLDER, required=False)
+@click.option("--candidates", type=FILE, help="Wells, cores and tests. By default, a well in every cell.")
 @click.option("--count", type=click.IntRange(1), default=5, help="How many to choose.")
 @click.option("--forecast", "forecasts", multiple=True, help="Narrow only this one. Repeat it for more.")
 @click.option("--field", is_flag=True, help="Narrow ln K, even though there are forecasts.")
-@click.option("--sigma", type=common.Number(0, min_open=True), help="A new reading's noise. By default, the old ones'.")
+@click.option("--sigma", type=POSITIVE, help="A new reading's noise. By default, the old ones'.")
 @click.option("--spacing", type=common.Number(0), default=0.0, help="The least distance between two that are chosen.")
 @common.prior_option
 @click.option("--samples", type=click.IntRange(20), help="How many to use. By default all, or 2000 of the prior.")
 @click.option("--thin/--no-thin", default=True, help="Also find what each old reading is worth.")
 @common.seed_option
-@common.overwrite_option
 def design(problem_file: Path, result: Path | None, out: Path, **options: Any) -> None:
     """Choose where to measure next.
 
@@ -307,15 +262,13 @@ def design(problem_file: Path, result: Path | None, out: Path, **options: Any) -
     if result is not None:
         repeat_doubts(result)
     found = dk.design(problem, result, folder=out, **options)
-    drawn = f", and drawn in {out / 'design.png'}" * found.has_places
+    drawn = f", and drawn in {out / 'design.png'}" if found.has_places else ""
     click.echo(f"{found}\n\nThe chosen ones are in {out / 'chosen.csv'}{drawn}.")
     common.show_notes(found.notes)
 
 
-@click.command(cls=common.Command)
-@common.problem_argument
-@click.argument("result", type=common.FOLDER)
-@common.out_folder("Where to write the zones, the spills' travel times and their figures.")
+@job(main, "Where to write the zones, the spills' travel times and their figures.")
+@result_argument
 @click.option("--porosity", type=InCells(), required=True, help="The effective porosity, or a grid file of it.")
 @click.option("--porosity-std", type=common.Number(0), default=0.0, help="Of ln porosity: 0.3 is about 30%.")
 @click.option(
@@ -323,11 +276,10 @@ def design(problem_file: Path, result: Path | None, out: Path, **options: Any) -
 )
 @click.option("--well", "wells", multiple=True, help="Map only this well's zones. Repeat it for more.")
 @click.option("--spill", "spills", type=(float, float), multiple=True, metavar="X Y", help="Follow a spill from here.")
-@click.option("--scenario", type=common.FILE, help="A scenario file, for planned wells or another recharge.")
+@click.option("--scenario", type=FILE, help="A scenario file, for planned wells or another recharge.")
 @click.option("--thickness", type=InCells(), help="Of the aquifer, if the problem gives none.")
-@common.choice("weak_sinks", "What a sink does with particles, if it takes only part of a cell's water.", "share")
+@choice("weak_sinks", "What a sink does with particles, if it takes only part of a cell's water.", "share")
 @common.seed_option
-@common.overwrite_option
 def track(problem_file: Path, result: Path, out: Path, **options: Any) -> None:
     """Map capture zones, and follow spills.
 
@@ -338,35 +290,3 @@ def track(problem_file: Path, result: Path, out: Path, **options: Any) -> None:
     tracks = dk.track(problem, result, folder=out, progress=True, **options)
     click.echo(f"{tracks}\n\nThe figures, maps and tables are in {out}. Open {out / 'tracking.html'}.")
     common.show_notes(tracks.notes)
-
-
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 100})
-@click.version_option(package_name="drkrnet-tf")
-def main() -> None:
-    """Infer a conductivity field, with its uncertainty, from a few noisy measurements.
-
-    \b
-    To try it:
-      drkrnet example site mill
-      drkrnet invert mill/problem.toml --out mill/result
-    """
-
-
-for command in (
-    problems.example,
-    problems.check,
-    problems.solve,
-    training.prior,
-    training.surrogate,
-    invert,
-    amortise,
-    calibrate,
-    validate,
-    predict,
-    design,
-    track,
-    problems.report,
-    export,
-    write_models,
-):
-    main.add_command(command)

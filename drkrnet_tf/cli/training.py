@@ -11,6 +11,8 @@ from drkrnet_tf.cli import common
 from drkrnet_tf.cli.common import Command, choice, out_folder, parse_layers, parse_size, parse_values
 from drkrnet_tf.startup import load_tensorflow
 
+PARSERS: dict[str, Any] = {"window": parse_size, "values": parse_values, "layers": parse_layers, "shape": parse_size}
+
 
 def describe_prior(record: dict[str, Any]) -> str:
     trained = (
@@ -19,13 +21,12 @@ def describe_prior(record: dict[str, Any]) -> str:
     )
     if not (facies := record["facies"]):
         both = record["unexplained_by_decoder"]
+        advice = " The network needs more steps to be of use." if both["network"] > 2 * both["linear"] else ""
         return (
             f"{trained} leave {record['unexplained_held_out']:.0%} of the variance of {record['held_out']:,} held-out "
             f"fields unexplained ({record['unexplained_training']:.0%} in training); the prior draws that part as a "
             f"Gaussian field.\nThe network leaves {both['network']:.1%} and the best linear map {both['linear']:.1%}. "
-            f"The default recipe will use the {'network' if record['decoder'] == 'network' else 'linear map'}."
-            + " The network needs more steps to be of use."
-            * (both["network"] > 2 * both["linear"])
+            f"The default recipe will use the {'network' if record['decoder'] == 'network' else 'linear map'}.{advice}"
         )
     found, kinds = record["likeness"], zip(facies["levels"], facies["spreads"], strict=True)
     names = [f"share of ln K = {level:.3g}" + (f" +- {spread:.2g}" if spread else "") for level, spread in kinds]
@@ -60,7 +61,7 @@ def prior() -> None:
 @click.option("--k-unit", metavar="m/d", default="", help="The unit of K to convert Eclipse's PERMX to.")
 @click.option(
     "--cell",
-    type=common.Number(0, min_open=True),
+    type=common.POSITIVE,
     nargs=2,
     metavar="DX DY",
     help="The size of the cells in the problem's unit, in place of what the files say.",
@@ -87,16 +88,10 @@ def prior() -> None:
 @common.overwrite_option
 def train_prior(sources: tuple[Path, ...], out: Path, **options: Any) -> None:
     """Train on stacks of fields, folders of them, or training images."""
-    parsers: dict[str, Any] = {
-        "window": parse_size,
-        "values": parse_values,
-        "layers": parse_layers,
-        "shape": parse_size,
-    }
-    reading: dict[str, Any] = {
-        name: None if (text := options.pop(name)) is None else parse(text) for name, parse in parsers.items()
-    }
-    reading |= {name: options.pop(name) for name in ("scale", "variable", "k_unit")}
+    reading = {name: options.pop(name) for name in (*PARSERS, "scale", "variable", "k_unit")}
+    for name, parse in PARSERS.items():
+        if reading[name] is not None:
+            reading[name] = parse(reading[name])
     fields = _read_examples(sources, **reading)
     if fields.cell and not options["cell"]:
         options["cell"] = dx, dy = fields.cell
@@ -130,13 +125,12 @@ def _read_examples(sources: tuple[Path, ...], scale: Any, **reading: Any) -> Any
 def export_prior(name: str, out: Path, overwrite: bool) -> None:
     """Copy a prior, such as a shipped one, with SavedModels of its decoder and surrogate."""
     load_tensorflow()
-    from drkrnet_tf.inversion.saving import load, save
     from drkrnet_tf.learning.priors import locate
 
     source = locate(name)
-    save(load(source), out, overwrite=overwrite)
+    dk.save(dk.load(source), out, overwrite=overwrite)
     if (source / "surrogate").exists():
-        save(load(source / "surrogate"), out / "surrogate", overwrite=overwrite)
+        dk.save(dk.load(source / "surrogate"), out / "surrogate", overwrite=overwrite)
     click.echo(f"Wrote {out}.")
 
 
@@ -145,10 +139,8 @@ def surrogate() -> None:
     """Train a network that stands in for the solver."""
 
 
-@surrogate.command("train", cls=Command)
-@common.problem_argument
+@common.job(surrogate, "The surrogate's folder. A run that was cut short resumes from it.")
 @common.prior_option
-@out_folder("The surrogate's folder. A run that was cut short resumes from it.")
 @common.minutes_option
 @common.steps_option
 @common.schedule_option
@@ -156,15 +148,13 @@ def surrogate() -> None:
 @choice("loss", "sobel is the paper's.", "preconditioned")
 @common.seed_option
 @common.devices_option
-@common.overwrite_option
-def train_surrogate(problem_file: Path, prior: str | None, out: Path, **options: Any) -> None:
+def train(problem_file: Path, prior: str | None, out: Path, **options: Any) -> None:
     """Train for a problem's flow on draws from a prior, without solutions."""
     problem = common.open_problem(problem_file, need_values=False)
     chief = common.start_training(options.pop("devices"))
     record = dk.train_surrogate(problem, prior, folder=out, progress=True, **options).record
-    if not chief:
-        return
-    click.echo(
-        f"After {record['steps']:,} steps, the mean relative error in head is {record['relative_head_error']:.1%} "
-        f"on {record['held_out']} unseen fields. Saved in {out}."
-    )
+    if chief:
+        click.echo(
+            f"After {record['steps']:,} steps, the mean relative error in head is {record['relative_head_error']:.1%} "
+            f"on {record['held_out']} unseen fields. Saved in {out}."
+        )

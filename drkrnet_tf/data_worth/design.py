@@ -19,12 +19,12 @@ from drkrnet_tf.inversion.predictors import BuiltInFlow, predictor_of
 from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.inversion.saving import posterior_of
 from drkrnet_tf.learning.priors import PriorSource, joint_prior, prior_for
-from drkrnet_tf.posterior.task import Stream
 from drkrnet_tf.priors.prior import Prior, first_guesses
 from drkrnet_tf.problem.candidates import FORECAST, Candidates
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.reading.keys import suggestion
+from drkrnet_tf.seeds import Stream
 from drkrnet_tf.storage.folders import claimed
 from drkrnet_tf.training.batches import side_by_side
 from drkrnet_tf.training.jobs import require_seed

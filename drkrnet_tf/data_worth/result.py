@@ -130,7 +130,7 @@ class Design:
                 kind,
                 number(x, place) if np.isfinite(x) else "",
                 number(y, place) if np.isfinite(y) else "",
-                number(cost, ".6g") * has_costs,
+                number(cost, ".6g") if has_costs else "",
                 f"{alone:.1%}",
                 f"{so_far:z.1%}",
             ]

@@ -7,16 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from drkrnet_tf.fields.grid import Pixels, typical_spacing
 from drkrnet_tf.formats.tables import write_table
-from drkrnet_tf.forward.emulator import Cosines, FeatureMap, Joined, TrainingRuns, Values, regress
+from drkrnet_tf.forward.emulator import FeatureMap, TrainingRuns, regress
 from drkrnet_tf.forward.model import Layout
 from drkrnet_tf.inversion.ensemble import point_columns, quantile_columns
 from drkrnet_tf.posterior.series_errors import noise_model
-from drkrnet_tf.posterior.task import Stream
 from drkrnet_tf.problem.observations import OF_ANY_UNIT, Observations
 from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.problem.unknowns import LNK, Unknown
+from drkrnet_tf.problem.unknowns import LNK
+from drkrnet_tf.seeds import Stream
 
 MOST_SAMPLES = 500  # over which a forecast's variance is shared out
 
@@ -51,21 +50,6 @@ class SimulatorRuns:
             in_rounds = [each[solved & (self.rounds == index)] for index in rounds]
             columns[f"misfit_{group}"] = [np.median(own) if own.size else np.nan for own in in_rounds]
         return columns
-
-
-def features_of(problem: Problem, layout: Layout) -> FeatureMap:
-    field = [Cosines(Pixels.of(problem.grid))] if problem.has_field else []
-    return Joined([*field, *(_features(unknown, problem) for unknown in problem.unknowns)], layout.mask)
-
-
-def _features(unknown: Unknown, problem: Problem) -> FeatureMap:
-    size = int(np.prod(unknown.shape(problem.grid.shape)))
-    if unknown.varies != "cell":
-        return Values(size)
-    pixels = Pixels.of(problem.grid)
-    if unknown.centres is not None:
-        pixels = Pixels.under(*unknown.centres, typical_spacing(*unknown.centres))
-    return Cosines(pixels, size // len(pixels.index))
 
 
 def summarise_runs(

@@ -27,13 +27,14 @@ from drkrnet_tf.posterior.emulation import Corrected
 from drkrnet_tf.posterior.inversion import Inferred, timed, using_cores
 from drkrnet_tf.posterior.recipes import Recipe, choose_recipe
 from drkrnet_tf.posterior.series_errors import noise_model
-from drkrnet_tf.posterior.task import Stream, Task
+from drkrnet_tf.posterior.task import Task
 from drkrnet_tf.priors.learned import PrintedPrior
 from drkrnet_tf.priors.prior import FunctionPrior
 from drkrnet_tf.problem.flow import FlowModel, flow_fingerprint
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK
 from drkrnet_tf.report.wording import field_symbol
+from drkrnet_tf.seeds import Stream
 from drkrnet_tf.simulators.modflow import Modflow6
 from drkrnet_tf.simulators.workers import Runs
 from drkrnet_tf.surrogate.surrogate import Surrogate, SurrogateForward

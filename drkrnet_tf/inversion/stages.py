@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from drkrnet_tf.errors import InputError
+from drkrnet_tf.fields.grid import Pixels, typical_spacing
 from drkrnet_tf.fields.statistics import moments
 from drkrnet_tf.formats.limits import require_memory
+from drkrnet_tf.forward.emulator import Cosines, FeatureMap, Joined, Values
 from drkrnet_tf.forward.model import ForwardModel, Layout
 from drkrnet_tf.forward.own import OwnForward
-from drkrnet_tf.inversion.forecasts import features_of
 from drkrnet_tf.inversion.predictors import BoundModel, built_in_model
 from drkrnet_tf.learning.priors import PriorSource, joint_prior, locate, prior_for
 from drkrnet_tf.learning.train import train_surrogate
@@ -27,7 +28,7 @@ from drkrnet_tf.priors.learned import LearnedPrior, PrintedPrior
 from drkrnet_tf.priors.prior import Prior
 from drkrnet_tf.problem.flow import flow_fingerprint
 from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.problem.unknowns import LNK
+from drkrnet_tf.problem.unknowns import LNK, Unknown
 from drkrnet_tf.simulators.runner import Runner
 from drkrnet_tf.surrogate.surrogate import Surrogate, SurrogateForward, read_surrogate, require_suitable
 from drkrnet_tf.training.batches import BATCH
@@ -209,3 +210,18 @@ def _pieces(thing: Any) -> Iterator[bytes]:
         yield repr((thing.shape, thing.dtype)).encode() + thing.tobytes()
     else:
         yield repr(thing).encode()
+
+
+def features_of(problem: Problem, layout: Layout) -> FeatureMap:
+    field = [Cosines(Pixels.of(problem.grid))] if problem.has_field else []
+    return Joined([*field, *(_features(unknown, problem) for unknown in problem.unknowns)], layout.mask)
+
+
+def _features(unknown: Unknown, problem: Problem) -> FeatureMap:
+    size = int(np.prod(unknown.shape(problem.grid.shape)))
+    if unknown.varies != "cell":
+        return Values(size)
+    pixels = Pixels.of(problem.grid)
+    if unknown.centres is not None:
+        pixels = Pixels.under(*unknown.centres, typical_spacing(*unknown.centres))
+    return Cosines(pixels, size // len(pixels.index))

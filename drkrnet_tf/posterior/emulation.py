@@ -17,9 +17,10 @@ from drkrnet_tf.forward.model import Forward
 from drkrnet_tf.posterior.inversion import Inferred, Inversion
 from drkrnet_tf.posterior.noise import KnownTerm, NoiseModel, lower_inverse
 from drkrnet_tf.posterior.samplers.roots import Roots
-from drkrnet_tf.posterior.task import Stream, Task, new_seed
+from drkrnet_tf.posterior.task import Task
 from drkrnet_tf.priors.joint import JointPrior
 from drkrnet_tf.priors.prior import first_guesses
+from drkrnet_tf.seeds import Stream, new_seed
 from drkrnet_tf.simulators.runner import SAME_FIELD, Runner
 from drkrnet_tf.simulators.store import Entry, Journal
 
@@ -155,7 +156,8 @@ class Emulation:
         if not corrected.solved.any():
             raise NumericalError(
                 f"All {len(corrected.rows)} samples failed in {runner.simulator}. {runner.last_failure}\n"
-                "The readings ask for unknowns that it cannot run. Check them, or make it cope with such unknowns."
+                "The readings ask for unknowns that it cannot run. Check them, or make it cope with such unknowns. "
+                f"See {runner.store.log_file}."
             )
         runs = emulated.runs.extended(corrected.rows, corrected.outputs)
         emulated.journal.note(runner.runs.budget, runner.spent, runs.rows, runs.rounds)

@@ -13,7 +13,8 @@ from threadpoolctl import threadpool_limits
 from drkrnet_tf.forward.model import Layout
 from drkrnet_tf.posterior.completion.completer import Completer, Completion
 from drkrnet_tf.posterior.seams import Draws, Sampler, Searcher, SearchResult
-from drkrnet_tf.posterior.task import Stream, Task
+from drkrnet_tf.posterior.task import Task
+from drkrnet_tf.seeds import Stream
 from drkrnet_tf.training.batches import BATCH, side_by_side
 from drkrnet_tf.training.monitor import Functions, Monitor, bundle
 

@@ -9,9 +9,10 @@ from scipy import linalg
 from drkrnet_tf.errors import NumericalError
 from drkrnet_tf.posterior.evidence import Evidence
 from drkrnet_tf.posterior.noise import Noise, lower_inverse
-from drkrnet_tf.posterior.task import Stream, Task
+from drkrnet_tf.posterior.task import Task
 from drkrnet_tf.priors.joint import JointPrior
 from drkrnet_tf.priors.prior import Hyperparameters, gram
+from drkrnet_tf.seeds import Stream
 
 CHUNK = 256
 MOST_FAIL = "The flow solve fails for most fields. Check that the prior describes ln K, not K."

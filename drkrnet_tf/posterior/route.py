@@ -28,11 +28,12 @@ from drkrnet_tf.posterior.seams import Draws, Sampler, Searcher, SearchResult
 from drkrnet_tf.posterior.search.gauss_newton import find_mode, roughened_if_harmless, trial_samples
 from drkrnet_tf.posterior.search.tempering import Tempering
 from drkrnet_tf.posterior.search.warping import Warping
-from drkrnet_tf.posterior.task import Stream, Task, is_nearly_gaussian
+from drkrnet_tf.posterior.task import Task, is_nearly_gaussian
 from drkrnet_tf.priors.facies import FaciesPrior
 from drkrnet_tf.priors.joint import JointPrior
 from drkrnet_tf.priors.learned import PrintedPrior
 from drkrnet_tf.problem.problem import Problem
+from drkrnet_tf.seeds import Stream
 from drkrnet_tf.training.monitor import Monitor
 
 # By the name that `--method` takes. "auto" needs two of them, and "tempered" takes the chains that its search leaves.

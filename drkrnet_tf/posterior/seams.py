@@ -11,7 +11,8 @@ from drkrnet_tf.posterior.completion.completer import Completion
 from drkrnet_tf.posterior.evidence import HyperparameterDraws
 from drkrnet_tf.posterior.importance import Importance, resample
 from drkrnet_tf.posterior.mode import Mode
-from drkrnet_tf.posterior.task import Stream, Task
+from drkrnet_tf.posterior.task import Task
+from drkrnet_tf.seeds import Stream
 from drkrnet_tf.training.monitor import Monitor
 
 

@@ -33,6 +33,7 @@ OFFSET_WIDTH = 10.0  # an offset's prior standard deviation, in units of the lar
 FIRST_SIGMA, TYPICAL_SIGMA = 0.3, 0.02  # for an unknown sigma, as shares of the spread of the readings
 SIGMA_E_FOLDS = 1.2
 SMALLEST_READING = 1e-4  # of the largest; relative noise would vanish with the reading
+OWN_SHARES = "the problem's"
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,11 +185,17 @@ def noise_model(problem: Problem, seen: Observations, data: np.ndarray) -> Noise
     return NoiseModel(seen.sigma, levels, (*_offsets(problem, seen, data), *of_series))
 
 
-def with_relative_sigma(seen: Observations, values: np.ndarray, share: float | None) -> Observations:
-    """The noise is that `share` of each of the `values`, if one is given. A reading of ln K keeps its own."""
+def with_relative_sigma(seen: Observations, values: np.ndarray, share: float | str | None) -> Observations:
+    """With the noise that readings of these `values` would have, if it is relative.
+
+    A number is the `share` of each, but for readings of ln K. OWN_SHARES takes each table's `relative_sigma`.
+    """
     if share is None:
         return seen
     sizes = np.abs(values).clip(SMALLEST_READING * np.abs(values).max())
+    if isinstance(share, str):
+        floors, shares = np.array([noise or (np.nan, np.nan) for noise in seen.relative or [None]]).T
+        return replace(seen, sigma=np.where(np.isnan(shares), seen.sigma, np.hypot(floors, shares * sizes)))
     return replace(seen, sigma=np.where(seen.kind == "lnk", seen.sigma, share * sizes))
 
 

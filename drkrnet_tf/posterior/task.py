@@ -1,7 +1,6 @@
-"""What one inversion is asked, with its random streams and proposal. It never changes."""
+"""What one inversion is asked, with its proposal. It never changes."""
 
 from dataclasses import dataclass, replace
-from enum import IntEnum
 from typing import Protocol
 
 import numpy as np
@@ -14,38 +13,6 @@ from drkrnet_tf.priors.prior import first_guesses
 SHAPE_DRAWS = 8192
 MOST_NEGENTROPY = 0.5  # two equal modes have this much once they are 6 standard deviations apart
 FLOW_ERROR = 0.01  # the negentropy that a flow's own error may add, for each dimension
-
-
-class Stream(IntEnum):
-    """The numbers decide which fields a simulator is asked for, so changing one would orphan stored runs."""
-
-    ERROR_MODEL = 4
-    PCN = 5
-    NUTS = 6
-    KRNET = 7
-    RESAMPLING = 8
-    GAUSSIAN_DRAWS = 9
-    CALIBRATION = 10
-    EMULATOR_ROUNDS = 12
-    TEMPERING = 13
-    JUMPS = 14
-    HMC = 15
-    NEWTON = 16
-    SIZES = 17
-    FORECASTS = 18
-    PILOT = 19
-    AIMS = 20
-    SIMULATIONS = 21
-    AMORTISED = 22
-    PROPOSALS = 23
-    DESIGN = 40
-
-    def of(self, *seeds: int) -> np.random.Generator:
-        return np.random.default_rng([seeds[0], self.value, *seeds[1:]])
-
-
-def new_seed(rng: np.random.Generator) -> int:
-    return int(rng.integers(2**31))
 
 
 class Proposal(Protocol):

@@ -12,9 +12,9 @@ from drkrnet_tf.inversion.ensemble import Ensemble, Samples, ensemble_of, requir
 from drkrnet_tf.inversion.predictors import SimulatorSource, completed
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK, Unknown
+from drkrnet_tf.seeds import Stream
 from drkrnet_tf.simulators.modflow import Modflow6
 from drkrnet_tf.simulators.simulator import Simulator
-from drkrnet_tf.startup import load_tensorflow
 from drkrnet_tf.storage.folders import claimed, whole_folder
 from drkrnet_tf.storage.records import write_record
 
@@ -83,9 +83,6 @@ def carried_over(result: Ensemble, simulator: Simulator) -> tuple[Samples, list[
         mask = simulator.masks[unknown.name]
         values = result.unknowns[unknown.name]
         if unknown.varies == "period":
-            load_tensorflow()
-            from drkrnet_tf.posterior.task import Stream
-
             values, new = _for_periods(unknown, values, mask, Stream.FORECASTS.of(result.settings["seed"], number))
             if new:
                 notes.append(f"{unknown.name!r} was drawn from its prior in {new} period(s) that are new.")

@@ -30,6 +30,7 @@ from drkrnet_tf.problem.flow import FlowModel, PumpingTest, Well
 from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.reading import Scenario, Threshold, read_scenario
+from drkrnet_tf.problem.unknowns import Unknown
 from drkrnet_tf.report.style import save_figure
 from drkrnet_tf.report.tables import Table
 from drkrnet_tf.report.wording import labelled, number, resolving
@@ -159,7 +160,10 @@ def _in_changed_model(
     if not problem.forecasts:
         raise InputError("There is nothing to predict. List the outputs and their times in [forecasts].")
     if not (outside := in_workers(simulator)):
-        raise InputError(f"A {type(simulator).__name__} gives no forecasts. Call it on the result's samples yourself.")
+        raise InputError(
+            f"A {type(simulator).__name__} gives no forecasts. Give a function, or a PythonModel, CommandModel, "
+            "Modflow6 or UMBridgeModel."
+        )
     problem = as_calibrated(replace(problem, observations=problem.forecasts, forecasts=None), result, outside)
     points = problem.observations
     predictor = predictor_for(problem, outside, runs, progress)
@@ -214,7 +218,7 @@ def _in_scenario(problem: Problem, result: Ensemble, change: Scenario) -> Predic
 def _steady(problem: Problem, change: Scenario, samples: Samples, points: Observations | None) -> list[np.ndarray]:
     """Each sample's heads without the change and with it: at `points`, or else in every cell."""
 
-    def heads(flow: FlowModel, unknowns: tuple = problem.unknowns) -> np.ndarray:
+    def heads(flow: FlowModel, unknowns: tuple[Unknown, ...] = problem.unknowns) -> np.ndarray:
         return BuiltInFlow(replace(problem, flow=flow, unknowns=unknowns)).steady_heads(samples, points)
 
     before = heads(problem.require_flow())

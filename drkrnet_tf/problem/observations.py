@@ -39,7 +39,8 @@ class Observations:
     and `date`, in seconds since 1970. `stated` has what the tables say of each reading, if a simulator reads it.
 
     An "output" is one of a simulator's own, found by its name and time, so its x and y may be NaN. `labels` holds
-    the group that each reading is reported in, or "" where that is its kind.
+    the group that each reading is reported in, or "" where that is its kind. `relative` holds the floor and the share
+    of each reading whose table has a `relative_sigma`, and None for any other.
     """
 
     names: tuple[str, ...]
@@ -52,6 +53,7 @@ class Observations:
     details: dict[str, np.ndarray] = field(default_factory=dict)
     stated: tuple[Stated, ...] = ()
     labels: tuple[str, ...] = ()
+    relative: tuple[tuple[float, float] | None, ...] = ()
 
     @classmethod
     def heads_at(cls, names: tuple[str, ...], x: np.ndarray, y: np.ndarray) -> "Observations":
@@ -70,6 +72,7 @@ class Observations:
             details={name: np.concatenate([part.detail(name) for part in parts]) for name in details},
             stated=tuple(row for part in parts for row in part.stated or [Stated()] * len(part)),
             labels=tuple(label for part in parts for label in part.labels or [""] * len(part)),
+            relative=tuple(noise for part in parts for noise in part.relative or [None] * len(part)),
         )
 
     def __len__(self) -> int:
@@ -101,8 +104,10 @@ class Observations:
         x, y, value, sigma, kind, test = arrays
         names = tuple(compress(self.names, mask))
         details = {name: array[mask] for name, array in self.details.items()}
+        stated = tuple(compress(self.stated, mask))
         labels = tuple(compress(self.labels, mask))
-        return Observations(names, x, y, value, sigma, kind, test, details, tuple(compress(self.stated, mask)), labels)
+        relative = tuple(compress(self.relative, mask))
+        return Observations(names, x, y, value, sigma, kind, test, details, stated, labels, relative)
 
 
 @dataclass(frozen=True)

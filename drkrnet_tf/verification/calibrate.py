@@ -19,12 +19,12 @@ from drkrnet_tf.inversion.stages import Stages, prepare
 from drkrnet_tf.learning.priors import SHIPPED, PriorSource
 from drkrnet_tf.posterior.recipes import Recipe, choose_recipe
 from drkrnet_tf.posterior.series_errors import noise_model, with_relative_sigma
-from drkrnet_tf.posterior.task import Stream, new_seed
 from drkrnet_tf.priors.learned import LearnedPrior
 from drkrnet_tf.priors.prior import first_guesses
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK
 from drkrnet_tf.progress import progress_bar
+from drkrnet_tf.seeds import Stream, new_seed
 from drkrnet_tf.simulators.processes import Failure
 from drkrnet_tf.simulators.runner import Runner
 from drkrnet_tf.simulators.workers import Runs, working

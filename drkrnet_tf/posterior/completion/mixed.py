@@ -16,8 +16,9 @@ from drkrnet_tf.posterior.completion.completer import PriorCompletion
 from drkrnet_tf.posterior.completion.facies import WellLogs
 from drkrnet_tf.posterior.density import tensors
 from drkrnet_tf.posterior.mode import Mode
-from drkrnet_tf.posterior.task import Stream, Task
+from drkrnet_tf.posterior.task import Task
 from drkrnet_tf.priors.facies import LOGISTIC, FaciesPrior
+from drkrnet_tf.seeds import Stream
 
 # For each step, the share of the random detail that is let in, and the width of the edges in log-odds.
 DETAIL = (0.0, 0.0, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9, 1.0, 1.0, 1.0, 1.0, 1.0)

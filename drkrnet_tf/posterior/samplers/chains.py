@@ -18,8 +18,8 @@ from drkrnet_tf.posterior.density import Target
 from drkrnet_tf.posterior.recipes import MIN_STEPS, ChainSettings, Recipe
 from drkrnet_tf.posterior.samplers.variational import FlowSource, Variational
 from drkrnet_tf.posterior.seams import Draws, SearchResult
-from drkrnet_tf.posterior.task import Stream
 from drkrnet_tf.priors.joint import JointPrior
+from drkrnet_tf.seeds import Stream
 from drkrnet_tf.training.batches import seeded_batches
 from drkrnet_tf.training.checkpoint import share_spent
 from drkrnet_tf.training.monitor import Monitor

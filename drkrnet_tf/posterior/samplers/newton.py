@@ -25,9 +25,10 @@ from drkrnet_tf.posterior.noise import lower_inverse
 from drkrnet_tf.posterior.recipes import Recipe
 from drkrnet_tf.posterior.samplers.roots import Roots
 from drkrnet_tf.posterior.seams import Draws, SearchResult, WholeDraws
-from drkrnet_tf.posterior.task import Stream, Task, new_seed
+from drkrnet_tf.posterior.task import Task
 from drkrnet_tf.priors.joint import JointPrior
 from drkrnet_tf.priors.prior import Hyperparameters
+from drkrnet_tf.seeds import Stream, new_seed
 from drkrnet_tf.training.batches import BATCH, each, in_batches
 from drkrnet_tf.training.monitor import Monitor
 

@@ -17,8 +17,9 @@ from drkrnet_tf.posterior.density import Target
 from drkrnet_tf.posterior.importance import RELIABLE_K, smooth
 from drkrnet_tf.posterior.recipes import Recipe
 from drkrnet_tf.posterior.seams import Draws, SearchResult
-from drkrnet_tf.posterior.task import Proposal, Stream, new_seed
+from drkrnet_tf.posterior.task import Proposal
 from drkrnet_tf.priors.joint import JointPrior
+from drkrnet_tf.seeds import Stream, new_seed
 from drkrnet_tf.training.batches import BATCH, in_batches, seeded_batches
 from drkrnet_tf.training.checkpoint import WARM_UP, Schedule
 from drkrnet_tf.training.loop import Trainer

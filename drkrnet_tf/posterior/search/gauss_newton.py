@@ -11,8 +11,9 @@ from drkrnet_tf.posterior.completion.completer import Completer
 from drkrnet_tf.posterior.evidence import Evidence
 from drkrnet_tf.posterior.mode import ErrorModel, Mode, integrated_error, no_error, sampled_error
 from drkrnet_tf.posterior.seams import SearchResult
-from drkrnet_tf.posterior.task import Stream, Task, new_seed
+from drkrnet_tf.posterior.task import Task
 from drkrnet_tf.priors.prior import Hyperparameters
+from drkrnet_tf.seeds import Stream, new_seed
 from drkrnet_tf.training.batches import BATCH
 
 MAX_ITERATIONS = 25

@@ -24,9 +24,10 @@ from drkrnet_tf.posterior.samplers.chains import adapted
 from drkrnet_tf.posterior.seams import Draws, SearchResult
 from drkrnet_tf.posterior.search.gauss_newton import linearised
 from drkrnet_tf.posterior.search.langevin import STEP, LangevinChains, MetropolisChains
-from drkrnet_tf.posterior.task import PriorProposal, Proposal, Stream, Task, new_seed
+from drkrnet_tf.posterior.task import PriorProposal, Proposal, Task
 from drkrnet_tf.priors.joint import JointPrior
 from drkrnet_tf.priors.prior import Hyperparameters
+from drkrnet_tf.seeds import Stream, new_seed
 from drkrnet_tf.training.monitor import Monitor
 
 ROUND = 15  # steps under one likelihood

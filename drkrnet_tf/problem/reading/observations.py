@@ -101,6 +101,8 @@ def read_observations(
                 f"{len(places) + len(seen):,} readings are more than the limit of {MAX_OBSERVATIONS:,}. "
                 "Average them, or leave rows out with `exclude` or `only`.",
             )
+        if isinstance(section, ReadingTable) and section.relative_sigma:
+            seen = replace(seen, relative=((float(section.sigma or 0), section.relative_sigma),) * len(seen))
         parts.append(seen)
         places += map(records.table.place, range(len(records)))
     if pumping is not None and isinstance(sections[0], ReadingTable | FaciesLog):
