@@ -9,7 +9,14 @@ import numpy as np
 
 from drkrnet_tf.data_worth.prospects import FEWEST_SAMPLES, Belief, Targets, blocks_of, noise_of, prospects
 from drkrnet_tf.data_worth.result import OUTPUTS, RECORD, Design, Ranking
-from drkrnet_tf.data_worth.variances import Knowledge, Network, choose, condensed, linearised_network, sampled_network
+from drkrnet_tf.data_worth.variances import (
+    Knowledge,
+    Monitoring,
+    choose,
+    condensed,
+    linearised_network,
+    sampled_network,
+)
 from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.fields.statistics import spread_out
 from drkrnet_tf.formats.limits import require_memory
@@ -187,7 +194,7 @@ def _prior_for(problem: Problem, result: Posterior | None, source: PriorSource) 
 
 def _by_derivatives(
     problem: Problem, model: ForwardModel, field: Prior, belief: Belief, scales: np.ndarray, rng: np.random.Generator
-) -> Network:
+) -> Monitoring:
     """The old readings' worth. The targets are what `model` predicts after them, or else the active cells' ln K."""
     seen = problem.observations
     prior = joint_prior(problem, field)
@@ -211,7 +218,7 @@ def _by_runs(
     is_asked: np.ndarray,
     scales: np.ndarray,
     notes: list[str],
-) -> Network | None:
+) -> Monitoring | None:
     """The old readings' worth by a result's runs from the prior. `notes` gains how far that can be trusted."""
     runs = result.runs if result else None
     if runs is None or runs.prior_forecasts is None or not is_asked.any():

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from drkrnet_tf.data_worth.figure import design_figure
 from drkrnet_tf.data_worth.prospects import Targets
-from drkrnet_tf.data_worth.variances import Choice, Network
+from drkrnet_tf.data_worth.variances import Choice, Monitoring
 from drkrnet_tf.errors import listed
 from drkrnet_tf.formats.grids import write_fields
 from drkrnet_tf.formats.tables import write_table
@@ -69,7 +69,7 @@ class Design:
         well_of_cell: np.ndarray | None,
         targets: Targets,
         ranking: Ranking,
-        network: Network | None,
+        network: Monitoring | None,
         notes: tuple[str, ...],
     ) -> "Design":
         total = ranking.variances.sum()
@@ -171,7 +171,7 @@ def _narrowing(problem: Problem, targets: Targets, now: np.ndarray, after: np.nd
     return columns | {"std_now": now, "std_after": after}
 
 
-def _old_readings(problem: Problem, network: Network) -> tuple[Columns, Columns]:
+def _old_readings(problem: Problem, network: Monitoring) -> tuple[Columns, Columns]:
     """A row for each reading, and one for each well, with those that could be given up first at the top."""
 
     def rise(losses: ArrayLike) -> np.ndarray:

@@ -163,14 +163,14 @@ DECODED = 512  # draws that stand for the latent space
 
 
 @dataclass(frozen=True, eq=False)
-class Network:
-    """P, (linearisations, readings, readings), and W, (linearisations, readings, targets)."""
+class Monitoring:
+    """The old readings: P, (linearisations, readings, readings), and W, (linearisations, readings, targets)."""
 
     precision: np.ndarray
     weights: np.ndarray
 
     @classmethod
-    def of(cls, signals: Sequence[np.ndarray], crosses: Sequence[np.ndarray], noise: Noise) -> "Network":
+    def of(cls, signals: Sequence[np.ndarray], crosses: Sequence[np.ndarray], noise: Noise) -> "Monitoring":
         """From each linearisation's prior covariance of the readings without noise, and of them with the targets."""
         precision = np.array([inverse_of(noise.factor(signal)) for signal in signals])
         return cls(precision, precision @ np.array(crosses))
@@ -183,9 +183,9 @@ class Network:
 
         return for_each(blocks, loss)
 
-    def without(self, block: np.ndarray) -> "Network":
+    def without(self, block: np.ndarray) -> "Monitoring":
         shares = np.linalg.solve(self.precision[:, block[:, None], block], self.precision[:, block]).mT
-        return Network(
+        return Monitoring(
             self.precision - shares @ self.precision[:, block], self.weights - shares @ self.weights[:, block]
         )
 
@@ -209,7 +209,7 @@ def linearised_network(
     noise: Noise,
     scales: np.ndarray,
     rng: np.random.Generator,
-) -> Network:
+) -> Monitoring:
     """The network, linearised at each of the `rows` of all the unknowns.
 
     Args:
@@ -233,19 +233,19 @@ def linearised_network(
         cross = covariance[:count, count:] if len(jacobian) > count else slopes @ decoded + of_residual
         signals.append(covariance[:count, :count])
         crosses.append(fewest_columns(cross * scales))
-    return Network.of(signals, crosses, noise)
+    return Monitoring.of(signals, crosses, noise)
 
 
-def sampled_network(readings: np.ndarray, targets: np.ndarray, noise: Noise, scales: np.ndarray) -> Network:
+def sampled_network(readings: np.ndarray, targets: np.ndarray, noise: Noise, scales: np.ndarray) -> Monitoring:
     """The network by the covariances of runs from the prior: their `readings` and `targets`, each (runs, count).
 
     Losses are shares of the variance that these runs leave to the targets, which `scales` weigh against each other.
     """
     readings, targets = deviations(readings), deviations(targets * scales)
     cross = readings.T @ targets
-    network = Network.of([readings.T @ readings], [cross], noise)
+    network = Monitoring.of([readings.T @ readings], [cross], noise)
     left = np.sum(targets**2) - np.sum(cross * network.weights[0])
-    return Network(network.precision, network.weights / np.sqrt(left))
+    return Monitoring(network.precision, network.weights / np.sqrt(left))
 
 
 def _even_draws(dimension: int, rng: np.random.Generator) -> np.ndarray:
