@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from drkrnet_tf.errors import InputError, listed
+from drkrnet_tf.formats.grids.files import MAP_OR_SECTION, read_raster
 from drkrnet_tf.formats.grids.raster import Shape, blank_no_data, float_type, size_in_words
-from drkrnet_tf.formats.grids.reading import MAP_OR_SECTION, read_raster
 from drkrnet_tf.formats.limits import require_memory
 from drkrnet_tf.formats.text import read_text
 from drkrnet_tf.storage.records import reading

@@ -1,6 +1,8 @@
-"""Text files, in the encodings that people save them in."""
+"""Users' files as bytes, or as text in the encodings that people save, and errors that name the file at fault."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from bs4 import UnicodeDammit
@@ -40,3 +42,28 @@ def read_bytes(path: Path, count: int = -1) -> bytes:
         raise InputError(
             f"{path}: cannot be read ({error.strerror or error}). Check its permissions, or close it elsewhere."
         ) from error
+
+
+@contextmanager
+def decoding(path: Path, kind: str, mend: str = "save or copy it again") -> Iterator[None]:
+    """Turn a library's failure into a message. Decoders raise errors of every type on a damaged file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        reason = (str(error.__cause__ or error).splitlines() or [type(error).__name__])[0][:160]
+        if isinstance(error, AttributeError | TypeError):  # whose words are about Python
+            reason = "it has another structure"
+        raise InputError(
+            f"{path}: cannot be read as {kind} ({reason}). It may be damaged or cut short: {mend}."
+        ) from error
+
+
+@contextmanager
+def blamed(place: str | Path) -> Iterator[None]:
+    """Put `place` before the message of an error that does not know it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error

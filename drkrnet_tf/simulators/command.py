@@ -15,7 +15,7 @@ from drkrnet_tf.formats.examples import FROM_LNK
 from drkrnet_tf.formats.grids import FORMATS, write_fields
 from drkrnet_tf.formats.grids.eclipse import IN_MILLIDARCY, millidarcy
 from drkrnet_tf.formats.tables import read_table
-from drkrnet_tf.formats.tables.cells import key
+from drkrnet_tf.formats.tables.table import key
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK

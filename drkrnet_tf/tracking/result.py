@@ -10,7 +10,7 @@ import numpy as np
 
 from drkrnet_tf.diagnostics.verdict import Diagnostics
 from drkrnet_tf.formats.grids import write_fields
-from drkrnet_tf.formats.grids.writing import write_polygons
+from drkrnet_tf.formats.grids.files import write_polygons
 from drkrnet_tf.formats.tables import write_table
 from drkrnet_tf.groundwater.particles import Fates
 from drkrnet_tf.problem.problem import Problem

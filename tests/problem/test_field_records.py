@@ -59,6 +59,7 @@ def schedule(problem):
         ("Units: cm\nTime unit: min\nwell,time,drawdown\nA,2,10\nA,4,25", ""),
         ("Units: cm, m3/d and minutes\nwell,time,drawdown\nA,2,10\nA,4,25", ""),
         ("well,time,time unit,drawdown,unit\nA,2,min,10,cm\nA,240,s,250,mm", ""),
+        ("well,elapsed,elapsed_unit,drawdown,drawdown_units\nA,2,min,10,cm\nA,240,s,250,mm", ""),
         ("well,time,drawdown\nA,2,10\nA,4,25", 'units = { time = "min", value = "cm" }'),
         ("well,time (min),drawdown (cm)\nA,2,10\nA,4,25", "scale = { time = 60, value = 0.01 }"),
         ("well,time (min),drawdown (cm)\nA,2,-10\nA,4,-25", "scale = { value = -1 }"),
@@ -151,6 +152,8 @@ def test_a_column_of_zones_spans_the_change_unless_a_stop_could_be_in_either(sit
         ("well,date,drawdown\nA,2025-06-17 09:00 IST,1", "", "IST' is not a time"),
         ("well,date,tz,drawdown\nA,2025-06-17 09:00,IST,1", "", "the time zone 'IST' is not known"),
         ("well,date,drawdown\nA,25/06/17 09:00,1", "", "the year may come first"),
+        ("well,date,drawdown\nA,25/06/17 09:00,1\nA,,2", "", "line 2.*the year may come first"),
+        ("well,x,y,time,drawdown\nA,20,0,60,1", "y = 35", "y: the table has places of its own"),
         ("well,time,drawdown\nA,45825.4,1\nA,45825.5,2", "", "45825.4 may be a date"),
         ("well,time,drawdown\nA,1750150800,1", "", "1750150800 may be a date"),
         ("well,date,time,drawdown\nA,2025-06-17,0.4,1", "", "0.4 may be a date"),
@@ -207,6 +210,7 @@ def test_names_that_label_rows_do_not_split_a_series(site):
         "start,end,rate\n0,600,0.002\n600,1500,0.004",
         "from (min),to (min),Q (l/s)\n10,25,4\n0,10,2",
         "time,duration,rate\n0,600,0.002\n600,900,0.004",
+        "start,end,duration,rate\n0,600,,0.002\n600,,900,0.004",
         "well,time,rate\nPW,0,0.002\nB,100,0.009\npw,600,0.004\nPW,1500,0",
         "test,time,rate\nOld,0,0.009\nPW,0,0.002\nPW,600,0.004\nPW,1500,0",
         "date,start,stop,pumping (m3/h)\n2025-06-17,08:00,08:10,7.2\n2025-06-17,08:10,08:25,14.4",
@@ -224,6 +228,7 @@ def test_every_column_of_a_rate_table_counts(site, rates):
         ("well,time,rate\nB,0,2", "no row is of 'PW'"),
         ("time,rate\n0,1\n60,9999\n120,1", "line 3.*9999 marks a gap"),
         ("time,rate\n0,1\n60,-9999\n120,1", "line 3.*-9999 marks a gap"),
+        ("time,duration,rate\n0,-600,1", "line 2.*-600 is negative"),
         ("time,rate (gallons/min)\n0,80", "'gallons/min' is not a clear unit"),
     ],
 )
@@ -410,3 +415,14 @@ def test_too_many_candidates_are_refused_before_any_is_made(site, tmp_path):
     (tmp_path / "candidates.csv").write_text("x,y\n" + "1e9,1e9\n" * 10_001)
     with pytest.raises(InputError, match="10,001 rows are more than the limit of 10,000"):
         read_candidates(tmp_path / "candidates.csv", site("well,time,drawdown\nA,60,1"))
+
+
+def test_a_screens_ends_are_compared_in_one_unit(read):
+    def screened(row):
+        return read(
+            table=f"x,y,head,sigma,screen_top (m),screen_bottom (ft)\n5,105,1,1,{row}", **{"flow.boundary": None}
+        )
+
+    assert screened("10,20").observations.stated[0].units == {"screen_top": "m", "screen_bottom": "ft"}
+    with pytest.raises(InputError, match="-10 lies below the screen's bottom"):
+        screened("-10,-20")

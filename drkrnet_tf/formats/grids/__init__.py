@@ -1,8 +1,7 @@
 """Field files, one format a module. Readers turn each to the convention that row 0 is the lowest y."""
 
 from drkrnet_tf.formats.grids.crs import crs_name, parse_crs, same_crs
+from drkrnet_tf.formats.grids.files import FORMATS, read_field, read_raster, write_fields
 from drkrnet_tf.formats.grids.raster import Raster
-from drkrnet_tf.formats.grids.reading import read_field, read_raster
-from drkrnet_tf.formats.grids.writing import FORMATS, write_fields
 
 __all__ = ["FORMATS", "Raster", "crs_name", "parse_crs", "read_field", "read_raster", "same_crs", "write_fields"]

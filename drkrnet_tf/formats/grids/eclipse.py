@@ -8,7 +8,7 @@ from typing import TextIO
 import numpy as np
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.formats.grids.numbers import parse_numbers
+from drkrnet_tf.formats.grids.plain import parse_numbers
 from drkrnet_tf.formats.grids.raster import Raster, Shape, as_layers, choose, require_room, stacked
 from drkrnet_tf.formats.text import read_text
 from drkrnet_tf.formats.units import factor, read_unit

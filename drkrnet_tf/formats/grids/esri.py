@@ -15,7 +15,7 @@ from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.formats.grids.crs import crs_beside
 from drkrnet_tf.formats.grids.images import describe
-from drkrnet_tf.formats.grids.numbers import number, parse_numbers, starts_with_number, tidy
+from drkrnet_tf.formats.grids.plain import number, parse_numbers, starts_with_number, tidy
 from drkrnet_tf.formats.grids.raster import Raster, blank_no_data, require_room, size_in_words
 
 _KEY = r"ncols|nrows|[xy]ll(?:corner|center|centre)|cellsize|d[xy]|[xy]dim|nodata(?:[_ ]?value)?"

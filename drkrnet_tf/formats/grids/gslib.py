@@ -13,7 +13,7 @@ import numpy as np
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.formats.grids import raster
-from drkrnet_tf.formats.grids.numbers import number, parse_numbers, starts_with_number
+from drkrnet_tf.formats.grids.plain import number, parse_numbers, starts_with_number
 from drkrnet_tf.formats.grids.raster import AXES, Raster, Shape
 
 _NO_DATA = -999

@@ -13,8 +13,8 @@ import numpy as np
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.formats.grids.crs import crs_beside, north_up, parse_crs
-from drkrnet_tf.formats.grids.raster import Raster, blank_no_data, decoding, float_type, require_room, stacked
-from drkrnet_tf.formats.text import read_text
+from drkrnet_tf.formats.grids.raster import Raster, blank_no_data, float_type, require_room, stacked
+from drkrnet_tf.formats.text import decoding, read_text
 
 _GDAL_SETTINGS = {
     "GTIFF_HONOUR_NEGATIVE_SCALEY": "YES",  # as the GeoTIFF standard has it

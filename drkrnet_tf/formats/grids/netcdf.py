@@ -13,6 +13,7 @@ from h5netcdf.legacyapi import default_fillvals
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.formats.grids import raster
 from drkrnet_tf.formats.grids.raster import AXES, Raster
+from drkrnet_tf.formats.text import decoding
 
 _INDICES = {"col", "column", "ncol", "row", "nrow"}
 _DOWNWARDS = {"row", "nrow", "layer", "nlay"}  # MODFLOW counts from the north, and from the top
@@ -22,7 +23,7 @@ _DEGREES = {"x": ("degrees_east", "degree_east", "degrees_E"), "y": ("degrees_no
 def read(path: Path, variable: str | None, *, classic: bool) -> Raster:
     # Plain HDF5 files have no named dimensions, so h5netcdf has to make some up.
     options: dict = {"engine": "scipy"} if classic else {"engine": "h5netcdf", "phony_dims": "sort"}
-    with raster.decoding(path, "netCDF"), xr.open_dataset(path, decode_cf=False, **options) as stored:
+    with decoding(path, "netCDF"), xr.open_dataset(path, decode_cf=False, **options) as stored:
         with warnings.catch_warnings(action="ignore"):  # that there are several marks for no data, which CF allows
             dataset = xr.decode_cf(stored, decode_times=False, decode_timedelta=False, decode_coords="all")
         axes = [name for name in dataset if _is_axis(dataset[name], "x") or _is_axis(dataset[name], "y")]

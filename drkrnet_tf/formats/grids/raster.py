@@ -1,13 +1,13 @@
-"""What every reader gives, and the steps that they share."""
+"""What every reader gives, the steps that they share, and NumPy's files, which hold it as it is."""
 
 import math
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import zipfile
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Literal
+from typing import IO, Literal
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -15,9 +15,11 @@ from numpy.typing import DTypeLike
 from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.fields.grid import HUGE, MARKS, Grid
 from drkrnet_tf.formats.limits import require_memory
+from drkrnet_tf.formats.text import decoding
 
 Shape = tuple[int, int]
 
+_REAL = "biuf"  # NumPy's kinds
 _REALISATION = re.compile(r"(.*(?:real|sim|sample|draw|layer|field|arr)\D*)\d+\D*", re.IGNORECASE)
 
 
@@ -109,20 +111,6 @@ def stacked(path: Path, parts: Sequence[np.ndarray]) -> np.ndarray:
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-@contextmanager
-def decoding(path: Path, kind: str) -> Iterator[None]:
-    """Turn a library's failure into a message. Decoders raise errors of every type on a damaged file."""
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:
-        reason = (str(error.__cause__ or error).splitlines() or [type(error).__name__])[0][:160]
-        raise InputError(
-            f"{path}: cannot be read as {kind} ({reason}). It may be damaged or cut short: save or copy it again."
-        ) from error
-
-
 AXES = {
     "x": {"x", "xc", "nx", "lon", "longitude", "east", "easting", "col", "column", "ncol"},
     "y": {"y", "yc", "ny", "lat", "latitude", "north", "northing", "row", "nrow"},
@@ -148,3 +136,57 @@ def _edges(path: Path, axis: str, centres: np.ndarray) -> tuple[float, float]:
     if not (step > 0 and np.abs(centres - np.linspace(first, last, centres.size)).max() <= tolerance):
         raise InputError(f"{path}: the {axis} coordinates are not evenly spaced. Resample the field to equal cells.")
     return first - step / 2, last + step / 2
+
+
+def read_npy(path: Path, shape: Shape | None) -> Raster:
+    with decoding(path, "a NumPy array"), path.open("rb") as file:
+        return Raster(_read(path, file, shape))
+
+
+def read_npz(path: Path, shape: Shape | None, variable: str | None) -> Raster:
+    with decoding(path, "a NumPy archive"), zipfile.ZipFile(path) as archive:
+        headers = {}
+        for member in archive.namelist():
+            if member.endswith(".npy"):
+                with archive.open(member) as file:
+                    headers[member.removesuffix(".npy")] = _header(file)
+        if not headers:
+            raise InputError(
+                f"{path}: this is a zip archive or a workbook, with no NumPy array in it. "
+                "Unpack it, or save the sheet as CSV."
+            )
+        likely = [name for name, (size, dtype) in headers.items() if len(size) >= 2 and dtype.kind in _REAL]
+        chosen = choose(path, list(headers), variable, likely)
+        if len(chosen) > 1:
+            require_room(path, [sum(math.prod(headers[name][0]) for name in chosen)])
+        parts = []
+        for name in chosen:
+            with archive.open(f"{name}.npy") as file:
+                parts.append(_read(path, file, shape))
+        return Raster(stacked(path, parts))
+
+
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    first_version = np.lib.format.read_magic(file) == (1, 0)
+    read = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
+    size, _, dtype = read(file)
+    return size, dtype
+
+
+def _read(path: Path, file: IO[bytes], shape: Shape | None) -> np.ndarray:
+    size, dtype = _header(file)
+    if dtype.kind not in _REAL:
+        held = "pickled Python objects, which are never loaded" if dtype.hasobject else f"values of type {dtype}"
+        raise InputError(f"{path}: the array holds {held}. Save real numbers: np.save(path, np.asarray(a, float)).")
+    if not size or 0 in size:
+        raise InputError(f"{path}: an array of shape {size} is not a field. Save (ny, nx) or (layers, ny, nx).")
+    floats = float_type(dtype)
+    require_room(path, size, dtype.itemsize + 1 + (0 if floats == dtype else floats.itemsize))
+    file.seek(0)
+    values = np.lib.format.read_array(file, allow_pickle=False).astype(floats, copy=False)
+    if values.ndim > 2 and values.shape[-1] == 1 and values.shape[-2:] != shape:  # the channel axis of a network
+        values = values[..., 0]
+    flattened = shape is not None and values.shape[-2:] != shape and values.shape[1:] == (shape[0] * shape[1],)
+    if values.ndim == 1 or flattened:
+        return as_layers(path, values, shape)
+    return values.reshape(-1, *values.shape[-2:])

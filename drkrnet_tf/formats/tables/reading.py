@@ -9,41 +9,34 @@ import zipfile
 from collections.abc import Collection
 from dataclasses import replace
 from datetime import timedelta
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.formats.limits import require_memory
-from drkrnet_tf.formats.tables.body import data_rows, regular_lines, row_of_units, split_regular
-from drkrnet_tf.formats.tables.cells import ambiguous_mark, key
-from drkrnet_tf.formats.tables.layout import COMMENT, SAMPLE, SEPARATORS, Layout, Row, cell_text, find_layout, split
-from drkrnet_tf.formats.tables.table import Table, lines_in_words
-from drkrnet_tf.formats.text import read_bytes, read_text
+from drkrnet_tf.formats.tables.layout import COMMENT, Layout, Row, as_table, cell_text, find_layout, read_lines
+from drkrnet_tf.formats.tables.table import Table, key, stored_text
+from drkrnet_tf.formats.text import decoding, read_bytes, read_text
 
+MAX_ROWS = 2_000_000
+MAX_BYTES = 400_000_000
 _MOST_COLUMNS = 1000
+_LONGEST_LINE = 100_000
+_FILLED_LINE = re.compile(r"^[ \t,;]*[^\s,;]", re.MULTILINE)
 
 
-def read_sheets(path: Path, sheet: str | None, most_rows: int, most_bytes: int) -> dict[str, list[Row]]:
+def _read_sheets(path: Path, sheet: str | None) -> dict[str, list[Row]]:
     """The named sheet, or else every visible one."""
     import openpyxl  # slow to import, and most tables are text
 
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if (size := sum(member.file_size for member in archive.infolist())) > most_bytes:
-                raise InputError(
-                    f"{path}: the workbook unpacks to {size / 1e6:,.0f} MB, and the limit is {most_bytes / 1e6:.0f} "
-                    "MB. Save the sheet that is needed in a file of its own."
-                )
-        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
+    with decoding(path, "an xlsx workbook", "save it again as xlsx or CSV"), path.open("rb") as file:
+        if (size := sum(member.file_size for member in zipfile.ZipFile(file).infolist())) > MAX_BYTES:
+            raise InputError(
+                f"{path}: the workbook unpacks to {size / 1e6:,.0f} MB, and the limit is {MAX_BYTES / 1e6:.0f} "
+                "MB. Save the sheet that is needed in a file of its own."
+            )
+        with warnings.catch_warnings(action="ignore"):
             sheets = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False).worksheets
-            return {page.title: _rows(path, page, most_rows) for page in _chosen(path, sheets, sheet)}
-    except InputError:
-        raise
-    except Exception as error:  # a damaged archive or damaged XML raises errors of every type
-        raise InputError(f"{path}: cannot be read as an xlsx workbook. Save it again as xlsx or CSV.") from error
+            return {page.title: _rows(path, page) for page in _chosen(path, sheets, sheet)}
 
 
 def _chosen(path: Path, sheets: list[Any], name: str | None) -> list[Any]:
@@ -54,15 +47,15 @@ def _chosen(path: Path, sheets: list[Any], name: str | None) -> list[Any]:
     raise InputError(f"{path}: there is no sheet {name!r}. Choose one of: {', '.join(p.title for p in sheets)}.")
 
 
-def _rows(path: Path, page: Any, most_rows: int) -> list[Row]:
+def _rows(path: Path, page: Any) -> list[Row]:
     page.reset_dimensions()  # some programs declare a wrong size
     rows = []
     for line, cells in enumerate(page.iter_rows(), 1):
         if any(texts := [_text(cell) for cell in cells[:_MOST_COLUMNS]]):
             comment = match[0] if (match := COMMENT.match(texts[0])) else ""
             rows.append(Row(line, [texts[0][len(comment) :].strip(), *texts[1:]], comment))
-        if len(rows) > most_rows or line > 2**20:
-            raise InputError(f"{path}, sheet {page.title}: there are more than {most_rows:,} rows. Save fewer.")
+        if len(rows) > MAX_ROWS or line > 2**20:
+            raise InputError(f"{path}, sheet {page.title}: there are more than {MAX_ROWS:,} rows. Save fewer.")
     width = max((len(row.cells) for row in rows), default=0)
     return [row._replace(cells=row.cells + [""] * (width - len(row.cells))) for row in rows]
 
@@ -70,26 +63,15 @@ def _rows(path: Path, page: Any, most_rows: int) -> list[Row]:
 def _text(cell: Any) -> str:
     """Dates and times are in ISO form, as 2024-05-01, 2024-05-01 08:30:00 or 08:30:00. A duration is as 26:30:00."""
     value = cell.value
-    if value is None:
-        return ""
     if isinstance(value, timedelta):
         minutes, seconds = divmod(abs(value).total_seconds(), 60)
         hours, minutes = divmod(int(minutes), 60)
         sign = "-" if value < timedelta() else ""
         return f"{sign}{hours:02}:{minutes:02}:{seconds:06.3f}".removesuffix(".000")
-    text = cell_text(str(value)).removesuffix(" 00:00:00")
-    if isinstance(value, float) and ambiguous_mark(text):
-        return text + "0"  # a stored number must not be taken for thousands
+    text = cell_text(stored_text(value)).removesuffix(" 00:00:00")
     if isinstance(value, int) and set(cell.number_format or "") == {"0"}:
         return text.zfill(len(cell.number_format))  # a name shown with leading zeros
     return text
-
-
-MAX_ROWS = 2_000_000
-MAX_BYTES = 400_000_000
-_LONGEST_LINE = 100_000
-_FILLED_LINE = re.compile(r"^[ \t,;]*[^\s,;]", re.MULTILINE)
-_BYTES_A_CELL = 150  # in memory, with its share of its line
 
 
 def read_table(
@@ -114,31 +96,10 @@ def read_table(
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path}: the table is larger than {MAX_BYTES / 1e6:.0f} MB. Save only the rows to be used.")
     if not start.startswith(b"PK\x03\x04"):
-        return replace(_read_lines(path, _lines(path), keys, narrowest, names), decimal=decimal)
-    sheets = read_sheets(path, sheet, MAX_ROWS, MAX_BYTES)
+        return replace(read_lines(path, _lines(path), keys, narrowest, names), decimal=decimal)
+    sheets = _read_sheets(path, sheet)
     name, layout, notes = _best_sheet(path, sheets, keys, narrowest)
-    return replace(_table(f"{path}, sheet {name}", sheets[name], layout, "", notes, names), decimal=decimal)
-
-
-def _table(
-    source: str, rows: list[Row], layout: Layout, separator: str, notes: list[str], names: Collection[str]
-) -> Table:
-    headings, body, skipped = data_rows(source, rows, layout, separator, names)
-    if not body:
-        raise InputError(
-            f"{source}: there are no rows of numbers. Give a line of column names and then one row for each entry, "
-            "with commas, semicolons, tabs or spaces between the cells."
-        )
-    if skipped:
-        notes.append(f"{source}: skipped {lines_in_words(skipped)} (comments, units or remarks).")
-    cells = np.array([row.cells for row in body], object)
-    lines = np.array([row.line for row in body])
-    taken = {*lines.tolist(), layout.header and layout.header.line}
-    asides = [row for row in rows if row.line not in taken]
-    units = row_of_units(asides, layout.header, body[0].line, separator.startswith(" ")) if layout.header else ()
-    units = ("",) * (len(headings) - len(units)) + units  # the numbers of R's rows have no heading
-    preamble = "".join(" ".join(filter(None, row.cells)) + "\n" for row in asides[:SAMPLE])
-    return Table(source, tuple(headings), cells, lines, separator, notes=tuple(notes), units=units, preamble=preamble)
+    return replace(as_table(f"{path}, sheet {name}", sheets[name], layout, "", notes, names), decimal=decimal)
 
 
 def _lines(path: Path) -> list[str]:
@@ -151,32 +112,6 @@ def _lines(path: Path) -> list[str]:
     if re.match(r'"?sep=.', lines[0], re.IGNORECASE):  # a hint for Excel
         lines[0] = ""
     return lines
-
-
-def _read_lines(path: Path, lines: list[str], keys: Collection[str], narrowest: int, names: Collection[str]) -> Table:
-    """The top of the file shows its separator and layout. Below that, regular lines are set aside for pandas."""
-    sample = list(islice((line for line in lines if line.strip(" \t,;")), SAMPLE))
-    separator = max(SEPARATORS, key=lambda mark: _merit(find_layout(list(split(sample, mark)), keys, narrowest), mark))
-    top = list(islice(split(lines, separator), SAMPLE))
-    layout = find_layout(top, keys, narrowest)
-    require_memory(len(lines) * layout.width * _BYTES_A_CELL, f"{path}: this table", "Save only the rows to be used.")
-
-    regular = regular_lines(lines, top, layout, separator)
-    others = np.array(lines, object)
-    others[regular] = ""
-    table = _table(str(path), list(split(others.tolist(), separator)), layout, separator, [], names)
-    if not regular:
-        return table
-    cells = np.concatenate([table.cells, split_regular([lines[index] for index in regular], separator)])
-    line_numbers = np.concatenate([table.lines, np.add(regular, 1)])
-    order = np.argsort(line_numbers)
-    return replace(table, cells=cells[order], lines=line_numbers[order])
-
-
-def _merit(layout: Layout, separator: str) -> tuple:
-    """Spaces would also cut `Date Time` in two, so they yield to a separator that shows familiar headings as well."""
-    is_clear = layout.merit[2:3] >= (2,) and not separator.startswith(" ")
-    return layout.merit[:2], is_clear, layout.merit
 
 
 def _best_sheet(

@@ -1,22 +1,25 @@
 """A table of the wells, cores and pumping tests that could be added. `docs/decisions.md` describes it."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from unicodedata import normalize
 
 import numpy as np
 
 from drkrnet_tf.errors import InputError, listed
-from drkrnet_tf.formats.tables.cells import MISSING, key
+from drkrnet_tf.formats.tables.table import MISSING, key
+from drkrnet_tf.formats.text import blamed
 from drkrnet_tf.problem.candidates import TEST, Candidate, Candidates, Survey
+from drkrnet_tf.problem.flow import Well
 from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.problem import Problem, misplaced
 from drkrnet_tf.problem.reading.columns import NAMES, PLACE, TESTS, Roles, with_units
-from drkrnet_tf.problem.reading.keys import Borehole, Keys, Site, read_document, suggestion
+from drkrnet_tf.problem.reading.keys import Keys, Site, read_document, suggestion
 from drkrnet_tf.problem.reading.observations import SIGMAS
 from drkrnet_tf.problem.reading.records import Records, read_records
 from drkrnet_tf.problem.reading.schema import TableKeys
-from drkrnet_tf.problem.reading.times import DATES, read_times
+from drkrnet_tf.problem.reading.times import DATES, times_or_dates
 
 ROLES: Roles = {
     "name": ("candidate", *NAMES),
@@ -44,23 +47,21 @@ def read_candidates(path: str | Path, problem: Problem, sigma: float = np.nan) -
     if fault := misplaced(problem.flow, x, y):
         raise InputError(f"{records.table.place(fault[0])}: the candidate {fault[1]}")
     survey = Survey(problem)
-    names, sigmas = _names(records), _sigmas(records, sigma)
-    rates, times = (_optional(records, role) for role in ("pumping", "time"))
+    names, sigmas = records.names("candidate"), _sigmas(records, sigma)
+    rates, times = np.abs(records.optional_numbers("pumping")), records.optional_numbers("time")
     tests = _test_indices(records, problem)
     kinds = _kinds(records, survey.usual_kind, rates, tests)
     parts = []
     for row, (name, kind) in enumerate(zip(names, kinds, strict=True)):
-        try:
+        with blamed(records.table.place(row)):
             if times[row] <= 0 and kind in (TEST, "drawdown"):
                 raise InputError("nothing is drawn down by that time. Give the time since the test started.")
             if kind != TEST:
                 parts.append(survey.reading(name, x[row], y[row], kind, sigmas[row], tests[row], times[row]))
-            elif abs(rates[row]) > 0:
-                parts.append(survey.pumping_test(name, x[row], y[row], abs(rates[row]), sigmas[row], times[row]))
+            elif rates[row] > 0:
+                parts.append(survey.pumping_test(name, x[row], y[row], rates[row], sigmas[row], times[row]))
             else:
                 raise InputError("a test needs its rate. Give it in a `pumping` column.")
-        except InputError as error:
-            raise InputError(f"{records.table.place(row)}: {error}") from error
     each = _grouped(records, names, kinds, np.column_stack([x, y]), parts)
     return Candidates(each, tuple(survey.tests), tuple(records.section.site.notes))
 
@@ -68,26 +69,22 @@ def read_candidates(path: str | Path, problem: Problem, sigma: float = np.nan) -
 def read_forecast_candidates(path: str | Path, problem: Problem, sigma: float, allows_cores: bool) -> Candidates:
     """For a simulator: each row is a core, or stands for the forecasts of its name, and of its time if it has one."""
     records = _rows(Path(path), problem, {**ROLES, "date": DATES}, has_times=True)
-    names, sigmas = _names(records), _sigmas(records, sigma)
-    clock, moments = _moments(records)
-    words = [key(text) for text in records.texts("kind")] if "kind" in records else [""] * len(records)
-    is_core = np.array([_KINDS.get(word) == "lnk" for word in words])
+    names, sigmas = records.names("candidate"), _sigmas(records, sigma)
+    clock, moments = times_or_dates(records)
+    is_core = np.array([_KINDS.get(key(text)) == "lnk" for text in records.texts("kind", optional=True)])
     records.refuse(is_core & (not allows_cores), "kind", "a core needs the problem's [grid], and ln K in one layer")
-    records.refuse(np.abs(_optional(records, "pumping")) > 0, "pumping", "only the built-in flow can run a new test")
-    x, y = np.full((2, len(records)), np.nan)
-    if is_core.any():
-        x[is_core], y[is_core] = records.keeping(is_core).places()
+    is_pumped = np.abs(records.optional_numbers("pumping")) > 0
+    records.refuse(is_pumped, "pumping", "only the built-in flow can run a new test")
+    x, y = records.places_of(is_core)
     survey, parts = Survey(problem), []
     for row, name in enumerate(names):
-        try:
+        with blamed(records.table.place(row)):
             if not is_core[row]:
                 parts.append(survey.forecasts_named(name, clock, moments[row], sigmas[row]))
             elif fault := misplaced(problem.flow, x[[row]], y[[row]]):
                 raise InputError(f"the core {fault[1]}")
             else:
                 parts.append(survey.reading(name, x[row], y[row], "lnk", sigmas[row]))
-        except InputError as error:
-            raise InputError(f"{records.table.place(row)}: {error}") from error
     places = np.array([(part.x[0], part.y[0]) for part in parts])
     each = _grouped(records, names, [str(part.kind[0]) for part in parts], places, parts)
     return Candidates(each, notes=tuple(records.section.site.notes))
@@ -107,25 +104,12 @@ def _rows(path: Path, problem: Problem, roles: Roles, has_times: bool) -> Record
     site.units, site.crs, site.is_transient = problem.units, problem.grid.crs, has_times
     wells = [*problem.flow.wells, *(well for test in problem.flow.tests for well in test.wells)]
     known = [*((well.name, well.x, well.y) for well in wells), *zip(seen.names, seen.x, seen.y, strict=True)]
-    site.boreholes = {name.casefold(): Borehole(name, x, y, 0.0) for name, x, y in known}
+    site.boreholes = {name.casefold(): Well(name, x, y, 0.0) for name, x, y in known}
     names = [*site.boreholes, *(problem.forecasts.names if problem.forecasts else ())]
     records = read_records(section, roles, ("x", "y"), narrowest=1, idle=() if has_times else ("time",), names=names)
     if len(records) > MAX_CANDIDATES:
         raise InputError(f"{path}: {len(records):,} rows are more than the limit of {MAX_CANDIDATES:,}. Give fewer.")
     return records
-
-
-def _names(records: Records) -> list[str]:
-    given = records.texts("name") if "name" in records else [""] * len(records)
-    return [name or f"candidate{number}" for number, name in enumerate(given, 1)]
-
-
-def _moments(records: Records) -> tuple[str, np.ndarray]:
-    """Whether the rows give a "time" or a "date", and that of each, or NaN."""
-    if "time" not in records and "date" not in records:
-        return "time", np.full(len(records), np.nan)
-    moment = read_times(records, "time")
-    return "time" if moment.form == "number" else "date", moment.value + (moment.form == "local date") * moment.offset
 
 
 def _sigmas(records: Records, usual: float) -> np.ndarray:
@@ -137,13 +121,13 @@ def _sigmas(records: Records, usual: float) -> np.ndarray:
 
 
 def _grouped(
-    records: Records, names: list[str], kinds: list[str], places: np.ndarray, parts: list[Observations]
+    records: Records, names: Sequence[str], kinds: list[str], places: np.ndarray, parts: list[Observations]
 ) -> tuple[Candidate, ...]:
     """The arguments have an entry for each row. A candidate costs the sum of its rows."""
     rows = defaultdict(list)
     for row, name in enumerate(names):
         rows[normalize("NFKC", name).casefold()].append(row)
-    costs = np.nan_to_num(_optional(records, "cost"))
+    costs = np.nan_to_num(records.optional_numbers("cost"))
     records.refuse(costs < 0, "cost", "a cost of {} cannot be used. Give one above 0")
     each, scattered = [], []
     for own in rows.values():
@@ -160,31 +144,25 @@ def _grouped(
     return tuple(each)
 
 
-def _optional(records: Records, role: str) -> np.ndarray:
-    return records.numbers(role, blanks=True) if role in records else np.full(len(records), np.nan)
-
-
 def _kinds(records: Records, usual: str, rates: np.ndarray, tests: np.ndarray) -> list[str]:
     """Where the table does not say, a row with a rate is a test, and one that names a test is a drawdown in it."""
-    words = [key(text) or _USUAL for text in records.texts("kind")] if "kind" in records else [_USUAL] * len(records)
+    words = [key(text) or _USUAL for text in records.texts("kind", optional=True)]
     unknown = ~np.isin(words, [_USUAL, *_KINDS])
     records.refuse(unknown, "kind", "'{}' is not a kind of candidate. Write well, head, drawdown, core or test")
-    implied = np.select([np.abs(rates) > 0, tests != NO_TEST], [TEST, "drawdown"], usual)
+    implied = np.select([rates > 0, tests != NO_TEST], [TEST, "drawdown"], usual)
     kinds = np.array([_KINDS.get(word, other) for word, other in zip(words, implied, strict=True)])
-    records.refuse((np.abs(rates) > 0) & (kinds != TEST), "pumping", "only a test is pumped. Give it a row of its own")
-    records.refuse(
-        (tests != NO_TEST) & np.isin(kinds, (TEST, "lnk")), "test", "this row is not read in a test. Empty it"
-    )
+    records.refuse((rates > 0) & (kinds != TEST), "pumping", "only a test is pumped. Give it a row of its own")
+    is_outside_tests = np.isin(kinds, (TEST, "lnk"))
+    records.refuse(is_outside_tests & (tests != NO_TEST), "test", "this row is not read in a test. Empty it")
     return kinds.tolist()
 
 
 def _test_indices(records: Records, problem: Problem) -> np.ndarray:
-    if "test" not in records:
-        return np.full(len(records), NO_TEST)
+    labels = records.texts("test", optional=True)
     names = [test.name for test in problem.flow.tests]
     known = dict.fromkeys(MISSING, NO_TEST) | {name.casefold(): number for number, name in enumerate(names)}
-    for row, label in enumerate(records.texts("test")):
+    for row, label in enumerate(labels):
         if label.casefold() not in known:
             mend = suggestion(label, names) if names else "For a new test, give its rate in a `pumping` column."
             raise InputError(f"{records.table.place(row)}: the problem has no test {label!r}. {mend}")
-    return np.array([known[label.casefold()] for label in records.texts("test")])
+    return np.array([known[label.casefold()] for label in labels])

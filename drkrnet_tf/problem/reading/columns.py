@@ -6,7 +6,7 @@ import numpy as np
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.formats.tables import Table
-from drkrnet_tf.formats.tables.cells import is_number, key, spelling
+from drkrnet_tf.formats.tables.table import is_number, key, spelling
 from drkrnet_tf.formats.units import is_unit
 from drkrnet_tf.problem.reading.keys import Keys, cannot_use, is_finite, suggestion
 from drkrnet_tf.problem.reading.schema import Bounds, TableKeys
@@ -98,7 +98,7 @@ def _meets_any(section: TableKeys, key: str, table: Table, columns: Mapping[str,
             if subject != "same":
                 rows &= _meets(table, column(place, subject), condition)
             elif isinstance(condition, list) and len(condition) == 2:
-                one, other = (_folded(table, column(place, name)) for name in condition)
+                one, other = (table.folded(column(place, name)) for name in condition)
                 rows &= (one == other) & (one != "")
             else:
                 raise section.error(place, cannot_use(condition, 'two columns, as in ["pumped", "well"]'))
@@ -112,14 +112,10 @@ def _meets(table: Table, column: int, condition: Bounds | list[object]) -> np.nd
     if isinstance(condition, Bounds):
         values = table.numbers(column, strict=False)
         return (condition.above < values) & (values < condition.below)
-    rows = np.isin(_folded(table, column), [str(value).strip().casefold() for value in condition])
+    rows = np.isin(table.folded(column), [str(value).strip().casefold() for value in condition])
     if numbers := [value for value in condition if is_finite(value)]:
         rows |= np.isin(table.numbers(column, strict=False), np.array(numbers, float))
     return rows
-
-
-def _folded(table: Table, column: int) -> np.ndarray:
-    return np.array([text.casefold() for text in table.texts(column)], dtype=object)
 
 
 _TIMES = ("time", "date", "elapsed", "totim", "duration", "start", "stop", "zeit", "datum", "fecha", "temps")

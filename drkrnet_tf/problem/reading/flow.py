@@ -1,19 +1,26 @@
-"""The [flow] section."""
+"""The [flow] section: the aquifer's cells, the conditions on its sides, and the padding that can move those away."""
 
+import math
 from collections.abc import Collection
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.problem.flow import FlowModel, NoFlow, Padding, Side
 from drkrnet_tf.problem.reading.cells import read_cells
+from drkrnet_tf.problem.reading.columns import PLACE
 from drkrnet_tf.problem.reading.grid import read_values, refuse_cells
 from drkrnet_tf.problem.reading.keys import Keys
-from drkrnet_tf.problem.reading.schema import FlowKeys, GridFile, ProblemFile
-from drkrnet_tf.problem.reading.sides import read_padding, read_sides
+from drkrnet_tf.problem.reading.records import read_records
+from drkrnet_tf.problem.reading.schema import FlowKeys, GridFile, PaddingKeys, ProblemFile, SideKeys, TableKeys
 
 _LEAST_STORAGE = 1e-30
+MAX_PADDING = 100
+_REACH = 10  # of the default padding, in lengths of the grid's longer side
+_ENDLESS_GROWTH = 2.5  # errs by under 0.2% of a drawdown
+_FARTHEST = 1e6  # in cells; beyond this, float32 cannot hold the outer conductances beside the inner ones
 
 
 def describes_flow(document: ProblemFile) -> bool:
@@ -39,23 +46,13 @@ def read_flow(section: FlowKeys, grid: Grid, has_heads: bool) -> FlowModel:
     codes = _cell_codes(section, grid)
     active = codes != 0
     thickness = read_values(section, "thickness", grid)
-    refuse_cells(
-        section,
-        "thickness",
-        grid,
-        active & ~(thickness > 0),
-        "there is no thickness above 0",
-        "Give one, or make them inactive.",
-    )
+    is_thin = active & ~(thickness > 0)
+    mend = "Give one, or make them inactive."
+    refuse_cells(section, "thickness", grid, is_thin, "there is no thickness above 0", mend)
     fixed_head = _fixed_heads(section, grid, active)
-    refuse_cells(
-        section,
-        "active",
-        grid,
-        (codes < 0) & np.isnan(fixed_head),
-        "a negative code marks a fixed head that is not given",
-        "Give their heads in [[flow.fixed_heads]], or make the codes positive. For an IDOMAIN, use `idomain`.",
-    )
+    lacks_head = (codes < 0) & np.isnan(fixed_head)
+    mend = "Give their heads in [[flow.fixed_heads]], or make the codes positive. For an IDOMAIN, use `idomain`."
+    refuse_cells(section, "active", grid, lacks_head, "a negative code marks a fixed head that is not given", mend)
     stage, conductance, bottom = _rivers(section, grid, active)
     flow = replace(
         FlowModel.closed(grid),
@@ -100,9 +97,8 @@ def _with_storage(section: FlowKeys, flow: FlowModel, has_heads: bool) -> FlowMo
 def read_recharge(section: Keys, grid: Grid, active: np.ndarray) -> np.ndarray:
     key = "source" if "source" in section else "recharge"
     recharge = read_values(section, key, grid)
-    refuse_cells(
-        section, key, grid, active & np.isnan(recharge), "the file has no data", "Put 0 there, or make them inactive."
-    )
+    gaps = active & np.isnan(recharge)
+    refuse_cells(section, key, grid, gaps, "the file has no data", "Put 0 there, or make them inactive.")
     return np.where(active, recharge, 0.0)
 
 
@@ -121,7 +117,8 @@ def _cell_codes(section: FlowKeys, grid: Grid) -> np.ndarray:
     if key == "idomain":
         codes = codes.clip(0)
     for entry in section.inactive:
-        codes[read_cells(entry, grid, ()).where] = 0
+        index, _ = read_cells(entry, grid, ())
+        codes[index] = 0
     return codes
 
 
@@ -164,14 +161,14 @@ def _require_some_active(entry: Keys, active: np.ndarray) -> None:
 
 
 def with_sides(section: FlowKeys, flow: FlowModel, kinds: Collection[str], spread: float) -> FlowModel:
-    """The `kinds` of reading decide what an unknown boundary may be taken to be. `spread` is as in `read_padding`."""
-    given = read_sides(section.boundary, flow.grid)
+    """The `kinds` of reading decide what an unknown boundary may be taken to be. `spread` is as in `_padding`."""
+    given = {name: _side(keys, name, flow.grid) for name, keys in section.boundary if keys is not None}
     heads = np.concatenate(
         [flow.fixed_head[np.isfinite(flow.fixed_head)], flow.river_stage[flow.river_conductance > 0]]
         + [side.values for side in given.values() if side.kind == "head"]
     )
     unbounded = not given and not heads.size and "drawdown" in kinds and "head" not in kinds
-    padding = read_padding(section.padding, flow.grid, spread) if unbounded or "padding" in section else Padding()
+    padding = _padding(section.padding, flow.grid, spread) if unbounded or "padding" in section else Padding()
     sides = flow.sides | given
     if padding.cells and "head" not in kinds and (others := [name for name in sides if name not in given]):
         # Drawdown does not depend on the level of a fixed head, so none needs to be known.
@@ -184,3 +181,49 @@ def with_sides(section: FlowKeys, flow: FlowModel, kinds: Collection[str], sprea
                 "with no drawdown at their outer edge.",
             )
     return replace(flow, sides=sides, padding=padding)
+
+
+def _padding(keys: PaddingKeys, grid: Grid, spread: float) -> Padding:
+    """`spread` is how far drawdown may travel in the longest test. The default rings reach at least as far."""
+    endless = spread > 0 and not keys.model_fields_set & {"cells", "growth"}
+    growth = _ENDLESS_GROWTH if endless else keys.growth
+    cells = _rings_to_reach(grid, growth, spread) if keys.cells is None else keys.cells
+    if cells > MAX_PADDING or growth**cells > _FARTHEST:
+        most = MAX_PADDING if growth == 1 else min(MAX_PADDING, int(math.log(_FARTHEST, growth)))
+        raise keys.error("", f"{cells} rings are too many at a growth of {growth:g}. Use at most {most}.")
+    return Padding(cells, growth, endless)
+
+
+def _rings_to_reach(grid: Grid, growth: float, spread: float) -> int:
+    reach = max(_REACH * grid.nx * grid.dx, _REACH * grid.ny * grid.dy, spread) / min(grid.dx, grid.dy)
+    widths = growth ** np.arange(1, MAX_PADDING + 1)
+    return min(int(np.searchsorted(widths.cumsum(), reach)) + 1, int((widths <= _FARTHEST).sum()))
+
+
+def _side(side: SideKeys, name: str, grid: Grid) -> Side:
+    key: Literal["head", "flux"] = "head" if "head" in side else "flux"
+    axis, centres, ends = ("y", grid.y_centres, grid.y) if name in ("left", "right") else ("x", grid.x_centres, grid.x)
+    value = getattr(side, key)
+    if isinstance(value, float):
+        return Side(key, np.full(centres.size, value))
+    if isinstance(value, TableKeys):
+        records = read_records(value, {axis: PLACE[axis], key: ("value",)}, [key], narrowest=1)
+        values = records.numbers(key)
+        if axis in records:
+            places = records.numbers(axis)
+            repeated = ~np.isin(np.arange(places.size), np.unique(places, return_index=True)[1])
+            records.refuse(repeated, axis, f"{{}} is given twice. Give one {key} for each {axis} along this side")
+            if places.max() < ends[0] or places.min() > ends[1]:
+                records.refuse(np.isfinite(places), axis, f"no {axis} lies along this side. Check the coordinates")
+            return Side(key, np.interp(centres, np.sort(places), values[np.argsort(places)]))
+    else:
+        values = np.array(value, float)
+    if values.size == 2:
+        return Side(key, np.interp(centres, ends, values))
+    if values.size != centres.size:
+        raise side.error(
+            key,
+            f"there are {values.size} values, and this side has {centres.size} cells. "
+            f"Give one for each cell from the lowest {axis} to the highest, or two for the side's ends.",
+        )
+    return Side(key, values)

@@ -17,8 +17,7 @@ from drkrnet_tf.problem.mesh import Mesh
 from drkrnet_tf.problem.reading.columns import find
 from drkrnet_tf.problem.reading.keys import Keys
 from drkrnet_tf.problem.reading.schema import GridFile, GridKeys, UnknownKeys
-from drkrnet_tf.problem.reading.shapes import polygon_cells
-from drkrnet_tf.problem.reading.vectors import is_vector, read_features
+from drkrnet_tf.problem.reading.vectors import is_vector, polygon_cells, read_features
 
 _CELLS = (1000, 4000)  # of a grid that is made around the wells
 _APART = 3  # cells between a pumped well and a sensor, for the solver to be accurate
@@ -170,7 +169,8 @@ def zone_codes(keys: UnknownKeys, grid: Grid, mesh: Mesh | None) -> tuple[np.nda
         own = None if centres is None else read_raster(source.file, shape=grid.shape, variable=source.variable).grid
         if centres is None or own is None:
             return read_values(keys, "zones", grid, categorical=True), []
-        return _at(centres, read_values(keys, "zones", own, categorical=True), own), []
+        on_own = read_values(keys, "zones", own, categorical=True)  # the raster says where it lies
+        return np.where(own.contains(*centres), on_own[own.cell_of(*centres)], np.nan), []
     table, rows = read_polygons(source, grid, centres)
     texts = [str(row + 1) for row in range(len(table))]
     if source.variable is not None:
@@ -178,8 +178,3 @@ def zone_codes(keys: UnknownKeys, grid: Grid, mesh: Mesh | None) -> tuple[np.nda
     labels = list(dict.fromkeys(filter(None, texts)))
     codes = np.array([labels.index(text) if text else np.nan for text in texts])
     return np.where(rows >= 0, codes[rows], np.nan), labels
-
-
-def _at(centres: tuple[np.ndarray, np.ndarray], codes: np.ndarray, grid: Grid) -> np.ndarray:
-    """The codes of a raster that says where it lies, at the centres of cells of any shape."""
-    return np.where(grid.contains(*centres), codes[grid.cell_of(*centres)], np.nan)

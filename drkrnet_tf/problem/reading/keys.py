@@ -4,8 +4,8 @@ import difflib
 import os
 import re
 import tomllib
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, TypeVar
@@ -23,8 +23,9 @@ from pydantic import (
 )
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.formats.text import read_text
+from drkrnet_tf.formats.text import blamed, read_text
 from drkrnet_tf.formats.units import METRES, SECONDS, Units
+from drkrnet_tf.problem.flow import Well
 
 
 class Moment(NamedTuple):
@@ -36,15 +37,6 @@ class Moment(NamedTuple):
     value: Any
     form: Literal["number", "date", "local date", "date with a time zone"]
     offset: Any = 0.0
-
-
-class Borehole(NamedTuple):
-    """A row of the [wells] table."""
-
-    name: str
-    x: float
-    y: float
-    radius: float
 
 
 @dataclass
@@ -69,7 +61,7 @@ class Site:
     has_dated_steps: bool = False
     start: Moment | None = None
     test_starts: dict[str, Moment] = field(default_factory=dict)
-    boreholes: dict[str, Borehole] = field(default_factory=dict)
+    boreholes: dict[str, Well] = field(default_factory=dict)
 
     @property
     def first_start(self) -> Moment | None:
@@ -148,13 +140,8 @@ class Keys(BaseModel):
     def note(self, key: str, message: str) -> None:
         self._site.notes.append(f"{self.place(key)}: {message}")
 
-    @contextmanager
-    def blamed(self, key: str = "") -> Iterator[None]:
-        """Put this place before the message of an error that does not know it."""
-        try:
-            yield
-        except InputError as error:
-            raise self.error(key, str(error)) from error
+    def blamed(self, key: str = "") -> AbstractContextManager[None]:
+        return blamed(self.place(key))
 
 
 def alternatives(*keys: str, needed: bool = False) -> Any:
@@ -193,6 +180,15 @@ def read_as(choose: Callable[[Any], type[Keys] | None]) -> WrapValidator:
     return WrapValidator(check)
 
 
+def such_that(holds: Callable[[Any], object], description: str) -> BeforeValidator:
+    def check(value: Any) -> Any:
+        if not holds(value):
+            raise Fault(cannot_use(value, description))
+        return value
+
+    return BeforeValidator(check)
+
+
 def one_of(choices: Collection[str]) -> AfterValidator:
     def check(text: str) -> str:
         if text.lower() not in choices:
@@ -226,12 +222,6 @@ def suggestion(word: str, choices: Collection[str]) -> str:
     return f"{guess}Choose from: {', '.join(names[:30])}{', ...' * (len(names) > 30)}."
 
 
-def _finite(value: Any) -> Any:
-    if not is_finite(value):
-        raise ValueError("not a number")
-    return value
-
-
 def _text(value: Any) -> str:
     if isinstance(value, bool | list | dict):
         raise Fault(cannot_use(value, "text in quotes"))
@@ -254,7 +244,7 @@ def _existing(value: Any, info: ValidationInfo) -> Path:
 
 
 _Item = TypeVar("_Item")
-_FINITE = BeforeValidator(_finite)
+_FINITE = such_that(is_finite, "a number")
 BOTH = BeforeValidator(lambda value: [value, value] if is_finite(value) else value)
 _TWO = "two numbers in brackets, as in [10.0, 25.0]"
 
@@ -284,8 +274,6 @@ _MENDS = {
     r"=\s*[A-Za-z]": "Put quotes around text.",
     r"\{[^}]*$": "Keep each { ... } on one line.",
 }
-
-
 _Schema = TypeVar("_Schema", bound=Keys)
 
 

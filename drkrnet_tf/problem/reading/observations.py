@@ -1,36 +1,26 @@
 """The [observations] and [forecasts] sections, and their tables."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.formats.limits import MAX_OBSERVATIONS
-from drkrnet_tf.formats.tables.cells import MISSING, key, spelling
+from drkrnet_tf.formats.tables.table import MISSING, distinct, key, spelling
+from drkrnet_tf.formats.units import factor
 from drkrnet_tf.problem.flow import PumpingTest, Well
 from drkrnet_tf.problem.observations import KINDS, NO_TEST, Observations, Stated
 from drkrnet_tf.problem.pumping import OF_WATER
+from drkrnet_tf.problem.reading import series
 from drkrnet_tf.problem.reading.columns import NAMES, PLACE, TESTS, Roles, with_units
 from drkrnet_tf.problem.reading.keys import suggestion
-from drkrnet_tf.problem.reading.loggers import as_drawdown, as_one_well, is_depth, reads_levels
 from drkrnet_tf.problem.reading.records import Records, read_records
 from drkrnet_tf.problem.reading.schema import FaciesLog, ForecastTable, ReadingTable
-from drkrnet_tf.problem.reading.series import condense, note_repeats_across, refuse_steady_record
-from drkrnet_tf.problem.reading.times import DATES, read_times, times_since
-from drkrnet_tf.problem.reading.values import (
-    ERROR_ROLES,
-    PEST_ROLES,
-    facies_readings,
-    in_units,
-    measured_rows,
-    read_facies_log,
-    read_sigma,
-    refuse_bounds,
-    refuse_unmapped_log,
-    without_marks,
-)
+from drkrnet_tf.problem.reading.times import DATES, times_or_dates, times_since
+from drkrnet_tf.problem.reading.values import in_units, measured_rows, read_facies, read_sigma, without_marks
 
 _VALUES = ("obsval", "observed", "measured", "reading", "measurement", "observation", "observedvalue")
 _KIND_WORDS = {
@@ -86,14 +76,14 @@ def read_observations(
     places: list[str] = []
     for section in sections:
         if isinstance(section, FaciesLog):
-            seen, records = _facies(section, len(places))
+            seen, records = read_facies(section, len(places))
         else:
             records = _rows(section, pumping is not None, need_values, usual_kind)
             seen = _readings(section, records, pumping, need_values, usual_kind, len(places))
         if pumping is not None and isinstance(section, ReadingTable):
-            seen, records = condense(section, records, seen, pumping.changes())
+            seen, records = series.condense(section, records, seen, pumping.changes())
         elif pumping is not None and not section.site.is_transient:
-            refuse_steady_record(records, seen)
+            series.refuse_steady_record(records, seen)
         records.refuse(seen.sigma == 0, "value", "a reading of 0 has no relative noise. Give `sigma` a floor")
         if len(places) + len(seen) > MAX_OBSERVATIONS:
             raise section.error(
@@ -106,26 +96,18 @@ def read_observations(
         parts.append(seen)
         places += map(records.table.place, range(len(records)))
     if pumping is not None and isinstance(sections[0], ReadingTable | FaciesLog):
-        note_repeats_across(sections[0].site, parts)
+        series.note_repeats_across(sections[0].site, parts)
     return Observations.joined(parts), places
-
-
-def _facies(section: FaciesLog, earlier: int) -> tuple[Observations, Records]:
-    records = read_facies_log(section)
-    values, sigma = facies_readings(section, records)
-    x, y = records.places()
-    count = len(records)
-    names = _names(records, "obs", earlier)
-    return Observations(names, x, y, values, sigma, np.full(count, "lnk"), np.full(count, NO_TEST)), records
 
 
 def _rows(section: ForecastTable, has_flow: bool, need_values: bool, usual_kind: str) -> Records:
     kinds = [section.kind] if section.kind else KINDS
     words = [word for kind in kinds if kind not in ("other", "output") for word in _KIND_WORDS[kind]]
-    roles = {"name": NAMES, **PLACE, "value": (*words, *_VALUES), "sigma": SIGMAS, **ERROR_ROLES}
+    roles = {"name": NAMES, **PLACE, "value": (*words, *_VALUES), "sigma": SIGMAS}
+    roles |= {"error_mode": (), "error_min": ()}  # as ERT has them
     roles |= {"kind": ("obstype", "quantity"), "test": TESTS}
     if isinstance(section, ReadingTable):  # PEST gives its forecasts a weight of 0, which must not leave them out
-        roles |= PEST_ROLES
+        roles |= {"weight": ("wt",), "obgnme": ("obsgroup",)}
     roles |= _DETAILS
     if not has_flow:
         roles |= {**_SCREENS, "group": ()}
@@ -137,21 +119,14 @@ def _rows(section: ForecastTable, has_flow: bool, need_values: bool, usual_kind:
         idle = ["layer"]
         roles["time"] = (*_DETAILS["time"], *_SHORT_TIMES)
     by_name = (section.kind or usual_kind) == "output"
-    order = ("time", "value", "sigma") if by_name else ("x", "y", "value", "sigma")
-    if "name" in section or "x" in section:
-        order = ("time", "value", "sigma")
-    records = read_records(section, roles, order, idle=idle, narrowest=1 if order[0] == "time" else 2)
+    is_series = by_name or "name" in section or "x" in section
+    order = ("time", "value", "sigma") if is_series else ("x", "y", "value", "sigma")
+    records = read_records(section, roles, order, idle=idle, narrowest=1 if is_series else 2)
     if isinstance(section, ReadingTable):
-        records = as_one_well(section, records)
+        records = series.as_one_well(section, records)
     if not (records.has_places or section.site.boreholes or by_name or "kind" in records):
         records.column("x")
-    if need_values:
-        refuse_unmapped_log(records)
-    records = measured_rows(records)
-    if need_values:
-        records = records.without(np.isnan(without_marks(records.written("value"))), "with no reading")
-        refuse_bounds(records)
-    return records
+    return measured_rows(records, need_values)
 
 
 def _readings(
@@ -164,38 +139,22 @@ def _readings(
     kinds = _kinds(section, records, "head" if is_placed else usual_kind)
     has_values = "value" in records and not is_forecast
     values = in_units(records, without_marks(records.written("value")), kinds) if has_values else unread
-    x, y = _places(records, kinds == "output")
-    names = _names(records, "forecast" if is_forecast else "obs", earlier)
-    seen = Observations(names, x, y, values, unread, kinds, np.full(len(records), NO_TEST))
+    if (outputs := kinds == "output").any():  # which are found by their names, and need no place
+        records.refuse(outputs & (records.folded("name") == ""), "name", "an output needs its name. Fill it in")
+    names = records.names("forecast" if is_forecast else "obs", earlier)
+    seen = Observations(names, *records.places_of(~outputs), values, unread, kinds, np.full(len(records), NO_TEST))
     if pumping is None:
-        details = _for_simulator(records)
-        seen = replace(
-            seen, details=details, stated=_stated(section, records, kinds, details), labels=_groups(section, records)
-        )
+        details = _details(section, records)
+        stated = _stated(section, records, kinds, details)
+        seen = replace(seen, details=details, stated=stated, labels=_groups(section, records))
     else:
-        tests = _test_indices(section, records, kinds, pumping.tests)
+        tests = _tests(section, records, kinds, pumping.tests)
         times = _transient_times(records, kinds, tests, pumping) if section.site.is_transient else unread
         seen = replace(seen, test=tests, details={"time": times, "layer": unread})
-        if (
-            isinstance(section, ReadingTable)
-            and has_values
-            and (kinds == "drawdown").all()
-            and reads_levels(section, records)
-        ):
-            seen = replace(seen, value=as_drawdown(section, records, seen, *pumping.onsets(tests)))
+        has_drawdowns = has_values and (kinds == "drawdown").all()
+        if isinstance(section, ReadingTable) and has_drawdowns and series.reads_levels(section, records):
+            seen = replace(seen, value=series.as_drawdown(section, records, seen, *pumping.onsets(tests)))
     return replace(seen, sigma=read_sigma(section, records, seen.value, kinds, need_values))
-
-
-def _places(records: Records, is_output: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """An output is found by its name, and needs none."""
-    if not is_output.any():
-        return records.places()
-    records.refuse(is_output & (np.array(records.texts("name")) == ""), "name", "an output needs its name. Fill it in")
-    x = np.full(len(records), np.nan)
-    y = x.copy()
-    if not is_output.all():
-        x[~is_output], y[~is_output] = records.keeping(~is_output).places()
-    return x, y
 
 
 def _groups(section: ForecastTable, records: Records) -> tuple[str, ...]:
@@ -204,22 +163,16 @@ def _groups(section: ForecastTable, records: Records) -> tuple[str, ...]:
     return next((tuple(records.texts(role)) for role in ("group", "obgnme") if role in records), ())
 
 
-def _names(records: Records, stem: str, earlier: int) -> tuple[str, ...]:
-    names = records.texts("name") if "name" in records else [""] * len(records)
-    return tuple(name or f"{stem}{number}" for number, name in enumerate(names, earlier + 1))
-
-
 def _transient_times(records: Records, kinds: np.ndarray, tests: np.ndarray, pumping: Pumping) -> np.ndarray:
     """Each row's time on the clock of its test. It is NaN for ln K, and for heads that no schedule changes."""
     site = records.section.site
-    has_times = "time" in records or "date" in records
     timed = np.isin(tests, list(pumping.changes())) & (kinds != "lnk")
     times = np.full(len(records), np.nan)
-    if (tests != NO_TEST).any() and not has_times:
+    if (tests != NO_TEST).any() and not records.has_times:
         records.column("time")
-    if has_times and (~timed & (kinds == "head")).any():
+    if records.has_times and (~timed & (kinds == "head")).any():
         records.note("the times of heads outside a test are not used: those heads are taken as steady.")
-    if not has_times or not timed.any():
+    if not records.has_times or not timed.any():
         return times
     starts = []
     for index in np.unique(tests[timed]).tolist():
@@ -231,89 +184,83 @@ def _transient_times(records: Records, kinds: np.ndarray, tests: np.ndarray, pum
     return times
 
 
-def _for_simulator(records: Records) -> dict[str, np.ndarray]:
-    """Times and layers. Text is no fault here: a simulator that needs the number asks for it."""
-    section = records.section
+def _details(section: ForecastTable, records: Records) -> dict[str, np.ndarray]:
+    """A simulator's times, layers and screens. Text is no fault here: a simulator that needs the number asks for it."""
+    everywhere = np.ones(len(records), bool)
     details = {role: np.full(len(records), np.nan) for role in ("time", "layer")}
     for role in details.keys() & records.columns.keys():
         details[role] = records.table.numbers(records.column(role), strict=False)
         if np.isfinite(details[role]).any():
             details[role] *= records.factors(role, "time" if role == "time" else None)
-    if isinstance(section, ForecastTable) and section.time is not None:
-        if "time" in records or "date" in records:
+    if section.time is not None:
+        if records.has_times:
             records.note(f"every row is read at the `time` in {section.within()}, not at its own.")
         details["time"][:] = section.time
-    elif section.site.start and ("time" in records or "date" in records):
-        details["time"] = times_since(records, [(np.ones(len(records), bool), section.site.start)])
-    elif np.isnan(details["time"]).all() and ("time" in records or "date" in records):
-        details |= _dates(records)
+    elif section.site.start and records.has_times:
+        details["time"] = times_since(records, [(everywhere, section.site.start)])
+    elif np.isnan(details["time"]).all():
+        try:
+            clock, moments = times_or_dates(records)
+            details |= {clock: moments} if clock == "date" else {}  # the model may have a start to count them from
+        except InputError as error:
+            records.note(f"the dates are not used. {error}")
     elif "date" in records:
         records.note(f"column {records.heading('date')!r} is not used, since the times are numbers.")
     if _SCREENS.keys() & records.columns.keys() and np.isnan(details["layer"]).any():
         details |= {role: records.numbers(role, blanks=True) for role in _SCREENS}
-        upside_down = details["screen_top"] < details["screen_bottom"]
+        units = zip(*(_units_left(records, role, "length", everywhere) for role in _SCREENS), strict=True)
+        bottoms = details["screen_bottom"] * [factor(low, top) if low and top else 1.0 for top, low in units]
+        upside_down = bottoms - details["screen_top"] > 1e-12 * np.abs(bottoms)
         records.refuse(upside_down, "screen_top", "{} lies below the screen's bottom. Give elevations, not depths")
     return details
 
 
 def _stated(section: ForecastTable, records: Records, kinds: np.ndarray, details: dict) -> tuple[Stated, ...]:
-    def units(role: str, quantity: str, rows: np.ndarray, lenient: bool = False) -> np.ndarray:
-        found = np.full(len(records), None)
-        if role in records and role not in section.scale and rows.any():
-            names, index = records.keeping(rows).stated_units(role, quantity, lenient)
-            found[rows] = np.array(names, object)[index]
-        return found
-
-    def measured(role: str, water: np.ndarray) -> np.ndarray:
-        rates = units(role, "rate", outputs, lenient=True)
-        lengths = np.where(outputs, units(role, "length", outputs, lenient=True), units(role, "length", water))
-        return np.where(rates.astype(bool), rates, lengths)
-
-    own = section.site.units
-    outputs = kinds == "output"
-    in_own_length = np.full(len(records), own.length is None)
-    water = np.isin(kinds, OF_WATER) & in_own_length
-    found = {role: units(role, "length", in_own_length) for role in _SCREENS}
-    found |= {role: units(role, "length", in_own_length & ~outputs) for role in ("x", "y")}
-    found["time"] = units("time", "time", np.isfinite(details["time"]) & (own.time is None and section.time is None))
-    found["value"] = measured("value", water)
+    outputs, water = kinds == "output", np.isin(kinds, OF_WATER)
+    units = {role: _units_left(records, role, "length", np.ones(len(records), bool)) for role in _SCREENS}
+    units |= {role: _units_left(records, role, "length", ~outputs) for role in ("x", "y")}
+    units["time"] = _units_left(records, "time", "time", np.isfinite(details["time"]) & (section.time is None))
+    units["value"] = _units_left(records, "value", "length", water)
+    faults = np.full(len(records), "", object)
+    units["value"][outputs], faults[outputs] = _output_units(records, "value", outputs)
     if not ("sigma" in section or "relative_sigma" in section or "error_mode" in records):
-        follows_value = found["value"].astype(bool) & (not section.scale)  # as `read_sigma` has converted it
-        found["sigma"] = measured("sigma", water & ~follows_value)
-    is_bare = outputs & ~found["value"].astype(bool)
-    unclear = _unclear_units(records) if is_bare.any() and "value" in records else [""] * len(records)
+        follows_value = units["value"].astype(bool) & (not section.scale)  # as `read_sigma` has converted it
+        units["sigma"] = _units_left(records, "sigma", "length", water & ~follows_value)
+        units["sigma"][outputs], _ = _output_units(records, "sigma", outputs)
     fixed = section.sigma if isinstance(section.sigma, float) else 0.0
     stated = []
-    for row, layer in enumerate(records.texts("layer") if "layer" in records else [""] * len(records)):
+    for row, layer in enumerate(records.texts("layer", optional=True)):
         is_unread = np.isnan(details["layer"][row]) and layer.casefold() not in MISSING
         unread = f"{records.table.place(row)}: the layer {layer!r}" if is_unread else ""
-        by_role = {role: column[row] for role, column in found.items() if column[row]}
-        stated.append(Stated(by_role, fixed, unclear[row] if is_bare[row] else "", unread))
+        by_role = {role: column[row] for role, column in units.items() if column[row]}
+        stated.append(Stated(by_role, fixed, faults[row], unread))
     return tuple(stated)
 
 
-def _unclear_units(records: Records) -> list[str]:
-    """For each row, why its value's unit cannot be read, or nothing."""
-    column = records.unit_column("value")
-    texts = [""] * len(records) if column is None else records.table.texts(column)
-    faults = dict.fromkeys(texts, "")
-    for text in faults:
-        try:
-            records.stated_unit("value", "rate", text)
-        except InputError as error:
-            faults[text] = str(error).replace("unit of rate", "unit of length or rate")
-    return [faults[text] for text in texts]
+def _units_left(records: Records, role: str, quantity: str, rows: np.ndarray) -> np.ndarray:
+    """The unit of each of these `rows`, unless [units] or `scale` has converted it. Other rows have None."""
+    units = np.full(len(records), None)
+    is_converted = role in records.section.scale or records.section.site.units.of(quantity)
+    if role in records and rows.any() and not is_converted:
+        units[rows] = records.keeping(rows).by_unit_cell(role, partial(records.stated_unit, role, quantity))
+    return units
 
 
-def _dates(records: Records) -> dict[str, np.ndarray]:
-    """For a simulator whose model has a start of its own to count them from."""
-    try:
-        moment = read_times(records, "time")
-    except InputError as error:
-        records.note(f"the dates are not used. {error}")
-        return {}
-    is_local = moment.form == "local date"  # and so on the model's clock
-    return {} if moment.form == "number" else {"date": moment.value + is_local * moment.offset}
+def _output_units(records: Records, role: str, outputs: np.ndarray) -> Iterable:
+    """The units of the `outputs`, which may be rates or lengths, and the refusal of each that is neither."""
+
+    def read(cell: str) -> tuple[str, str]:
+        fault = ""
+        for quantity in ("rate", "length"):
+            try:
+                if unit := records.stated_unit(role, quantity, cell):
+                    return unit, ""
+            except InputError as error:
+                fault = fault or str(error).replace("unit of rate", "unit of length or rate")
+        return "", fault
+
+    is_left = outputs.any() and role in records and role not in records.section.scale
+    return records.keeping(outputs).by_unit_cell(role, read).T if is_left else ("", "")
 
 
 def _kinds(section: ForecastTable, records: Records, usual: str) -> np.ndarray:
@@ -324,7 +271,7 @@ def _kinds(section: ForecastTable, records: Records, usual: str) -> np.ndarray:
     heading = key(records.heading("value"))
     if isinstance(section, ReadingTable) and _is_logged(section, records, heading):
         return np.full(len(records), "drawdown")
-    if heading in _NOT_READINGS or ("value" in records and "drawdown" not in heading and is_depth(records)):
+    if heading in _NOT_READINGS or ("value" in records and "drawdown" not in heading and series.is_depth(records)):
         raise InputError(
             f"{records.table.source}: column {records.heading('value')!r} does not seem to hold heads, drawdowns or "
             f"ln K. Convert it to one of them, or if it is one, set `kind` in {records.section.place()}."
@@ -335,9 +282,9 @@ def _kinds(section: ForecastTable, records: Records, usual: str) -> np.ndarray:
         telling = _KIND_OF.keys() - {"other", "output"}
         for column, heading in enumerate(records.table.headings):
             if key(heading) == "type" and any(spelling(text) in telling for text in set(records.table.texts(column))):
-                return _kinds(section, replace(records, columns=records.columns | {"kind": column}), usual)
+                return _kinds(section, records.with_role("kind", column), usual)
         return np.full(len(records), usual)
-    texts, index = records.labels("kind")
+    texts, index = distinct(records.texts("kind"))
     kinds = np.array([_KIND_OF.get(key(text), "") if text else usual for text in texts])[index]
     records.refuse(kinds == "", "kind", "'{}' is not a kind of reading. Write head, drawdown or lnk, or set `kind`")
     return kinds
@@ -345,25 +292,28 @@ def _kinds(section: ForecastTable, records: Records, usual: str) -> np.ndarray:
 
 def _is_logged(section: ReadingTable, records: Records, heading: str) -> bool:
     """Whether levels in a test are not heads: they are depths or a logger's own, or the problem can have no heads."""
-    if not (
-        section.site.is_transient and "value" in records and "kind" not in records and reads_levels(section, records)
-    ):
+    is_open = section.site.is_transient and "value" in records and "kind" not in records
+    if not is_open or not series.reads_levels(section, records):
         return False
     is_own = heading not in _KIND_OF and not records.is_mapped("value")
-    return is_own or is_depth(records) or not section.site.has_grid or "reads" in section or "static_level" in section
+    return (
+        is_own
+        or series.is_depth(records)
+        or not section.site.has_grid
+        or "reads" in section
+        or "static_level" in section
+    )
 
 
-def _test_indices(
-    section: ForecastTable, records: Records, kinds: np.ndarray, tests: Sequence[PumpingTest]
-) -> np.ndarray:
+def _tests(section: ForecastTable, records: Records, kinds: np.ndarray, tests: Sequence[PumpingTest]) -> np.ndarray:
+    """The index of each row's test."""
     names = [test.name for test in tests]
     known = dict.fromkeys(MISSING | {"ambient"}, NO_TEST) | {name.casefold(): n for n, name in enumerate(names)}
-    labels = [section.test or ""]
-    label_of_row = np.zeros(len(records), int)
+    labels, label_of_row = [section.test or ""], np.zeros(len(records), int)
     if section.test is not None:
         _refuse_contradiction(records, "test", [name for name in names if name.casefold() != section.test.casefold()])
     elif "test" in records:
-        labels, label_of_row = records.labels("test")
+        labels, label_of_row = distinct(records.texts("test"))
     indices = np.full(len(records), NO_TEST)
     for number, label in enumerate(labels):
         rows = np.flatnonzero((label_of_row == number) & (kinds != "lnk"))
@@ -387,11 +337,7 @@ def _test_indices(
 def _refuse_contradiction(records: Records, role: str, others: Sequence[str]) -> None:
     """A key stands in for a column, and is easily mistaken for a filter on one."""
     if role in records:
-        differs = np.isin([text.casefold() for text in records.texts(role)], [other.casefold() for other in others])
+        differs = np.isin(records.folded(role), [other.casefold() for other in others])
         given = getattr(records.section, role)
-        records.refuse(
-            differs,
-            role,
-            f"this row says '{{}}', and {records.section.within()}.{role} says {given!r}. "
-            f'Remove that key, or choose rows with only = {{ {role} = "{given}" }}',
-        )
+        fault = f"this row says '{{}}', and {records.section.within()}.{role} says {given!r}"
+        records.refuse(differs, role, f'{fault}. Remove that key, or choose rows with only = {{ {role} = "{given}" }}')

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Collection, Sequence
-from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,8 +9,7 @@ import numpy as np
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.grid import HUGE, MARKS
 from drkrnet_tf.formats.tables import Table, read_table
-from drkrnet_tf.formats.tables.cells import key
-from drkrnet_tf.formats.tables.table import distinct, lines_in_words
+from drkrnet_tf.formats.tables.table import distinct, key, lines_in_words, spelling
 from drkrnet_tf.formats.units import factor, heading_unit, is_unit, read_unit
 from drkrnet_tf.problem.reading.columns import Roles, assign, chosen_rows, unused_notes
 from drkrnet_tf.problem.reading.keys import is_finite, nearest, suggestion
@@ -56,8 +54,17 @@ class Records:
             )
         return self.columns[role]
 
-    def texts(self, role: str) -> list[str]:
-        return self.table.texts(self.column(role))
+    def texts(self, role: str, *, optional: bool = False) -> list[str]:
+        """An `optional` column that is absent is taken to be empty."""
+        return [""] * len(self) if optional and role not in self else self.table.texts(self.column(role))
+
+    def folded(self, role: str) -> np.ndarray:
+        return self.table.folded(self.column(role))
+
+    def names(self, stem: str, earlier: int = 0) -> tuple[str, ...]:
+        """Rows without a name are called `stem` and a number, which follows on from the `earlier` ones."""
+        written = self.texts("name", optional=True)
+        return tuple(name or f"{stem}{number}" for number, name in enumerate(written, earlier + 1))
 
     def written(self, role: str) -> np.ndarray:
         """The role's numbers as they stand, with NaN for those that are missing."""
@@ -76,28 +83,27 @@ class Records:
             self.refuse(is_mark, role, "{} marks a missing number. Fill it in, or leave the row out with `exclude`")
         return values * self.factors(role, _QUANTITIES.get(role))
 
+    def optional_numbers(self, role: str) -> np.ndarray:
+        """With NaN for empty cells, or throughout if there is no such column."""
+        return self.numbers(role, blanks=True) if role in self else np.full(len(self), np.nan)
+
     def factors(self, role: str, quantity: str | None) -> np.ndarray:
         """For each row, what brings the role's number to the problem's units: `scale`, or else its unit's factor."""
-        units, index = self.stated_units(role, quantity) if quantity else ([None], np.zeros(len(self), int))
-        return np.array([self._factor(role, quantity or "", unit) for unit in units])[index]
+        if quantity is None:
+            return np.full(len(self), self.section.scale.get(role, 1.0))
+        return self.by_unit_cell(role, lambda cell: self._factor(role, quantity, cell))
 
-    def stated_units(self, role: str, quantity: str, lenient: bool = False) -> tuple[list[str | None], np.ndarray]:
-        """The units of the role's rows, and each row's index among them. There are several in a column of units.
-
-        If `lenient`, one that is not known as a unit of the `quantity` is None.
-        """
+    def by_unit_cell(self, role: str, read: Callable[[str], object]) -> np.ndarray:
+        """For each row, what `read` makes of its cell in the role's column of units, or of "" if there is none."""
         column = self.unit_column(role)
         texts, index = ([""], np.zeros(len(self), int)) if column is None else distinct(self.table.texts(column))
-        units: list[str | None] = [None] * len(texts)
-        for number, text in enumerate(texts):
-            with suppress(InputError) if lenient else nullcontext():
-                units[number] = self.stated_unit(role, quantity, text)
-        return units, index
+        return np.array([read(text) for text in texts])[index]
 
     def unit_column(self, role: str) -> int | None:
-        """A column headed `unit` may also hold the names of strata."""
-        headings = f"({role}){'?' * (role in _MEASURED)}(units?|uom)"
-        columns = self.spare_columns(lambda heading, _: re.fullmatch(headings, key(heading)))
+        """It is headed as in `drawdown_unit`, or just `unit`, which may also hold the names of strata."""
+        subjects = [spelling(role), key(self.heading(role)) or role, *([""] if role in _MEASURED else [])]
+        headings = [subject + word for subject in subjects for word in ("unit", "units", "uom")]
+        columns = self.spare_columns(lambda heading, _: key(heading) in headings)
         return next((column for column in columns if any(map(is_unit, set(self.table.texts(column))))), None)
 
     def stated_unit(self, role: str, quantity: str, in_row: str = "") -> str | None:
@@ -130,37 +136,37 @@ class Records:
         if not any(map(is_unit, words)) and role in (*_MEASURED, "time") and role != "sigma":
             lines = re.findall(r"(?im)^\W*(?:all \w+ (?:are )?in |units?\W+)(.*)", preamble)
             words = re.findall(r"[^\s,;]+", " ".join(lines).replace(" in ", " "))
-        is_rate = role in ("rate", "pumping")
-        return [
-            word.rstrip(".") for word in words if not re.match("(?i)°|deg|%", word) and (is_rate or "/" not in word)
-        ]
+        if role not in ("rate", "pumping"):
+            words = [word for word in words if "/" not in word]
+        return [word.rstrip(".") for word in words if not re.match("(?i)°|deg|%", word)]
 
-    def _factor(self, role: str, quantity: str, unit: str | None) -> float:
+    def _factor(self, role: str, quantity: str, in_row: str) -> float:
         site = self.section.site
-        scale = self.section.scale.get(role)
-        if unit is None:
-            return 1.0 if scale is None else scale
+        scale = self.section.scale.get(role, 1.0)
+        is_scaled = role in self.section.scale
+        if (unit := self.stated_unit(role, quantity, in_row)) is None:
+            return scale
         column = f"column {self.table.label(self.column(role))} is in {unit.replace('**', '')}"
         if (wanted := site.units.of(quantity)) is None:
-            if site.has_flow and scale is None:
+            if site.has_flow and not is_scaled:
                 site.fitting_units = [units for units in site.fitting_units if units.of(quantity) == unit]
             if not site.fitting_units:
                 raise InputError(
                     f"{self.table.source}: {column}, so the tables are not in one system of units. To have them "
                     f'converted, add [units] to {site.path}, as in length = "m" and time = "s".'
                 )
-            return 1.0 if scale is None else scale
+            return scale
         needed = factor(unit, wanted)
-        if needed == 1 or (scale and np.isclose(abs(scale), needed, rtol=0.01, atol=0)):
-            return 1.0 if scale is None else scale
-        if scale not in (None, -1):
+        if needed == 1 or (is_scaled and np.isclose(abs(scale), needed, rtol=0.01, atol=0)):
+            return scale
+        if is_scaled and scale != -1:
             raise self.section.error(
                 f"scale.{role}",
                 f"{column}, which a scale of {needed:.6g} converts, and not one of {scale:g}. Remove this, and it is "
                 f'converted. To keep it, add units = {{ {role} = "{wanted.replace("**", "")}" }}.',
             )
         self.note(f"{column}, and was converted to {wanted.replace('**', '')}.")
-        return needed * (scale or 1)
+        return needed * scale
 
     def spare_columns(self, is_wanted: Callable[[str, str], object] = lambda *_: True) -> list[int]:
         """The columns without a role whose heading and first cell are wanted."""
@@ -173,8 +179,15 @@ class Records:
         table = self.table
         text = value if isinstance(value, str) else f"{value:.17e}"
         cells = np.column_stack([table.cells, np.full(len(self), text, object)])
-        table = replace(table, cells=cells, headings=table.headings and (*table.headings, ""))
-        return replace(self, table=table, columns=self.columns | {role: table.width - 1})
+        wider = replace(table, cells=cells, headings=table.headings and (*table.headings, ""))
+        return replace(self, table=wider).with_role(role, table.width)
+
+    def with_role(self, role: str, column: int) -> "Records":
+        return replace(self, columns=self.columns | {role: column})
+
+    @property
+    def has_times(self) -> bool:
+        return "time" in self or "date" in self
 
     @property
     def has_places(self) -> bool:
@@ -187,13 +200,20 @@ class Records:
         boreholes = self.section.site.boreholes
         if self.has_places or not boreholes:
             return self._refusing_degrees(self.numbers("x"), self.numbers("y"))
-        names, index = self.labels("name")
+        names, index = distinct(self.texts("name"))
         for number, name in enumerate(names):
             if name.casefold() not in boreholes:
                 mend = suggestion(name, [borehole.name for borehole in boreholes.values()])
                 self.refuse(index == number, "name", f"[wells] has no well '{{}}'. {mend[:-1]}")
         found = [boreholes[name.casefold()] for name in names]
         return np.array([well.x for well in found])[index], np.array([well.y for well in found])[index]
+
+    def places_of(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The other rows need none, and have NaN."""
+        x, y = np.full((2, len(self)), np.nan)
+        if rows.any():
+            x[rows], y[rows] = self.keeping(rows).places()
+        return x, y
 
     def _refusing_degrees(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Longitudes and latitudes are told by their headings, or by a site that would be a hand's breadth across."""
@@ -207,10 +227,6 @@ class Records:
                 'points as a map with `crs` in [grid]. If they are lengths, name their unit as in units = { x = "m" }.'
             )
         return x, y
-
-    def labels(self, role: str) -> tuple[list[str], np.ndarray]:
-        """The role's distinct texts, and the index of each row's among them."""
-        return distinct(self.texts(role))
 
     def note(self, message: str) -> None:
         self.section.site.notes.append(f"{self.table.source}: {message}")
@@ -273,7 +289,12 @@ def read_records(
     elif section.layer is not None:
         raise section.error("layer", "this chooses a GeoPackage's layer. For a table's rows, use only = { layer = 2 }.")
     else:
-        table = _read_table(section, roles, narrowest, names)
+        mapped = [heading for heading in section.columns.values() if isinstance(heading, str)]
+        expected = [*roles, *mapped, *(alias for aliases in roles.values() for alias in aliases)]
+        narrowest = 1 if site.boreholes else narrowest  # a row may then name its well in place of x and y
+        table = read_table(
+            section.file, expected, sheet=section.sheet, decimal=section.decimal, narrowest=narrowest, names=names
+        )
     site.notes.extend(table.notes)
     sought = {role: headings for role, headings in roles.items() if role not in idle}
     records = Records(section, table, assign(section, table, sought, order), shapes)
@@ -282,12 +303,3 @@ def read_records(
     has_depths = any(role in records and role not in idle for role in ("layer", "screen_top"))
     site.notes.extend(unused_notes(records.table, used, section.within(), site.is_transient, has_depths))
     return records
-
-
-def _read_table(section: TableKeys, roles: Roles, narrowest: int, names: Collection[str]) -> Table:
-    mapped = [heading for heading in section.columns.values() if isinstance(heading, str)]
-    expected = [*roles, *mapped, *(alias for aliases in roles.values() for alias in aliases)]
-    narrowest = 1 if section.site.boreholes else narrowest  # a row may then name its well in place of x and y
-    return read_table(
-        section.file, expected, sheet=section.sheet, decimal=section.decimal, narrowest=narrowest, names=names
-    )

@@ -79,9 +79,8 @@ def _check_time(document: ScenarioFile, flow: FlowModel) -> None:
 
 def _wells(document: ScenarioFile, flow: FlowModel) -> tuple[Well, ...]:
     """A well takes the place of the problem's wells of that name. Without x and y, it stays where it was."""
-    known = {
-        well.name.casefold(): well for wells in (*(test.wells for test in flow.tests), flow.wells) for well in wells
-    }
+    every = [*(well for test in flow.tests for well in test.wells), *flow.wells]
+    known = {well.name.casefold(): well for well in every}
     changed: list[Well] = []
     for section in document.wells:
         if isinstance(section, WellTable | WellKeys):
@@ -107,11 +106,10 @@ def _wells(document: ScenarioFile, flow: FlowModel) -> tuple[Well, ...]:
 def _points(section: PointKeys | TableKeys, flow: FlowModel) -> list[Point]:
     if isinstance(section, TableKeys):
         records = read_records(section, {"name": NAMES, **PLACE}, ("x", "y"))
-        names = records.texts("name") if "name" in records else [""] * len(records)
         x, y = (axis.tolist() for axis in records.places())
         if fault := misplaced(flow, x, y):
             raise section.error("", f"{records.table.place(fault[0])}: the point {fault[1]}")
-        return list(zip(names, x, y, strict=True))
+        return list(zip(records.texts("name", optional=True), x, y, strict=True))
     if fault := misplaced(flow, [section.x], [section.y]):
         raise section.error("", f"the point {fault[1]}")
     return [(section.name, section.x, section.y)]

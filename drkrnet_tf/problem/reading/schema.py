@@ -29,9 +29,9 @@ from drkrnet_tf.problem.reading.keys import (
     Text,
     Whole,
     alternatives,
-    cannot_use,
     one_of,
     read_as,
+    such_that,
     wanted,
 )
 
@@ -54,6 +54,10 @@ def _table_or(table: type[Keys], written: type[Keys]) -> Callable[[Any], type[Ke
     return lambda value: table if isinstance(value, str) or (isinstance(value, dict) and "file" in value) else written
 
 
+def _has_keys(value: Any) -> bool:
+    return isinstance(value, dict) and bool(value)
+
+
 # Files
 
 
@@ -72,24 +76,12 @@ class Bounds(Keys):
     below: Number = float("inf")
 
 
-def _rule(rule: Any) -> Any:
-    if not rule or not isinstance(rule, str | dict):
-        example = 'names in quotes, or rules such as [{ test = "B5" }, { same = ["pumped", "well"] }]'
-        raise Fault(cannot_use(rule, example))
-    return {"name": rule} if isinstance(rule, str) else rule
-
-
-def _zone(text: str) -> str:
-    if read_zone(text) is None:
-        raise Fault(
-            cannot_use(text, 'a time zone such as "Europe/Berlin", or "UTC+1" for a clock that is never changed')
-        )
-    return text
-
-
-Zone = Annotated[Text, AfterValidator(_zone)]
+_ZONE = 'a time zone such as "Europe/Berlin", or "UTC+1" for a clock that is never changed'
+_RULES = 'names in quotes, or rules such as [{ test = "B5" }, { same = ["pumped", "well"] }]'
+_NAME_AS_RULE = BeforeValidator(lambda rule: {"name": rule} if rule and isinstance(rule, str) else rule)
+Zone = Annotated[Text, such_that(lambda text: read_zone(str(text)), _ZONE)]
 Condition = Annotated[Several[Any] | Bounds, read_as(_section(Bounds))]
-Rule = Annotated[dict[str, Condition], BeforeValidator(_rule)]
+Rule = Annotated[dict[str, Condition], such_that(_has_keys, _RULES), _NAME_AS_RULE]
 Column = Annotated[StrictInt | StrictStr, wanted("a column's heading in quotes, or its position from 1")]
 
 
@@ -244,17 +236,14 @@ class SideKeys(Keys):
     _head_or_flux = alternatives("head", "flux")
 
 
-def _side(value: Any) -> Any:
-    if not value or not isinstance(value, dict):
-        raise Fault(cannot_use(value, "{ head = ... } or { flux = ... }; no flow is { flux = 0.0 }"))
-    return value
+Side = Annotated[SideKeys, such_that(_has_keys, "{ head = ... } or { flux = ... }; no flow is { flux = 0.0 }")]
 
 
 class BoundaryKeys(Keys):
-    left: Annotated[SideKeys, BeforeValidator(_side)] | None = None
-    right: Annotated[SideKeys, BeforeValidator(_side)] | None = None
-    bottom: Annotated[SideKeys, BeforeValidator(_side)] | None = None
-    top: Annotated[SideKeys, BeforeValidator(_side)] | None = None
+    left: Side | None = None
+    right: Side | None = None
+    bottom: Side | None = None
+    top: Side | None = None
 
 
 class PaddingKeys(Keys):
@@ -316,7 +305,7 @@ class ReadingTable(ForecastTable):
 
 
 def _levels(levels: Any) -> Any:
-    if not levels or not isinstance(levels, dict):
+    if not _has_keys(levels):
         raise Fault(f"give each facies' ln K as the prior has it, as in {FACIES_EXAMPLE}.")
     return levels
 

@@ -7,8 +7,7 @@ from datetime import UTC, datetime, tzinfo
 import numpy as np
 
 from drkrnet_tf.formats.dates import DAY, ORDERS, ZONE, midnight, read_clock, read_zone
-from drkrnet_tf.formats.tables.cells import MISSING, is_number, key
-from drkrnet_tf.formats.tables.table import distinct
+from drkrnet_tf.formats.tables.table import MISSING, distinct, is_number, key
 from drkrnet_tf.formats.units import SECONDS
 from drkrnet_tf.problem.reading.keys import Keys, Moment, Site
 from drkrnet_tf.problem.reading.records import Records
@@ -23,16 +22,15 @@ _ZONE_HEADING = re.compile(r"(lev)?tz(cd)?|timezone|(utc|gmt|tz)offset")
 _ZONE_LINE = re.compile(
     r"^\W*(?:time ?zone|time offset|instrument number|(?:all )?times? (?:are )?in)\b(.*)", re.I | re.M
 )
+_ZONE_IN_WORDS = re.compile(r"([A-Z])[a-z]+ ([SD])[a-z]+ Time")  # Eastern Daylight Time is EDT
 _NAME_ZONE = 'Give time_zone = "Europe/Berlin", or the like, at the top of the problem file'
 
 
-def written_moment(value: float | datetime, site: Site) -> Moment:
+def written_moment(value: float | datetime | None, site: Site) -> Moment | None:
     if not isinstance(value, datetime):
-        return Moment(value, "number")
+        return None if value is None else Moment(value, "number")
     zone = value.tzinfo or read_zone(site.time_zone)
-    if zone is None:
-        return Moment(value.replace(tzinfo=UTC).timestamp(), "date")
-    return Moment(value.replace(tzinfo=zone).timestamp(), "date with a time zone")
+    return Moment(value.replace(tzinfo=zone or UTC).timestamp(), "date with a time zone" if zone else "date")
 
 
 def elapsed(section: Keys, moment: Moment, start: Moment | None) -> np.ndarray | float:
@@ -104,6 +102,14 @@ def read_times(records: Records, role: str, day: str = "date") -> Moment:
     return Moment(_durations(records, role, day in records), "number")
 
 
+def times_or_dates(records: Records) -> tuple[str, np.ndarray]:
+    """Whether the rows give a "time" or a "date", and that of each, for a model that has a clock of its own."""
+    if not records.has_times:
+        return "time", np.full(len(records), np.nan)
+    value, form, offset = read_times(records, "time")
+    return "time" if form == "number" else "date", value + offset if form == "local date" else value
+
+
 def unit_in_seconds(section: Keys) -> float:
     if section.site.units.time is None:
         raise section.error("", 'dates and hours need the problem\'s unit of time. Add [units] with time = "s" or "d".')
@@ -159,8 +165,8 @@ def _dates(records: Records, role: str, clock: str | None = None) -> Moment:
         ends = [match.end() if match else 0 for match in map(DAY.match, texts)]
         midnights = _midnights(records, role, [text[:end] for text, end in zip(texts, ends, strict=True)])
         clocks = [text[end:] for text, end in zip(texts, ends, strict=True)]
-    mend = "Give a number, or 2024-05-01 09:00:00"
-    records.refuse(np.isnan(midnights) & ~blank, role, f"'{{}}' is not a time. {mend}")
+    fault = "'{}' is not a time. Give a number, or 2024-05-01 09:00:00"
+    records.refuse(np.isnan(midnights) & ~blank, role, fault)
     if clock:
         clocks = records.texts(clock)
         blank |= _blank(clocks)
@@ -169,9 +175,7 @@ def _dates(records: Records, role: str, clock: str | None = None) -> Moment:
     written, index = distinct(clocks)
     of_day, zones = zip(*map(read_clock, written), strict=True)
     seconds = np.where(blank, np.nan, midnights + np.array(of_day)[index] + _milliseconds(records))
-    records.refuse(
-        np.isnan(seconds) & ~blank, clock or role, f"'{{}}' is not a time. {mend}, or with +02:00 for a zone"
-    )
+    records.refuse(np.isnan(seconds) & ~blank, clock or role, f"{fault}, or with +02:00 for a zone")
     names, of_clock = distinct(zones)
     return _zoned(records, clock or role, seconds, names, of_clock[index])
 
@@ -187,15 +191,15 @@ def _midnights(records: Records, role: str, days: list[str]) -> np.ndarray:
     order = records.section.dates
     if order is None:
         mend = f'Set dates = "day first", "month first" or "year first" in {records.section.place()}'
-        only_by_day = np.isnan(by_month) & ~np.isnan(by_day)
-        only_by_month = np.isnan(by_day) & ~np.isnan(by_month)
-        if not only_by_day.any() and not only_by_month.any():
-            records.refuse(
-                np.abs(by_day - by_month) > 0, role, f"in {{}}, the day and the month could be swapped. {mend}"
-            )
-        order = "month first" if only_by_month.any() and not only_by_day.any() else "day first"
-        if start and np.abs(by_year - near).max() < np.abs(read[order] - near).max():
-            records.refuse(by_year != read[order], role, f"in {{}}, the year may come first. {mend}")
+        needs_day_first = np.any(np.isnan(by_month) & ~np.isnan(by_day))
+        needs_month_first = np.any(np.isnan(by_day) & ~np.isnan(by_month))
+        is_doubtful = (np.abs(by_day - by_month) > 0) & (not needs_day_first and not needs_month_first)
+        records.refuse(is_doubtful, role, f"in {{}}, the day and the month could be swapped. {mend}")
+        order = "month first" if needs_month_first and not needs_day_first else "day first"
+        dated = np.isfinite(read[order])
+        farthest = {name: np.abs(read[name][dated] - near).max(initial=0) for name in ORDERS}
+        if start and farthest["year first"] < farthest[order]:
+            records.refuse(dated & (by_year != read[order]), role, f"in {{}}, the year may come first. {mend}")
     in_other_order = np.isnan(read[order]) & ~(np.isnan(by_day) & np.isnan(by_month))
     records.refuse(in_other_order, role, f"{{}} is not a date with the {order}. Write all dates in one way")
     return read[order]
@@ -224,23 +228,18 @@ def _zoned(records: Records, role: str, seconds: np.ndarray, zones: list[str], i
 
 def _zones_beside(records: Records, role: str) -> tuple[list[str], np.ndarray]:
     """The zones in a column of their own. Else one for all rows: by `time_zone`, or the heading, or the preamble."""
-
-    def holds_zones(heading: str, cell: str) -> bool:
-        return bool(
-            _ZONE_HEADING.fullmatch(key(heading)) or (len(cell) > 2 and not is_number(cell) and read_zone(cell))
-        )
-
-    for column in records.spare_columns(holds_zones):
+    for column in records.spare_columns(_holds_zones):
         zones, index = distinct(records.table.texts(column))
         return [f"+{zone}" if zone.isdecimal() else zone for zone in zones], index
-    lines = [
-        re.sub(r"([A-Z])[a-z]+ ([SD])[a-z]+ Time", r"\1\2T", line)
-        for line in _ZONE_LINE.findall(records.table.preamble)
-    ]
-    found = ZONE.search(
-        "; ".join([records.heading(role), records.heading("date"), *records.row_of_units(role), *lines])
-    )
+    lines = [_ZONE_IN_WORDS.sub(r"\1\2T", line) for line in _ZONE_LINE.findall(records.table.preamble)]
+    headings = [records.heading(role), records.heading("date"), *records.row_of_units(role)]
+    found = ZONE.search("; ".join(headings + lines))
     return [records.section.time_zone or (found[0].strip() if found else "")], np.zeros(len(records), int)
+
+
+def _holds_zones(heading: str, first: str) -> bool:
+    is_zone = len(first) > 2 and not is_number(first) and read_zone(first) is not None
+    return is_zone or bool(_ZONE_HEADING.fullmatch(key(heading)))
 
 
 def _offsets(records: Records, seconds: np.ndarray, zone: tzinfo) -> np.ndarray | float:
@@ -261,8 +260,9 @@ def _refuse_summer_time(records: Records, role: str, seconds: np.ndarray) -> Non
     """A regular record that gains or loses an hour on a Sunday night, in a month when clocks are changed."""
     steps = np.diff(seconds, prepend=np.nan)
     usual = np.roll(steps, 1)
-    jumps = ((steps - usual == _HOUR) & (usual > 0) & (usual < _HOUR)) | ((steps - usual == -_HOUR) & (usual <= _HOUR))
-    for row in np.flatnonzero(jumps & (usual > 0)):
+    gains = (steps - usual == _HOUR) & (usual < _HOUR)
+    loses = (usual - steps == _HOUR) & (usual <= _HOUR)
+    for row in np.flatnonzero((gains | loses) & (usual > 0)):
         shown = datetime.fromtimestamp(seconds[row], UTC)
         if shown.weekday() == 6 and shown.hour < 4 and shown.month in (3, 4, 9, 10, 11):
             fault = "at {}, the clock seems to have been changed to or from summer time"

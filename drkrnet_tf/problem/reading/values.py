@@ -1,19 +1,20 @@
 """The values in a table of readings, and their noise, without the rows that other programs mean as something else."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.grid import HUGE, MARKS
-from drkrnet_tf.formats.tables.cells import MISSING, key
+from drkrnet_tf.formats.tables.table import MISSING, key
 from drkrnet_tf.formats.units import factor
+from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.pumping import OF_WATER
-from drkrnet_tf.problem.reading.columns import NAMES, PLACE, Roles
+from drkrnet_tf.problem.reading.columns import NAMES, PLACE
 from drkrnet_tf.problem.reading.records import Records, read_records
 from drkrnet_tf.problem.reading.schema import FACIES_EXAMPLE, FaciesLog, ForecastTable, ReadingTable
 
-PEST_ROLES: Roles = {"weight": ("wt",), "obgnme": ("obsgroup",)}
 # PEST++ takes the values in groups whose names start so as bounds, and PEST those in the last as regularisation.
 _NOT_MEASURED = ("l_", "less", "<@", "g_", "greater", ">@", "regul")
 _UNSET = (*MARKS, 1e10)  # pyEMU gives 1e10 to an observation that has no value yet
@@ -26,10 +27,14 @@ _DOUBTFUL = (
 _BOUND = re.compile(r"[<>\u2264\u2265]=?( ?[\d.,]+)?$|(well )?(dry|trocken|flowing)\W*$", re.IGNORECASE)
 _BOUND_IN_REMARK = re.compile(r"\b(dry|flowing)\b(?! (season|weather|year|period|spell))|[:,] ?[<>]$", re.IGNORECASE)
 _REMARKS = re.compile(r"remark|comment|note|status|flag|qual|_cd", re.IGNORECASE)
+CLOSENESS = 0.1  # the default sigma, as a share of the least difference between two facies
+_TELLING = ("facies", "faciescode", "lithology", "lithofacies", "hydrofacies", "rocktype")
 
 
-def measured_rows(records: Records) -> Records:
-    """PEST leaves a reading out by giving it no weight, and marks a bound by its group."""
+def measured_rows(records: Records, need_values: bool) -> Records:
+    """The rows that are measurements. PEST leaves one out by giving it no weight, and marks a bound by its group."""
+    if need_values and "value" not in records and any(key(heading) in _TELLING for heading in records.table.headings):
+        raise records.section.error("", f"the table holds facies. Give the ln K of each, as in {FACIES_EXAMPLE}.")
     if "weight" in records:
         weights = records.numbers("weight", blanks=True)
         records.refuse(weights < 0, "weight", "{} is negative. Give 1 / sigma, or 0 to leave the reading out")
@@ -37,18 +42,20 @@ def measured_rows(records: Records) -> Records:
     if "obgnme" in records:
         bounds = np.array([group.casefold().startswith(_NOT_MEASURED) for group in records.texts("obgnme")])
         records = records.without(bounds, "whose PEST group marks a bound or regularisation, not a measurement")
+    if need_values:
+        records = records.without(np.isnan(without_marks(records.written("value"))), "with no reading")
+        _refuse_bounds(records)
     return records
 
 
-def refuse_bounds(records: Records) -> None:
+def _refuse_bounds(records: Records) -> None:
     """A level beside the word `dry`, or a `<`, is where the water was not."""
     table = records.table
     for column in records.spare_columns(lambda heading, _: not re.search("season|weather|period", heading.lower())):
         texts = table.texts(column)
         is_remark = _REMARKS.search(table.label(column))
-        marks = [
-            text for text in dict.fromkeys(texts) if _BOUND.match(text) or (is_remark and _BOUND_IN_REMARK.search(text))
-        ]
+        words = dict.fromkeys(texts)
+        marks = [text for text in words if _BOUND.match(text) or (is_remark and _BOUND_IN_REMARK.search(text))]
         if marks:
             raise InputError(
                 f"{table.place(texts.index(marks[0]), column)}: {marks[0][:40]!r} makes the reading a bound, which "
@@ -72,11 +79,8 @@ def in_units(records: Records, written: np.ndarray, kinds: np.ndarray) -> np.nda
     """Readings in the problem's units. Those of a simulator's own kinds are only scaled."""
     values = written * factors_of(records, "value", kinds)
     cores = kinds == "lnk"
-    if (
-        cores.any()
-        and "value" not in records.section.scale
-        and (cores.all() or records.unit_column("value") is not None)
-    ):
+    is_unit_theirs = cores.all() or records.unit_column("value") is not None
+    if cores.any() and is_unit_theirs and "value" not in records.section.scale:
         values[cores] += np.log(records.keeping(cores).factors("value", "speed"))
     return values
 
@@ -93,9 +97,6 @@ def _among(values: np.ndarray, marks: tuple[float, ...]) -> np.ndarray:
     """In single precision, as many programs hold them."""
     with np.errstate(over="ignore"):
         return np.isin(values.astype(np.float32), np.array(marks, np.float32))
-
-
-ERROR_ROLES: Roles = {"error_mode": (), "error_min": ()}  # as ERT has them
 
 
 def read_sigma(
@@ -117,11 +118,8 @@ def read_sigma(
             )
         return np.full(len(records), np.nan)
     numbers = records.written(role) * section.scale.get(role, 1.0)
-    records.refuse(
-        (numbers <= 0) | (numbers >= HUGE),
-        role,
-        f"a {role} of {{}} cannot be used. Give one above 0, or leave the row out",
-    )
+    is_unusable = (numbers <= 0) | (numbers >= HUGE)
+    records.refuse(is_unusable, role, f"a {role} of {{}} cannot be used. Give one above 0, or leave the row out")
     # Errors without a unit are in that of the readings, unless those were converted by `scale`.
     has_unit = "value" in records and "value" not in section.scale and role not in section.scale
     of_readings = np.abs(factors_of(records, "value", kinds)) if has_unit else np.ones(len(records))
@@ -151,9 +149,8 @@ def _absolute(records: Records, values: np.ndarray, kinds: np.ndarray, of_readin
     if "error_mode" not in records:
         return errors
     modes = np.array([text.upper() or "ABS" for text in records.texts("error_mode")])
-    records.refuse(
-        ~np.isin(modes, ("ABS", "REL", "RELMIN")), "error_mode", "'{}' is not ABS, REL or RELMIN. Correct it"
-    )
+    is_known = np.isin(modes, ("ABS", "REL", "RELMIN"))
+    records.refuse(~is_known, "error_mode", "'{}' is not ABS, REL or RELMIN. Correct it")
     floors = np.zeros(len(records))
     if "RELMIN" in modes:
         floors = np.where(modes == "RELMIN", of_readings * records.numbers("error_min", blanks=True), 0.0)
@@ -172,36 +169,19 @@ def _level(section: ForecastTable, records: Records, values: np.ndarray) -> np.n
     return np.hypot(section.sigma or 0.0, relative * values)
 
 
-CLOSENESS = 0.1  # the default sigma, as a share of the least difference between two facies
-_TELLING = ("facies", "faciescode", "lithology", "lithofacies", "hydrofacies", "rocktype")
-_HEADINGS = (*_TELLING, "unit", "code")
-
-
-def refuse_unmapped_log(records: Records) -> None:
-    """A table with no readings, but with a column of facies, lacks only their ln K."""
-    if "value" not in records and any(key(heading) in _TELLING for heading in records.table.headings):
-        raise records.section.error("", f"the table holds facies. Give the ln K of each, as in {FACIES_EXAMPLE}.")
-
-
-def read_facies_log(section: FaciesLog) -> Records:
-    roles: Roles = {"name": NAMES, **PLACE, "value": _HEADINGS}
-    records = read_records(section, roles, ("x", "y", "value"))
-    blanks = {_label(str(mark)) for mark in (*MISSING, *section.missing)} - _levels(section).keys()
-    return records.without(np.isin(list(map(_label, records.texts("value"))), list(blanks)), "with no facies")
-
-
-def facies_readings(section: FaciesLog, records: Records) -> tuple[np.ndarray, np.ndarray]:
-    """ln K, and its sigma."""
-    levels = _levels(section)
+def read_facies(section: FaciesLog, earlier: int) -> tuple[Observations, Records]:
+    """Readings of ln K, and their rows. `earlier` counts the readings of other tables."""
+    records = read_records(section, {"name": NAMES, **PLACE, "value": (*_TELLING, "unit", "code")}, ("x", "y", "value"))
+    levels = {_label(name): level for name, level in section.facies.items()}
+    blanks = {_label(str(mark)) for mark in (*MISSING, *section.missing)} - levels.keys()
+    records = records.without(np.array([_label(text) in blanks for text in records.texts("value")]), "with no facies")
     values = np.array([levels.get(_label(text), np.nan) for text in records.texts("value")])
     known = ", ".join(section.facies)
     records.refuse(np.isnan(values), "value", f"'{{}}' is none of {known}. Add it to `facies` in {section.place()}")
     gaps = np.diff(np.unique(list(levels.values())))
-    return values, np.full(len(values), section.sigma or CLOSENESS * min(gaps, default=1.0))
-
-
-def _levels(section: FaciesLog) -> dict[str, float]:
-    return {_label(name): level for name, level in section.facies.items()}
+    sigma = np.full(len(records), section.sigma or CLOSENESS * min(gaps, default=1.0))
+    points = Observations.heads_at(records.names("obs", earlier), *records.places())
+    return replace(points, value=values, sigma=sigma, kind=np.full(len(records), "lnk")), records
 
 
 def _label(text: str) -> str:

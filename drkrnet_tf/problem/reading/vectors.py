@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from drkrnet_tf.errors import InputError, optional_module
+from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.formats.grids.crs import converted, crs_beside, crs_name, require_plane, same_crs
 from drkrnet_tf.formats.tables import Table
-from drkrnet_tf.formats.tables.cells import ambiguous_mark
-from drkrnet_tf.formats.text import read_bytes, read_text
+from drkrnet_tf.formats.tables.table import stored_text
+from drkrnet_tf.formats.text import blamed, decoding, read_bytes, read_text
 from drkrnet_tf.problem.reading.keys import Site
 
 MAX_FEATURES = 100_000
@@ -29,28 +30,21 @@ def is_vector(path: Path) -> bool:
 def read_features(path: Path, layer: str | int | None, site: Site) -> tuple[Table, np.ndarray]:
     """The attributes as text, and the shapely geometries in the site's CRS. `layer` is a GeoPackage's."""
     shapely = optional_module("shapely", "gis")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            crs, shapes, attributes = _geojson(path) if path.suffix.lower() in _GEOJSON else _by_gdal(path, layer)
-    except InputError:
-        raise
-    except Exception as error:  # a damaged file raises errors of every type
-        beside = " Keep its .shx, .dbf and .prj beside it." if path.suffix.lower() == ".shp" else ""
-        raise InputError(f"{path}: cannot be read as a {path.suffix} file. Save it again.{beside}") from error
+    suffix = path.suffix.lower()
+    mend = "save it again" + ", and keep its .shx, .dbf and .prj beside it" * (suffix == ".shp")
+    with decoding(path, f"a {suffix} file", mend), warnings.catch_warnings(action="ignore"):
+        crs, shapes, attributes = _geojson(path) if suffix in _GEOJSON else _by_gdal(path, suffix, layer)
     if not 0 < len(shapes) <= MAX_FEATURES:
         raise InputError(
             f"{path}: there are {'too many' if len(shapes) else 'no'} features. Give 1 to {MAX_FEATURES:,}."
         )
     attributes = attributes or {"feature": list(range(1, len(shapes) + 1))}
-    cells = np.array([list(map(_text, column)) for column in attributes.values()], object).T
+    cells = np.array([list(map(stored_text, column)) for column in attributes.values()], object).T
     table = Table(str(path), tuple(attributes), cells, np.arange(1, len(shapes) + 1), separator="")
     if (empty := np.flatnonzero(shapely.is_missing(shapes) | shapely.is_empty(shapes))).size:
         raise InputError(f"{table.place(empty[0])}: the feature has no geometry. Draw it, or delete it.")
-    try:
-        shapes = _in_site_crs(path, shapely.force_2d(shapes), crs, site)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-    return table, shapes
+    with blamed(path):
+        return table, _in_site_crs(path, shapely.force_2d(shapes), crs, site)
 
 
 def point_places(shapes: np.ndarray, table: Table) -> tuple[np.ndarray, np.ndarray]:
@@ -62,14 +56,12 @@ def point_places(shapes: np.ndarray, table: Table) -> tuple[np.ndarray, np.ndarr
     return x, y
 
 
-def _by_gdal(path: Path, layer: str | int | None) -> Features:
+def _by_gdal(path: Path, suffix: str, layer: str | int | None) -> Features:
     import shapely
 
     pyogrio = optional_module("pyogrio", "gis")
-    if not read_bytes(path, 16).startswith(_STARTS[path.suffix.lower()]) or "!" in str(path.absolute()):
-        raise InputError(
-            f"{path}: this is not a {path.suffix} file, or has a ! in its path. Save it again, or move it."
-        )
+    if not read_bytes(path, 16).startswith(_STARTS[suffix]) or "!" in str(path.absolute()):
+        raise InputError(f"{path}: this is not a {suffix} file, or has a ! in its path. Save it again, or move it.")
     layers = [name for name, geometry in pyogrio.list_layers(path.absolute()) if geometry]
     if layer is None and len(layers) == 1:
         layer = layers[0]
@@ -82,7 +74,7 @@ def _by_gdal(path: Path, layer: str | int | None) -> Features:
         path.absolute(), layer=name, max_features=MAX_FEATURES + 1, datetime_as_string=True
     )
     attributes = {heading: column.tolist() for heading, column in zip(about["fields"], columns, strict=True)}
-    crs = about["crs"] or (crs_beside(path) if path.suffix.lower() == ".shp" else None)
+    crs = about["crs"] or (crs_beside(path) if suffix == ".shp" else None)
     return None if "Undefined" in (crs or "") else crs, shapely.from_wkb(geometries), attributes
 
 
@@ -104,15 +96,6 @@ def _geojson(path: Path) -> Features:
     return "EPSG:4326" if in_degrees else None, shapes, attributes
 
 
-def _text(value: Any) -> str:
-    if value is None or (isinstance(value, float) and np.isnan(value)):  # pyogrio gives a NULL number as NaN
-        return ""
-    if not isinstance(value, float):
-        return str(value).strip()
-    text = repr(value).removesuffix(".0")
-    return text + "0" if ambiguous_mark(text) else text  # a stored number must not be taken for thousands
-
-
 def _in_site_crs(path: Path, shapes: np.ndarray, crs: str | None, site: Site) -> np.ndarray:
     import shapely
 
@@ -130,3 +113,11 @@ def _in_site_crs(path: Path, shapes: np.ndarray, crs: str | None, site: Site) ->
     if site.crs:
         require_plane(site.crs, site.units.length, tuple(np.median(points, axis=0)))
     return shapely.set_coordinates(shapes, points)
+
+
+def polygon_cells(polygon: Any, grid: Grid, centres: tuple[np.ndarray, np.ndarray] | None = None) -> np.ndarray:
+    """Whether each cell's centre lies in a shapely polygon, or on its edge."""
+    import shapely
+
+    shapely.prepare(polygon)
+    return shapely.intersects_xy(polygon, *(centres or (grid.x_centres, grid.y_centres[:, None])))

@@ -1,64 +1,24 @@
 """The [wells] table, which places the wells, and the wells and tests that run, written out or listed in a table."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.formats.tables.cells import key
+from drkrnet_tf.formats.tables.table import key
 from drkrnet_tf.problem.flow import PumpingTest, Well
 from drkrnet_tf.problem.pumping import MERGED_TO, merged_steps
 from drkrnet_tf.problem.reading.columns import NAMES, PLACE, RADII, TESTS, Roles, with_units
-from drkrnet_tf.problem.reading.keys import Borehole, Keys, Moment, suggestion
+from drkrnet_tf.problem.reading.keys import Keys, Moment, suggestion
 from drkrnet_tf.problem.reading.records import Records, read_records
 from drkrnet_tf.problem.reading.schema import ManyWellTest, ProblemFile, TableKeys, TestTable, WellKeys, WellTable
 from drkrnet_tf.problem.reading.times import DATES, elapsed, read_times, unit_in_seconds, written_moment
 from drkrnet_tf.problem.reading.values import without_marks
 
 _BOREHOLES = {"name": NAMES, **PLACE, "radius": RADII, "distance": ("dist", "radialdistance")}
-
-
-def read_boreholes(document: ProblemFile) -> dict[str, Borehole]:
-    """The wells, by their names in lower case."""
-    boreholes: dict[str, Borehole] = {}
-    for section in document.wells:
-        records = read_records(section, _BOREHOLES, ("x", "y"), narrowest=1)
-        names = records.texts("name")
-        x, y = _along_a_line(records) if "distance" in records and not records.has_places else records.places()
-        radii = read_radii(section, records)
-        for row, name in enumerate(names):
-            borehole = Borehole(name, float(x[row]), float(y[row]), float(radii[row]))
-            if not name or boreholes.setdefault(name.casefold(), borehole)[1:] != borehole[1:]:
-                fault = "{} has another place or radius in an earlier row" if name else "the well has no name"
-                records.refuse(np.arange(len(names)) == row, "name", f"{fault}. Give each well its own name")
-        if any(key(heading) in ("rate", "pumping", "q") for heading in records.table.headings):
-            records.note("[wells] only places the wells. To run one, name it in `wells` under [flow], or in [tests].")
-    return boreholes
-
-
-def read_radii(section: WellTable, records: Records) -> np.ndarray:
-    """From the table's column, or else from the section's key."""
-    if "radius" not in records:
-        return np.full(len(records), section.radius)
-    radii = records.numbers("radius", blanks=True)
-    records.refuse(radii < 0, "radius", "{} is negative. Give a radius of 0 or more")
-    return np.where(np.isnan(radii), section.radius, radii)
-
-
-def _along_a_line(records: Records) -> tuple[np.ndarray, np.ndarray]:
-    distances = records.numbers("distance")
-    records.refuse(distances < 0, "distance", "{} is negative. Give the distance from the pumped well, or x and y")
-    records.section.site.is_radial = True
-    records.note(
-        "the wells have distances and no x and y, so they are put on a line from the pumped one. That is exact for a "
-        "uniform aquifer. A map would show nothing about directions."
-    )
-    return distances, np.zeros(len(records))
-
-
 _RATES: Roles = {
     "rate": ("q", "flux"),
     "pumping": ("pumpingrate", "pumprate", "abstraction", "extraction", "withdrawal", "discharge"),
@@ -77,6 +37,46 @@ FEW_STEPS = 100  # a longer schedule is a meter's log
 _ORDER = ("x", "y", "rate", "radius")
 
 
+def read_boreholes(document: ProblemFile) -> dict[str, Well]:
+    """The wells, by their names in lower case."""
+    boreholes: dict[str, Well] = {}
+    for section in document.wells:
+        records = read_records(section, _BOREHOLES, ("x", "y"), narrowest=1)
+        names = records.texts("name")
+        x, y = _along_a_line(records) if "distance" in records and not records.has_places else records.places()
+        radii = _radii(section, records)
+        for row, name in enumerate(names):
+            well = Well(name, float(x[row]), float(y[row]), 0.0, float(radii[row]))
+            if not name or _differ(boreholes.setdefault(name.casefold(), well), well):
+                fault = "{} has another place or radius in an earlier row" if name else "the well has no name"
+                records.refuse(np.arange(len(names)) == row, "name", f"{fault}. Give each well its own name")
+        if any(key(heading) in ("rate", "pumping", "q") for heading in records.table.headings):
+            records.note("[wells] only places the wells. To run one, name it in `wells` under [flow], or in [tests].")
+    return boreholes
+
+
+def _differ(one: Well, other: Well) -> bool:
+    return (one.x, one.y, one.radius) != (other.x, other.y, other.radius)
+
+
+def _radii(section: WellTable, records: Records) -> np.ndarray:
+    """From the table's column, or else from the section's key."""
+    radii = records.optional_numbers("radius")
+    records.refuse(radii < 0, "radius", "{} is negative. Give a radius of 0 or more")
+    return np.where(np.isnan(radii), section.radius, radii)
+
+
+def _along_a_line(records: Records) -> tuple[np.ndarray, np.ndarray]:
+    distances = records.numbers("distance")
+    records.refuse(distances < 0, "distance", "{} is negative. Give the distance from the pumped well, or x and y")
+    records.section.site.is_radial = True
+    records.note(
+        "the wells have distances and no x and y, so they are put on a line from the pumped one. That is exact for a "
+        "uniform aquifer. A map would show nothing about directions."
+    )
+    return distances, np.zeros(len(records))
+
+
 class Period(NamedTuple):
     """A well's rate between two moments, of which either may be left open."""
 
@@ -85,8 +85,7 @@ class Period(NamedTuple):
     stop: Moment | None = None
 
 
-@dataclass(frozen=True)
-class Pump:
+class Pump(NamedTuple):
     """A well as it is written at `place`, before its `periods` are put on a clock."""
 
     place: str
@@ -140,7 +139,7 @@ def _written_pump(section: WellKeys, default_name: str) -> Pump:
     if section.x is not None and section.y is not None:
         well = Well(section.well or name, section.x, section.y, 0.0, radius)
     elif listed and section.x is None and section.y is None:
-        well = Well(listed.name, listed.x, listed.y, 0.0, radius)
+        well = replace(listed, radius=radius)
     else:
         names = [borehole.name for borehole in boreholes.values()]
         others = f" Or name a `well` from [wells]. {suggestion(section.well or name, names)}" if names else ""
@@ -153,18 +152,17 @@ def _written_periods(section: WellKeys, well: str) -> tuple[Period, ...]:
     key = "rate" if "rate" in section else "pumping"
     sign = 1 if key == "rate" else -1
     rates = getattr(section, key)
-    site = section.site
-    stop = None if section.stop is None else written_moment(section.stop, site)
-    if not section.site.is_transient and (not isinstance(rates, float) or "start" in section or "stop" in section):
+    start, stop = (written_moment(time, section.site) for time in (section.start, section.stop))
+    if not section.site.is_transient and (start or stop or not isinstance(rates, float)):
         raise section.error("", "a start, a stop or steps need transient flow. Give `storage` in [flow], or one rate.")
     if isinstance(rates, float):
-        return (Period(sign * rates, None if section.start is None else written_moment(section.start, site), stop),)
-    if "start" in section:
+        return (Period(sign * rates, start, stop),)
+    if start:
         raise section.error("start", f"the first step of `{key}` is the start. Remove this key.")
     if isinstance(rates, TableKeys):
         steps = _listed_steps(rates, key, {"name": well, "test": section.name or ""})
     else:
-        steps = [Period(sign * rate, written_moment(time, site)) for time, rate in rates]
+        steps = [Period(sign * rate, written_moment(time, section.site)) for time, rate in rates]
     last = max(steps, key=lambda step: step.start or ())
     return tuple(step._replace(stop=stop) if stop and step is last else step for step in steps)
 
@@ -175,13 +173,13 @@ def _listed_steps(section: TableKeys, key: str, own: dict[str, str]) -> list[Per
     del roles["start"]
     roles |= _RATES if key == "rate" else {"pumping": (*_RATES["pumping"], "rate", *_RATES["rate"])}
     records = read_records(section, roles, ("time", key), narrowest=1)
-    for role in own.keys() & records.columns.keys():
-        names = np.array([name.casefold() for name in records.texts(role)])
+    for role in (role for role in own if role in records):
+        names = records.folded(role)
+        are_several = 1 < len(set(names)) < len(names)  # and not a label for each row
+        is_another_well = role == "name" and not section.only and names[0] in section.site.boreholes
         if own[role].casefold() in names:
             records = records.without(names != own[role].casefold(), f"that are not of {own[role]!r}")
-        elif 1 < len(set(names)) < len(names) or (
-            role == "name" and not section.only and names[0] in section.site.boreholes
-        ):
+        elif are_several or is_another_well:
             mend = f'Choose its rows with only = {{ "{records.heading(role)}" = "..." }} in {section.place()}'
             records.refuse(names != "", role, f"no row is of {own[role]!r}, and this one is of '{{}}'. {mend}")
     role = next((role for role in ("time", "start_date", "date") if role in records), "time")
@@ -203,7 +201,7 @@ def _listed_tests(section: TestTable) -> dict[str, list[Pump]]:
     records.refuse(np.array(names) == "", role, "the test has no name. Fill it in, or leave the row out")
     named = "name" in records
     if not named:  # a test is then called after its well
-        records = replace(records, columns=records.columns | {"name": records.column(role)})
+        records = records.with_role("name", records.column(role))
     spelled: dict[str, str] = {}
     rows: dict[str, list[Pump]] = {}
     for name, pump in zip(names, _listed_pumps(section, records, "well", 0), strict=True):
@@ -211,30 +209,28 @@ def _listed_tests(section: TestTable) -> dict[str, list[Pump]]:
     return {name: _joined(pumps, named) for name, pumps in rows.items()}
 
 
-def _listed_pumps(section: WellTable, records: Records, stem: str, earlier: int) -> list[Pump]:
+def _listed_pumps(section: WellTable, records: Records, stem: str, earlier: int) -> Iterator[Pump]:
     """One for each row."""
-    names = records.texts("name") if "name" in records else [""] * len(records)
     periods = _periods(records, "start")
     x, y = records.places()
-    radii = read_radii(section, records)
-    pumps = []
-    for row, name in enumerate(names):
-        listed = section.site.boreholes.get(name.casefold())
+    radii = _radii(section, records)
+    for row, name in enumerate(records.names(stem, earlier)):
+        listed = section.site.boreholes.get(name.casefold()) if "name" in records else None
         radius = float(radii[row]) or (listed.radius if listed else 0.0)
-        well = Well(name or f"{stem}{earlier + row + 1}", float(x[row]), float(y[row]), 0.0, radius)
-        pumps.append(Pump(records.table.place(row), well, (periods[row],)))
-    return pumps
+        yield Pump(records.table.place(row), Well(name, float(x[row]), float(y[row]), 0.0, radius), (periods[row],))
 
 
 def _periods(records: Records, start: str) -> list[Period]:
     """One for each row. `start` is the role of the column that has its start."""
     starts = _moments(records, start, "start_date")
     stops = _moments(records, "stop", "stop_date")
-    if "duration" in records and not any(stops):
-        for row, length in enumerate(records.numbers("duration", blanks=True).tolist()):
+    if "duration" in records and not all(stops):
+        lengths = records.numbers("duration", blanks=True)
+        records.refuse(lengths < 0, "duration", "{} is negative. Give how long the rate lasts")
+        for row in np.flatnonzero(lengths > 0):
             begun = starts[row] or Moment(0.0, "number")
-            length *= 1 if begun.form == "number" else unit_in_seconds(records.section)
-            stops[row] = begun._replace(value=begun.value + length) if length > 0 else None
+            length = float(lengths[row]) * (1 if begun.form == "number" else unit_in_seconds(records.section))
+            stops[row] = stops[row] or begun._replace(value=begun.value + length)
     return list(map(Period, _rates(records).tolist(), starts, stops))
 
 
@@ -267,7 +263,7 @@ def _moments(records: Records, role: str, own_day: str) -> list[Moment | None]:
     return [None if math.isnan(value) else Moment(value, form, offset) for value, offset in rows]
 
 
-def _joined(rows: Sequence[Pump], named: bool) -> list[Pump]:
+def _joined(rows: Iterable[Pump], named: bool) -> list[Pump]:
     """Rows of one well, known by its name or else by its place, are repeats or the steps of its rate."""
     firsts: dict[object, Pump] = {}
     steps: dict[object, dict[Moment | None, Period]] = {}
@@ -276,12 +272,12 @@ def _joined(rows: Sequence[Pump], named: bool) -> list[Pump]:
         first = firsts.setdefault(identity, row)
         (period,) = row.periods
         clashes = steps.setdefault(identity, {}).setdefault(period.start, period) != period
-        if clashes or replace(row.well, name=first.well.name) != first.well:
+        if clashes or _differ(row.well, first.well):
             raise InputError(
                 f"{row.place}: well {row.well.name!r} has another place, rate or radius in an earlier row. Make them "
                 "agree, or tell tests apart with a `test` column, and a transient test's steps with a `start` column."
             )
-    return [replace(first, periods=tuple(steps[identity].values())) for identity, first in firsts.items()]
+    return [first._replace(periods=tuple(steps[identity].values())) for identity, first in firsts.items()]
 
 
 def _start_of_test(section: Keys, name: str, pumps: Sequence[Pump]) -> Moment | None:
@@ -299,9 +295,9 @@ def _on_clock(section: Keys, pump: Pump, origin: Moment | None) -> Well:
         section.site.has_dated_steps |= moment is not None and moment.form == "date" and moment != origin
         return default if moment is None else float(elapsed(section, moment, origin))
 
-    largest = max((period.rate for period in pump.periods), key=abs)
-    if pump.periods == (Period(largest),):
-        return replace(pump.well, rate=largest)
+    first, *others = pump.periods
+    if not (others or first.start or first.stop):
+        return replace(pump.well, rate=first.rate)
     periods = sorted((time(start, 0.0), time(stop, math.inf), rate) for rate, start, stop in pump.periods)
     following = [start for start, _, _ in periods[1:]] + [math.inf]
     schedule = []
@@ -325,5 +321,5 @@ def _on_clock(section: Keys, pump: Pump, origin: Moment | None) -> Well:
                 f"pump the same volume and follow the log to {MERGED_TO:.0%} of its largest rate, but for its scatter.",
             )
         schedule = steps
-        largest = max((rate for _, rate in steps), key=abs)
+    largest = max((rate for _, rate in schedule), key=abs)
     return replace(pump.well, rate=largest, schedule=tuple(schedule))

@@ -6,8 +6,8 @@ import openpyxl
 import pytest
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.formats.tables import body as regular
-from drkrnet_tf.formats.tables import read_table, reading
+from drkrnet_tf.formats.tables import layout, read_table, reading
+from drkrnet_tf.formats.tables.layout import split_regular
 
 HEADINGS = ["name", "x", "y", "value"]
 PLAIN = "name,x,y,value\nA,1500.5,20,312.595\nB,2,-3.25,0.001\n"
@@ -176,12 +176,12 @@ def test_pandas_splits_a_long_table_as_it_would_be_split_line_by_line(read, monk
 
     def counted(lines, separator):
         handed_over.extend(lines)
-        return regular.split_regular(lines, separator)
+        return split_regular(lines, separator)
 
-    monkeypatch.setattr(reading, "split_regular", counted)
+    monkeypatch.setattr(layout, "split_regular", counted)
     table = read(text)
     assert handed_over or seed % 2
-    monkeypatch.setattr(reading, "regular_lines", lambda *_: [])
+    monkeypatch.setattr(layout, "regular_lines", lambda *_: [])
     expected = read(text)
     assert table.cells.tolist() == expected.cells.tolist()
     assert table.lines.tolist() == expected.lines.tolist()
