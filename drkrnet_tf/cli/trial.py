@@ -118,7 +118,7 @@ def try_once(
     for i in spread_out(np.arange(len(seen)), SHOWN_READINGS):
         click.echo(f"  {seen.names[i]}: {predicted[i]:.6g} predicted, {seen.value[i]:.6g} observed")
     click.echo(f"It predicted all {len(seen):,} readings in {time.perf_counter() - started:.2g} s, start-up included.")
-    click.echo(f"Before calibration:\n{group_table(problem, seen.sigma, predicted[None]).as_text(MOST_ROWS)}")
+    click.echo(f"Before calibration:\n{group_table(problem, seen.sigma, predicted).as_text(MOST_ROWS)}")
     show_notes(tuple(_gross_misses(problem, predicted)))
 
 

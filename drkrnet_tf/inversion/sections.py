@@ -57,10 +57,9 @@ def write_report(path: Path, problem: Problem, result: Posterior, settings: Mapp
 
 def estimate_tables(problem: Problem, result: Posterior) -> dict[str, tables.Table]:
     """For the page and the terminal."""
-    assert result.predicted is not None
-    shared_errors = result.diagnostics.predicted_mean - result.predicted.mean(0, dtype=float)
+    fit = result.diagnostics
     found = {
-        "groups": tables.group_table(problem, np.array(result.diagnostics.sigma), result.predicted + shared_errors),
+        "groups": tables.group_table(problem, fit.sigma, fit.predicted_mean, fit.predicted_std),
         "typical": estimates.typical_table(problem, result.samples, result.unknowns),
         "unknowns": estimates.unknown_table(problem, result.unknowns),
     }

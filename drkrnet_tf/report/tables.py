@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from drkrnet_tf.diagnostics.verdict import Diagnostics
 from drkrnet_tf.problem.observations import NO_TEST, Observations
@@ -65,16 +66,18 @@ def identity(problem: Problem, points: Observations, chosen: Iterable[int]) -> t
     return ["Name", "Kind", "Test", heading], rows
 
 
-def group_table(problem: Problem, sigma: np.ndarray, predicted: np.ndarray) -> Table:
-    """How far a typical one of the runs `predicted`, (runs, readings), is from each group's readings."""
+def group_table(problem: Problem, sigma: ArrayLike, predicted: ArrayLike, spread: ArrayLike = 0.0) -> Table:
+    """How far a typical sample is from each group's readings, given the samples' mean and standard deviation."""
     seen = problem.observations
+    misses = seen.value - predicted
+    distances = np.hypot(misses, spread)
     rows = []
     for group in dict.fromkeys(seen.groups.tolist()):
         own = seen.groups == group
-        misses = (seen.value - predicted)[:, own]
-        rms, in_sigmas = (np.median(np.sqrt(np.mean(part**2, 1))) for part in (misses, misses / sigma[own]))
+        rms, in_sigmas = (np.sqrt(np.mean(values[own] ** 2)) for values in (distances, distances / sigma))
         name = labelled(kind_name(group), group, problem.units)
-        rows.append([name, f"{own.sum():,}", number(misses.mean(), ".2g"), number(rms), number(in_sigmas, ",.1f")])
+        bias = number(misses[own].mean(), ".2g")
+        rows.append([name, f"{own.sum():,}", bias, number(rms), number(in_sigmas, ",.1f")])
     return Table(["Group", "Readings", "Observed less predicted", "rms misfit", "In sigmas"], rows)
 
 

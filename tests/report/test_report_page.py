@@ -82,10 +82,10 @@ def test_the_table_has_a_column_for_tests_or_times_only_where_there_are_any(site
     assert timed.header[:4] == ["Name", "Kind", "Time", "x"] and timed.rows[1][2] == "4.5"
 
 
-def test_the_rms_misfit_is_of_each_kind_and_allows_for_fitted_offsets(richer, result):
+def test_the_rms_misfit_is_of_a_typical_sample_in_each_kind_and_allows_for_fitted_offsets(richer, result):
     without_offsets = replace(result, predicted=result.predicted - [0, 0, 300, 0])
     heads, drawdowns = sections.estimate_tables(richer, without_offsets)["groups"].rows
-    assert float(heads[3]) == pytest.approx(np.hypot(0.001, 0.008) / 2**0.5, rel=0.01)
+    assert float(heads[3]) == pytest.approx(np.sqrt((0.001**2 + 0.008**2) / 2 + 0.005**2), rel=0.01)
     assert float(drawdowns[3]) == pytest.approx(np.hypot(0.2, 0.05) / 2**0.5, rel=0.01)
 
 
