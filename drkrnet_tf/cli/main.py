@@ -167,6 +167,7 @@ def predict(problem_file: Path, result: Path, out: Path, **options: Any) -> None
     simulator, runs = take_outside(options, out / "runs", spare=common.SPENDING)
     prediction = dk.predict(problem, result, simulator=simulator, runs=runs, folder=out, progress=True, **options)
     click.echo(f"{prediction}\nThese are medians, with 90% intervals. All are in {out / prediction.table_file}.")
+    click.echo(f"Open {out / 'prediction.html'}.")
     common.show_notes(prediction.notes)
 
 
@@ -262,8 +263,7 @@ def design(problem_file: Path, result: Path | None, out: Path, **options: Any) -
     if result is not None:
         repeat_doubts(result)
     found = dk.design(problem, result, folder=out, **options)
-    drawn = f", and drawn in {out / 'design.png'}" if found.has_places else ""
-    click.echo(f"{found}\n\nThe chosen ones are in {out / 'chosen.csv'}{drawn}.")
+    click.echo(f"{found}\n\nThe chosen ones are in {out / 'chosen.csv'}. Open {out / 'design.html'}.")
     common.show_notes(found.notes)
 
 

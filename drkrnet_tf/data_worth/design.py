@@ -122,7 +122,8 @@ def design(
                 notes.append(NO_PRIOR)
         found = Design.of(problem, offered, well_of_cell, targets, ranking, network, tuple(notes))
         if folder is not None:
-            found.write(Path(folder), {"samples": len(readings), "spacing": spacing, "seed": int(seed)})
+            settings = {"samples": len(readings), "spacing": spacing, "seed": int(seed)}
+            found.write(Path(folder), settings, result.diagnostics if result else None)
     return found
 
 

@@ -1,12 +1,14 @@
 """The figure of `design`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.report.maps import CHANCE_COLOURS, SHARE_COLOURS, Map, Scale, add_legend
 from drkrnet_tf.report.markers import all_wells, draw_sensors, name_points
@@ -29,7 +31,8 @@ def design_figure(
         rises = 100 * thinning["rise_alone"]
         loss = Scale("Rise in the standard deviation, without it (%)", CHANCE_COLOURS, 0, rises.max() or 1.0)
         panels.append(Map("What each old well is worth", None, loss))
-    figure, drawn = site_sheet(problem, panels, sensors=False)
+    narrowed = Observations.heads_at(tuple(targets["name"]), np.array(targets["x"]), np.array(targets["y"]))
+    figure, drawn = site_sheet(replace(problem, forecasts=narrowed), panels, sensors=False)
     if worth is None:
         _draw_points(drawn[0], ranking, reductions, gain)
     draw_sensors(drawn[0], problem.observations)

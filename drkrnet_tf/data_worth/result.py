@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from drkrnet_tf.data_worth.figure import design_figure
 from drkrnet_tf.data_worth.prospects import Targets
 from drkrnet_tf.data_worth.variances import Choice, Monitoring
+from drkrnet_tf.diagnostics.verdict import Diagnostics
 from drkrnet_tf.errors import listed
 from drkrnet_tf.formats.grids import write_fields
 from drkrnet_tf.formats.tables import write_table
@@ -20,15 +21,16 @@ from drkrnet_tf.problem.candidates import Candidate, Candidates
 from drkrnet_tf.problem.flow import NoFlow
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
+from drkrnet_tf.report.page import section, write_page
 from drkrnet_tf.report.style import save_figure
 from drkrnet_tf.report.tables import Table
 from drkrnet_tf.report.wording import field_symbol, number, resolving, with_unit
 from drkrnet_tf.storage.folders import whole_folder
-from drkrnet_tf.storage.records import write_array, write_record
+from drkrnet_tf.storage.records import without_folders, write_array, write_record
 
 RECORD = "design.json"
 TABLES = ("chosen", "ranking", "narrowing", "reading_worth", "thinning")
-OUTPUTS = (*(f"{name}.csv" for name in TABLES), "worth.npy", "worth.tif", "design.png")
+OUTPUTS = (*(f"{name}.csv" for name in TABLES), "worth.npy", "worth.tif", "design.png", "design.html")
 PRINTED_ROWS = 12
 NAMED = 3
 MOST_THINNED = 100
@@ -94,19 +96,22 @@ class Design:
 
     def __str__(self) -> str:
         heading = f"Of {len(self.ranking['name']):,} candidates, these would most lower the standard deviation:"
-        blocks = [f"{heading}\n{self._chosen_table().as_text(PRINTED_ROWS)}"]
-        blocks.append(self._narrowing_table().as_text(PRINTED_ROWS))
-        if len(self.thinning.get("name", ())) > NAMED:
-            names, rises = self.thinning["name"], self.thinning["rise_alone"]
-            best = int(np.argmax(rises))
-            blocks.append(
-                f"Of the old wells, {names[best]} is worth most: without it, the standard deviation would be "
-                f"{rises[best]:.1%} higher.\nWithout {listed(names[:NAMED])}, which are missed least, it would be "
-                f"{self.thinning['rise_so_far'][NAMED - 1]:.1%} higher."
-            )
-        return "\n\n".join(blocks)
+        chosen, narrowing = (table.as_text(PRINTED_ROWS) for table in (self._chosen_table(), self._narrowing_table()))
+        return f"{heading}\n{chosen}\n\n{narrowing}\n\n{self._old_wells()}".strip()
 
-    def write(self, folder: Path, settings: Mapping[str, Any]) -> None:
+    def _old_wells(self) -> str:
+        if len(self.thinning.get("name", ())) <= NAMED:
+            return ""
+        names, rises = self.thinning["name"], self.thinning["rise_alone"]
+        best = int(np.argmax(rises))
+        return (
+            f"Of the old wells, {names[best]} is worth most: without it, the standard deviation would be "
+            f"{rises[best]:.1%} higher.\nWithout {listed(names[:NAMED])}, which are missed least, it would be "
+            f"{self.thinning['rise_so_far'][NAMED - 1]:.1%} higher."
+        )
+
+    def write(self, folder: Path, settings: Mapping[str, Any], diagnostics: Diagnostics | None) -> None:
+        """`diagnostics` are those of the result, if one was given."""
         with whole_folder(folder, RECORD) as partial:
             for name in TABLES:
                 if columns := getattr(self, name):
@@ -115,9 +120,13 @@ class Design:
                 write_array(partial / "worth.npy", self.worth)
                 title = "Reduction of the standard deviation by one new well"
                 write_fields(partial / "worth.tif", self.worth, self.problem.grid, format="geotiff", title=title)
+            pictures = []
             if self.has_places:
                 parts = self.chosen, self.ranking, self.worth, self.narrowing, self.thinning
-                save_figure(design_figure(self.problem, *parts), partial / "design.png")
+                pictures.append(save_figure(design_figure(self.problem, *parts), partial / "design.png"))
+            tables = self._chosen_table(), self._narrowing_table()
+            findings = section("design", *tables, self._old_wells(), pictures, without_folders(self.notes))
+            write_page(partial / "design.html", self.problem, diagnostics, findings)
             record = {"chosen": self.chosen["name"], "settings": settings, "notes": self.notes}
             write_record(partial / RECORD, "design", record)
 

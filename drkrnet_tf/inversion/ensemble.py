@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from drkrnet_tf.diagnostics.verdict import Check, Diagnostics
 from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.formats.tables import read_table
@@ -37,6 +38,7 @@ class StoredEnsemble(NamedTuple):
     unknowns: dict[str, np.ndarray]
     settings: dict[str, Any]
     forecast_samples: np.ndarray | None
+    diagnostics: Diagnostics
 
 
 def ensemble_of(result: "Posterior | str | Path") -> Ensemble:
@@ -46,7 +48,8 @@ def ensemble_of(result: "Posterior | str | Path") -> Ensemble:
     settings = summary["settings"]
     path = Path(result, "forecast_samples.npy")
     forecasts = read_array(path) if path.exists() else None
-    return StoredEnsemble(grid, samples, read_unknowns(Path(result), settings), settings, forecasts)
+    unknowns = read_unknowns(Path(result), settings)
+    return StoredEnsemble(grid, samples, unknowns, settings, forecasts, read_diagnostics(summary))
 
 
 def read_samples(folder: Path) -> tuple[Grid, np.ndarray, dict[str, Any]]:
@@ -54,6 +57,11 @@ def read_samples(folder: Path) -> tuple[Grid, np.ndarray, dict[str, Any]]:
     with reading(folder / "summary.json"):
         summary = read_record(folder / "summary.json", "result")
         return Grid.from_record(summary["grid"]), read_array(folder / "samples.npy"), summary
+
+
+def read_diagnostics(summary: dict[str, Any]) -> Diagnostics:
+    found = summary["diagnostics"]
+    return Diagnostics(**{**found, "checks": [Check(**check) for check in found["checks"]]})
 
 
 def read_unknowns(folder: Path, settings: dict[str, Any]) -> dict[str, np.ndarray]:

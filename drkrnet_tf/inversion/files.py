@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from drkrnet_tf.diagnostics.verdict import Check, Diagnostics
+from drkrnet_tf.diagnostics.verdict import Check
 from drkrnet_tf.formats.tables import write_table
-from drkrnet_tf.inversion.ensemble import read_samples, read_unknowns
+from drkrnet_tf.inversion.ensemble import read_diagnostics, read_samples, read_unknowns
 from drkrnet_tf.inversion.forecasts import SimulatorRuns, write_forecasts
 from drkrnet_tf.inversion.netcdf import write_netcdf
 from drkrnet_tf.inversion.result import Posterior
@@ -102,14 +102,12 @@ def _forecast_columns(problem: Problem, runs: SimulatorRuns | None) -> dict[str,
 
 def read_result(folder: Path) -> Posterior:
     grid, samples, summary = read_samples(folder)
-    found = summary["diagnostics"]
-    diagnostics = Diagnostics(**{**found, "checks": [Check(**check) for check in found["checks"]]})
     model = load_module(folder / "posterior", "invert again")
     latent = LatentPool(**records.read_arrays(folder / "latent.npz"))
     return Posterior(
         grid,
         samples,
-        diagnostics,
+        read_diagnostics(summary),
         summary["settings"],
         summary["timings"],
         latent,

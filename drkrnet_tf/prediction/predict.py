@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from drkrnet_tf.diagnostics import padding, river_bed
+from drkrnet_tf.diagnostics.verdict import Diagnostics
 from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.formats.grids import write_fields
 from drkrnet_tf.formats.limits import require_memory
@@ -31,14 +32,16 @@ from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.reading import Scenario, Threshold, read_scenario
 from drkrnet_tf.problem.unknowns import Unknown
+from drkrnet_tf.report.page import section, write_page
 from drkrnet_tf.report.style import save_figure
 from drkrnet_tf.report.tables import Table
 from drkrnet_tf.report.wording import labelled, number, resolving
 from drkrnet_tf.simulators.workers import Runs
 from drkrnet_tf.storage.folders import claimed, whole_folder
-from drkrnet_tf.storage.records import write_array, write_record
+from drkrnet_tf.storage.records import without_folders, write_array, write_record
 
 RECORD = "prediction.json"
+PAGE = "prediction.html"
 MAPS = [f"{quantity}_q{percent:02}" for quantity in ("head", "drawdown") for percent in (5, 50, 95)]
 RATES = "wells.rate"
 PEACEMAN = 0.14  # of a cell's diagonal: the distance from a well at which the head is its cell's
@@ -87,7 +90,7 @@ class Prediction:
     def __str__(self) -> str:
         return self.table().as_text(PRINTED_ROWS)
 
-    def write(self, folder: Path) -> None:
+    def write(self, folder: Path, inverted: Problem, diagnostics: Diagnostics, title: str) -> None:
         with whole_folder(folder, RECORD) as partial:
             write_table(partial / self.table_file, self.points)
             if self.samples is not None:
@@ -95,12 +98,13 @@ class Prediction:
             for name, values in self.maps.items():
                 write_array(partial / f"{name}.npy", values)
                 write_fields(partial / f"{name}.asc", values, self.problem.grid, format="esri")
+            pictures = []
             if self.maps:
-                flow, maps = self.problem.require_flow(), self.maps
                 points = Observations.heads_at(tuple(self.points["name"]), self.points["x"], self.points["y"])
-                heads = {0.05: maps["head_q05"], 0.5: maps["head_q50"], 0.95: maps["head_q95"]}
-                shown = maps["drawdown_q50"], maps.get("probability"), self.threshold, self.problem.units
-                save_figure(prediction_figure(flow, points, heads, *shown), partial / "prediction.png")
+                figure = prediction_figure(replace(self.problem, forecasts=points), self.maps, self.threshold)
+                pictures.append(save_figure(figure, partial / "prediction.png"))
+            findings = section("prediction", title, self.table(), pictures, without_folders(self.notes))
+            write_page(partial / PAGE, inverted, diagnostics, findings)
             write_record(partial / RECORD, "prediction", {"threshold": self.threshold, "notes": self.notes})
 
 
@@ -136,13 +140,13 @@ def predict(
         raise InputError("Give a scenario file, or else a changed model with --modflow6 or another simulator.")
     change = None if scenario is None else read_scenario(scenario, problem)
     result = ensemble_of(posterior)
-    with claimed(folder, RECORD, overwrite, _outputs(change)):
+    with claimed(folder, RECORD, overwrite, [PAGE, *_outputs(change)]):
         if change:
             prediction = _in_scenario(problem, result, change)
         else:
             prediction = _in_changed_model(problem, result, simulator, runs, progress)
         if folder is not None:
-            prediction.write(Path(folder))
+            prediction.write(Path(folder), problem, result.diagnostics, change.title if change else "")
     return prediction
 
 

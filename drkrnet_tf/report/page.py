@@ -20,9 +20,9 @@ _END = "<!-- more sections -->"
 _SECTIONS = re.compile(rf"<!-- sections of result (?P<result>\w*) -->(?P<html>.*){_END}", re.DOTALL)
 
 
-def section(name: str, **values: object) -> str:
-    """The HTML of the macro `name` in sections.html. Any text among the `values` stays text."""
-    return getattr(TEMPLATES.get_template("sections.html").module, name)(**values)
+def section(name: str, *values: object, **named: object) -> str:
+    """The HTML of the macro `name` in sections.html. Any text among its arguments stays text."""
+    return getattr(TEMPLATES.get_template("sections.html").module, name)(*values, **named)
 
 
 def write_page(

@@ -1,6 +1,7 @@
 """Every command's output: it takes the place of no file of the user's, and it can be handed on."""
 
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -96,6 +97,18 @@ def test_a_command_looks_out_for_each_of_its_files_before_it_starts(site, announ
 def test_no_byte_of_an_output_names_a_folder_or_an_argument(site, announced, name):
     secrets = [word.encode() for word in (site.name, KEY, str(Path(dk.__file__).parent), "site-packages")]
     assert [file for file, content in files_in(site / name).items() if any(word in content for word in secrets)] == []
+
+
+def test_the_pages_of_all_the_commands_join_into_one_report(site, announced, drkrnet, tmp_path):
+    names = ["result/report", "prediction/prediction", "tracks/tracking", "design/design", "validation/validation"]
+    pages = [site / f"{name}.html" for name in names]
+    drkrnet("report", *pages, "--out", tmp_path / "client.html")
+    joined = (tmp_path / "client.html").read_text(encoding="utf-8")
+    starts = [heading.split()[0] for heading in re.findall("<h2>(.*)</h2>", joined)]
+    assert starts[-5:] == ["Prediction", "Capture", "Where", "Does", "Appendix:"]
+    assert joined.count("<img") == sum(page.read_text(encoding="utf-8").count("<img") for page in pages)
+    other = site / "outside/report.html"
+    assert "another result" in drkrnet("report", other, pages[2], "--out", tmp_path / "wrong.html", fails=True)
 
 
 def test_notes_name_files_as_the_problem_file_does(site, announced):

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -100,10 +101,10 @@ def test_a_bin_that_happens_to_be_empty_has_the_binomial_band():
 
 @pytest.mark.parametrize("threshold", [None, r"head below $\x$"])
 def test_predicted_quantiles_share_a_scale_and_probability_runs_from_zero_to_one(site, samples, threshold):
-    head, zeros = 312 + samples[0], np.zeros(site.grid.shape)
-    quantiles = {0.05: head - 1, 0.5: head, 0.95: head + 1}
+    head = np.where(site.active, 312 + samples[0], np.nan)
+    found = {"head_q05": head - 1, "head_q50": head, "head_q95": head + 1, "drawdown_q50": 0 * head}
     points = Observations.heads_at(("Pond",), site.grid.x_centres[2:3], site.grid.y_centres[2:3])
-    figure = prediction_figure(site.flow, points, quantiles, zeros, zeros + 0.3 if threshold else None, threshold)
+    figure = prediction_figure(replace(site, forecasts=points), found | {"probability": 0 * head + 0.3}, threshold)
     assert "Pond" in [text.get_text() for axes in figure.axes for text in axes.texts]
     figure.draw_without_rendering()
     maps = list(images(figure).values())
