@@ -229,7 +229,7 @@ def test_a_stored_result_gives_dated_forecasts_their_places_and_times(problem, r
     values = np.random.default_rng(0).normal(size=(192, 2))[:, [0, 1, 0]]  # the gauge tells the flow only in February
     write_forecasts(tmp_path / "forecasts.csv", replace(simulated, forecasts=as_run), values, values, {})
     posterior = replace(result, settings={"forward": "simulator"}, folder=tmp_path, forecast_samples=values)
-    posterior.diagnostics = SimpleNamespace(sigma=[0.02] * 3)
+    posterior.diagnostics = SimpleNamespace(sigma=[0.02] * 3, predicted_mean=[], verdict="ok", checks=[])
     for column, moment, reduction in [("date", "2025-02-01", 0.98), ("time", 120, 0.98), ("time", 89, 0)]:
         (tmp_path / "new.csv").write_text(f"name,{column}\n=gauge,{moment}")
         found = dk.design(simulated, posterior, tmp_path / "new.csv", count=1, forecasts="flow")
