@@ -20,7 +20,7 @@ from drkrnet_tf.report.tables import Table
 from drkrnet_tf.report.wording import duration_in_words, labelled, number
 from drkrnet_tf.storage.folders import whole_folder
 from drkrnet_tf.storage.records import without_folders, write_array, write_record
-from drkrnet_tf.tracking.figures import EVER, capture_figure, spill_figure, within
+from drkrnet_tf.tracking.figure import EVER, capture_figure, spill_figure, within
 
 RECORD = "tracking.json"
 PAGE = "tracking.html"
@@ -77,7 +77,9 @@ class Tracks:
         return labelled("The area from which water reaches each well", "area", self.site.units)
 
     def _write_zones(self, folder: Path) -> list[Picture]:
-        grid, zones, pictures = self.site.grid, [], []
+        grid = self.site.grid
+        zones = []
+        pictures = []
         for index, (stem, (name, maps)) in enumerate(zip(_file_stems(self.capture), self.capture.items(), strict=True)):
             for label, chances in maps.items():
                 title = f"Probability of reaching {name} {within(label)}"

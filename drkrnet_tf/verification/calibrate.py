@@ -103,21 +103,24 @@ def calibrate(
         if isinstance(field, LearnedPrior) and not isinstance(truths, np.ndarray) and not len(field.truths(1, seed)):
             Monitor(progress).say(OWN_DRAWS)
             settings["truths"] = "draws of the prior"
-        trials = _trials(stages, problem, predictor, true_rows, seed, share)
+        trials = _observe_truths(stages, problem, predictor, true_rows, seed, share)
         start = Calibration([], len(true_rows) - len(trials), settings["field"])
-        scored = ((index, _try(stages, problem, trial)) for index, trial in enumerate(trials))
+        scored = ((index, _score_inversion(stages, problem, trial)) for index, trial in enumerate(trials))
         if proposal:
-            usual = _usual(proposal, trials)
-            start, trials = replace(start, strange=len(trials) - len(usual)), usual
+            usual = _in_networks_range(proposal, trials)
+            start = replace(start, strange=len(trials) - len(usual))
+            trials = usual
             settings |= {"method": "amortised", "amortised": proposal.network.record}
-            scored = ((index, _try_network(stages, problem, proposal, trial)) for index, trial in enumerate(usual))
+            scored = ((index, _score_network(stages, problem, proposal, trial)) for index, trial in enumerate(usual))
         elif runs and (runs.workers or runs.scheduler) and not stages.emulation:
-            scored = _shared_out(_Trials(problem, _by_name(stages, prior), chosen, simulator), trials, runs)
+            scored = _score_in_workers(
+                _Worker(problem, _loadable_prior(stages, prior), chosen, simulator), trials, runs
+            )
         with closing(scored):
-            return _gathered(start, scored, len(trials), folder, settings, progress)
+            return _collect_scores(start, scored, len(trials), folder, settings, progress)
 
 
-def _gathered(
+def _collect_scores(
     calibration: Calibration,
     scored: Iterator[tuple[int, dict[str, Any]]],
     count: int,
@@ -157,7 +160,7 @@ def _true_rows(stages: Stages, problem: Problem, truths: int | np.ndarray, seed:
     return layout.pack_arrays(layout.unpack_array(stages.prior.sample(len(truths), seed + 1)) | {LNK: truths})
 
 
-def _trials(
+def _observe_truths(
     stages: Stages, problem: Problem, predictor: BoundModel, true_rows: np.ndarray, seed: int, share: float | None
 ) -> list[Trial]:
     """The noise is the problem's, or a `share` of each reading. Truths that a simulator cannot run are left out."""
@@ -196,7 +199,7 @@ def _true_sizes(stages: Stages, problem: Problem, seed: int) -> dict[str, float]
     return {name: float(np.median(draws)) for name, draws in infer(stages, problem, seed, Monitor()).sizes.items()}
 
 
-def _try(stages: Stages, problem: Problem, trial: Trial) -> dict[str, Any]:
+def _score_inversion(stages: Stages, problem: Problem, trial: Trial) -> dict[str, Any]:
     problem = replace(problem, observations=replace(problem.observations, value=trial.readings))
     posterior = infer(stages, problem, trial.seed, Monitor())
     row = _score(stages, problem, trial, posterior.samples, posterior.unknowns)
@@ -206,7 +209,7 @@ def _try(stages: Stages, problem: Problem, trial: Trial) -> dict[str, Any]:
     return {**row, "verdict": posterior.diagnostics.verdict, **spent}
 
 
-def _usual(proposal: NetworkProposal, trials: list[Trial]) -> list[Trial]:
+def _in_networks_range(proposal: NetworkProposal, trials: list[Trial]) -> list[Trial]:
     """Those whose readings the network does not refuse."""
     usual = [trial for trial in trials if replace(proposal, readings=trial.readings).strangeness <= 1]
     if not usual:
@@ -214,7 +217,7 @@ def _usual(proposal: NetworkProposal, trials: list[Trial]) -> list[Trial]:
     return usual
 
 
-def _try_network(stages: Stages, problem: Problem, proposal: NetworkProposal, trial: Trial) -> dict[str, Any]:
+def _score_network(stages: Stages, problem: Problem, proposal: NetworkProposal, trial: Trial) -> dict[str, Any]:
     rows = replace(proposal, readings=trial.readings).rows(SAMPLES - 1, trial.seed)  # so ranks fill the bins evenly
     unknowns = stages.prior.layout.unpack_array(rows)
     return _score(stages, problem, trial, stages.ln_k(unknowns), unknowns) | {"verdict": "unchecked"}
@@ -235,7 +238,7 @@ def _score(
 
 
 @dataclass
-class _Trials:
+class _Worker:
     """What a worker process needs to invert truths. It compiles once for all that it gets."""
 
     problem: Problem
@@ -249,10 +252,12 @@ class _Trials:
             return prepare(self.problem, self.prior, self.recipe, predictor)
 
     def __call__(self, trial: Trial) -> dict[str, Any]:
-        return _try(self._stages, self.problem, trial)
+        return _score_inversion(self._stages, self.problem, trial)
 
 
-def _shared_out(work: _Trials, trials: list[Trial], runs: Runs) -> Generator[tuple[int, dict[str, Any]], None, None]:
+def _score_in_workers(
+    work: _Worker, trials: list[Trial], runs: Runs
+) -> Generator[tuple[int, dict[str, Any]], None, None]:
     with working(work, runs) as apply:
         for index, row in apply(trials):
             if isinstance(row, Failure):
@@ -260,7 +265,7 @@ def _shared_out(work: _Trials, trials: list[Trial], runs: Runs) -> Generator[tup
             yield index, row
 
 
-def _by_name(stages: Stages, source: PriorSource) -> PriorSource:
+def _loadable_prior(stages: Stages, source: PriorSource) -> PriorSource:
     """The prior, in a form that another process can load it from."""
     if source is None:
         return None

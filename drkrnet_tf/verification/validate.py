@@ -56,7 +56,7 @@ def validate(
     if not np.isfinite(problem.observations.value).all():
         raise InputError("Some observations have no value. Read the problem with its values, or leave them out.")
     scored = _scored(problem)
-    groups = _shared_out(_groups(problem, hold_out, scored), hold_out, folds, seed)
+    groups = _into_folds(_groups(problem, hold_out, scored), hold_out, folds, seed)
     with claimed(folder, RECORD, overwrite, OUTPUTS), progress_bar("folds", progress) as advance:
         model = built_in_model(problem, problem.observations)
         results: list[Fold] = []
@@ -111,7 +111,7 @@ def _groups(problem: Problem, hold_out: str, scored: np.ndarray) -> dict[str, np
     return groups
 
 
-def _shared_out(groups: dict[str, np.ndarray], hold_out: str, folds: int | None, seed: int) -> dict[str, np.ndarray]:
+def _into_folds(groups: dict[str, np.ndarray], hold_out: str, folds: int | None, seed: int) -> dict[str, np.ndarray]:
     if folds is not None and folds < 2:
         raise InputError(f"folds is {folds}. Give 2 or more.")
     count = folds or (len(groups) if hold_out == "test" else 5)

@@ -204,7 +204,8 @@ def test_with_a_simulator_candidates_are_forecasts_or_cores_and_no_run_is_needed
     simulated = replace(problem, flow=NoFlow(problem.grid, problem.active), forecasts=forecasts)
     runs = SimulatorRuns(outputs(prior)[:, :3], np.zeros(4000, int), outputs(prior)[:, 3:])
     posterior = replace(result, samples=fields, settings={"forward": "simulator"}, problem=simulated, runs=runs)
-    posterior.forecast_samples, posterior.diagnostics = outputs(fields)[:, 3:], SimpleNamespace(sigma=[0.02] * 3)
+    posterior.forecast_samples = outputs(fields)[:, 3:]
+    posterior.diagnostics = SimpleNamespace(sigma=[0.02] * 3, predicted_mean=[], verdict="ok", checks=[])
     table = tmp_path / "new.csv"
     table.write_text("name,kind,x,y,sigma\nidle,,,,\ngauge,,,,\nB,core,500030,5400010,1")
     found = dk.design(simulated, posterior, table, count=3, folder=tmp_path)
