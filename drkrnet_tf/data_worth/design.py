@@ -113,7 +113,7 @@ def design(
         network = None
         if thin and seen:
             scales = targets.scales / np.sqrt(ranking.variances.sum())
-            model = predictor.differentiable(Observations.joined([seen, *filter(None, [asked])]))
+            model = predictor.differentiable(Observations.joined([seen, asked] if asked else [seen]))
             if model is None:
                 network = _by_runs(problem, result, belief, is_asked, scales, notes)
             elif own := _prior_for(problem, result, prior):
@@ -184,7 +184,8 @@ def _prior_for(problem: Problem, result: Posterior | None, source: PriorSource) 
         return prior_for(problem, source)
     record = result.settings["prior"]
     name = record.get("name")
-    for place in [name, result.folder.parent / name] if name and result.folder else [name]:
+    places = [name, result.folder.parent / name] if name and result.folder else [name]
+    for place in places:
         with suppress(InputError):
             prior = prior_for(problem, place)
             keys = prior.record if name else ("kind",)

@@ -58,11 +58,13 @@ def prospects(
     predictor = predictor.with_tests(offered.tests)
     problem = predictor.problem
     fields = belief.samples[LNK]
-    groups = [*(candidate.readings for candidate in offered.each), *filter(None, [belief.planned])]
+    groups = [candidate.readings for candidate in offered.each]
+    if belief.planned:
+        groups.append(belief.planned)
     new = Observations.joined(groups)
     shared = shared_terms(problem, belief.sizes) if (new.test != NO_TEST).any() else []
     fitted = problem.observations if shared and not belief.planned else None
-    points = Observations.joined([new, *filter(None, [fitted, asked])])
+    points = Observations.joined([part for part in (new, fitted, asked) if part])
     job = f"Weighing {len(points):,} readings in {len(fields):,} samples"
     require_memory(80 * len(fields) * len(points), job, "Give fewer candidates, or fewer --samples.")
     predicted = predictor.predict(belief.samples, points)

@@ -120,7 +120,7 @@ class BuiltInFlow(Predictor):
             heads = at_rest.steady_heads(samples_of(posterior, river_bed.SAMPLES))
             checks.append(river_bed.check_river_bed(flow, heads))
         if flow.padding.cells and flow.padding.endless:
-            asked = Observations.joined([problem.observations, *filter(None, [problem.forecasts])])
+            asked = Observations.joined([part for part in (problem.observations, problem.forecasts) if part])
             if longest := max((action.lags.max() for action in actions(flow, asked)), default=0.0):
                 checks.append(padding.check_reach(flow, self.spread_of_drawdown(samples_of(posterior), longest)))
         elif flow.padding.cells and problem.forecasts and (problem.forecasts.kind != "lnk").any():
