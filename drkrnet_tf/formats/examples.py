@@ -98,9 +98,7 @@ def read_examples(
     examples = deque(_chosen(files, read, layers))
     if unsaid and values is None and scale is None:
         _require_lnk(unsaid, examples)
-
-    def convert(example: Example) -> np.ndarray:
-        return _scaled(example, scale or "lnk") if values is None else _mapped(example, values)
+    convert = partial(_scaled, scale=scale or "lnk") if values is None else partial(_mapped, values=values)
 
     fields = Examples()
     fields.cell = cell or next((example.cell for example in examples if example.cell), None)
@@ -202,23 +200,20 @@ def _picked(stack: Sequence[Example], layers: Sequence[int], name: str) -> list[
 
 
 def _read_file(file: Path, variable: str | None, shape: Shape | None, k_unit: str | None) -> list[Example]:
-    stack = _streamed(file) or _held(file, variable, shape, k_unit)
+    if not (stack := _streamed(file)):
+        raster = read_raster(file, shape=shape, variable=variable, k_unit=k_unit)
+        count, ny, nx = raster.values.shape
+        if raster.view == "unsaid":
+            raise InputError(f"{file}: {MAP_OR_SECTION.format(nx=nx, ny=ny)}")
+        cell = (raster.grid.dx, raster.grid.dy) if raster.grid else None
+        names = [f"{file}, layer {layer}" for layer in range(count)] if count > 1 else [str(file)]
+        stack = [Example(name, (ny, nx), layer.view, cell) for name, layer in zip(names, raster.values, strict=True)]
     if shape is not None and stack[0].shape != shape and 1 not in shape:  # N x 1 asks for a section
         raise InputError(
             f"{file}: the field has {size_in_words(stack[0].shape)}, but --shape gives {size_in_words(shape)}. "
             "Correct --shape, or leave it out."
         )
     return stack
-
-
-def _held(file: Path, variable: str | None, shape: Shape | None, k_unit: str | None) -> list[Example]:
-    raster = read_raster(file, shape=shape, variable=variable, k_unit=k_unit)
-    count, ny, nx = raster.values.shape
-    if raster.view == "unsaid":
-        raise InputError(f"{file}: {MAP_OR_SECTION.format(nx=nx, ny=ny)}")
-    cell = (raster.grid.dx, raster.grid.dy) if raster.grid else None
-    names = [f"{file}, layer {layer}" for layer in range(count)] if count > 1 else [str(file)]
-    return [Example(name, (ny, nx), layer.view, cell) for name, layer in zip(names, raster.values, strict=True)]
 
 
 def _streamed(file: Path) -> list[Example]:

@@ -8,15 +8,15 @@ from unicodedata import normalize
 import numpy as np
 
 from drkrnet_tf.errors import InputError, listed
-from drkrnet_tf.formats.tables.table import MISSING, key
+from drkrnet_tf.formats.tables.table import key
 from drkrnet_tf.formats.text import blamed
 from drkrnet_tf.problem.candidates import TEST, Candidate, Candidates, Survey
 from drkrnet_tf.problem.flow import Well
 from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.problem import Problem, misplaced
 from drkrnet_tf.problem.reading.columns import NAMES, PLACE, TESTS, Roles, with_units
-from drkrnet_tf.problem.reading.keys import Keys, Site, read_document, suggestion
-from drkrnet_tf.problem.reading.observations import SIGMAS
+from drkrnet_tf.problem.reading.keys import Keys, Site, read_document
+from drkrnet_tf.problem.reading.observations import SIGMAS, named_tests
 from drkrnet_tf.problem.reading.records import Records, read_records
 from drkrnet_tf.problem.reading.schema import TableKeys
 from drkrnet_tf.problem.reading.times import DATES, times_or_dates
@@ -49,7 +49,8 @@ def read_candidates(path: str | Path, problem: Problem, sigma: float = np.nan) -
     survey = Survey(problem)
     names, sigmas = records.names("candidate"), _sigmas(records, sigma)
     rates, times = np.abs(records.optional_numbers("pumping")), records.optional_numbers("time")
-    tests = _test_indices(records, problem)
+    mend = "For a new test, give its rate in a `pumping` column."
+    tests = named_tests(records, [test.name for test in problem.flow.tests], mend)
     kinds = _kinds(records, survey.usual_kind, rates, tests)
     parts = []
     for row, (name, kind) in enumerate(zip(names, kinds, strict=True)):
@@ -155,14 +156,3 @@ def _kinds(records: Records, usual: str, rates: np.ndarray, tests: np.ndarray) -
     is_outside_tests = np.isin(kinds, (TEST, "lnk"))
     records.refuse(is_outside_tests & (tests != NO_TEST), "test", "this row is not read in a test. Empty it")
     return kinds.tolist()
-
-
-def _test_indices(records: Records, problem: Problem) -> np.ndarray:
-    labels = records.texts("test", optional=True)
-    names = [test.name for test in problem.flow.tests]
-    known = dict.fromkeys(MISSING, NO_TEST) | {name.casefold(): number for number, name in enumerate(names)}
-    for row, label in enumerate(labels):
-        if label.casefold() not in known:
-            mend = suggestion(label, names) if names else "For a new test, give its rate in a `pumping` column."
-            raise InputError(f"{records.table.place(row)}: the problem has no test {label!r}. {mend}")
-    return np.array([known[label.casefold()] for label in labels])

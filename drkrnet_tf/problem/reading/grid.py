@@ -104,7 +104,13 @@ def read_values(section: Keys, key: str, grid: Grid, *, categorical: bool = Fals
     if not isinstance(source, GridFile):
         return np.full(grid.shape, source)
     if is_vector(source.file):
-        return source.scale * _from_polygons(source, grid, categorical)
+        table, rows = _read_polygons(source, grid)
+        values = np.ones(len(table))
+        if source.variable is not None:
+            values = table.numbers(find(source, "variable", table, source.variable))
+        elif not categorical:
+            raise source.error("", f"choose the attribute with `variable`, from: {', '.join(table.headings)}.")
+        return source.scale * np.where(rows >= 0, values[rows], np.nan)
     if isinstance(source.layer, str):
         raise source.error("layer", "only a GeoPackage has named layers. Give a whole number, counted from 0.")
     with section.blamed(key):
@@ -120,7 +126,7 @@ def read_values(section: Keys, key: str, grid: Grid, *, categorical: bool = Fals
     return source.scale * field
 
 
-def read_polygons(
+def _read_polygons(
     source: GridFile, grid: Grid, centres: tuple[np.ndarray, np.ndarray] | None = None
 ) -> tuple[Table, np.ndarray]:
     """A map's attributes, and the row whose polygon holds each cell's centre. Later rows win, and -1 is none.
@@ -137,17 +143,6 @@ def read_polygons(
     if (rows < 0).all():
         raise source.error("", f"no polygon of {source.file} holds a cell's centre. Check its coordinates and CRS.")
     return table, rows
-
-
-def _from_polygons(source: GridFile, grid: Grid, categorical: bool) -> np.ndarray:
-    table, rows = read_polygons(source, grid)
-    if source.variable is not None:
-        values = table.numbers(find(source, "variable", table, source.variable))
-    elif categorical:
-        values = np.ones(len(table))
-    else:
-        raise source.error("", f"choose the attribute with `variable`, from: {', '.join(table.headings)}.")
-    return np.where(rows >= 0, values[rows], np.nan)
 
 
 def refuse_cells(section: Keys, key: str, grid: Grid, faulty: np.ndarray, fault: str, mend: str) -> None:
@@ -171,7 +166,7 @@ def zone_codes(keys: UnknownKeys, grid: Grid, mesh: Mesh | None) -> tuple[np.nda
             return read_values(keys, "zones", grid, categorical=True), []
         on_own = read_values(keys, "zones", own, categorical=True)  # the raster says where it lies
         return np.where(own.contains(*centres), on_own[own.cell_of(*centres)], np.nan), []
-    table, rows = read_polygons(source, grid, centres)
+    table, rows = _read_polygons(source, grid, centres)
     texts = [str(row + 1) for row in range(len(table))]
     if source.variable is not None:
         texts = table.texts(find(source, "variable", table, source.variable))

@@ -10,17 +10,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    Field,
-    PrivateAttr,
-    ValidationError,
-    ValidationInfo,
-    WrapValidator,
-    model_validator,
-)
+import pydantic
+from pydantic import AfterValidator, BaseModel, BeforeValidator, PrivateAttr, WrapValidator, model_validator
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.formats.text import blamed, read_text
@@ -164,18 +155,8 @@ def wanted(description: str) -> WrapValidator:
     def check(value: Any, validate: Callable[[Any], Any]) -> Any:
         try:
             return validate(value)
-        except ValidationError as error:
+        except pydantic.ValidationError as error:
             raise Fault(cannot_use(value, description)) from error
-
-    return WrapValidator(check)
-
-
-def read_as(choose: Callable[[Any], type[Keys] | None]) -> WrapValidator:
-    """Validate a value as the section that `choose` picks, if any, so that only that one's faults are told."""
-
-    def check(value: Any, validate: Callable[[Any], Any], info: ValidationInfo) -> Any:
-        section = choose(value)
-        return validate(value) if section is None else section.model_validate(value, context=info.context)
 
     return WrapValidator(check)
 
@@ -228,7 +209,7 @@ def _text(value: Any) -> str:
     return str(value).strip()
 
 
-def _existing(value: Any, info: ValidationInfo) -> Path:
+def _existing(value: Any, info: pydantic.ValidationInfo) -> Path:
     """A file's path, from the folder of the document that names it, which is the validation's context."""
     name = _text(value)
     if not name or min(name) < " ":
@@ -243,25 +224,8 @@ def _existing(value: Any, info: ValidationInfo) -> Path:
     return path
 
 
-_Item = TypeVar("_Item")
-_FINITE = such_that(is_finite, "a number")
-BOTH = BeforeValidator(lambda value: [value, value] if is_finite(value) else value)
-_TWO = "two numbers in brackets, as in [10.0, 25.0]"
-
-Number = Annotated[float, _FINITE, wanted("a number")]
-Positive = Annotated[float, Field(gt=0), _FINITE, wanted("a number above 0")]
-NotNegative = Annotated[float, Field(ge=0), _FINITE, wanted("a number of 0 or more")]
-Whole = Annotated[int, Field(ge=0), _FINITE, wanted("a whole number of 0 or more")]
-Count = Annotated[int, Field(ge=1), _FINITE, wanted("a whole number of 1 or more")]
-Pair = Annotated[tuple[Number, Number], wanted(_TWO)]
-Range = Annotated[tuple[Number, Number], BOTH, wanted(f"a number, or {_TWO}")]
-Sizes = Annotated[tuple[Positive, Positive], BOTH, wanted(f"a number above 0, or {_TWO}")]
-Flag = Annotated[bool, Field(strict=True), wanted("true or false, without quotes")]
 Text = Annotated[str, BeforeValidator(_text)]
 File = Annotated[Path, BeforeValidator(_existing)]
-Estimate = Annotated[Literal["estimate"], BeforeValidator(lambda word: _text(word).lower())]
-# A list, for which one item may stand.
-Several = Annotated[list[_Item], BeforeValidator(lambda value: value if isinstance(value, list) else [value])]
 
 
 _MENDS = {
@@ -283,14 +247,14 @@ def read_document(path: str | Path, schema: type[_Schema]) -> _Schema:
     written = _parse(path)
     try:
         document = schema.model_validate(written, context=path)
-    except ValidationError as error:
+    except pydantic.ValidationError as error:
         name, message = _explain(error, written)
         raise InputError(f"{path}, {name}: {message}" if name else f"{path}: {message}") from None
     document.settle(Site(path), "", written)
     return document
 
 
-def _explain(error: ValidationError, written: Any) -> tuple[str, str]:
+def _explain(error: pydantic.ValidationError, written: Any) -> tuple[str, str]:
     """The dotted name of the first fault's place, and what is wrong there."""
     first = error.errors()[0]
     steps = list(first["loc"])

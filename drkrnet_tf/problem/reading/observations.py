@@ -305,23 +305,26 @@ def _is_logged(section: ReadingTable, records: Records, heading: str) -> bool:
     )
 
 
-def _tests(section: ForecastTable, records: Records, kinds: np.ndarray, tests: Sequence[PumpingTest]) -> np.ndarray:
-    """The index of each row's test."""
-    names = [test.name for test in tests]
+def named_tests(records: Records, names: Sequence[str], mend: str, given: str | None = None) -> np.ndarray:
+    """The index among `names` of each row's test, or of that `given` for all. `mend` is for a problem with none."""
     known = dict.fromkeys(MISSING | {"ambient"}, NO_TEST) | {name.casefold(): n for n, name in enumerate(names)}
-    labels, label_of_row = [section.test or ""], np.zeros(len(records), int)
+    labels, index = distinct(records.texts("test", optional=True) if given is None else [given] * len(records))
+    for number, label in enumerate(labels):
+        if label.casefold() not in known:
+            row = int(np.argmax(index == number))
+            place = records.section.place("test") if given else records.table.place(row, records.column("test"))
+            raise InputError(f"{place}: there is no test {label!r}. {suggestion(label, names) if names else mend}")
+    return np.array([known[label.casefold()] for label in labels])[index]
+
+
+def _tests(section: ForecastTable, records: Records, kinds: np.ndarray, tests: Sequence[PumpingTest]) -> np.ndarray:
+    names = [test.name for test in tests]
     if section.test is not None:
         _refuse_contradiction(records, "test", [name for name in names if name.casefold() != section.test.casefold()])
-    elif "test" in records:
-        labels, label_of_row = distinct(records.texts("test"))
     indices = np.full(len(records), NO_TEST)
-    for number, label in enumerate(labels):
-        rows = np.flatnonzero((label_of_row == number) & (kinds != "lnk"))
-        if rows.size and label.casefold() not in known:
-            place = section.place("test") if "test" in section else records.table.place(rows[0], records.column("test"))
-            mend = suggestion(label, names) if names else 'Describe it in [[tests]], or set test = "none".'
-            raise InputError(f"{place}: there is no test {label!r}. {mend}")
-        indices[rows] = known.get(label.casefold(), NO_TEST)
+    if (of_water := kinds != "lnk").any():
+        mend = 'Describe it in [[tests]], or set test = "none".'
+        indices[of_water] = named_tests(records.keeping(of_water), names, mend, section.test)
     loose = np.flatnonzero((indices == NO_TEST) & (kinds == "drawdown"))
     if loose.size and len(tests) != 1:
         mend = "Name it in a `test` column, or with `test`" if tests else "Describe it in [[tests]]"

@@ -8,12 +8,13 @@ import numpy as np
 
 from drkrnet_tf.formats.limits import MAX_OBSERVATIONS
 from drkrnet_tf.problem.flow import FlowModel, Well
+from drkrnet_tf.problem.observations import Groups
 from drkrnet_tf.problem.problem import Problem, misplaced
 from drkrnet_tf.problem.reading.columns import NAMES, PLACE
 from drkrnet_tf.problem.reading.flow import read_recharge
 from drkrnet_tf.problem.reading.keys import read_document, suggestion
 from drkrnet_tf.problem.reading.records import read_records
-from drkrnet_tf.problem.reading.schema import PointKeys, ScenarioFile, TableKeys, ThresholdKeys, WellKeys, WellTable
+from drkrnet_tf.problem.reading.schema import PointKeys, ScenarioFile, TableKeys, WellKeys, WellTable
 from drkrnet_tf.problem.reading.wells import read_wells
 
 Point = tuple[str, float, float]
@@ -58,9 +59,15 @@ def read_scenario(path: str | Path, base: Problem) -> Scenario:
     points = [point for section in document.points for point in _points(section, flow)]
     if len(points) > MAX_OBSERVATIONS:
         raise document.error("points", f"{len(points):,} are more than the limit of {MAX_OBSERVATIONS:,}. Give fewer.")
-    names, x, y = zip(*(points or _observed_points(base)), strict=True)
+    if not points:  # those of the readings, each place once
+        seen = base.observations
+        points = [(seen.names[row], seen.x[row], seen.y[row]) for row in Groups.by(seen.x, seen.y).first]
+    names, x, y = zip(*points, strict=True)
     names = tuple(name or f"point{number}" for number, name in enumerate(names, 1))
-    threshold = None if document.threshold is None else _threshold(document.threshold)
+    threshold = None
+    if (keys := document.threshold) is not None:
+        side = "below" if "below" in keys else "above"
+        threshold = Threshold("head" if keys.quantity == "head" else "drawdown", getattr(keys, side), side == "below")
     notes = tuple(document.site.notes)
     return Scenario(flow, names, np.array(x), np.array(y), threshold, document.title, notes, document.time)
 
@@ -113,16 +120,3 @@ def _points(section: PointKeys | TableKeys, flow: FlowModel) -> list[Point]:
     if fault := misplaced(flow, [section.x], [section.y]):
         raise section.error("", f"the point {fault[1]}")
     return [(section.name, section.x, section.y)]
-
-
-def _observed_points(base: Problem) -> list[Point]:
-    points: dict[tuple[float, float], Point] = {}
-    for name, x, y in zip(base.observations.names, base.observations.x, base.observations.y, strict=True):
-        points.setdefault((x, y), (name, x, y))
-    return list(points.values())
-
-
-def _threshold(section: ThresholdKeys) -> Threshold:
-    below = "below" in section
-    level = getattr(section, "below" if below else "above")
-    return Threshold("head" if section.quantity == "head" else "drawdown", level, below)

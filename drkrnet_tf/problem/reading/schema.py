@@ -3,40 +3,49 @@
 
 from collections.abc import Callable
 from datetime import date, datetime
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import AfterValidator, BeforeValidator, Field, Strict, StrictInt, StrictStr
+from pydantic import AfterValidator, BeforeValidator, Field, Strict, StrictInt, StrictStr, ValidationInfo, WrapValidator
 
 from drkrnet_tf.fields.covariance import MODELS, GaussianField
 from drkrnet_tf.formats.dates import ORDERS, read_zone
 from drkrnet_tf.formats.units import METRES, SECONDS, symbol
 from drkrnet_tf.problem.flow import Padding
 from drkrnet_tf.problem.observations import KINDS
-from drkrnet_tf.problem.reading.keys import (
-    Count,
-    Estimate,
-    Fault,
-    File,
-    Flag,
-    Keys,
-    NotNegative,
-    Number,
-    Pair,
-    Positive,
-    Range,
-    Several,
-    Sizes,
-    Text,
-    Whole,
-    alternatives,
-    one_of,
-    read_as,
-    such_that,
-    wanted,
-)
+from drkrnet_tf.problem.reading.keys import Fault, File, Keys, Text, alternatives, is_finite, one_of, such_that, wanted
 
 _LARGEST_LOG = 80  # exp overflows float32 beyond 88
 FACIES_EXAMPLE = "facies = { sand = -6.0, clay = -11.0 }"
+
+# Plain values
+
+_Item = TypeVar("_Item")
+_FINITE = such_that(is_finite, "a number")
+_BOTH = BeforeValidator(lambda value: [value, value] if is_finite(value) else value)
+_TWO = "two numbers in brackets, as in [10.0, 25.0]"
+
+Number = Annotated[float, _FINITE, wanted("a number")]
+Positive = Annotated[float, Field(gt=0), _FINITE, wanted("a number above 0")]
+NotNegative = Annotated[float, Field(ge=0), _FINITE, wanted("a number of 0 or more")]
+Whole = Annotated[int, Field(ge=0), _FINITE, wanted("a whole number of 0 or more")]
+Count = Annotated[int, Field(ge=1), _FINITE, wanted("a whole number of 1 or more")]
+Pair = Annotated[tuple[Number, Number], wanted(_TWO)]
+Range = Annotated[tuple[Number, Number], _BOTH, wanted(f"a number, or {_TWO}")]
+Sizes = Annotated[tuple[Positive, Positive], _BOTH, wanted(f"a number above 0, or {_TWO}")]
+Flag = Annotated[bool, Field(strict=True), wanted("true or false, without quotes")]
+Estimate = Annotated[Literal["estimate"], BeforeValidator(lambda word: str(word).strip().lower())]
+# A list, for which one item may stand.
+Several = Annotated[list[_Item], BeforeValidator(lambda value: value if isinstance(value, list) else [value])]
+
+
+def _read_as(choose: Callable[[Any], type[Keys] | None]) -> WrapValidator:
+    """Validate a value as the section that `choose` picks, if any, so that only that one's faults are told."""
+
+    def check(value: Any, validate: Callable[[Any], Any], info: ValidationInfo) -> Any:
+        section = choose(value)
+        return validate(value) if section is None else section.model_validate(value, context=info.context)
+
+    return WrapValidator(check)
 
 
 def _section(section: type[Keys]) -> Callable[[Any], type[Keys] | None]:
@@ -68,7 +77,7 @@ class GridFile(Keys):
     scale: Number = 1.0
 
 
-Values = Annotated[Number | GridFile, wanted("a grid file's name or a number"), read_as(_section(GridFile))]
+Values = Annotated[Number | GridFile, wanted("a grid file's name or a number"), _read_as(_section(GridFile))]
 
 
 class Bounds(Keys):
@@ -80,7 +89,7 @@ _ZONE = 'a time zone such as "Europe/Berlin", or "UTC+1" for a clock that is nev
 _RULES = 'names in quotes, or rules such as [{ test = "B5" }, { same = ["pumped", "well"] }]'
 _NAME_AS_RULE = BeforeValidator(lambda rule: {"name": rule} if rule and isinstance(rule, str) else rule)
 Zone = Annotated[Text, such_that(lambda text: read_zone(str(text)), _ZONE)]
-Condition = Annotated[Several[Any] | Bounds, read_as(_section(Bounds))]
+Condition = Annotated[Several[Any] | Bounds, _read_as(_section(Bounds))]
 Rule = Annotated[dict[str, Condition], such_that(_has_keys, _RULES), _NAME_AS_RULE]
 Column = Annotated[StrictInt | StrictStr, wanted("a column's heading in quotes, or its position from 1")]
 
@@ -124,7 +133,7 @@ Line = Annotated[list[Pair], Field(min_length=2), wanted("two or more points, as
 CellValues = Annotated[
     Number | Pair | GridFile,
     wanted("a grid file's name, a number, or two numbers for the ends of a line"),
-    read_as(_section(GridFile)),
+    _read_as(_section(GridFile)),
 ]
 ListedValues = Annotated[Number | Pair, wanted("a number, or two numbers for the ends of a line")]
 
@@ -172,12 +181,12 @@ _STEPS = "steps as in [[0, 0.5], [600, 0.8]], a file's name, or a number"
 Rates = Annotated[
     Number | Annotated[list[tuple[Time, Number]], Field(min_length=1)] | TableKeys,
     wanted(_STEPS),
-    read_as(_section(TableKeys)),
+    _read_as(_section(TableKeys)),
 ]
 Pumping = Annotated[
     NotNegative | Annotated[list[tuple[Time, NotNegative]], Field(min_length=1)] | TableKeys,
     wanted(f"{_STEPS} of 0 or more"),
-    read_as(_section(TableKeys)),
+    _read_as(_section(TableKeys)),
 ]
 
 
@@ -199,7 +208,7 @@ class WellTable(TableKeys):
     radius: NotNegative = 0.0
 
 
-Wells = Several[Annotated[WellKeys | WellTable, read_as(_table_or(WellTable, WellKeys))]]
+Wells = Several[Annotated[WellKeys | WellTable, _read_as(_table_or(WellTable, WellKeys))]]
 
 
 class OneWellTest(WellKeys):
@@ -225,7 +234,7 @@ def _kind_of_test(value: Any) -> type[Keys]:
 # The flow
 
 SideValues = Annotated[
-    Number | list[Number] | TableKeys, wanted("a list, a file's name or a number"), read_as(_section(TableKeys))
+    Number | list[Number] | TableKeys, wanted("a list, a file's name or a number"), _read_as(_section(TableKeys))
 ]
 
 
@@ -269,11 +278,11 @@ class FlowKeys(Keys):
     unconfined: Flag = False
     active: Values = 1.0
     idomain: Values = 1.0
-    inactive: Several[Annotated[Region | TableKeys, read_as(_table_or(TableKeys, Region))]] = []
+    inactive: Several[Annotated[Region | TableKeys, _read_as(_table_or(TableKeys, Region))]] = []
     fixed_heads: Several[
-        Annotated[FixedHeadRegion | FixedHeadTable, read_as(_table_or(FixedHeadTable, FixedHeadRegion))]
+        Annotated[FixedHeadRegion | FixedHeadTable, _read_as(_table_or(FixedHeadTable, FixedHeadRegion))]
     ] = []
-    rivers: Several[Annotated[RiverRegion | RiverTable, read_as(_table_or(RiverTable, RiverRegion))]] = []
+    rivers: Several[Annotated[RiverRegion | RiverTable, _read_as(_table_or(RiverTable, RiverRegion))]] = []
     wells: Wells = []
     padding: Annotated[PaddingKeys, BeforeValidator(_padding)] = Field(default_factory=PaddingKeys)
 
@@ -375,8 +384,8 @@ class ProblemFile(Keys):
     grid: GridKeys = Field(default_factory=GridKeys)
     wells: Several[Annotated[WellTable, BeforeValidator(_places_wells)]] = []
     flow: FlowKeys = Field(default_factory=FlowKeys)
-    tests: Several[Annotated[OneWellTest | ManyWellTest | TestTable, read_as(_kind_of_test)]] = []
-    observations: Several[Annotated[ReadingTable | FaciesLog, read_as(_kind_of_readings)]] = []
+    tests: Several[Annotated[OneWellTest | ManyWellTest | TestTable, _read_as(_kind_of_test)]] = []
+    observations: Several[Annotated[ReadingTable | FaciesLog, _read_as(_kind_of_readings)]] = []
     forecasts: Several[ForecastTable] = []
     prior: PriorKeys | None = None
     unknowns: Several[UnknownKeys] = []
@@ -420,7 +429,7 @@ class ThresholdKeys(Keys):
 class ScenarioFile(Keys):
     title: Text = ""
     time: Positive | None = None
-    wells: Several[Annotated[WellKeys | ChangedWell | WellTable, read_as(_kind_of_change)]] = []
+    wells: Several[Annotated[WellKeys | ChangedWell | WellTable, _read_as(_kind_of_change)]] = []
     recharge: Values = 0.0
-    points: Several[Annotated[PointKeys | TableKeys, read_as(_table_or(TableKeys, PointKeys))]] = []
+    points: Several[Annotated[PointKeys | TableKeys, _read_as(_table_or(TableKeys, PointKeys))]] = []
     threshold: ThresholdKeys | None = None

@@ -51,9 +51,9 @@ def elapsed(section: Keys, moment: Moment, start: Moment | None) -> np.ndarray |
         offsets = np.atleast_1d(moment.offset)
         if section.site.has_dated_steps and np.nanmax(offsets) > np.nanmin(offsets):
             raise section.error("", f"the table's time zone changes, and the wells' dates have none. {_NAME_ZONE}.")
-        at_start = offsets[np.argmin(np.nan_to_num(np.abs(since + offsets), nan=np.inf))] - start.offset
+        nearest = np.argmin(np.nan_to_num(np.abs(since + offsets), nan=np.inf))  # the row that is nearest the start
         section.note("", "dates without a time zone are taken to be on the table's clock, unless `time_zone` is set.")
-        since = since + at_start
+        since = since + (offsets[nearest] - start.offset)
     return since / unit_in_seconds(section)
 
 
@@ -207,7 +207,7 @@ def _midnights(records: Records, role: str, days: list[str]) -> np.ndarray:
 
 def _zoned(records: Records, role: str, seconds: np.ndarray, zones: list[str], index: np.ndarray) -> Moment:
     """Dates from the `seconds` on their own clocks. `zones[index]` are the time zones that stand in their cells."""
-    is_firm = any(re.search(r"\d", zone) for zone in zones)  # an offset says nothing of the site's own clock
+    has_offsets = any(re.search(r"\d", zone) for zone in zones)
     if not any(zones):
         zones, index = _zones_beside(records, role)
     if not any(zones) and not records.section.site.time_zone:
@@ -222,8 +222,9 @@ def _zoned(records: Records, role: str, seconds: np.ndarray, zones: list[str], i
             records.refuse(rows, role, f"{fault}. Write it as in +02:00")
         else:
             offsets[rows] = _offsets(records, seconds[rows], zone)
-    is_firm |= not any(zones) or all(name.upper() in ("", "Z", "UTC", "GMT") for name in zones)
-    return Moment(seconds - offsets, "date with a time zone" if is_firm else "local date", offsets)
+    # An offset in a cell, or UTC, says nothing of the site's own clock.
+    is_local = not has_offsets and any(name.upper() not in ("", "Z", "UTC", "GMT") for name in zones)
+    return Moment(seconds - offsets, "local date" if is_local else "date with a time zone", offsets)
 
 
 def _zones_beside(records: Records, role: str) -> tuple[list[str], np.ndarray]:

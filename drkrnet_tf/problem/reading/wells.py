@@ -113,7 +113,11 @@ def read_tests(document: ProblemFile) -> tuple[PumpingTest, ...]:
         for name, pumps in found.items():
             if name.casefold() in tests:
                 raise section.error("", f"there are two tests named {name!r}. Give each its own name.")
-            start = _start_of_test(section, name, pumps)
+            starts = [period.start for pump in pumps for period in pump.periods]
+            dates = [start for start in starts if start and start.form != "number"]
+            start = document.site.start
+            if dates and not start:  # the file has no one start for all, so the test counts from its own
+                start = document.site.test_starts[name.casefold()] = min(dates)
             wells = tuple(_on_clock(section, pump, start) for pump in pumps)
             tests[name.casefold()] = PumpingTest(name, wells, section.unknown_offset)
     return tuple(tests.values())
@@ -163,14 +167,14 @@ def _written_periods(section: WellKeys, well: str) -> tuple[Period, ...]:
         steps = _listed_steps(rates, key, {"name": well, "test": section.name or ""})
     else:
         steps = [Period(sign * rate, written_moment(time, section.site)) for time, rate in rates]
-    last = max(steps, key=lambda step: step.start or ())
-    return tuple(step._replace(stop=stop) if stop and step is last else step for step in steps)
+    *earlier, last = sorted(steps, key=lambda step: step.start or ())
+    return (*earlier, last._replace(stop=stop or last.stop))
 
 
 def _listed_steps(section: TableKeys, key: str, own: dict[str, str]) -> list[Period]:
     """`own` has the names of the well and the test, since the table may hold the rates of others too."""
-    roles = {"name": _WELLS, "test": TESTS, **_PERIOD, "time": (*with_units("time", "elapsedtime"), *_PERIOD["start"])}
-    del roles["start"]
+    roles = {"name": _WELLS, "test": TESTS, **_PERIOD}
+    roles["time"] = (*with_units("time", "elapsedtime"), *roles.pop("start"))
     roles |= _RATES if key == "rate" else {"pumping": (*_RATES["pumping"], "rate", *_RATES["rate"])}
     records = read_records(section, roles, ("time", key), narrowest=1)
     for role in (role for role in own if role in records):
@@ -183,7 +187,7 @@ def _listed_steps(section: TableKeys, key: str, own: dict[str, str]) -> list[Per
             mend = f'Choose its rows with only = {{ "{records.heading(role)}" = "..." }} in {section.place()}'
             records.refuse(names != "", role, f"no row is of {own[role]!r}, and this one is of '{{}}'. {mend}")
     role = next((role for role in ("time", "start_date", "date") if role in records), "time")
-    records.column(role)
+    records.column(role)  # refuses a table without times
     periods = _periods(records, role)
     records.refuse(np.array([period.start is None for period in periods]), role, "the time is missing. Fill it in")
     return periods
@@ -278,16 +282,6 @@ def _joined(rows: Iterable[Pump], named: bool) -> list[Pump]:
                 "agree, or tell tests apart with a `test` column, and a transient test's steps with a `start` column."
             )
     return [first._replace(periods=tuple(steps[identity].values())) for identity, first in firsts.items()]
-
-
-def _start_of_test(section: Keys, name: str, pumps: Sequence[Pump]) -> Moment | None:
-    """Unless the file has one start for all, a test that starts on a date counts its time from then."""
-    starts = [period.start for pump in pumps for period in pump.periods]
-    dates = [start for start in starts if start is not None and start.form != "number"]
-    if section.site.start is None and dates:
-        section.site.test_starts[name.casefold()] = min(dates)
-        return min(dates)
-    return section.site.start
 
 
 def _on_clock(section: Keys, pump: Pump, origin: Moment | None) -> Well:
