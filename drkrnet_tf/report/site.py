@@ -29,6 +29,7 @@ BOUNDARIES = {
     "maw": ("Well (MAW)", style.PINK),
 }
 MOST_LAYERS = 12
+EVERY_LAYER = "Sensors and forecasts are drawn on every layer."
 
 
 def site_sheet(
@@ -74,7 +75,7 @@ def layer_figure(
         markers.draw_head_contours(drawn[0], problem.grid, heads, problem.units)
     if large:
         markers.name_places(drawn[0], problem)
-        add_legend(figure, "Sensors and forecasts are drawn on every layer." * (len(layers) > 1))
+        add_legend(figure, EVERY_LAYER if len(layers) > 1 else "")
     return figure
 
 
@@ -92,7 +93,7 @@ def setup_figure(problem: Problem) -> Figure:
             _paint(axes, problem, cells, colour)
     markers.name_places(drawn[0], problem)
     if not isinstance(problem.flow, FlowModel):
-        return add_legend(figure, "Boundaries and sources are the simulator's.")
+        return add_legend(figure, EVERY_LAYER if len(maps) > 1 else "Boundaries and sources are the simulator's.")
     _draw_sides(drawn[0], problem.flow)
     _ring_tested_wells(drawn[0], problem.flow)
     return add_legend(figure, _unseen(problem.flow))
