@@ -164,6 +164,7 @@ def test_a_column_of_zones_spans_the_change_unless_a_stop_could_be_in_either(sit
         ("well,time,drawdown,remark\nA,60,1,\nA,90,2,well ran dry at noon", "", "line 3.*a bound.*exclude"),
         ("well,time,q,drawdown\nA,60,>,1", "", "line 2.*a bound"),
         ("well,time,level\nA,60,4.9\nA,90,4.8", "", "'A' has none from before pumping.*static_level"),
+        ("well,time,level\nA,0,4.9\nB,0,4.8", "static_level = 5", "for a table of one well"),
         ("well,time,drawdown\nA,60,1\nA,90,1\nB,60,1", 'name = "A"', "several wells"),
         ("Date,Time,Abs Pres (kPa)\n2025-06-17,07:00,101", 'name = "A"\ncolumns = { value = 3 }', "'kPa' is not a clear"),
     ],

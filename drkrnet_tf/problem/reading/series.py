@@ -72,11 +72,13 @@ def as_drawdown(
     """
     sensors = Groups.sensors(seen)
     times = seen.detail("time")
+    if section.static_level is not None and len(sensors.first) > 1:
+        raise section.error("static_level", "this is for a table of one well. Give each a row at the start instead.")
     change = np.zeros(len(seen))
     for rows in np.split(np.lexsort((times, sensors.of)), np.cumsum(sensors.size)[:-1]):
         values = seen.value[rows]
         at_rest = np.count_nonzero(times[rows] <= starts[rows])
-        if section.static_level is not None and len(sensors.first) == 1:
+        if section.static_level is not None:
             change[rows] = values - section.static_level * records.factors("value", "length")[rows]
         elif at_rest:
             change[rows] = values - _level_at_rest(values[:at_rest], np.ptp(values[at_rest - 1 :]))
