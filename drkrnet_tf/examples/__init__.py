@@ -7,10 +7,8 @@ import tempfile
 from pathlib import Path
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.examples.modflow import write_modflow_example
 from drkrnet_tf.examples.paper import CHANNELS, PAPER_PROBLEMS, write_paper_example
-from drkrnet_tf.examples.pumping import write_pumping_example
-from drkrnet_tf.examples.site import write_site_example
+from drkrnet_tf.examples.sites import write_modflow_example, write_pumping_example, write_site_example
 from drkrnet_tf.storage.atomic import whole_file
 
 
