@@ -1,8 +1,11 @@
 """The named streams of random numbers that each step draws from."""
 
 from enum import IntEnum
+from numbers import Integral
 
 import numpy as np
+
+from drkrnet_tf.errors import InputError
 
 
 class Stream(IntEnum):
@@ -35,3 +38,8 @@ class Stream(IntEnum):
 
 def new_seed(rng: np.random.Generator) -> int:
     return int(rng.integers(2**31))
+
+
+def require_seed(seed: int) -> None:
+    if not isinstance(seed, Integral) or not 0 <= seed < 2**32:
+        raise InputError(f"The seed is {seed!r}. Give a whole number from 0 to {2**32 - 1}.")

@@ -24,8 +24,8 @@ def main(out: Path | None, seed: int, retrain: bool, minutes: float | None, over
     out = out or default_folder("channels", overwrite)
     with claimed(out, "results.json", overwrite):
         load_tensorflow()
-        from drkrnet_tf.examples.paper import train_channel_prior
         from experiments import channel_comparison, smoother
+        from experiments.networks import train_channel_prior
 
         smoother.smoother_package()  # find out now if it is missing
         if retrain:

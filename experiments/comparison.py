@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 import drkrnet_tf as dk
-from drkrnet_tf.examples.paper import PAPER_PROBLEMS, draw_problem, train_networks
+from drkrnet_tf.examples.paper import PAPER_PROBLEMS, draw_problem
 from drkrnet_tf.fields import statistics as scores
 from drkrnet_tf.groundwater.steady import solve_heads
 from drkrnet_tf.inversion.files import versions
@@ -22,6 +22,7 @@ from drkrnet_tf.storage.records import write_record
 from drkrnet_tf.training.monitor import Monitor
 from experiments.figures import method_figures, samples_figure, surrogate_figure
 from experiments.methods import METHODS, Outcome, scored
+from experiments.networks import train_networks
 from experiments.workers import CORES, worker_pool
 
 SLOWEST = "paper_krnet"

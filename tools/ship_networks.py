@@ -17,8 +17,9 @@ FILES = ("prior.json", "prior.npz", "surrogate/surrogate.json", "surrogate/surro
 def main(names: tuple[str, ...], work: Path) -> None:
     """Train each prior and surrogate with seed 0, and copy their weights and records into the package."""
     load_tensorflow()
-    from drkrnet_tf.examples.paper import PAPER_PROBLEMS, train_channel_prior, train_networks
+    from drkrnet_tf.examples.paper import PAPER_PROBLEMS
     from drkrnet_tf.learning.priors import SHIPPED
+    from experiments.networks import train_channel_prior, train_networks
 
     for name in names:
         if name in PAPER_PROBLEMS:

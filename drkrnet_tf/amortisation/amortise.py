@@ -24,10 +24,11 @@ from drkrnet_tf.priors.files import PRIOR_FILES
 from drkrnet_tf.priors.learned import LearnedPrior
 from drkrnet_tf.priors.prior import draw_sizes
 from drkrnet_tf.problem.problem import Problem
+from drkrnet_tf.seeds import require_seed
 from drkrnet_tf.simulators.runner import Runner
 from drkrnet_tf.simulators.workers import Runs
 from drkrnet_tf.storage.folders import whole_folder
-from drkrnet_tf.training.jobs import require_seed, training_job
+from drkrnet_tf.training.jobs import training_job
 from drkrnet_tf.training.monitor import exported_files
 
 MINUTES = 10.0
@@ -98,9 +99,9 @@ def amortise(
             coordinates = Coordinates(joint)
             simulating = Simulating(coordinates, model, noise_of, seed)
             simulations = simulating.run(effort.simulations, effort.minutes_of(STAGE), job.monitor, job.checkpoint)
-            fitted = fit(simulations, joint.dimension, effort, seed, job.monitor, job.checkpoint)
-            record |= fitted.record | {"seconds": round(time.monotonic() - started)}
-            module = posterior_module(coordinates, fitted, datum)
+            features, fitted, training = fit(simulations, joint.dimension, effort, seed, job)
+            record |= training | {"seconds": round(time.monotonic() - started)}
+            module = posterior_module(coordinates, features, fitted, datum)
             network = Amortised(module, set_up, record, None if prior is None else field)
             if job.folder is not None:
                 with whole_folder(job.folder, RECORD) as unfinished:

@@ -16,9 +16,10 @@ from drkrnet_tf.inversion.amortised import STRANGE
 from drkrnet_tf.krnet.flow import KRnet, log_normal
 from drkrnet_tf.seeds import Stream
 from drkrnet_tf.training.batches import BATCH, in_batches
-from drkrnet_tf.training.checkpoint import Checkpoint, Schedule
+from drkrnet_tf.training.checkpoint import Schedule
+from drkrnet_tf.training.jobs import TrainingJob
 from drkrnet_tf.training.loop import Trainer
-from drkrnet_tf.training.monitor import Functions, Monitor, bundle
+from drkrnet_tf.training.monitor import Functions, bundle
 from drkrnet_tf.training.networks import fast_policy, seeded, tracked
 
 ONE_SIGNED = 0.01  # a reading is taken by its logarithm if no more than this share of examples have the other sign
@@ -188,18 +189,10 @@ class Effort:
         return self.minutes and self.balance.shares[stage] * self.minutes
 
 
-@dataclass(frozen=True, eq=False)
-class Fitted:
-    """`record` says how long it trained, and how well it does on simulations that were held out."""
-
-    features: Features
-    network: Network
-    record: dict[str, float]
-
-
 def fit(
-    simulations: Simulations, dimension: int, effort: Effort, seed: int, monitor: Monitor, checkpoint: Checkpoint | None
-) -> Fitted:
+    simulations: Simulations, dimension: int, effort: Effort, seed: int, job: TrainingJob
+) -> tuple[Features, Network, dict[str, float]]:
+    """The record says how long it trained, and how well it does on simulations that were held out."""
     rng = Stream.AMORTISED.of(seed)
     held = min(MOST_HELD_OUT, int(HELD_OUT_SHARE * len(simulations.readings)))
     training, held_out = simulations.take(np.s_[held:]), simulations.take(np.s_[:held])
@@ -221,7 +214,7 @@ def fit(
             return loss(network, features(readings), coordinates)
 
         trainer = Trainer(stage, batch_loss, variables)
-        return trainer.run(batch, schedule, seed=seed, monitor=monitor, checkpoint=checkpoint).steps
+        return trainer.run(batch, schedule, seed=seed, monitor=job.monitor, checkpoint=job.checkpoint).steps
 
     schedule = Schedule(512, 3e-3, effort.steps, effort.minutes_of("regression"), clip=1.0)
     steps = train("regression", _regression_loss, model.variables, schedule)
@@ -235,7 +228,7 @@ def fit(
     network.model = regression(*sizes, "float32")  # which every machine runs well
     network.model.set_weights(model.get_weights())
     record = {"simulations": len(simulations.readings), "steps": steps, "flow_steps": flow_steps}
-    return Fitted(features, network, record | {"overfit": float(np.median(overfit))})
+    return features, network, record | {"overfit": float(np.median(overfit))}
 
 
 def _regression_loss(network: Network, features: tf.Tensor, coordinates: tf.Tensor) -> dict[str, tf.Tensor]:
@@ -265,14 +258,14 @@ def _root(errors: np.ndarray, distinct: int) -> np.ndarray:
 SIDE_BY_SIDE = 4  # batches of rows that are made at once
 
 
-def posterior_module(coordinates: Coordinates, fitted: Fitted, datum: np.ndarray) -> tf.Module:
+def posterior_module(coordinates: Coordinates, features: Features, network: Network, datum: np.ndarray) -> tf.Module:
     """Each function takes `values`: the readings in the user's units, with NaN for any that is missing.
 
     `sample` and `sample_with_seed` give the first block of the unknowns, and `sample_unknowns` all. They fail where
     `strangeness` is above 1. `propose` draws only the latent vectors z, and `log_ratio` is their density over the
     prior's.
     """
-    features, network, layout = fitted.features, fitted.network, coordinates.prior.layout
+    layout = coordinates.prior.layout
     first_block = next(iter(layout.shapes))
 
     def readings(values: tf.Tensor) -> tf.Tensor:

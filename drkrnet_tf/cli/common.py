@@ -21,7 +21,6 @@ from drkrnet_tf.errors import InputError, NumericalError
 from drkrnet_tf.simulators.processes import loading
 from drkrnet_tf.startup import load_tensorflow, memory_errors
 from drkrnet_tf.storage.atomic import handled
-from drkrnet_tf.training.cluster import read_cluster
 
 if TYPE_CHECKING:
     from drkrnet_tf.inversion.predictors import SimulatorSource
@@ -131,8 +130,10 @@ class Number(click.FloatRange):
 POSITIVE = Number(0, min_open=True)
 
 
-def choice(name: str, help: str, default: str | None = None) -> Callable:
-    return click.option(_flag(name), type=click.Choice(CHOICES[name]), default=default, help=help)
+def choice(name: str, help: str, default: str | None = None, *, among: str = "", multiple: bool = False) -> Callable:
+    """`among` is its key in CHOICES, where that is not its name."""
+    choices = click.Choice(CHOICES[among or name])
+    return click.option(_flag(name), type=choices, default=default, multiple=multiple, help=help)
 
 
 def _flag(name: str) -> str:
@@ -188,7 +189,7 @@ def open_problem(path: Path, need_values: bool = True, need_readings: bool = Tru
 def start_training(devices: int | None) -> bool:
     """Load TensorFlow and meet any other workers. Returns whether this is the one that writes the result."""
     load_tensorflow()
-    from drkrnet_tf.training.devices import distribute, is_chief
+    from drkrnet_tf.training.devices import distribute, is_chief, read_cluster
 
     if workers := read_cluster(os.environ.get("TF_CONFIG")):
         click.echo(f"Waiting for all {len(workers)} workers: {', '.join(workers)}.", err=True)

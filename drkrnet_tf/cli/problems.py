@@ -9,21 +9,8 @@ from typing import Any
 import click
 
 from drkrnet_tf.choices import CHOICES
-from drkrnet_tf.cli.common import (
-    FILE,
-    NEW_FILE,
-    NEW_FOLDER,
-    Command,
-    choice,
-    open_problem,
-    passing_runs,
-    prior_option,
-    problem_argument,
-    seed_option,
-    show_notes,
-    simulator_options,
-    take_simulator,
-)
+from drkrnet_tf.cli import common
+from drkrnet_tf.cli.common import FILE, NEW_FILE, NEW_FOLDER, Command, choice
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.startup import load_tensorflow
 
@@ -31,7 +18,7 @@ from drkrnet_tf.startup import load_tensorflow
 @click.command(cls=Command)
 @click.argument("name", type=click.Choice(CHOICES["example"]))
 @click.argument("folder", metavar="DIR", type=NEW_FOLDER)
-@seed_option
+@common.seed_option
 def example(name: str, folder: Path, seed: int) -> None:
     """Write a problem that is ready to invert, and its truth.
 
@@ -51,11 +38,11 @@ def example(name: str, folder: Path, seed: int) -> None:
 
 
 @click.command(cls=Command)
-@problem_argument
+@common.problem_argument
 @click.option("--out", type=NEW_FILE, help="Where to draw the set-up. By default, beside PROBLEM.")
-@prior_option
+@common.prior_option
 @click.option("--no-draws", is_flag=True, help="Do not compare the readings with draws of the prior. It is quicker.")
-@simulator_options
+@common.simulator_options
 def check(problem_file: Path, out: Path | None, prior: str | None, no_draws: bool, **options: Any) -> None:
     """Validate a problem, draw its set-up, and compare its readings with what the prior predicts.
 
@@ -67,12 +54,12 @@ def check(problem_file: Path, out: Path | None, prior: str | None, no_draws: boo
     from drkrnet_tf.report.style import save_figure
     from drkrnet_tf.storage.folders import claimed_file
 
-    read = open_problem(problem_file)
-    simulator = take_simulator(options)
+    read = common.open_problem(problem_file)
+    simulator = common.take_simulator(options)
     if simulator is None and not read.has_flow and (read.unknowns or read.active.size == 1):
         read.require_flow()
     problem = completed(read, simulator, prior)
-    show_notes(problem.notes[len(read.notes) :])
+    common.show_notes(problem.notes[len(read.notes) :])
     trial.describe(problem, prior)
     named_prior = trial.open_prior(problem, prior) if prior else None
     if simulator is None:
@@ -93,19 +80,19 @@ def check(problem_file: Path, out: Path | None, prior: str | None, no_draws: boo
 
 
 @click.command(cls=Command)
-@problem_argument
+@common.problem_argument
 @click.argument("field", type=FILE)
 @click.option("--out", type=NEW_FILE, required=True, help="The CSV file to write, with columns x, y and value.")
 @choice("scale", "What FIELD holds. By default ln K.")
 @click.option("--variable", help="The array, column or keyword, where FIELD has several.")
 @click.option("--layer", type=click.IntRange(0), help="Counted from 0, where FIELD has several.")
-@simulator_options
+@common.simulator_options
 def solve(problem_file: Path, field: Path, out: Path, **options: Any) -> None:
     """Compute what each observation would read in one field."""
-    problem = open_problem(problem_file, need_values=False)
+    problem = common.open_problem(problem_file, need_values=False)
     if out.exists() and any(out.samefile(path) for path in (field, problem_file)):
         raise InputError(f"{out} is one of the inputs. Choose another name for --out.")
-    simulator = take_simulator(options)
+    simulator = common.take_simulator(options)
     from drkrnet_tf.formats.tables import write_table
     from drkrnet_tf.inversion.predictors import completed, simulate
     from drkrnet_tf.storage.folders import claimed_file
@@ -113,7 +100,7 @@ def solve(problem_file: Path, field: Path, out: Path, **options: Any) -> None:
 
     problem = completed(replace(problem, unknowns=()), simulator)
     seen = problem.observations
-    with claimed_file(out), passing_runs(options) as runs:
+    with claimed_file(out), common.passing_runs(options) as runs:
         values = simulate(problem, [read_lnk(problem, field, **options)], simulator, runs=runs)[0]
         write_table(out, {"x": seen.x, "y": seen.y, "value": values})
     click.echo(f"Wrote {len(seen):,} values to {out}, taking the field as {options['scale'] or 'ln K'}.")

@@ -71,18 +71,11 @@ def prior() -> None:
 @click.option("--shape", metavar="NXxNY", help="The size of files that do not give their own.")
 @click.option("--dimension", type=click.IntRange(1, 1024), help="Of the latent space. By default 64, or fewer.")
 @choice("likelihood", "auto finds facies: a few values, or two modes.", "auto")
-@click.option(
-    "--architecture",
-    type=click.Choice(common.CHOICES["prior_architecture"]),
-    help="By default compact for facies, and otherwise the paper's appendix.",
+@choice(
+    "architecture", "By default compact for facies, and otherwise the paper's appendix.", among="prior_architecture"
 )
 @choice("decoder", "For continuous fields. auto takes the network if it beats the best linear map.", "auto")
-@click.option(
-    "--symmetry",
-    type=click.Choice(common.CHOICES["symmetry"]),
-    multiple=True,
-    help="A move that leaves an example as likely as it was. It may be given several times.",
-)
+@choice("symmetry", "A move that leaves an example as likely as it was. It may be given several times.", multiple=True)
 @common.seed_option
 @common.devices_option
 @common.overwrite_option

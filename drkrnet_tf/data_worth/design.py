@@ -31,10 +31,9 @@ from drkrnet_tf.problem.candidates import FORECAST, Candidates
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.reading.keys import suggestion
-from drkrnet_tf.seeds import Stream
+from drkrnet_tf.seeds import Stream, require_seed
 from drkrnet_tf.storage.folders import claimed
 from drkrnet_tf.training.batches import side_by_side
-from drkrnet_tf.training.jobs import require_seed
 
 PRIOR_SAMPLES = 2000
 ENOUGH_SAMPLES = 200  # which give a standard deviation to 5%

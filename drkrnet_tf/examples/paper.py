@@ -1,8 +1,7 @@
-"""The paper's two test problems and a third with channels: their data, and their networks."""
+"""The paper's two test problems and a third with channels: their truths and their readings."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -11,13 +10,10 @@ from drkrnet_tf.fields.examples import draw_channels
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.formats.tables import write_table
 from drkrnet_tf.groundwater.steady import Darcy
-from drkrnet_tf.learning.train import train_prior, train_surrogate
 from drkrnet_tf.problem.flow import FlowModel, Side
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.storage.cache import cached_array
 from drkrnet_tf.storage.records import write_array
-from drkrnet_tf.training.checkpoint import Checkpoint
 
 GRID = Grid(64, 64)
 
@@ -76,13 +72,6 @@ class PaperProblem(Survey):
     def models(self) -> list[GaussianField]:
         return [GaussianField(1.0, 0.5, (self.shortest + 0.01 * i,) * 2) for i in range(10)]
 
-    def prior_data(self, per_length: int = 2000, seed: int = 0) -> np.ndarray:
-        def make() -> np.ndarray:
-            rng = np.random.default_rng([seed, 0])
-            return np.concatenate([draw_fields(model, self.grid, per_length, rng) for model in self.models])
-
-        return cached_array(f"{self.name}-{self.grid.nx}x{self.grid.ny}-{per_length}-seed{seed}", make)
-
     def truths(self, count: int, seed: int) -> np.ndarray:
         """Fields of random length scales, from a random stream that no prior data come from."""
         rng = np.random.default_rng([seed, 1])
@@ -93,9 +82,6 @@ class PaperProblem(Survey):
 
 
 class ChannelProblem(Survey):
-    def training_images(self) -> np.ndarray:
-        return draw_channels(100, (4 * self.grid.ny, 16 * self.grid.nx), np.random.default_rng([0, 0]))
-
     def truths(self, count: int, seed: int) -> np.ndarray:
         return draw_channels(count, self.grid.shape, np.random.default_rng([seed, 1]))
 
@@ -105,9 +91,6 @@ PAPER_PROBLEMS = {
     "tp1": PaperProblem("tp1", shortest=0.2, dimension=36, sensors_per_side=8, noise=0.05),
     "tp2": PaperProblem("tp2", shortest=0.1, dimension=64, sensors_per_side=15, noise=0.01),
 }
-
-
-SURROGATE_STEPS = 16_000
 
 
 def draw_problem(paper: PaperProblem | ChannelProblem, seed: int) -> tuple[Problem, np.ndarray]:
@@ -131,24 +114,3 @@ def observe(paper: Survey, truth: np.ndarray, seed: int) -> Problem:
     sigma = paper.noise * heads
     readings = heads + sigma * np.random.default_rng([seed, 11]).standard_normal(len(heads))
     return Problem(paper_flow(paper.grid), replace(sensors, value=readings, sigma=sigma), title=paper.name)
-
-
-def train_channel_prior(folder: Path, minutes: float | None = None, overwrite: bool = False) -> None:
-    """Without `overwrite`, only once."""
-    if not (folder / "prior.json").exists() or overwrite:
-        images, window = CHANNELS.training_images(), CHANNELS.grid.shape
-        train_prior(images, window=window, minutes=minutes, folder=folder, overwrite=overwrite, progress=True)
-
-
-def train_networks(
-    paper: PaperProblem, folder: Path, schedule: str = "quick", minutes: float | None = None, overwrite: bool = False
-) -> None:
-    """Train the prior into `folder`, and the surrogate into its surrogate/. Without `overwrite`, each only once."""
-    fields, problem, place = paper.prior_data(), Problem(paper_flow(paper.grid), paper.sensors()), folder / "surrogate"
-    options: dict[str, Any] = {"schedule": schedule, "minutes": minutes, "overwrite": overwrite, "progress": True}
-    past_the_prior = Checkpoint(place, "").path("surrogate").exists()
-    if not (folder / "prior.json").exists() or (overwrite and not past_the_prior):
-        train_prior(fields, dimension=paper.dimension, folder=folder, **options)
-    if not (place / "surrogate.json").exists() or overwrite:
-        steps = SURROGATE_STEPS if schedule == "quick" and not minutes else None
-        train_surrogate(problem, fields, steps=steps, folder=place, **options)

@@ -23,10 +23,10 @@ from drkrnet_tf.problem.flow import flow_fingerprint
 from drkrnet_tf.problem.observations import NO_TEST
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import Unknown
+from drkrnet_tf.seeds import require_seed
 from drkrnet_tf.simulators.runner import Runner
 from drkrnet_tf.simulators.store import digest_of
 from drkrnet_tf.storage.records import read_record, reading, write_record
-from drkrnet_tf.training.jobs import require_seed
 from drkrnet_tf.training.monitor import export, load_module
 
 NAMED = 3

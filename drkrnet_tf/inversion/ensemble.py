@@ -37,6 +37,7 @@ class StoredEnsemble(NamedTuple):
     samples: np.ndarray
     unknowns: dict[str, np.ndarray]
     settings: dict[str, Any]
+    timings: dict[str, float]
     forecast_samples: np.ndarray | None
     diagnostics: Diagnostics
 
@@ -44,12 +45,15 @@ class StoredEnsemble(NamedTuple):
 def ensemble_of(result: "Posterior | str | Path") -> Ensemble:
     if not isinstance(result, str | Path):
         return result
-    grid, samples, summary = read_samples(Path(result))
-    settings = summary["settings"]
-    path = Path(result, "forecast_samples.npy")
+    folder = Path(result)
+    grid, samples, summary = read_samples(folder)
+    settings, found = summary["settings"], summary["diagnostics"]
+    diagnostics = Diagnostics(**{**found, "checks": [Check(**check) for check in found["checks"]]})
+    names = [unknown["name"] for unknown in settings.get("unknowns", [])]
+    unknowns = {name: read_array(folder / "unknowns" / f"{name}.npy") for name in names}
+    path = folder / "forecast_samples.npy"
     forecasts = read_array(path) if path.exists() else None
-    unknowns = read_unknowns(Path(result), settings)
-    return StoredEnsemble(grid, samples, unknowns, settings, forecasts, read_diagnostics(summary))
+    return StoredEnsemble(grid, samples, unknowns, settings, summary["timings"], forecasts, diagnostics)
 
 
 def read_samples(folder: Path) -> tuple[Grid, np.ndarray, dict[str, Any]]:
@@ -57,17 +61,6 @@ def read_samples(folder: Path) -> tuple[Grid, np.ndarray, dict[str, Any]]:
     with reading(folder / "summary.json"):
         summary = read_record(folder / "summary.json", "result")
         return Grid.from_record(summary["grid"]), read_array(folder / "samples.npy"), summary
-
-
-def read_diagnostics(summary: dict[str, Any]) -> Diagnostics:
-    found = summary["diagnostics"]
-    return Diagnostics(**{**found, "checks": [Check(**check) for check in found["checks"]]})
-
-
-def read_unknowns(folder: Path, settings: dict[str, Any]) -> dict[str, np.ndarray]:
-    """The samples of each further unknown, by its name. `settings` are the summary's."""
-    names = [unknown["name"] for unknown in settings.get("unknowns", [])]
-    return {name: read_array(folder / "unknowns" / f"{name}.npy") for name in names}
 
 
 def samples_of(result: Ensemble, count: int | None = None) -> Samples:

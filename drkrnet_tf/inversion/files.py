@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from drkrnet_tf.diagnostics.verdict import Check
 from drkrnet_tf.formats.tables import write_table
-from drkrnet_tf.inversion.ensemble import read_diagnostics, read_samples, read_unknowns
+from drkrnet_tf.inversion.ensemble import ensemble_of
 from drkrnet_tf.inversion.forecasts import SimulatorRuns, write_forecasts
 from drkrnet_tf.inversion.netcdf import write_netcdf
 from drkrnet_tf.inversion.result import Posterior
@@ -101,21 +101,21 @@ def _forecast_columns(problem: Problem, runs: SimulatorRuns | None) -> dict[str,
 
 
 def read_result(folder: Path) -> Posterior:
-    grid, samples, summary = read_samples(folder)
+    stored = ensemble_of(folder)
     model = load_module(folder / "posterior", "invert again")
     latent = LatentPool(**records.read_arrays(folder / "latent.npz"))
     return Posterior(
-        grid,
-        samples,
-        read_diagnostics(summary),
-        summary["settings"],
-        summary["timings"],
+        stored.grid,
+        stored.samples,
+        stored.diagnostics,
+        stored.settings,
+        stored.timings,
         latent,
         lambda: model,
         _arrays_present(folder, _MAPS),
         folder=folder,
         runs=SimulatorRuns(**records.read_arrays(folder / _RUNS)) if (folder / _RUNS).exists() else None,
-        unknowns=read_unknowns(folder, summary["settings"]),
+        unknowns=stored.unknowns,
         sizes=records.read_arrays(folder / "sizes.npz") if (folder / "sizes.npz").exists() else {},
         **_arrays_present(folder, _READINGS),
     )

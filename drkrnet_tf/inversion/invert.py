@@ -34,12 +34,11 @@ from drkrnet_tf.problem.flow import FlowModel, flow_fingerprint
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK
 from drkrnet_tf.report.wording import field_symbol
-from drkrnet_tf.seeds import Stream
+from drkrnet_tf.seeds import Stream, require_seed
 from drkrnet_tf.simulators.modflow import Modflow6
 from drkrnet_tf.simulators.workers import Runs
 from drkrnet_tf.surrogate.surrogate import Surrogate, SurrogateForward
 from drkrnet_tf.training.batches import BATCH
-from drkrnet_tf.training.jobs import require_seed
 from drkrnet_tf.training.monitor import Monitor
 
 CHECKED_SAMPLES = 500

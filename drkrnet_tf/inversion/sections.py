@@ -1,20 +1,23 @@
 """The sections that a result offers to its report, and the tables that `invert` prints."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from drkrnet_tf.errors import listed
-from drkrnet_tf.fields.statistics import moments
+from drkrnet_tf.errors import NumericalError, listed
+from drkrnet_tf.fields.statistics import moments, spread_out
+from drkrnet_tf.groundwater.budget import BandedFlows
 from drkrnet_tf.inversion.result import Posterior
-from drkrnet_tf.inversion.water import Water, water_of
 from drkrnet_tf.problem.flow import FlowModel
 from drkrnet_tf.problem.observations import Observations
-from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.problem.unknowns import Unknown
+from drkrnet_tf.problem.problem import Problem, Units
+from drkrnet_tf.problem.pumping import before_schedules
+from drkrnet_tf.problem.unknowns import LNK, Unknown
 from drkrnet_tf.report import assumptions, charts, estimates, maps, tables
 from drkrnet_tf.report.markers import TRIM
 from drkrnet_tf.report.page import section, write_page
@@ -22,9 +25,64 @@ from drkrnet_tf.report.site import layer_figure, setup_figure
 from drkrnet_tf.report.style import Picture, picture_of, plain
 from drkrnet_tf.report.wording import QUANTITIES, TARGETS, field_symbol, labelled, number
 
+SOLVED_AGAIN = 96  # samples, for the heads and the water budget
 MOST_CHARTS = 12  # of each kind
 MOST_OUTLIERS = 20
 PRINTED_ROWS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Water:
+    """The mean `heads`, (ny, nx). `budget` has what each term adds to the aquifer and takes from it, (samples, 2)."""
+
+    heads: np.ndarray
+    budget: dict[str, np.ndarray]
+
+    @property
+    def total(self) -> np.ndarray:
+        return np.sum(list(self.budget.values()), 0)
+
+    @property
+    def discrepancy(self) -> float:
+        """The largest, in any sample, of what enters less what leaves, as a share of their mean."""
+        entering, leaving = self.total.T
+        return float(np.max(np.abs(entering - leaving) / (entering + leaving) * 2))
+
+    def table(self, units: Units) -> tables.Table:
+        """It gives means, since medians would not add up."""
+        rows = []
+        for name, flows in (self.budget | {"total": self.total}).items():
+            rows.append([name.capitalize()])
+            for one_way in flows.T:
+                rows[-1].append(number(one_way.mean()) if one_way.any() else "")
+                rows[-1].append(estimates.in_words(one_way, ".3g")[1] if one_way.std() > 1e-4 * one_way.mean() else "")
+        entering, leaving = (labelled(name, "wells.rate", units) for name in ("In", "Out"))
+        return tables.Table.of(["Term", entering, "90% interval", leaving, "90% interval"], rows)
+
+
+def water_of(problem: Problem, posterior: Posterior) -> Water | None:
+    """None where the flow is a simulator's, or says nothing of the heads."""
+    if not posterior.offers_flow:
+        return None
+    flow = problem.require_flow()
+    if flow.padding.cells and "head" not in problem.observations.kind:
+        return None  # for drawdowns alone, the reader makes up the heads at the padding's edge
+    model = BandedFlows(before_schedules(flow), problem.unknowns)
+    samples = {LNK: posterior.samples, **posterior.unknowns}
+    chosen = {name: spread_out(values, SOLVED_AGAIN) for name, values in samples.items()}
+    heads, count, parts = np.zeros(flow.grid.shape), 0, defaultdict(list)
+    try:
+        for flows in model.of(chosen):
+            heads += model.mesh.cells(flows.heads).sum(0)
+            count += len(flows.heads)
+            for name, amounts in flows.budget().items():
+                parts[name].append(amounts)
+    except NumericalError:  # a result that failed must still get the report that says so
+        return None
+    budget = {name: np.concatenate(amounts) for name, amounts in parts.items()}
+    if not any(amounts.any() for amounts in budget.values()):
+        return None
+    return Water(np.where(flow.active, model.mesh.datum + heads / count, np.nan), budget)
 
 
 def write_report(path: Path, problem: Problem, result: Posterior, settings: Mapping[str, Any]) -> None:

@@ -22,11 +22,12 @@ from drkrnet_tf.priors.vae import FaciesVae, VaeSettings, train_vae
 from drkrnet_tf.problem.flow import flow_fingerprint
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.report.style import save_figure
+from drkrnet_tf.seeds import require_seed
 from drkrnet_tf.storage.folders import whole_folder
 from drkrnet_tf.surrogate.surrogate import Surrogate, write_surrogate
 from drkrnet_tf.surrogate.training import fit_surrogate
 from drkrnet_tf.training.checkpoint import Schedule
-from drkrnet_tf.training.jobs import require_seed, training_job
+from drkrnet_tf.training.jobs import training_job
 from drkrnet_tf.training.monitor import exported_files
 
 _QUICK = {
@@ -184,16 +185,7 @@ def train_surrogate(
     settings = ("surrogate", training.fingerprint(), flow_fingerprint(flow), architecture, loss, plan, seed)
     outputs = ("surrogate.npz", *exported_files("model"))
     with training_job(folder, "surrogate.json", outputs, settings, progress, overwrite) as job:
-        surrogate, history = fit_surrogate(
-            flow,
-            training,
-            plan,
-            architecture=architecture,
-            loss=loss,
-            seed=seed,
-            monitor=job.monitor,
-            checkpoint=job.checkpoint,
-        )
+        surrogate, history = fit_surrogate(flow, training, plan, architecture, loss, seed, job)
         unseen, datum = held_out[:SCORED], surrogate.aquifer.mesh.datum
         heads = (values[:, flow.active] - datum for values in (surrogate.heads(unseen), solve_heads(flow, unseen)))
         error = float(np.mean([relative_error(*pair) for pair in zip(*heads, strict=True)]))

@@ -1,11 +1,13 @@
 """Running a result's samples through a scenario, or through a changed model."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from drkrnet_tf.diagnostics import padding, river_bed
 from drkrnet_tf.diagnostics.verdict import Diagnostics
@@ -25,15 +27,17 @@ from drkrnet_tf.inversion.ensemble import (
 )
 from drkrnet_tf.inversion.predictors import BuiltInFlow, SimulatorSource, in_workers, predictor_for
 from drkrnet_tf.inversion.result import Posterior
-from drkrnet_tf.prediction.figure import prediction_figure
 from drkrnet_tf.prediction.models import as_calibrated, carried_over
 from drkrnet_tf.problem.flow import FlowModel, PumpingTest, Well
 from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.reading import Scenario, Threshold, read_scenario
 from drkrnet_tf.problem.unknowns import Unknown
+from drkrnet_tf.report.maps import CHANCE, HEAD_COLOURS, SHARE_COLOURS, SPREAD_COLOURS, Map, add_legend, spanning
+from drkrnet_tf.report.markers import TRIM, name_places
 from drkrnet_tf.report.page import section, write_page
-from drkrnet_tf.report.style import save_figure
+from drkrnet_tf.report.site import site_sheet
+from drkrnet_tf.report.style import plain, save_figure
 from drkrnet_tf.report.tables import Table
 from drkrnet_tf.report.wording import labelled, number, resolving
 from drkrnet_tf.simulators.workers import Runs
@@ -111,6 +115,30 @@ class Prediction:
 def _interval(low: float, median: float, high: float) -> str:
     spec = resolving(max(high - low, FINEST))
     return f"{number(median, spec)} ({number(low, spec)} to {number(high, spec)})"
+
+
+def prediction_figure(site: Problem, found: Mapping[str, np.ndarray], threshold: str | None) -> Figure:
+    """The 5%, 50% and 95% heads on one scale, their spread, the drawdown, and the chance of passing a threshold."""
+    low, median, high, drawdown = (found[name] for name in ("head_q05", "head_q50", "head_q95", "drawdown_q50"))
+    heads = spanning(labelled("Head", "head", site.units), HEAD_COLOURS, [low, median, high], trim=TRIM)
+    falls = spanning(labelled("Drawdown", "head", site.units), SHARE_COLOURS, [drawdown], trim=TRIM)
+    panels = [
+        Map("Low head (5%)", low, heads),
+        Map("Median head", median, heads),
+        Map("High head (95%)", high, heads),
+        Map("Uncertainty of head", high - low, spanning("95% minus 5%", SPREAD_COLOURS, [high - low], trim=TRIM)),
+        Map("Median drawdown", drawdown, falls),
+    ]
+    if threshold:
+        panels.append(Map(plain(f"Chance of {threshold}"), found["probability"], CHANCE))
+    figure, drawn = site_sheet(site, panels, "Prediction", sensors=False)
+    levels = MaxNLocator(12).tick_values(heads.low, heads.high)  # the same on each map, so that a shift shows
+    grid = site.grid
+    if min(grid.shape) > 1:
+        for axes, values in zip(drawn, (low, median, high), strict=False):
+            axes.contour(grid.x_centres, grid.y_centres, values, levels, colors="w", linewidths=0.5, linestyles="-")
+    name_places(drawn[1], site, sensors=False)
+    return add_legend(figure)
 
 
 def predict(

@@ -178,19 +178,15 @@ def write_surrogate(surrogate: Surrogate, folder: Path) -> None:
 
 def read_surrogate(folder: Path) -> Surrogate:
     with reading(folder / "surrogate.json"):
-        return _rebuild(folder)
-
-
-def _rebuild(folder: Path) -> Surrogate:
-    record = read_record(folder / "surrogate.json", "surrogate")
-    arrays = read_arrays(folder / "surrogate.npz")
-    flow = FlowModel(
-        Grid.from_record(record["grid"]),
-        {name: Side(kind, arrays[name]) for name, kind in record["sides"].items()},
-        **{name: cast(Any, arrays[name]) for name in _GRIDS},
-        wells=tuple(Well(**well) for well in record["wells"]),
-    )
-    surrogate = Surrogate(flow, record["level"], record["architecture"])
-    assign_weights(surrogate.network.weights, arrays)
-    surrogate.record.update(record["training"])
+        record = read_record(folder / "surrogate.json", "surrogate")
+        arrays = read_arrays(folder / "surrogate.npz")
+        flow = FlowModel(
+            Grid.from_record(record["grid"]),
+            {name: Side(kind, arrays[name]) for name, kind in record["sides"].items()},
+            **{name: cast(Any, arrays[name]) for name in _GRIDS},
+            wells=tuple(Well(**well) for well in record["wells"]),
+        )
+        surrogate = Surrogate(flow, record["level"], record["architecture"])
+        assign_weights(surrogate.network.weights, arrays)
+        surrogate.record.update(record["training"])
     return surrogate

@@ -11,10 +11,10 @@ from drkrnet_tf.groundwater.mesh import apply_operator
 from drkrnet_tf.problem.flow import FlowModel
 from drkrnet_tf.problem.unknowns import LNK
 from drkrnet_tf.surrogate.surrogate import Surrogate
-from drkrnet_tf.training.checkpoint import Checkpoint, Schedule
+from drkrnet_tf.training.checkpoint import Schedule
 from drkrnet_tf.training.devices import mirrored
+from drkrnet_tf.training.jobs import TrainingJob
 from drkrnet_tf.training.loop import History, Trainer
-from drkrnet_tf.training.monitor import Monitor
 from drkrnet_tf.training.networks import fast_policy, seeded
 
 BOUNDARY_WEIGHT = 100.0
@@ -78,15 +78,7 @@ LOSSES = {"preconditioned": preconditioned_loss, "sobel": sobel_loss}
 
 
 def fit_surrogate(
-    flow: FlowModel,
-    examples: Examples,
-    schedule: Schedule,
-    *,
-    architecture: str,
-    loss: str,
-    seed: int,
-    monitor: Monitor,
-    checkpoint: Checkpoint | None,
+    flow: FlowModel, examples: Examples, schedule: Schedule, architecture: str, loss: str, seed: int, job: TrainingJob
 ) -> tuple[Surrogate, History]:
     level = float(examples[:200][:, flow.active].mean())
     with seeded(seed), mirrored():
@@ -99,9 +91,9 @@ def fit_surrogate(
         lambda step: examples.batch(step, schedule.batch_size, seed),
         schedule,
         seed=seed,
-        monitor=monitor,
+        monitor=job.monitor,
         pictures=lambda: {"heads": learner.above_datum(tf.constant(shown)).numpy()},
-        checkpoint=checkpoint,
+        checkpoint=job.checkpoint,
     )
     result.network.set_weights(learner.network.get_weights())
     return result, history

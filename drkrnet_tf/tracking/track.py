@@ -24,11 +24,10 @@ from drkrnet_tf.problem.reading import read_scenario
 from drkrnet_tf.problem.reading.keys import suggestion
 from drkrnet_tf.progress import progress_bar
 from drkrnet_tf.report.wording import field_symbol
+from drkrnet_tf.seeds import require_seed
 from drkrnet_tf.storage.folders import claimed
-from drkrnet_tf.tracking.figure import EVER
-from drkrnet_tf.tracking.result import RECORD, ZONE_LEVELS, Tracks, spill_columns, track_files
+from drkrnet_tf.tracking.result import EVER, RECORD, ZONE_LEVELS, Tracks, spill_columns, track_files
 from drkrnet_tf.training.batches import side_by_side
-from drkrnet_tf.training.jobs import require_seed
 
 InCells = ArrayLike | str | Path  # a number, an array (ny, nx) or a grid file
 

@@ -4,21 +4,13 @@ import os
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.storage.folders import claimed
 from drkrnet_tf.training.checkpoint import INTERVAL, Checkpoint
-
-if TYPE_CHECKING:
-    from drkrnet_tf.training.monitor import Monitor
-
-
-def require_seed(seed: int) -> None:
-    if not isinstance(seed, Integral) or not 0 <= seed < 2**32:
-        raise InputError(f"The seed is {seed!r}. Give a whole number from 0 to {2**32 - 1}.")
+from drkrnet_tf.training.devices import is_chief
+from drkrnet_tf.training.monitor import Monitor
 
 
 @dataclass(frozen=True)
@@ -26,7 +18,7 @@ class TrainingJob:
     """`folder` is where to save the result. Of several workers, only the chief has one, or a checkpoint."""
 
     folder: Path | None
-    monitor: "Monitor"
+    monitor: Monitor
     checkpoint: Checkpoint | None
 
 
@@ -35,9 +27,6 @@ def training_job(
     folder: str | Path | None, record: str, outputs: Collection[str], settings: tuple, progress: bool, overwrite: bool
 ) -> Iterator[TrainingJob]:
     """Claim the folder. The checkpoint is removed once the block, which saves the result, has succeeded."""
-    from drkrnet_tf.training.devices import is_chief  # the rest of this file needs no TensorFlow
-    from drkrnet_tf.training.monitor import Monitor
-
     if folder is None or not is_chief():
         yield TrainingJob(None, Monitor(progress), None)
         return

@@ -24,12 +24,11 @@ from drkrnet_tf.priors.prior import first_guesses
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK
 from drkrnet_tf.progress import progress_bar
-from drkrnet_tf.seeds import Stream, new_seed
+from drkrnet_tf.seeds import Stream, new_seed, require_seed
 from drkrnet_tf.simulators.processes import Failure
 from drkrnet_tf.simulators.runner import Runner
 from drkrnet_tf.simulators.workers import Runs, working
 from drkrnet_tf.storage.folders import claimed, remove_files, whole_folder
-from drkrnet_tf.training.jobs import require_seed
 from drkrnet_tf.training.monitor import Monitor
 from drkrnet_tf.verification.calibration import LEAST_VARIANCE, Calibration, score, score_forecasts, score_unknowns
 

@@ -18,8 +18,8 @@ from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.pumping import OF_WATER, in_pumped_well
 from drkrnet_tf.problem.unknowns import LNK
 from drkrnet_tf.progress import progress_bar
+from drkrnet_tf.seeds import require_seed
 from drkrnet_tf.storage.folders import claimed, whole_folder
-from drkrnet_tf.training.jobs import require_seed
 from drkrnet_tf.verification.validation import OUTPUTS, RECORD, Fold, Validation
 
 DIFFERENCE = 0.02  # in a level, for its slope

@@ -5,6 +5,7 @@ from click.testing import CliRunner
 from drkrnet_tf.cli.main import main
 from drkrnet_tf.examples.paper import PaperProblem, write_paper_example
 from drkrnet_tf.fields.grid import Grid
+from experiments.networks import prior_data
 
 TINY = PaperProblem("tiny", shortest=0.3, dimension=6, sensors_per_side=4, noise=0.03, grid=Grid(16, 12))
 
@@ -31,7 +32,7 @@ def tiny(tmp_path_factory, drkrnet):
     """A small problem, with a prior, a surrogate and a result, all made by the command line."""
     folder = tmp_path_factory.mktemp("tiny")
     write_paper_example(TINY, folder, seed=0)
-    np.save(folder / "fields.npy", TINY.prior_data(per_length=60))
+    np.save(folder / "fields.npy", prior_data(TINY, per_length=60))
     problem, prior = folder / "problem.toml", folder / "prior"
     drkrnet("prior", "train", folder / "fields.npy", "--out", prior, "--steps", 200, "--dimension", 6)
     drkrnet("surrogate", "train", problem, "--prior", prior, "--out", prior / "surrogate", "--steps", 150)

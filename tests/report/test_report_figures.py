@@ -8,7 +8,7 @@ from scipy import stats
 
 from drkrnet_tf.fields.statistics import variogram
 from drkrnet_tf.learning.figure import prior_figure
-from drkrnet_tf.prediction.figure import prediction_figure
+from drkrnet_tf.prediction.predict import prediction_figure
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.report.charts import fit_figure, residual_figure
 from drkrnet_tf.report.tables import outlier_indices

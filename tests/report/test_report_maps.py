@@ -14,7 +14,7 @@ from drkrnet_tf.report.maps import Map, field_scale, map_sheet
 from drkrnet_tf.report.markers import name_points
 from drkrnet_tf.report.site import ACTIVE, layer_figure, setup_figure
 from drkrnet_tf.report.style import BLUE, SKY
-from drkrnet_tf.tracking.figure import capture_figure
+from drkrnet_tf.tracking.result import capture_figure
 
 
 def cell_colours(figure, grid, cells):

@@ -11,7 +11,7 @@ from markupsafe import escape
 from drkrnet_tf.diagnostics.verdict import Check
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.inversion import sections
-from drkrnet_tf.inversion.water import Water
+from drkrnet_tf.inversion.sections import Water
 from drkrnet_tf.problem.flow import FlowModel
 from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.problem import Problem

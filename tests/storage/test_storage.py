@@ -9,8 +9,9 @@ import pytest
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.storage.atomic import whole_file
-from drkrnet_tf.storage.cache import cached_array, scratch_array
+from drkrnet_tf.storage.cache import scratch_array
 from drkrnet_tf.storage.records import FORMAT_VERSION, read_arrays, read_record, write_arrays, write_record
+from experiments.networks import cached_array
 
 
 def test_a_file_appears_only_once_it_is_whole(tmp_path):

@@ -9,8 +9,7 @@ import pytest
 import tensorflow as tf
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.training.cluster import read_cluster
-from drkrnet_tf.training.devices import distribute
+from drkrnet_tf.training.devices import distribute, read_cluster
 
 pytestmark = pytest.mark.xdist_group("processes")
 needs_signals = pytest.mark.skipif(sys.platform == "win32", reason="a process cannot signal itself there")

@@ -14,6 +14,7 @@ from drkrnet_tf.formats.tables import write_table
 from drkrnet_tf.groundwater.steady import Darcy
 from drkrnet_tf.priors.gaussian import GaussianPrior
 from drkrnet_tf.problem.observations import Observations
+from experiments.networks import prior_data
 from tools.benchmark.timing import Row, process
 from tools.benchmark.training import train
 
@@ -56,7 +57,7 @@ def measure_largest(out: Path) -> Iterator[Row]:
 def measure(out: Path) -> Iterator[Row]:
     for size in SIZES:
         yield _inverted(out, *size)
-    fields, path = PAPER_PROBLEMS["tp2"].prior_data(), out / "stack.npy"
+    fields, path = prior_data(PAPER_PROBLEMS["tp2"]), out / "stack.npy"
     for copies in (1, 10):  # repeats cost as much as new fields would
         stack = np.lib.format.open_memmap(path, "w+", np.float32, (copies * len(fields), *fields.shape[1:]))
         stack.reshape(copies, *fields.shape)[:] = fields

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from drkrnet_tf.examples.paper import PAPER_PROBLEMS
+from experiments.networks import prior_data
 from tools.benchmark.timing import Row, process, ratio
 
 
@@ -17,7 +18,7 @@ def train(fields: Path, folder: Path, *options: object) -> Row:
 
 
 def measure(out: Path, minutes: float) -> Iterator[Row]:
-    np.save(fields := out / "fields.npy", PAPER_PROBLEMS["tp2"].prior_data())
+    np.save(fields := out / "fields.npy", prior_data(PAPER_PROBLEMS["tp2"]))
     peer = train(fields, out / "prior", "--architecture=appendix", "--minutes", minutes)
     yield {"training": "appendix", **peer}
     for share in (0.01, 0.1, 0.25):

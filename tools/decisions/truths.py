@@ -18,7 +18,7 @@ from drkrnet_tf.groundwater.budget import SteadyFlows
 from drkrnet_tf.groundwater.particles import Transport, follow
 from drkrnet_tf.groundwater.steady import Darcy
 from drkrnet_tf.inversion.result import Posterior
-from drkrnet_tf.inversion.water import Water
+from drkrnet_tf.inversion.sections import Water
 from drkrnet_tf.problem.flow import FlowModel, PumpingTest, Side, Well
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
