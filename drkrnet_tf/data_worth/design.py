@@ -162,7 +162,7 @@ def _rank(
     if targets.forecasts and not targets.scales.all():
         notes.append(f"no sample changes the forecasts {listed(targets.forecasts[targets.scales == 0].names)}.")
     if len(readings) < ENOUGH_SAMPLES:
-        notes.append(f"the reductions are rough, from {len(readings)} samples. More --samples or --runs would help.")
+        notes.append(f"the reductions are rough, from {len(readings)} samples. A result with more would help.")
     if len(chosen) < count:
         notes.append(f"only {len(chosen)} could be chosen, of the {count} that were asked for.")
     totals = np.array([ranking.variances.sum(), *(choice.variances.sum() for choice in chosen)])

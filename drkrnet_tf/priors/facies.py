@@ -87,10 +87,6 @@ class FaciesPrior(NetworkPrior):
     def whole(self, latent: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
         return self.chosen(*self.drawn_parts(latent, seed))
 
-    def reconstruct(self, fields: np.ndarray) -> np.ndarray:
-        rebuild = tf.function(lambda batch: self.chosen(*self.vae.parts(self.vae.encode(batch)[0])), autograph=False)
-        return np.where(self.known, in_batches(rebuild, fields), np.nan)
-
 
 def fit_flow(
     vae: FaciesVae, examples: Examples, vae_steps: int, seed: int, monitor: Monitor, checkpoint: Checkpoint | None

@@ -50,9 +50,6 @@ class LearnedPrior(Prior):
     def truths(self, count: int, seed: int) -> np.ndarray:
         return np.random.default_rng(seed).permutation(self.arrays["held_out"])[:count]
 
-    def reconstruct(self, fields: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
-
 
 class NetworkPrior(LearnedPrior):
     """decode(z) is the decoder's mean plus `bias`, the mean residual."""
@@ -63,9 +60,6 @@ class NetworkPrior(LearnedPrior):
 
     def decode(self, latent: tf.Tensor) -> tf.Tensor:
         return self.vae.mean(latent) + self.arrays["bias"]
-
-    def reconstruct(self, fields: np.ndarray) -> np.ndarray:
-        return np.where(self.known, _through_networks(self.vae, fields)[1] + self.arrays["bias"], np.nan)
 
 
 class PrintedPrior(Prior):
@@ -115,9 +109,6 @@ class LinearPrior(LearnedPrior):
 
     def decode(self, latent: tf.Tensor) -> tf.Tensor:
         return self._mean + tf.reshape(latent @ self._components, [-1, *self.shape])
-
-    def reconstruct(self, fields: np.ndarray) -> np.ndarray:
-        return projected(self.arrays["components"], self._scaling, fields) + self.arrays["bias"]
 
 
 def principal_components(examples: Examples, scaling: Scaling, count: int, seed: int) -> np.ndarray:
