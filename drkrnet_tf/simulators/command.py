@@ -1,5 +1,6 @@
 """A command as the simulator: it reads the unknowns from files, and writes a table of predictions."""
 
+import os
 import shlex
 import sys
 from collections import Counter, defaultdict
@@ -25,6 +26,7 @@ from drkrnet_tf.simulators.simulator import Blocks, Simulator, find_program, rea
 _FORMAT_OF = {suffix: name for name, suffix in FORMATS.items()} | {".txt": "modflow", ".npy": "npy"}
 _SAME_TIME = 1e-6  # relative, for times that were printed in single precision
 _UNKNOWNS = Path("unknowns")
+_LONG_AGO = 10**9  # the time of the template's files in a run's folder, in seconds since 1970
 
 
 class CommandModel(Simulator):
@@ -80,13 +82,15 @@ class CommandModel(Simulator):
                 raise InputError(f"{self._field}: PERMX is in millidarcy. Give length and time in [units].")
             self._millidarcy = millidarcy(k_unit)
         self._times = _telling_times(self.asked)
-        self._template = read_template(self._folder) if self._folder else {}
-        for stale in (self._field, self._predictions):
-            self._template.pop(stale.as_posix(), None)
+        stale = self._field.as_posix(), self._predictions.as_posix()
+        self._template = read_template(self._folder, stale) if self._folder else {}
+        self._files = [name for name, (content, _) in self._template.items() if content is not None]
         self._arguments = [find_program(self._words[0], self._template), *self._words[1:]]
 
     def outputs(self, unknowns: Blocks) -> np.ndarray:
         write_template(self._template, Path())
+        for name in self._files:
+            os.utime(name, (_LONG_AGO, _LONG_AGO))
         self._predictions.parent.mkdir(parents=True, exist_ok=True)
         for name, values in unknowns.items():
             if name == LNK:
@@ -102,6 +106,9 @@ class CommandModel(Simulator):
             return read_predictions(self._predictions, self.asked.names, self._times)
         except InputError as error:
             raise RunFailed(str(error)) from error
+
+    def overwritten(self) -> list[str]:
+        return [name for name in self._files if not os.path.exists(name) or os.path.getmtime(name) != _LONG_AGO]
 
     def _write_field(self, field: np.ndarray) -> None:
         self._field.parent.mkdir(parents=True, exist_ok=True)
@@ -121,7 +128,7 @@ class CommandModel(Simulator):
             parts.append(self._millidarcy)
         for name, (content, _) in self._template.items():
             parts += [name, content]
-        return parts + [Path(word).read_bytes() for word in self._arguments if _is_outside_file(word)]
+        return parts + [Path(word) for word in self._arguments if _is_outside_file(word)]
 
 
 def _telling_times(asked: Observations) -> np.ndarray:

@@ -25,7 +25,7 @@ class PythonModel(Simulator):
         function: Maps a field to one number for each reading, in their order, and then one for each forecast. If the
             problem has further unknowns, it is given a dict of them all in place of the field, which is "lnk" there.
         adjoint: `adjoint(field, weights)` gives the gradient of `weights @ function(field)`, shaped like the field.
-        version: Any text. Kept runs are then used again until it changes. Without one, any change of code counts.
+        version: Any text. Kept runs are then used again until it changes. Without one, other code or results count.
     """
 
     advice = "Mend that. The function runs in an empty folder, so it must open any files by absolute paths."
@@ -41,6 +41,7 @@ class PythonModel(Simulator):
             raise InputError("A PythonModel takes functions. Give each one itself, without calling it.")
         self._function, self._adjoint, self._version = function, adjoint, version
         self.has_adjoint = adjoint is not None
+        self.has_version = version is not None
 
     def __str__(self) -> str:
         return f"the Python function {getattr(self._function, '__name__', type(self._function).__name__)}"
@@ -56,7 +57,7 @@ class PythonModel(Simulator):
         if self._version is not None:
             return [self._version]
         sources = _own_sources([self._function, self._adjoint])
-        return [packed((self._function, self._adjoint)), *(path.read_bytes() for path in sources)]
+        return [packed((self._function, self._adjoint)), *sources]
 
 
 def _own_sources(things: list[object]) -> list[Path]:

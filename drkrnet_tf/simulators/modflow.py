@@ -1,7 +1,11 @@
 """A MODFLOW 6 simulation as the simulator. It is read once; each run then only fills in the values that change."""
 
+import copy
+import shutil
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,11 +16,11 @@ from drkrnet_tf.simulators.mf6.arrays import HEADER
 from drkrnet_tf.simulators.mf6.blanks import HEADS, for_runs, for_user
 from drkrnet_tf.simulators.mf6.completion import doubts, with_cells, with_readings, with_shapes
 from drkrnet_tf.simulators.mf6.discretisation import SAME_TIME
-from drkrnet_tf.simulators.mf6.model import Model, read_model, readable
-from drkrnet_tf.simulators.mf6.parameters import Parameterisation
+from drkrnet_tf.simulators.mf6.model import Model, read_model
+from drkrnet_tf.simulators.mf6.parameters import STRESSES, Parameterisation
 from drkrnet_tf.simulators.mf6.readings import DRY, Readings, find_sources, refuse
 from drkrnet_tf.simulators.processes import RunFailed
-from drkrnet_tf.simulators.simulator import Blocks, Simulator, find_program, run_program
+from drkrnet_tf.simulators.simulator import Blocks, Simulator, find_program, readable, run_program
 
 
 class Modflow6(Simulator):
@@ -48,13 +52,27 @@ class Modflow6(Simulator):
         self._layer = layer
         self._allow_dry = allow_dry
         self._executable = executable
+        self._result: dict[str, Any] = {}
 
     def __str__(self) -> str:
         return f"MODFLOW 6 on {self._folder.resolve().name}"
 
+    def _read(self) -> Model:
+        return replace(read_model(self._folder, self._model), result=self._result)
+
+    def for_result(self, settings: dict[str, Any]) -> Self:
+        """A copy in which the unknowns act as they did in the result with these `settings`, and on nothing planned."""
+        other = copy.copy(self)
+        other._result = settings
+        return other
+
+    def record(self) -> dict[str, Any]:
+        """Once bound, what a result's settings must hold for `for_result`."""
+        return {"model_fingerprint": self.fingerprint, STRESSES: self._parameters.stresses}
+
     @readable()
     def completed(self, problem: Problem) -> Problem:
-        model = read_model(self._folder, self._model)
+        model = self._read()
         problem = with_cells(problem, model, self._field_layer(problem, model))
         return with_shapes(with_readings(problem, model), model)
 
@@ -79,7 +97,7 @@ class Modflow6(Simulator):
     @readable()
     def _bind(self, problem: Problem, observations: Observations) -> None:
         super()._bind(problem, observations)
-        model = read_model(self._folder, self._model)
+        model = self._read()
         self.fingerprint = model.files.fingerprint(model.inputs)
         self._index = self._field_layer(problem, model)
         self._field = self._field_cells(model)
@@ -92,14 +110,14 @@ class Modflow6(Simulator):
         self._readings = Readings(model, self.asked, sources)
         self._reads_heads = problem.has_field or bool((self.asked.kind != "output").any())
         self._plan = problem.mesh.plan if problem.mesh else self.grid.shape
-        self.notes = tuple(doubts(model, problem, self._index, self.asked, sources))
+        notes = list(doubts(model, problem, self._index, self.asked, sources))
         self._parameters = Parameterisation(model, problem.unknowns, self._field)
+        self.notes = (*notes, *self._parameters.notes)
+        self._large = sorted(model.files.large)
         self._runnable, inputs = for_runs(model, self._parameters.blanks, self._reads_heads)
         self._identity: list[object] = [self._index, self._allow_dry, self._program]
         self._identity += [array.tobytes() for array in model.conductivities.values()]
-        for name, (content, _) in inputs.items():
-            self._identity += [name, content]
-        self._identity += self._rules_since_first_release(model)
+        self._identity += [*inputs, *self._rules_since_first_release(model)]
         if problem.unknowns:
             self._identity.append(self._parameters.given.tobytes())
 
@@ -127,7 +145,9 @@ class Modflow6(Simulator):
         numbers = self._parameters.numbers(unknowns)
         self._runnable.write(Path(), numbers)
         run_program([self._program])
-        return self._readings.values(self._heads() if self._reads_heads else None, self._parameters.k(numbers))
+        k = self._parameters.array("k", numbers)
+        starts = self._parameters.array("strt", numbers)
+        return self._readings.values(self._heads() if self._reads_heads else None, k, starts)
 
     def _heads(self) -> np.ndarray:
         """The records of the head file, (steps, layers), with NaN in dry cells."""
@@ -149,7 +169,7 @@ class Modflow6(Simulator):
         samples = np.empty((count, *self._dry_levels[layers].shape), np.float32)
         for index in range(count):
             sample = {name: unknowns[name][index] for name in self.masks}
-            k = self._parameters.k(self._parameters.numbers(sample))
+            k = self._parameters.array("k", self._parameters.numbers(sample))
             samples[index] = np.log(np.where(self._cells_active & (k > 0), k, np.nan))[layers, ::-1]
         shape = (len(self._dry_levels), *self._plan) if len(varied) > 1 else self._plan
         return samples.reshape(count, *shape)
@@ -160,7 +180,7 @@ class Modflow6(Simulator):
     @readable()
     def write_models(self, samples: Mapping[Path, Blocks]) -> None:
         """Once bound, write the simulation to each new folder with that sample in it, and with its own outputs."""
-        model = read_model(self._folder, self._model)
+        model = self._read()
         parameters = Parameterisation(model, self.unknowns, self._field)
         runnable = for_user(model, parameters.blanks)
         for folder, unknowns in samples.items():
@@ -169,6 +189,10 @@ class Modflow6(Simulator):
 
     def own_identity(self) -> list[object]:
         return self._identity
+
+    def outside_files(self) -> list[Path]:
+        program = shutil.which(self._program)  # with Dask, only the workers need have it
+        return [Path(program), *self._large] if program else self._large
 
     def _rules_since_first_release(self, model: Model) -> Iterator[str]:
         """Those that bear on these readings. Runs that were kept without one may be wrong, and must not be found."""

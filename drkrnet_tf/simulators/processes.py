@@ -11,6 +11,7 @@ import errno
 import os
 import pickle
 import queue
+import re
 import shutil
 import signal
 import subprocess
@@ -58,6 +59,11 @@ class Failure:
         if not self.log:
             return self.reason
         return "\n    ".join([f"{self.reason} Its last output:", *self.log.splitlines()])
+
+    def ran_out_before(self, timeout: float) -> bool:
+        """Whether it was stopped at a shorter time-out than this."""
+        match = re.match(r"It was stopped at the time-out of (\S+) s", self.reason)
+        return match is not None and float(match[1]) < float(f"{timeout:g}")
 
     def redacted(self) -> "Failure":
         """Without the simulator's own words, which follow a colon, and may hold paths, arguments or passwords."""

@@ -1,5 +1,6 @@
 """Running a simulator on many fields: from the store where it can, in parallel where it must."""
 
+import uuid
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -22,6 +23,7 @@ from drkrnet_tf.simulators.workers import Map, Runs, working
 MOST_FAILED = 0.75  # of a batch
 HOPELESS = 16  # a batch stops at once if so many of its first runs all fail
 SAME_FIELD = 0.01  # of the spread of a batch
+SAME_OUTPUT = 1e-3  # of its range among kept runs; another processor's rounding stays below that
 
 
 class Runner:
@@ -34,8 +36,11 @@ class Runner:
     def __init__(self, problem: Problem, simulator: Simulator, runs: Runs, apply: Map, progress: bool) -> None:
         self.simulator = simulator
         self.runs = runs
-        self.store = RunStore(Path(runs.folder), simulator)
         self._apply = apply
+        self.store = RunStore(Path(runs.folder), simulator, runs.timeout)
+        if not simulator.has_version and self._is_outdated():
+            self.store.folder.rename(f"{self.store.folder}-outdated-{uuid.uuid4().hex[:8]}")
+            self.store = RunStore(Path(runs.folder), simulator, runs.timeout)
         self._progress = progress
         seen = problem.observations
         self.mask = _mask_of(simulator)
@@ -48,6 +53,28 @@ class Runner:
         self.notes = simulator.notes
         if self.store.holds_others:
             self.notes += ("Runs of another simulator, version or set of sensors are kept too. They are not used.",)
+
+    def _is_outdated(self) -> bool:
+        """Whether a kept run now gives other outputs, as it would after a change to a file that no one named.
+
+        A simulator that differs from itself draws random numbers, and then nothing can be told.
+        """
+        kept = list(islice(self.store.successes(), HOPELESS))
+        if not kept:
+            return False
+        outputs = np.array([run.result for run in kept])
+        is_same = partial(np.allclose, rtol=1e-6, atol=SAME_OUTPUT * np.ptp(outputs, axis=0))
+        again = self._repeated(kept[0])
+        return not is_same(again, outputs[0]) and is_same(again, self._repeated(kept[0]))
+
+    def _repeated(self, run: Run) -> np.ndarray:
+        [(_, answer)] = self._apply([(run.field, FORWARD)])
+        if isinstance(answer, Failure):
+            raise NumericalError(
+                f"A kept run of {self.simulator} was repeated as a check, and now it failed. {answer}\n"
+                f"Mend that. If the simulator was changed on purpose, delete {self.store.folder}."
+            )
+        return answer.result
 
     @property
     def spent(self) -> int:
@@ -115,15 +142,15 @@ class Runner:
         self.tally.update({"forward" if tasks[0][1] == FORWARD else "adjoint": len(tasks)})
         self.tally.update(reused=len(tasks) - len(groups))
         with progress_bar(label, self._progress, len(done) / len(tasks)) as advance:
-            for number, result in self._apply([tasks[group[0]] for group in groups]):
-                field, row = tasks[groups[number][0]]
-                run = Run(field, row, result)
+            for number, answer in self._apply([tasks[group[0]] for group in groups]):
+                run = Run(*tasks[groups[number][0]], answer) if isinstance(answer, Failure) else answer
                 self.store.keep(run)
                 done |= dict.fromkeys(groups[number], run)
                 advance(len(done) / len(tasks), f"{len(done):,} of {len(tasks):,}")
                 first = [done.get(index) for index in range(HOPELESS)]
                 if not may_fail and all(run and run.failure for run in first):
                     break
+        done = {index: self.store.checked(run) for index, run in done.items()}
         failed = [run for _, run in sorted(done.items()) if run.failure]
         self.tally.update(failed=len(failed))
         last = failed[-1].failure if failed else None
@@ -165,7 +192,7 @@ def _blocks_of(simulator: Simulator, field: np.ndarray) -> dict[str, np.ndarray]
     return {name: part.reshape(mask.shape) for (name, mask), part in zip(masks.items(), parts, strict=True)}
 
 
-def _run_once(simulator: Simulator, task: tuple[np.ndarray, int]) -> np.ndarray:
+def _run_once(simulator: Simulator, task: tuple[np.ndarray, int]) -> Run:
     """This is what a worker process does."""
     field, row = task[0].astype(float), task[1]
     names = simulator.asked.names
@@ -174,12 +201,12 @@ def _run_once(simulator: Simulator, task: tuple[np.ndarray, int]) -> np.ndarray:
         gradient = _numbers(simulator.adjoint(field, weights), field.shape, "adjoint")
         if not (np.abs(gradient[simulator.active]) < HUGE).all():
             raise RunFailed("The adjoint is not finite.")
-        return np.where(simulator.active, gradient, 0).astype(np.float32)
+        return Run(*task, np.where(simulator.active, gradient, 0).astype(np.float32))
     values = _numbers(simulator.outputs(_blocks_of(simulator, field)), (len(names),), "simulator")
     faulty = ~(np.abs(values) < HUGE) | np.isclose(values[:, None], MARKS, rtol=1e-7).any(1)
     if faulty.any():
         raise RunFailed(f"It gave {values[faulty][0]:g} for {names[faulty.argmax()]!r}, which is not a prediction.")
-    return values
+    return Run(*task, values, simulator.overwritten())
 
 
 def _numbers(result: np.ndarray, shape: tuple[int, ...], source: str) -> np.ndarray:

@@ -4,7 +4,8 @@ import copy
 import os
 import shutil
 import subprocess
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Self
@@ -33,11 +34,13 @@ class Simulator:
     not among `observations`, since they need no simulator. `asked` is those followed by the `forecasts`. `masks` has
     the shape of each block, and is false where a value has no meaning. `notes` are for the user, and so is `advice`
     when most runs fail. A kept failure whose reason starts with one of `doubtful_failures` is run again.
+    If it `has_version`, the user says when it has changed, and no kept run is repeated to find out.
 
     Its `str` goes into results, which are handed on. So that holds no path, no arguments and no credentials.
     """
 
     has_adjoint = False
+    has_version = False
     advice = "Mend that."
     notes: tuple[str, ...] = ()
     doubtful_failures: tuple[str, ...] = ()
@@ -96,6 +99,10 @@ class Simulator:
         """All that is `asked`, for one sample."""
         raise NotImplementedError
 
+    def overwritten(self) -> list[str]:
+        """After `outputs`, the template's files that the run replaced. One that leaves such a file alone has failed."""
+        return []
+
     def adjoint(self, field: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The gradient of weights . outputs, as (ny, nx)."""
         raise NotImplementedError
@@ -111,7 +118,7 @@ class Simulator:
         return lnk
 
     def identity(self) -> Iterator[object]:
-        """All that the predictions depend on besides the sample, as bytes or as things with a steady repr."""
+        """All that the predictions depend on besides the sample, as `digest_of` takes it."""
         seen = self.asked
         yield from (type(self).__name__, self.grid, self.active.tobytes(), seen.names)
         yield from (array.tolist() for array in (seen.x, seen.y, seen.kind, seen.test, *seen.details.values()))
@@ -124,6 +131,10 @@ class Simulator:
 
     def own_identity(self) -> list[object]:
         """The part of that which a kind of simulator adds. It does not depend on which readings are asked for."""
+        return []
+
+    def outside_files(self) -> list[Path]:
+        """Further files that the runs depend on, such as the program. They are recorded beside the runs."""
         return []
 
 
@@ -176,31 +187,40 @@ def _by_cell(problem: Problem, unknown: Unknown, cells: np.ndarray) -> Unknown:
     return unknown
 
 
-def read_template(folder: Path) -> Template:
-    """The files travel with the simulator, so workers need no shared disk, and later edits cannot reach a job.
-
-    Hidden folders, Python's caches and this package's own output folders are left out.
-    """
+def list_template(folder: Path) -> Iterator[tuple[str, Path]]:
+    """Its files and folders, with their names in a copy, but for hidden folders, Python's caches and our outputs."""
     if not folder.is_dir():
         raise InputError(f"{folder}: there is no such folder. Name the one that holds the simulator's input files.")
     if (folder / LOCK).exists():
         raise InputError(f"{folder} is an output folder too. Keep the simulator's files in a folder of their own.")
-    template: Template = {}
-    size = 0
     for parent, folders, files in os.walk(folder, followlinks=True):
         folders[:] = [name for name in folders if not _is_left_out(Path(parent, name))]
         for path in (Path(parent, name) for name in (*folders, *files)):
-            try:
-                size += (status := path.stat()).st_size
-                if size > MAX_BYTES:
-                    raise InputError(
-                        f"{folder} holds more than {MAX_BYTES // 10**6} MB, which every run would copy. "
-                        "Move large files elsewhere, and refer to those that are needed by absolute paths."
-                    )
-                content = path.read_bytes() if path.is_file() else None
-            except OSError as error:
-                raise InputError(f"{path}: cannot be read ({error.strerror}). Mend it, or move it away.") from error
-            template[path.relative_to(folder).as_posix()] = content, status.st_mode & 0o777 | 0o600
+            yield path.relative_to(folder).as_posix(), path
+
+
+@contextmanager
+def readable() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{error.filename}: cannot be read ({error.strerror}). Mend it, or move it away.") from error
+
+
+@readable()
+def read_template(folder: Path, left_out: Collection[str]) -> Template:
+    """The files travel with the simulator, so workers need no shared disk, and later edits cannot reach a job."""
+    template: Template = {}
+    size = 0
+    for name, path in list_template(folder):
+        if name not in left_out:
+            size += path.stat().st_size
+            if size > MAX_BYTES:
+                raise InputError(
+                    f"{folder} holds more than {MAX_BYTES // 10**6} MB, which every run would copy. "
+                    "Move large files elsewhere, and refer to those that are needed by absolute paths."
+                )
+            template[name] = path.read_bytes() if path.is_file() else None, path.stat().st_mode & 0o777 | 0o600
     return dict(sorted(template.items()))
 
 

@@ -1,20 +1,23 @@
 """The store of a simulator's runs, and the journal of which of them each job has trained on."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.simulators.processes import Failure
-from drkrnet_tf.simulators.simulator import RUNS_RECORD, Simulator
+from drkrnet_tf.simulators.simulator import RUNS_RECORD, Simulator, readable
 from drkrnet_tf.storage.atomic import writing
 from drkrnet_tf.storage.records import read_arrays, read_record, reading, write_arrays, write_record
 
 JOB_RECORD = "job of a simulator"
+SET_RECORD = "set of runs"
+ABOUT = "simulator.json"
 FORWARD = -1
 SKETCH = 64  # cells by which kept fields are looked up
 
@@ -23,12 +26,14 @@ SKETCH = 64  # cells by which kept fields are looked up
 class Run:
     """`result` holds the outputs, or, unless `row` is FORWARD, the gradient of that reading.
 
-    `field` is ln K, or a flat row of all the unknowns if there are others.
+    `field` is ln K, or a flat row of all the unknowns if there are others. The run has `overwritten` these files of its
+    template, if that is known.
     """
 
     field: np.ndarray
     row: int
     result: np.ndarray | Failure
+    overwritten: list[str] | None = None
 
     @property
     def failure(self) -> Failure | None:
@@ -36,23 +41,38 @@ class Run:
 
 
 def digest_of(parts: Iterable[object]) -> str:
-    """A short name for bytes, and for things with a steady repr."""
+    """A short name for bytes, the contents of files, and things with a steady repr."""
     digest = hashlib.sha256()
     for part in parts:
-        digest.update(hashlib.sha256(part if isinstance(part, bytes) else repr(part).encode()).digest())
+        if isinstance(part, Path):
+            with readable(), part.open("rb") as file:
+                own = hashlib.file_digest(file, "sha256")
+        else:
+            own = hashlib.sha256(part if isinstance(part, bytes) else repr(part).encode())
+        digest.update(own.digest())
     return digest.hexdigest()[:16]
 
 
 class RunStore:
-    def __init__(self, root: Path, simulator: Simulator) -> None:
-        self.folder = root / digest_of(simulator.identity())
+    """The runs of one simulator, but for those that a longer `timeout` may let finish.
+
+    A folder is named by the simulator's identity, and belongs to the outside files with which it was first opened.
+    `outputs` are the template's files that any run has overwritten.
+    """
+
+    def __init__(self, root: Path, simulator: Simulator, timeout: float) -> None:
+        _set_record(root / RUNS_RECORD)
+        name = digest_of(simulator.identity())
+        outside = digest_of(simulator.outside_files())
+        if _set_record(root / name / ABOUT).get("outside_files", outside) != outside:
+            name = digest_of([name, outside])
+        self.folder = root / name
         self.log_file = self.folder / "failures.log"
         self.log = Path(root.name, self.log_file.relative_to(root))  # its name in a result, with no absolute path
-        about = {"simulator": str(simulator), "readings": simulator.observations.names}
-        for path, content in ((root / RUNS_RECORD, {}), (self.folder / "simulator.json", about)):
-            if path.exists():
-                read_record(path, "set of runs")
-            write_record(path, "set of runs", content)
+        about = {"simulator": str(simulator), "readings": simulator.observations.names, "outside_files": outside}
+        write_record(root / RUNS_RECORD, SET_RECORD, {})
+        write_record(self.folder / ABOUT, SET_RECORD, about)
+        self.outputs: set[str] = set()
         self.holds_others = any(folder != self.folder and any(folder.glob("*.npz")) for folder in root.iterdir())
         cells = np.flatnonzero(np.concatenate([mask.ravel() for mask in simulator.masks.values()]))
         self._cells = cells[np.linspace(0, len(cells) - 1, SKETCH).astype(int)]
@@ -60,8 +80,24 @@ class RunStore:
         for path in self.folder.glob("[!.]*.npz"):
             with suppress(InputError, KeyError):  # a damaged run only costs the time to repeat it
                 run = _read(path)
-                if not (run.failure and run.failure.reason.startswith(simulator.doubtful_failures)):
+                failure = run.failure or Failure("")
+                if not failure.reason.startswith(simulator.doubtful_failures) and not failure.ran_out_before(timeout):
                     self._note(path, run)
+
+    def successes(self) -> Iterator[Run]:
+        """The forward runs that gave outputs of their own."""
+        runs = (self.checked(_read(self.folder / f"{name}.npz")) for name in self.names())
+        return (run for run in runs if not run.failure)
+
+    def checked(self, run: Run) -> Run:
+        """The run, or a failed one in its place if it left an old output of the template as it was."""
+        if run.overwritten is None or self.outputs.issubset(run.overwritten):
+            return run
+        old = min(self.outputs.difference(run.overwritten))
+        reason = f"It kept an old output of the template, which other runs write anew: {old}. Remove that from there."
+        failed = Run(run.field, run.row, Failure(reason))
+        self.keep(failed)
+        return failed
 
     def find(self, fields: np.ndarray, row: int, tolerance: float) -> list[Run | None]:
         """For each field, the kept run of that field, or of one within `tolerance` of it in the rms.
@@ -81,7 +117,9 @@ class RunStore:
 
     def keep(self, run: Run) -> None:
         path, failure = self._path(run), run.failure
-        outcome = {"failure": [failure.reason, failure.log]} if failure else {"result": run.result}
+        outcome: dict[str, object] = {"failure": [failure.reason, failure.log]} if failure else {"result": run.result}
+        if run.overwritten is not None:
+            outcome["overwritten"] = run.overwritten
         write_arrays(path, {"field": run.field, "row": run.row, **outcome})
         self._note(path, run)
         if failure:
@@ -111,12 +149,18 @@ class RunStore:
 
     def _note(self, path: Path, run: Run) -> None:
         self._sketches.setdefault(run.row, {})[path] = run.field.ravel()[self._cells]
+        self.outputs.update(run.overwritten or ())
+
+
+def _set_record(path: Path) -> dict[str, Any]:
+    return read_record(path, SET_RECORD) if path.exists() else {}
 
 
 def _read(path: Path) -> Run:
     arrays = read_arrays(path)
     result = Failure(*arrays["failure"].tolist()) if "failure" in arrays else arrays["result"]
-    return Run(arrays["field"], int(arrays["row"]), result)
+    overwritten = arrays["overwritten"].tolist() if "overwritten" in arrays else None
+    return Run(arrays["field"], int(arrays["row"]), result, overwritten)
 
 
 @dataclass(frozen=True)

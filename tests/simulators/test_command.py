@@ -128,3 +128,21 @@ def test_missing_and_ambiguous_predictions_are_named(tmp_path, text, words):
     (tmp_path / "p").write_text(text)
     with pytest.raises(dk.InputError, match=words):
         read_predictions(tmp_path / "p", ["A", "B"])
+
+
+# The model says nothing when it fails, as it does on the first field, and the script then reads its old output.
+CARELESS = """
+first=$(tail -n 1 field.txt | awk '{print $1 + 0}')
+[ "$first" = 0 ] || echo "$first" > heads.out
+printf 'A,%s\\nB,2\\nC,3\\n' "$(cat heads.out)" > predictions.csv
+"""
+
+
+def test_a_run_that_keeps_an_old_output_of_the_template_has_failed(problem, fields, runs, template):
+    (template / "run.sh").write_text(CARELESS)
+    (template / "heads.out").write_text("77\n")
+    model = dk.CommandModel("sh run.sh", template, field_file="field.txt")
+    np.testing.assert_array_equal(dk.simulate(problem, fields[:3], model, runs=runs)[:, 0], [np.nan, 1, 2])
+    assert "write anew: heads.out" in next(runs.folder.glob("*/failures.log")).read_text()
+    with pytest.raises(dk.NumericalError, match="old output"):
+        dk.simulate(problem, 2 * fields[:1], model, runs=runs)

@@ -82,6 +82,7 @@ ADAPTIVE = storage() | {
 }
 TWO_STEADY = {"a.tdis": tdis("0.7 1 1", "0.1 1 1", "5 1 1"), "a.wel": wells(period_1=0, period_2=-90, period_3=-30)}
 NEWTON = {"a.nam": names(options="NEWTON"), "a.npf": npf(cell_type=1), "a.wel": wells(period_1=-700)}
+OBSERVED = {"a.nam": names("OBS6 a.obs"), "a.obs": "BEGIN CONTINUOUS FILEOUT a.csv\nh HEAD 1 1 3\nEND CONTINUOUS\n"}
 PROBLEM = '[grid]\nnx = 3\nny = 2\ncell = 10.0\n[observations]\nfile = "readings.csv"\n'
 
 
@@ -127,6 +128,10 @@ SPELLINGS = {
     "remarks on rows": {"a.npf": npf(LOWER + "INTERNAL;1 2 3 9 row one;4,;5 6 ! row two")},
     "remark on a name": {"a.npf": npf("K is not layered;INTERNAL;6*4 1 2 3 4 5 6")},
     "factor of zero": {"a.npf": npf(LOWER + "INTERNAL FACTOR 0;1 2 3;4 5 6")},
+    "factor last": {"a.npf": npf(LOWER + "INTERNAL IPRN 1 factor 3 FACTOR 2;1 2 3;4 5 6")},
+    "factor in a comment": {"a.npf": npf(LOWER + "INTERNAL # FACTOR 2;1 2 3;4 5 6")},
+    "binary first": {"a.npf": npf(LOWER + "OPEN/CLOSE k (BINARY) IPRN 1 FACTOR 2"), "k": binary([1, 2, 3, 4, 5, 6])},
+    "remarks on the top": {"a.dis": dis().replace("CONSTANT 30", "INTERNAL\n30 31 32 north\n33 34 35 south")},
     "given twice": {"a.npf": npf("K;CONSTANT 4;k;constant 1")},
     "quoted file": {"a.npf": npf(LOWER + "open/close 'my k.txt' factor 2"), "my k.txt": "1 2 3\r\n3*5\r\n"},
     "binary": {"a.npf": npf(LOWER + "OPEN/CLOSE k.bin FACTOR 2 (BINARY)"), "k.bin": binary([1, 2, 3, 4, 5, 6])},
@@ -402,6 +407,7 @@ KEPT = {
     "within adaptive steps": (ADAPTIVE, "3", "b9528434fbaace74", False),
     "confined newton": (NEWTON | {"a.npf": npf()}, "1", "545380fa4cad4da2", True),
     "newton": (NEWTON, "1", "af8f3914508166ff", False),
+    "old outputs": (OBSERVED | {"a.csv": "time,H\n1,15\n", "a.hds": "old"}, "1", "b32c0cf9ee9d99b8", True),
     "continue": ({"mfsim.nam": simulation("CONTINUE")}, "1", "287484dc36677c98", False),
 }
 
@@ -409,7 +415,7 @@ KEPT = {
 @pytest.mark.parametrize("name", KEPT)
 def test_runs_of_the_first_release_are_used_only_if_they_were_right(site, tmp_path, name):
     files, time, released, right = KEPT[name]
-    store = RunStore(tmp_path / "runs", site(files).bound("layer,time", [f"2,{time}"]))
+    store = RunStore(tmp_path / "runs", site(files).bound("layer,time", [f"2,{time}"]), timeout=1)
     assert (store.folder.name == released) == right
 
 

@@ -208,7 +208,8 @@ def test_places_dates_and_screens_are_the_models(read, models, kind):
         problem, simulator = read(table=table, keys=keys, kind=kind)
         assert problem.units.time == "d" and "meet no active cell" in simulator.notes[-1]
         np.testing.assert_allclose(run(simulator)[[0, 2]], [upper, lower], rtol=1e-9)
-    build(folder / ".doubled", is_listed=kind == "listed", is_even=kind == "even", k=K * [[[2]], [[1]]])
+    doubled = {"k": K * [[[2]], [[1]]], "k33": np.full(SHAPE, [[[1.0]], [[0.5]]])}
+    build(folder / ".doubled", is_listed=kind == "listed", is_even=kind == "even", **doubled)
     upper, lower = own_outputs(folder / ".doubled").loc[11, ["well", "well.1"]]
     both = np.average([upper, lower], weights=[4 * K[0, 1, 3] * 2, 15 * K[1, 1, 3]])
     _, simulator = read('scales = "npf.k", layers = 1', table=table, kind=kind)

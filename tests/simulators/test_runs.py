@@ -70,6 +70,42 @@ def test_an_edit_to_a_module_that_the_function_imports_outdates_its_runs(problem
         assert dk.simulate(problem, fields[:1], __import__("site_model").predict, runs=runs).tolist() == [[level] * 3]
 
 
+def test_a_changed_data_file_sets_runs_aside_and_a_missing_one_loses_none(problem, fields, runs, tmp_path):
+    data = tmp_path / "level.txt"
+
+    def shifted(field):
+        return field[0, :3] + float(data.read_text())
+
+    for level, reused in ((1, 0), (1 + 1e-9, 4), (1.1, 0)):
+        data.write_text(str(level))
+        with running(problem, dk.PythonModel(shifted), runs, False) as runner:
+            np.testing.assert_allclose(runner.predict(fields[:4]), fields[:4, 0, :3] + level, atol=1e-6)
+        assert runner.tally["reused"] == reused
+    data.unlink()
+    with pytest.raises(dk.NumericalError, match="repeated as a check"):
+        dk.simulate(problem, fields[:4], shifted, runs=runs)
+    assert len(list(runs.folder.glob("*/*.npz"))) == 8
+
+
+def test_a_simulator_that_draws_random_numbers_keeps_its_runs(problem, fields, runs):
+    def noisy(field):
+        return np.random.default_rng().normal(field[0, :3])
+
+    np.testing.assert_array_equal(*(dk.simulate(problem, fields[:2], noisy, runs=runs) for _ in range(2)))
+
+
+def test_only_a_longer_time_out_tries_a_late_run_again(problem, fields, runs, tmp_path):
+    def slow_once(field):
+        if field[0, 0] == 0 and not (tmp_path / "tried").exists():
+            (tmp_path / "tried").touch()
+            time.sleep(600)
+        return field[0, :3]
+
+    model = dk.PythonModel(slow_once, version="1")
+    found = [dk.simulate(problem, fields[:2], model, runs=replace(runs, timeout=limit)) for limit in (1, 1, 30)]
+    assert [np.isnan(readings[0, 0]) for readings in found] == [True, True, False]
+
+
 def test_a_module_that_starts_runs_as_it_is_imported_is_refused_by_the_worker(tmp_path, monkeypatch):
     (tmp_path / "eager_model.py").write_text(EAGER)
     monkeypatch.syspath_prepend(tmp_path)

@@ -8,10 +8,11 @@ from itertools import pairwise
 import numpy as np
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.simulators.mf6.files import NOT_FINITE, Block, Files, Line, join_lines, split_lines
+from drkrnet_tf.simulators.mf6.files import NOT_FINITE, Block, Files, Line, join_lines, split_lines, split_words
 
 _CONTROLS = ("CONSTANT", "INTERNAL", "OPEN/CLOSE")
 _INTEGERS = ("IDOMAIN", "ICELLTYPE")
+USE_MULTIPLIER = "Give the package an AUXMULTNAME with a value of 1, and let the unknown scale that by its name."
 # Each record of a head file, or of a binary array, starts so.
 HEADER = [
     ("step", "<i4"),
@@ -45,19 +46,18 @@ class GridData:
         return any(entry.name.keyword == name for entry in self._entries)
 
     def read(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
-        """The values as float64, times their FACTOR. `shape` is (layers, rows, columns), or a single length."""
+        """The values as float64, times their FACTOR. `shape` is (layers, rows, columns), or its last axes."""
         if name not in self:
             raise InputError(f"{self._files.source(self._file)}: {name} is not in its GRIDDATA block. Give it there.")
         entry = next(entry for entry in self._entries if entry.name.keyword == name)  # MODFLOW ignores a second
         if entry.name.has("NETCDF", 1):
             raise entry.name.error(f"{name} comes from NetCDF, which is not read here", "Give it as an ordinary array.")
         if entry.name.has("TIMEARRAYSERIES", 1):
-            mend = "Give the package an AUXMULTNAME with a value of 1, and let the unknown scale that."
-            raise entry.name.error(f"{name} is a time series, and only numbers can be unknown", mend)
+            raise entry.name.error(f"{name} is a time series, and only numbers can be unknown", USE_MULTIPLIER)
         lines = iter(entry.lines)
-        if not entry.name.has("LAYERED", 1):
-            return self._part(entry.name, lines, 1, math.prod(shape)).reshape(shape)
         layers, rows, columns = (1, 1, *shape)[-3:]
+        if len(shape) == 3 and not entry.name.has("LAYERED", 1):
+            layers, rows, columns = 1, 1, math.prod(shape)
         return np.array([self._part(entry.name, lines, rows, columns) for _ in range(layers)]).reshape(shape)
 
     def texts_without(self, names: Collection[str]) -> list[str]:
@@ -113,10 +113,10 @@ def _is_name(word: str) -> bool:
 
 
 def _factor(control: Line) -> float:
-    position = 1 if control.keyword == "INTERNAL" else 2
-    if not control.has("FACTOR", position):
-        return 1.0
-    return control.number(position + 1) or 1.0  # MODFLOW takes a factor of 0 for none
+    """MODFLOW looks for the word in the whole line, even in a comment. The last one holds, and 0 means none."""
+    pairs = pairwise(split_words(control.text)[1 if control.keyword == "INTERNAL" else 2 :])
+    factors = [1.0, *(control.parse(value) for word, value in pairs if word.upper() == "FACTOR")]
+    return factors[-1] or 1.0
 
 
 def _row(lines: Iterator[Line], count: int, control: Line) -> np.ndarray:

@@ -8,8 +8,17 @@ from pathlib import Path
 import numpy as np
 
 from drkrnet_tf.problem.mesh import NO_CELL
-from drkrnet_tf.simulators.mf6.arrays import GridData, array_file
-from drkrnet_tf.simulators.mf6.files import SIMULATION, Block, Files, Line, confine_outputs, gather_inputs, own_file
+from drkrnet_tf.simulators.mf6.arrays import USE_MULTIPLIER, GridData, array_file
+from drkrnet_tf.simulators.mf6.files import (
+    SIMULATION,
+    USUAL_OUTPUTS,
+    Block,
+    Files,
+    Line,
+    confine_outputs,
+    gather_inputs,
+    own_file,
+)
 from drkrnet_tf.simulators.mf6.model import ARRAYS, SETTINGS, Model, Package, cells_by_id, parsed
 from drkrnet_tf.simulators.simulator import Template, write_template
 
@@ -24,6 +33,7 @@ _NUMBER = b"%.9e"
 _MARK = re.compile(rb"\0(\d+)\0")
 _SAVE_HEADS = f"BEGIN OPTIONS\n  HEAD FILEOUT {HEADS}\nEND OPTIONS\nBEGIN PERIOD 1\n  SAVE HEAD ALL\nEND PERIOD\n"
 _SAVE_NOTHING = "BEGIN OPTIONS\nEND OPTIONS\nBEGIN PERIOD 1\nEND PERIOD\n"  # without a period, all heads are printed
+_MULTIPLIED = ("wel.q", "rch.recharge", "evt.rate", "ghb.cond", "riv.cond", "drn.cond")  # by an AUXMULTNAME
 _LISTINGS = ("PRINT_INPUT", "PRINT_FLOWS", "PRINT_STAGE", "PRINT_HEAD", "PRINT_OPTION")
 
 Form = tuple[bytes, np.ndarray]  # a file's text with a format in each blank, and the numbers of those blanks
@@ -146,7 +156,7 @@ def _in_lists(model: Model, blanks: Blanks, package: Package, names: Collection[
             cell = by_id.get(line.count(0), NO_CELL)
         for name in names:
             if name in positions and not line.has("NONE", positions[name]):
-                given = _number(line, positions[name], package)
+                given = _number(line, positions[name], package, name)
                 value, word = blanks.in_line(package.file, given, cell, period)
                 values[name].append(value)
                 line = replace(line, text=line.with_word(positions[name], word))
@@ -182,13 +192,11 @@ def _lines_by_period(
         held |= keyed
 
 
-def _number(line: Line, position: int, package: Package) -> float:
+def _number(line: Line, position: int, package: Package, name: str) -> float:
     word = line.word(position)
     if "TS6" in package.options and word[:1].isalpha():
-        raise line.error(
-            f"{word!r} is a time series, and only numbers can be unknown",
-            f"Give the package an AUXMULTNAME with a value of 1, and let the unknown scale {package.name}.THAT_NAME.",
-        )
+        mend = USE_MULTIPLIER if f"{package.kind}.{name}" in _MULTIPLIED else "Give its values in the PERIOD blocks."
+        raise line.error(f"{word!r} is a time series, and only numbers can be unknown", mend)
     return line.parse(word)
 
 
@@ -217,18 +225,19 @@ class Runnable:
             (folder / name).write_bytes(text % tuple(numbers[blanks].tolist()))
 
 
-def for_runs(model: Model, blanks: Blanks, saves_heads: bool) -> tuple[Runnable, Template]:
+def for_runs(model: Model, blanks: Blanks, saves_heads: bool) -> tuple[Runnable, list[object]]:
     """The model that stops at a failure, and writes only what is read.
 
-    Also returns the files that its results depend on, which differ only in what is printed, and where.
+    Also returns the names and contents by which kept runs are found. Some old outputs have always been among them.
     """
     files = model.files
     _control_output(files, model.name_file, _SAVE_HEADS if saves_heads else _SAVE_NOTHING)
     _remove_options(files, SIMULATION, ("CONTINUE",))  # under which a step that did not converge is passed over
-    inputs = dict(sorted(files.template.items()))
+    contents: dict[str, object] = {name: content for name, (content, _) in files.template.items()}
+    contents |= {name: path for name, path in files.old_outputs.items() if not name.lower().endswith(USUAL_OUTPUTS)}
     for name in gather_inputs(files):
         _remove_options(files, name, _LISTINGS)
-    return for_user(model, blanks), inputs
+    return for_user(model, blanks), [part for name in sorted(contents) for part in (name, contents[name])]
 
 
 def for_user(model: Model, blanks: Blanks) -> Runnable:

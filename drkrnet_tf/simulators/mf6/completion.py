@@ -166,13 +166,13 @@ def with_shapes(problem: Problem, model: Model) -> Problem:
     unknowns = []
     notes = list(problem.notes)
     for unknown in problem.unknowns:
-        reach = targets.reach(unknown)
+        reach = targets.reaches[unknown.name]
         cells = np.zeros(model.cells.shape, bool)
         cells.reshape(len(cells), -1)[reach.layers, reach.cells] = True
         if not problem.has_field and unknown.varies in ("cell", "zone"):
             cells &= problem.active
         periods = np.isin(np.arange(len(model.timing.lengths)), reach.periods)
-        if not cells.any() and max(unknown.layers, default=0) < len(cells):
+        if not cells.any() and not model.result and max(unknown.layers, default=0) < len(cells):
             raise refusal(unknown, f"the model has no {unknown.target} for it to change, other than 0. Remove it")
         is_array = any(unknown.target.rpartition(".")[2] in names for names in ARRAYS.values())
         unknown, more = shaped(problem, unknown, cells, periods, is_array)
@@ -202,8 +202,6 @@ def _about_unknowns(model: Model, problem: Problem) -> Iterator[str]:
         yield "MODFLOW's TVS package overrides the storage where it sets it, whatever the unknowns."
     if "rhk" in variables and any(b"bedk" in model.files.read(one.file).lower() for one in model.packages):
         yield "Where a PERIOD block of SFR sets BEDK, that overrides sfr.rhk. To change it too, scale sfr.bedk."
-    for name in sorted(model.conductivities.keys() - variables) if "k" in variables else ():
-        yield f"npf.{name} is given in its own right, so it stays as it is while npf.k changes."
 
 
 def _about_cells(model: Model, layer: int, active: np.ndarray) -> Iterator[str]:

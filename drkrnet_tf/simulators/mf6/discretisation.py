@@ -7,6 +7,7 @@ import numpy as np
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.grid import Grid
+from drkrnet_tf.formats.dates import read_clock
 from drkrnet_tf.formats.limits import MAX_CELLS
 from drkrnet_tf.problem.mesh import Mesh
 from drkrnet_tf.simulators.mf6.arrays import GridData
@@ -100,7 +101,7 @@ def read_cells(files: Files, packages: dict[str, Line]) -> Cells:
     options = files.settings(dis)
     return Cells(
         active=arrays.read("IDOMAIN", shape) > 0 if "IDOMAIN" in arrays else np.ones(shape, bool),
-        tops=np.concatenate([arrays.read("TOP", (1, rows, columns)), bottoms[:-1]]),
+        tops=np.concatenate([arrays.read("TOP", (rows, columns))[None], bottoms[:-1]]),
         bottoms=bottoms,
         corners=corners,
         centres=centres,
@@ -163,10 +164,19 @@ class Timing:
     def is_one_step(self) -> bool:
         return self.steps.sum() == 1
 
-    def is_steady_until(self, ends: np.ndarray) -> np.ndarray:
-        """Whether each of the steps that end at these times is steady."""
-        periods = np.searchsorted(self.lengths.cumsum(), ends * (1 - SAME_TIME))
-        return self.steady[periods.clip(max=len(self.steady) - 1)]
+    def value_at(self, time: float, ends: np.ndarray, values: np.ndarray, start: float | None, is_state: bool) -> float:
+        """The value at `time`, of steps that reach `values` at their `ends`, from a `start` that may be unknown.
+
+        A state is linear through a transient step. A rate holds through its step, and so does all in a steady one.
+        """
+        ended = int(np.searchsorted(ends, time * (1 + SAME_TIME), side="right"))
+        if ended == len(ends) or (ended and ends[ended - 1] >= time * (1 - SAME_TIME)):
+            return values[ended - 1]
+        period = np.searchsorted(self.lengths.cumsum()[:-1], ends[ended] * (1 - SAME_TIME))
+        began, before = (ends[ended - 1], values[ended - 1]) if ended else (0.0, start)
+        if self.steady[period] or not is_state or before is None:
+            return values[ended]
+        return before if time == 0 else float(np.interp(time, [began, ends[ended]], [before, values[ended]]))
 
     def first_steps(self) -> np.ndarray:
         """The length of each period's first step, as TDIS gives it."""
@@ -174,16 +184,16 @@ class Timing:
         return self.lengths * shares
 
 
-def read_timing(files: Files, storage: str | None) -> Timing:
-    """`storage` is the model's STO file. With one, periods are transient until it says otherwise; without, steady."""
+def read_timing(files: Files, packages: dict[str, Line]) -> Timing:
+    """For the model with these `packages`. It is steady unless it stores water, mass or heat, or where STO says so."""
     tdis = files.named(files.required(SIMULATION, "TIMING", "TDIS6"), 1)
     dimension = files.settings(tdis, "DIMENSIONS").get("NPER")
     count = dimension.count(1) if dimension else 1
     periods = files.entries(tdis, "PERIODDATA")[:count]
     if len(periods) < count:
         raise InputError(f"{files.source(tdis)}: NPER is {count}, and there are {len(periods)} periods. Mend that.")
-    steady = np.full(count, storage is None)
-    for block in files.blocks(storage, "PERIOD") if storage else ():
+    steady = np.full(count, packages.keys().isdisjoint(("STO6", "MST6", "EST6")))
+    for block in files.blocks(files.named(packages["STO6"], 1), "PERIOD") if "STO6" in packages else ():
         for line in files.records(block):
             steady[block.begin.count(2) - 1 :] = line.keyword == "STEADY-STATE"
     options = files.settings(tdis)
@@ -200,21 +210,10 @@ def read_timing(files: Files, storage: str | None) -> Timing:
 
 def _start(line: Line) -> float | None:
     """MODFLOW takes any text, and asks for ISO 8601. The clock is taken as it is written, as the readings' is."""
+    rest = " ".join(line.words[2:])
+    seconds, _ = read_clock(rest if rest[:1].isdigit() else "")
     try:
-        return datetime.fromisoformat("".join(line.words[1:2]).upper()).replace(tzinfo=UTC).timestamp()
+        start = datetime.fromisoformat("".join(line.words[1:2]).upper()).replace(tzinfo=UTC).timestamp()
     except ValueError:
         return None
-
-
-def value_at(time: float, ends: np.ndarray, steady: np.ndarray, values: np.ndarray) -> float:
-    """The value at `time`, of steps that reach `values` at their `ends`. The first must be steady, or end at 0.
-
-    It is linear through a transient step. A steady step has no memory, so its value holds from its start.
-    """
-    ended = int(np.searchsorted(ends, time * (1 + SAME_TIME), side="right"))
-    if ended == len(ends) or (ended and ends[ended - 1] >= time * (1 - SAME_TIME)):
-        return values[ended - 1]
-    if steady[ended]:
-        return values[ended]
-    around = slice(ended - 1, ended + 1)
-    return float(np.interp(time, ends[around], values[around]))
+    return None if np.isnan(seconds) else start + seconds

@@ -9,13 +9,14 @@ from functools import cached_property
 from pathlib import Path
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.simulators.simulator import Template, read_template
+from drkrnet_tf.simulators.simulator import list_template, read_template
 
 SIMULATION = "mfsim.nam"
 LARGE_BYTES = 50_000_000  # a larger data file outside the folder is read where it lies
-_OUTPUTS = (".hds", ".hed", ".cbc", ".cbb", ".bud", ".lst", ".list", ".grb")
+USUAL_OUTPUTS = (".hds", ".hed", ".cbc", ".cbb", ".bud", ".lst", ".list", ".grb")
 _LISTING_BLOCKS = ("TIMING", "MODELS", "EXCHANGES", "SOLUTIONGROUP", "PACKAGES")
 _WORD = re.compile(r"""'([^']*)'?|"([^"]*)"?|([^ \t\r,]+)""")
+_MENTION = re.compile(rb"(?im)(open/close|filein|fileout|^[ \t]*list)[ \t,]+([^\s,].*)")
 NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d+))?", re.IGNORECASE | re.ASCII)
 
@@ -29,6 +30,11 @@ def join_lines(lines: list[str]) -> bytes:
     return "\n".join(lines).encode("utf-8", "surrogateescape")
 
 
+def split_words(text: str) -> list[str]:
+    """Blanks and commas part them, except within quotes."""
+    return [match[match.lastindex or 0] for match in _WORD.finditer(text)]
+
+
 @dataclass(frozen=True)
 class Line:
     """Line `index`, from 0, of the `file` in a run's folder. `source` is the user's name for that file."""
@@ -40,7 +46,7 @@ class Line:
 
     @cached_property
     def words(self) -> list[str]:
-        """Blanks and commas part them, except within quotes. A comment at the end is left out."""
+        """Without a comment at the end."""
         return [match[match.lastindex or 0] for match in self._matches()]
 
     @cached_property
@@ -110,15 +116,18 @@ class Block:
 class Files:
     """Files go by their paths from the run's folder, as MODFLOW finds them. The user's `folder` is only read.
 
-    `sources` has the user's path of each file that has another name in the copy.
+    `sources` has the user's path of each file that has another name in the copy. The copy lacks the `large` inputs,
+    and the `old_outputs` that an earlier run of MODFLOW left.
     """
 
     def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self.template = _without_outputs(read_template(folder))
-        self.sources: dict[str, Path] = {}
-        if not self.holds(SIMULATION):
+        if not (folder / SIMULATION).is_file():
             raise InputError(f"{folder} has no {SIMULATION}. Name the folder of a MODFLOW 6 simulation.")
+        self.folder = folder
+        self.old_outputs = _old_outputs(folder)
+        self.template = read_template(folder, self.old_outputs)
+        self.sources: dict[str, Path] = {}
+        self.large: set[Path] = set()
 
     def holds(self, name: str) -> bool:
         return self.template.get(name, (None, 0))[0] is not None
@@ -201,12 +210,21 @@ def _plain_path(word: str) -> str:
     return posixpath.normpath(word.replace("\\", "/"))
 
 
-def _without_outputs(template: Template) -> Template:
-    """Without what an earlier run of MODFLOW left, unless an input file reads it, as it may its starting heads."""
-    inputs = {path: file for path, file in template.items() if not path.lower().endswith(_OUTPUTS)}
-    text = b"\n".join(content or b"" for content, _ in inputs.values())
-    read = b"\n".join(re.findall(rb"(?i)(?:open/close|filein)\s+(.*)", text)).decode(errors="replace")
-    return {path: file for path, file in template.items() if path in inputs or Path(path).name in read}
+def _old_outputs(folder: Path) -> dict[str, Path]:
+    """The files that are named as outputs, or end as they do, unless one is read too, as starting heads may be."""
+    files = {name: path for name, path in list_template(folder) if path.is_file()}
+    written = {name.lower() for name in files if name.lower().endswith(USUAL_OUTPUTS)}
+    read = set()
+    for path in [path for name, path in files.items() if name.lower() not in written]:
+        with path.open("rb") as file:
+            mentions = _MENTION.findall(file.read(LARGE_BYTES))
+        for keyword, rest in mentions:
+            name = _plain_path(split_words(rest.decode(errors="surrogateescape"))[0]).lower()
+            if keyword.upper() in (b"OPEN/CLOSE", b"FILEIN"):
+                read.add(posixpath.basename(name))
+            else:
+                written.add(name)
+    return {name: path for name, path in files.items() if name.lower() in written and path.name.lower() not in read}
 
 
 Mention = tuple[Line, int]  # a line, and which of its words is a path
@@ -270,6 +288,18 @@ def _gather_listed(files: Files, name: str) -> list[str]:
     return _gather(files, name, [(line, 1) for line in _listed(files, name)], float("inf"))
 
 
+def observed_by(files: Files) -> dict[str, Line]:
+    """For each OBS file, the line of a name file that lists it, or its package or exchange."""
+    owners = {}
+    for line in (line for name in (SIMULATION, *_model_files(files)) for line in _listed(files, name)):
+        name = files.named(line, 1)
+        if line.keyword == "OBS6":
+            owners[name] = line
+        elif _after(files, name, "FILEIN", "OPEN/CLOSE") and (option := files.settings(name).get("OBS6")):
+            owners[files.named(option, 2)] = line
+    return owners
+
+
 def _after(files: Files, name: str, *keywords: str) -> list[Mention]:
     if not re.search("|".join(keywords).encode(), files.read(name), re.IGNORECASE):
         return []  # most files hold only numbers, and need not be split into words
@@ -300,6 +330,7 @@ def _gather(files: Files, name: str, mentions: list[Mention], most_bytes: float)
 
 def _fetch(files: Files, source: Path, most_bytes: float) -> str:
     if source.stat().st_size > most_bytes:
+        files.large.add(source)
         return source.as_posix()
     copies = [name for name, known in files.sources.items() if known == source]
     return copies[0] if copies else _copy(files, source, source.read_bytes())

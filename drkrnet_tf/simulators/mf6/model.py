@@ -1,9 +1,9 @@
 """One flow model of a simulation as it is given, with the values that its packages hold, and where."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -41,16 +41,17 @@ SETTINGS = {
     "lak": ("inflow", "rainfall", "evaporation", "runoff", "withdrawal"),
     "maw": ("rate",),
 }
-_ENDS_IN_AUXILIARIES = ("wel", "chd", "ghb", "riv", "drn", "rch")
+_ENDS_IN_AUXILIARIES = ("wel", "chd", "ghb", "riv", "drn", "rch", "evt")
 _DRAWN = ("chd", "ghb", "riv", "drn", "sfr", "lak", "wel", "maw")
 _MARKS = ("cell", "id", "-")
 
 
 @dataclass(frozen=True, eq=False)
 class Package:
-    """`line` lists it in the model's name file. `kind` is its type, such as "wel", and `name` is the user's, if any."""
+    """`line` lists it in the model's name file, as the `number`-th of its type. EVT's `options` include NSEG."""
 
     line: Line
+    number: int
     file: str
     options: dict[str, Line]
 
@@ -60,7 +61,13 @@ class Package:
 
     @property
     def name(self) -> str:
-        return self.line.words[2].lower() if len(self.line.words) > 2 else self.kind
+        """The user's, or else the one that MODFLOW gives it."""
+        return self.line.words[2].lower() if len(self.line.words) > 2 else f"{self.kind}-{self.number}"
+
+    @property
+    def label(self) -> str:
+        """Tells it in a changed model, whose packages may come in another order."""
+        return self.name if len(self.line.words) > 2 else Path(self.file).name
 
     @property
     def has_arrays(self) -> bool:
@@ -74,11 +81,14 @@ class Package:
 
     def answers_to(self, word: str) -> bool:
         is_flopys_name = self.has_arrays and word in (f"{self.kind}a", f"{self.kind}g")
-        return word in (self.kind, self.name) or is_flopys_name
+        return word in (self.kind, f"{self.kind}6", self.name) or is_flopys_name
 
     def layouts(self) -> dict[str, list[str]]:
         """The words of the lines in each block that holds a list."""
         layouts = {block: words.split() for block, words in LISTS.get(self.kind, {}).items()}
+        if self.kind == "evt":  # the segments of its curve
+            segments = self.options["NSEG"].count(1) if "NSEG" in self.options else 1
+            layouts["PERIOD"] += ["-"] * (2 * (segments - 1) + ("SURF_RATE_SPECIFIED" in self.options))
         if self.kind in _ENDS_IN_AUXILIARIES:
             for key in {"AUX", "AUXILIARY"} & self.options.keys():
                 layouts["PERIOD"] += map(str.lower, self.options[key].words[1:])
@@ -96,8 +106,15 @@ class Package:
 def _packages(files: Files, name_file: str) -> list[Package]:
     """Those of a model's name file whose values can be unknown."""
     known = {f"{kind.upper()}6" for kind in (*ARRAYS, *LISTS)}
-    lines = [line for line in files.entries(name_file, "PACKAGES") if line.keyword in known]
-    return [Package(line, files.named(line, 1), files.settings(files.named(line, 1))) for line in lines]
+    packages = []
+    counts: Counter[str] = Counter()
+    for line in files.entries(name_file, "PACKAGES"):
+        if line.keyword in known:
+            counts[line.keyword] += 1
+            file = files.named(line, 1)
+            sizes = files.settings(file, "DIMENSIONS") if line.keyword == "EVT6" else {}
+            packages.append(Package(line, counts[line.keyword], file, files.settings(file) | sizes))
+    return packages
 
 
 def parsed(line: Line, layout: list[str], cells: Cells) -> tuple[int, dict[str, int]]:
@@ -134,8 +151,10 @@ def cells_by_id(files: Files, package: Package, cells: Cells) -> dict[int, int]:
 class Model:
     """`files` is a copy of the simulation, which reads the `inputs`. `name_file` and `npf` are this model's alone.
 
-    Arrays are in MODFLOW's order. A cell whose head falls to its `dry_levels` is dry, though MODFLOW does not mark it.
+    Arrays are in MODFLOW's order. A cell whose head falls to its `dry_levels` is dry, though NEWTON keeps it active.
     The TVK package sets a conductivity in `tvk_cells` at some time, and K in `tvk_from_start` from the first period.
+    `cell_types` are 1 where a cell is saturated up to its head, -1 where up to its starting head, and 0 where always.
+    `result` has the settings of the result whose samples it is given, if any.
     """
 
     files: Files
@@ -147,10 +166,12 @@ class Model:
     timing: Timing
     conductivities: dict[str, np.ndarray]
     starting_heads: np.ndarray
+    cell_types: np.ndarray
     dry_levels: np.ndarray
     tvk_cells: np.ndarray
     tvk_from_start: np.ndarray
     has_time_series: bool
+    result: dict[str, Any] = field(default_factory=dict)
 
     def package(self, kind: str) -> Package:
         return next(package for package in self.packages if package.kind == kind)
@@ -168,15 +189,6 @@ class Model:
         return found
 
 
-@contextmanager
-def readable() -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"{error.filename}: cannot be read ({error.strerror}). Mend that.") from error
-
-
-@readable()
 def read_model(folder: Path, name: str | None) -> Model:
     """The flow model `name` of the simulation in `folder`, which is only read."""
     files = Files(folder)
@@ -185,8 +197,7 @@ def read_model(folder: Path, name: str | None) -> Model:
     listed = files.settings(name_file, "PACKAGES")
     cells = read_cells(files, listed)
     npf = own_file(files, files.required(name_file, "PACKAGES", "NPF6"))
-    initial = files.named(files.required(name_file, "PACKAGES", "IC6"), 1)
-    storage = files.named(listed["STO6"], 1) if "STO6" in listed else None
+    cell_types = _cell_types(files, npf, cells.shape)
     is_newton = "NEWTON" in files.settings(name_file)
     varied, replaced = _tvk_cells(files, npf, cells)
     return Model(
@@ -196,14 +207,21 @@ def read_model(folder: Path, name: str | None) -> Model:
         npf=npf,
         packages=_packages(files, name_file),
         cells=cells,
-        timing=read_timing(files, storage),
+        timing=read_timing(files, listed),
         conductivities=_conductivities(files, npf, cells.shape),
-        starting_heads=GridData(files, initial).read("STRT", cells.shape),
-        dry_levels=_dry_levels(files, npf, cells.bottoms) if is_newton else np.full(cells.shape, -np.inf),
+        starting_heads=read_initial(files, name_file, cells),
+        cell_types=cell_types,
+        dry_levels=np.where(is_newton & (cell_types > 0), cells.bottoms, -np.inf),
         tvk_cells=varied,
         tvk_from_start=replaced,
         has_time_series=any(b"begin attributes" in files.read(file).lower() for file in inputs),
     )
+
+
+def read_initial(files: Files, name_file: str, cells: Cells) -> np.ndarray:
+    """A model's starting heads, concentrations or temperatures."""
+    initial = files.named(files.required(name_file, "PACKAGES", "IC6"), 1)
+    return GridData(files, initial).read("STRT", cells.shape)
 
 
 def _flow_model(files: Files, name: str | None) -> Line:
@@ -216,11 +234,9 @@ def _flow_model(files: Files, name: str | None) -> Line:
     return models[name.lower()]
 
 
-def _dry_levels(files: Files, npf: str, bottoms: np.ndarray) -> np.ndarray:
-    """Under NEWTON, a convertible cell stays active when its head falls below its bottom."""
-    types = GridData(files, npf).read("ICELLTYPE", bottoms.shape)
-    convertible = types > 0 if "THICKSTRT" in files.settings(npf) else types != 0
-    return np.where(convertible, bottoms, -np.inf)
+def _cell_types(files: Files, npf: str, shape: tuple[int, ...]) -> np.ndarray:
+    signs = np.sign(GridData(files, npf).read("ICELLTYPE", shape))
+    return signs if "THICKSTRT" in files.settings(npf) else np.abs(signs)
 
 
 def _conductivities(files: Files, npf: str, shape: tuple[int, ...]) -> dict[str, np.ndarray]:

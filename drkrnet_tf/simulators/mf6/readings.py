@@ -12,51 +12,79 @@ from drkrnet_tf.problem.mesh import NO_CELL
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.reading.keys import nearest
-from drkrnet_tf.simulators.mf6.discretisation import Cells, Timing, value_at
-from drkrnet_tf.simulators.mf6.files import Line
-from drkrnet_tf.simulators.mf6.model import Model
+from drkrnet_tf.simulators.mf6.discretisation import Cells, Timing, read_cells, read_timing
+from drkrnet_tf.simulators.mf6.files import Files, Line, observed_by
+from drkrnet_tf.simulators.mf6.model import Model, read_initial
 from drkrnet_tf.simulators.processes import RunFailed
 
 DRY = 1e29  # MODFLOW writes -1e30 in a dry cell, 1e30 in an inactive one, and 3e30 where there is nothing to observe
 _HEADER_BYTES = 100
-# These change steadily through a time step. The others are rates, which hold through it.
-_STATES = ("head", "drawdown", "stage", "depth", "volume", "concentration", "temperature", "water-content")
+# The states in MODFLOW's tables of observation types, for all models and packages. All the rest are rates.
+_LENGTHS = re.compile("head|drawdown|stage|depth|width|perimeter|thickness|compaction(?!-pct)")
+_OTHER_STATES = re.compile("concentration|temperature|content|volume|area|conductance|stress|theta|-pct|^sk")
+_SOLVED_FOR = ("head", "stage", "concentration", "temperature")
+# Which word of PACKAGEDATA is a lake's, a well's or a reach's starting value of that.
+_STARTS = {"MAW6": 3} | dict.fromkeys(("LAK6", "LKT6", "SFT6", "MWT6", "UZT6", "LKE6", "SFE6", "MWE6", "UZE6"), 1)
 
 
 @dataclass(frozen=True)
 class Output:
-    """Line `column` of the block that `begin` opens, of type `kind`. A head or drawdown of the model has a `cell`."""
+    """The `line` at `column` of the block that `begin` opens. `owner` lists its OBS file, or its package.
+
+    A head or drawdown of the chosen model has a `cell`.
+    """
 
     begin: Line
     column: int
-    kind: str
-    cell: int
+    line: Line
+    owner: Line
+    cell: int = NO_CELL
+
+    @property
+    def kind(self) -> str:
+        return self.line.word(1).lower()
 
     @property
     def is_state(self) -> bool:
-        return self.kind in _STATES
+        return self.quantity != "rate"
 
     @property
     def quantity(self) -> str | None:
         """Whether it is a "length" or a "rate". It is None for the others, such as a concentration."""
-        if re.search("head|drawdown|stage|depth|width|perimeter|compaction|thickness", self.kind):
+        if _LENGTHS.search(self.kind):
             return "length"
-        return None if self.is_state or re.search("area|conductance|stress|theta", self.kind) else "rate"
+        return None if _OTHER_STATES.search(self.kind) else "rate"
 
 
 def find_outputs(model: Model) -> dict[str, list[Output]]:
     """Those of the whole simulation, by their names in lower case."""
-    files = model.files
-    own = [files.named(line, 1) for line in files.entries(model.name_file, "PACKAGES") if line.keyword == "OBS6"]
     found = defaultdict(list)
-    for name in model.inputs:
-        if re.search(rb"(?i)begin\s+continuous", files.read(name)):
-            for block in files.blocks(name, "CONTINUOUS"):
-                for column, line in enumerate(files.records(block)):
-                    kind = line.word(1).lower()
-                    cell = model.cells.index(line, 2) if name in own and kind in ("head", "drawdown") else NO_CELL
-                    found[line.word(0).casefold()].append(Output(block.begin, column, kind, cell))
+    for name, owner in observed_by(model.files).items():
+        is_own = owner.keyword == "OBS6" and owner.file == model.name_file
+        for block in model.files.blocks(name, "CONTINUOUS"):
+            for column, line in enumerate(model.files.records(block)):
+                output = Output(block.begin, column, line, owner)
+                if is_own and output.kind in ("head", "drawdown"):
+                    output = replace(output, cell=model.cells.index(line, 2))
+                found[line.word(0).casefold()].append(output)
     return dict(found)
+
+
+def _starts(files: Files, owner: Line, outputs: list[Output]) -> dict[Output, float]:
+    """The values before the first step of these outputs of one `owner`, where its input files state them."""
+    starts = {one: 0.0 for one in outputs if one.kind == "drawdown" or "compaction" in one.kind}
+    solved = [one for one in outputs if one.kind in _SOLVED_FOR and one.cell == NO_CELL]
+    packages = files.settings(owner.file, "PACKAGES")
+    if solved and owner.keyword in _STARTS:
+        rows = files.entries(files.named(owner, 1), "PACKAGEDATA")
+        named = {row.words[-1].upper(): row for row in rows} | {row.keyword: row for row in rows}
+        own = {one: named.get(one.line.word(2).upper()) for one in solved}
+        starts |= {one: row.number(_STARTS[owner.keyword]) for one, row in own.items() if row}
+    elif solved and owner.keyword == "OBS6" and packages.keys() & {"DIS6", "DISV6"}:
+        cells = read_cells(files, packages)
+        initial = read_initial(files, owner.file, cells)
+        starts |= {one: initial.flat[cells.index(one.line, 2)] for one in solved}
+    return starts
 
 
 def _redirect(model: Model, outputs: list[Output]) -> dict[Line, str]:
@@ -83,11 +111,12 @@ def _read_outputs(file: str) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True)
 class Source:
-    """The head in a `cell`, or an `output`. `length` is how much of a well's screen lies there."""
+    """The head in a `cell`, or an `output`. A well's screen runs from `bottom` to `top` there."""
 
     cell: int
     output: Output | None = None
-    length: float = 1.0
+    bottom: float = 0.0
+    top: float = 0.0
 
 
 def refuse(folder: Path, seen: Observations, faulty: np.ndarray, words: str) -> None:
@@ -113,7 +142,7 @@ def find_sources(model: Model, problem: Problem, seen: Observations, usual_layer
     found = []
     for index, name in enumerate(seen.names):
         if seen.kind[index] == "output":
-            sources = _named(outputs, name)
+            sources = _named(outputs, name, cells.active[0].size)
         else:
             sources = [Source(cell) for cell in range(in_layer[index], cells.active.size, cells.active[0].size)]
         if sources[0].cell != NO_CELL:
@@ -157,10 +186,11 @@ def _require_names(folder: Path, outputs: dict[str, list[Output]], names: tuple[
         )
 
 
-def _named(outputs: dict[str, list[Output]], name: str) -> list[Source]:
+def _named(outputs: dict[str, list[Output]], name: str, layer_size: int) -> list[Source]:
+    """A name may be repeated only for the heads, or the drawdowns, of cells that lie above each other."""
     found = outputs[name.casefold()]
-    is_one_well = len({one.kind for one in found}) == 1 and NO_CELL not in [one.cell for one in found]
-    if len(found) > 1 and not is_one_well:
+    wells = {(one.kind, one.cell % layer_size) for one in found}
+    if len(found) > 1 and (len(wells) > 1 or NO_CELL in [one.cell for one in found]):
         files = ", ".join(dict.fromkeys(one.begin.source for one in found))
         raise InputError(f"{files}: {len(found)} observations are called {name!r}. Give each its own name.")
     return list({one.cell: Source(one.cell, one) for one in found}.values())
@@ -175,9 +205,10 @@ def _screened(cells: Cells, sources: list[Source], layer: float, top: float, bot
     if np.isnan(top) != np.isnan(bottom):
         top = bottom = np.fmax(top, bottom)
     own = [one.cell for one in sources]
-    lengths = np.fmin(top, cells.tops.flat[own]) - np.fmax(bottom, cells.bottoms.flat[own])
-    met = [replace(one, length=length) for one, length in zip(sources, lengths.tolist(), strict=True) if length > 0]
-    return met or [sources[lengths.argmax()]]
+    tops = np.fmin(top, cells.tops.flat[own])
+    bottoms = np.fmax(bottom, cells.bottoms.flat[own])
+    met = [replace(one, bottom=bottoms[index], top=tops[index]) for index, one in enumerate(sources)]
+    return [one for one in met if one.top > one.bottom] or [sources[(tops - bottoms).argmax()]]
 
 
 def _times_read(folder: Path, timing: Timing, seen: Observations) -> np.ndarray:
@@ -187,7 +218,7 @@ def _times_read(folder: Path, timing: Timing, seen: Observations) -> np.ndarray:
     if np.isfinite(seen.detail("date")[np.isnan(times)]).any():
         raise InputError(
             f"{folder}: the readings have dates, and the model has no START_DATE_TIME and TIME_UNITS to count them by. "
-            "Add those to TDIS, or give `start` and [units] in the problem file."
+            "Add those to TDIS, as in 2024-01-31T06:00, or give `start` and [units] in the problem file."
         )
     mend = "Give it in a column headed `time`, and describe no flow in the problem file"
     refuse(folder, seen, np.isnan(times), f"has no time. {mend}")
@@ -206,50 +237,57 @@ class Readings:
         self.sources = sources
         self._seen = seen
         self._timing = model.timing
-        self._start = np.where(np.abs(model.starting_heads) > DRY, np.nan, model.starting_heads).ravel()
-        self._files = _redirect(model, [one.output for own in sources for one in own if one.output])
+        self._cell_types = model.cell_types.ravel()
+        outputs = [one.output for own in sources for one in own if one.output]
+        self._timings = {}
+        self._starts = {}
+        for owner in {one.owner for one in outputs}:
+            self._timings[owner] = read_timing(model.files, model.files.settings(owner.file, "PACKAGES"))
+            self._starts |= _starts(model.files, owner, [one for one in outputs if one.owner == owner])
+        self._files = _redirect(model, outputs)
 
-    def values(self, records: np.ndarray | None, k: np.ndarray) -> np.ndarray:
-        """`records` are the head file's, (steps, layers), with NaN where dry.
+    def values(self, records: np.ndarray | None, k: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """`records` are the head file's, (steps, layers), with NaN where dry. `starts` are the run's starting heads.
 
-        A well in several layers reads their mean, weighted by the transmissivity of its screen in each.
+        A well in several layers reads their mean, weighted by the transmissivity of its screen's wet part in each.
         """
         tables = {begin: _read_outputs(file) for begin, file in self._files.items()}
-        heads = None if records is None else records["head"].reshape(len(records), -1)
+        starts = np.where(np.abs(starts) > DRY, np.nan, starts)
         values = np.empty(len(self.sources))
         for index, sources in enumerate(self.sources):
-            own = []
+            wet = []
+            weights = []
             for source in sources:
+                start = starts.flat[source.cell]
                 if source.output:
-                    own.append(self._output(source.output, self.times[index], *tables[source.output.begin]))
-                elif records is not None and heads is not None:
-                    own.append(self._head(index, records[:, 0], heads[:, source.cell], self._start[source.cell]))
-            wet = np.abs(own) < DRY
-            if not wet.any():
+                    value, head = self._output(index, source.output, start, *tables[source.output.begin])
+                elif records is not None:
+                    value, head = self._head(index, source.cell, start, records)
+                if np.isfinite(value):
+                    level = {1: head, -1: start, 0: np.inf}[self._cell_types[source.cell]]
+                    weights.append(k.flat[source.cell] * max(min(source.top, level) - source.bottom, 0))
+                    wet.append(value)
+            if not wet:
                 raise RunFailed(f"The cell of reading {self._seen.names[index]!r} fell dry.")
-            weights = np.array([one.length * k.flat[one.cell] for one in sources])
-            values[index] = own[0] if len(own) == 1 else np.average(np.array(own)[wet], weights=weights[wet])
+            values[index] = np.average(wet, weights=weights) if len(wet) > 1 and any(weights) else wet[-1]
         return values
 
-    def _head(self, index: int, steps: np.ndarray, series: np.ndarray, start: float) -> float:
-        """The head, or its fall since the start."""
+    def _head(self, index: int, cell: int, start: float, records: np.ndarray) -> tuple[float, float]:
+        """The reading, which is the head or its fall since the start, and the head."""
         timing = self._timing
-        ends = steps["time"]
-        steady = timing.steady[steps["period"] - 1]
-        if not timing.steady[0]:
-            ends = np.append(0, ends)
-            steady = np.append(False, steady)
-            series = np.append(start, series)
-        head = value_at(self.times[index], ends, steady, series)
-        before = start if timing.is_one_step else series[0]
-        return before - head if self._seen.kind[index] == "drawdown" else head
+        layer, row, column = np.unravel_index(cell, records["head"].shape[1:])
+        series = records["head"][:, layer, row, column]
+        head = timing.value_at(self.times[index], records["time"][:, 0], series, start, is_state=True)
+        before = series[0] if timing.steady[0] and not timing.is_one_step else start
+        return before - head if self._seen.kind[index] == "drawdown" else head, head
 
-    def _output(self, output: Output, time: float, ends: np.ndarray, table: np.ndarray) -> float:
-        series = table[:, output.column]
-        series = np.where(np.abs(series) < DRY, series, np.nan)
-        holds = self._timing.is_steady_until(ends) | (not output.is_state)
-        if output.cell != NO_CELL and not holds[0]:
-            start = self._start[output.cell] if output.kind == "head" else 0.0
-            return value_at(time, np.append(0, ends), np.append(False, holds), np.append(start, series))
-        holds[0] = True
-        return value_at(time, ends, holds, series)
+    def _output(self, index: int, one: Output, start: float, ends: np.ndarray, rows: np.ndarray) -> tuple[float, float]:
+        """The reading, and the head if it is a cell's. A boundary has no flow while it is absent."""
+        series = rows[:, one.column]
+        is_absent = np.abs(series) > DRY
+        if is_absent.all() and not one.is_state:
+            raise RunFailed(f"The boundary of {self._seen.names[index]!r} is never present. Check its OBS line.")
+        series = np.where(is_absent, np.nan if one.is_state else 0.0, series)
+        first = start if one.kind == "head" and one.cell != NO_CELL else self._starts.get(one)
+        value = self._timings[one.owner].value_at(self.times[index], ends, series, first, one.is_state)
+        return value, start - value if one.kind == "drawdown" else value
