@@ -14,6 +14,7 @@ from flopy import mf6
 
 import drkrnet_tf as dk
 from drkrnet_tf.inversion.predictors import completed
+from drkrnet_tf.learning.priors import joint_prior
 
 pytestmark = pytest.mark.skipif(not shutil.which("mf6"), reason="MODFLOW 6 (mf6) is not on PATH")
 
@@ -235,6 +236,13 @@ def test_zones_of_a_map_are_found_at_the_cells_centres(read, models, tmp_path):
     (tmp_path / "zones.asc").write_text("ncols 2\nnrows 1\nxllcorner 830\nyllcorner 450\ncellsize 200\n1 2\n")
     problem, _ = read('scales = "npf.k", varies = "zone", zones = "zones.asc"')
     np.testing.assert_array_equal(problem.unknowns[0].zones, models["uneven"][1].xcellcenters[::-1] > 1030)
+
+
+@pytest.mark.parametrize(("keys", "shared"), [("", 1), (", mean_std = 0", 0), (", mean_std = 0.3", 0.3)])
+def test_periods_share_a_part_unless_that_is_given(read, keys, shared):
+    problem, _ = read(f'scales = "rch.recharge", varies = "period"{keys}')
+    covariance = np.cov(joint_prior(problem, None).sample(4000, 0), rowvar=False)
+    np.testing.assert_allclose(covariance, shared**2 + np.eye(4), atol=0.15)
 
 
 def test_kept_runs_depend_on_what_is_unknown_and_not_on_its_prior(read):

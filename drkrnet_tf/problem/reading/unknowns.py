@@ -21,6 +21,7 @@ _SAFE_NAME = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)$)\w[\w-]{0,63}", re.I
 _UNUSED_LENGTHS = (1.0, 1.0)  # where nothing varies in space; None would ask for them to be estimated
 _WIDEST_FACTOR = 20.0  # a wider spread of a factor's logarithm overflows float32
 _NARROWEST_FACTOR = 1e-3
+_USUAL_SPREAD = 0.5  # the centre of an estimated `std`
 _COUNTS_WITH = dict.fromkeys(("lengths", "model", "angle", "prior", "layer_correlation"), "cell")
 _COUNTS_WITH |= {"zones": "zone", "periods": "period"}
 
@@ -133,6 +134,8 @@ def _prior_of(keys: UnknownKeys) -> GaussianField | Path:
             if key in keys:
                 raise keys.error(key, f"a trained `prior` brings its own. Remove `{key}`.")
         return keys.prior
+    if keys.varies == "period" and "mean_std" not in keys:  # so that a bias which the readings show reaches forecasts
+        keys = keys.model_copy(update={"mean_std": _USUAL_SPREAD if keys.std == "estimate" else keys.std})
     if keys.std == "estimate":
         return _gaussian(keys, 0.0, None, is_field=keys.varies == "cell")
     spread = max(keys.std, keys.mean_std)

@@ -102,6 +102,8 @@ class Targets:
         known = self._model.result.get(STRESSES, {}).get(unknown.name, own)
         had_cell = np.frombuffer(zlib.decompress(bytes.fromhex(known["cells"])), bool)
         is_new_cell = has_cell & ~had_cell if had_cell.size == has_cell.size else np.zeros_like(has_cell)
+        if self.is_early:
+            self.notes.append(f"{unknown.target} acts on anything new too. Invert again to have what is planned exact.")
         are_renamed = not set(known["packages"]).issubset(labels)
         parts = []
         for label, target in zip(labels, targets, strict=True):
