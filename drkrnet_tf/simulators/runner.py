@@ -140,7 +140,7 @@ class Runner:
                 alike.setdefault((field.tobytes(), row), []).append(index)
         groups = list(alike.values())
         self.tally.update({"forward" if tasks[0][1] == FORWARD else "adjoint": len(tasks)})
-        self.tally.update(reused=len(tasks) - len(groups))
+        self.tally.update(reused=len(done))
         with progress_bar(label, self._progress, len(done) / len(tasks)) as advance:
             for number, answer in self._apply([tasks[group[0]] for group in groups]):
                 run = Run(*tasks[groups[number][0]], answer) if isinstance(answer, Failure) else answer
