@@ -240,7 +240,7 @@ class Readings:
         self._cell_types = model.cell_types.ravel()
         outputs = [one.output for own in sources for one in own if one.output]
         self._timings = {}
-        self._starts = {}
+        self._starts: dict[Output, float] = {}
         for owner in {one.owner for one in outputs}:
             self._timings[owner] = read_timing(model.files, model.files.settings(owner.file, "PACKAGES"))
             self._starts |= _starts(model.files, owner, [one for one in outputs if one.owner == owner])
