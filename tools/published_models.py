@@ -26,10 +26,10 @@ FREYBERG_UNKNOWNS = {
     "k33": f'scales = "npf.k33"\nstd = 0.7\n{BY_CELL}',
     "ss": f'scales = "sto.ss"\nstd = 0.7\n{BY_CELL}',
     "sy": f'scales = "sto.sy"\nstd = 0.4\n{BY_CELL}',
-    "recharge": 'scales = "rch.recharge"\nstd = 0.25\nvaries = "period"\n',
-    "pumping": 'scales = "wel.q"\nstd = 0.2\nvaries = "period"\n',
+    "recharge": 'scales = "rch.recharge"\nstd = 0.25\nvaries = "period"\nmean_std = 0\n',
+    "pumping": 'scales = "wel.q"\nstd = 0.2\nvaries = "period"\nmean_std = 0\n',
 }
-FREYBERG_SHARING = {name: FREYBERG_UNKNOWNS[name] + "mean_std = 0.2\n" for name in ("recharge", "pumping")}
+FREYBERG_SHARING = {name: keys.replace("mean_std = 0", "mean_std = 0.2") for name, keys in FREYBERG_UNKNOWNS.items()}
 LAKE_UNKNOWNS = {
     "k": f'scales = "npf.k"\nstd = 0.7\nmean_std = 0.7\n{BY_CELL}',
     "k33": f'scales = "npf.k33"\nstd = 0.7\nmean_std = 0.7\n{BY_CELL}',

@@ -265,7 +265,7 @@ def describe(stages: Stages, problem: Problem, source: PriorSource) -> dict[str,
         simulator = stages.emulation.runner.simulator
         settings |= {"forward": "simulator", "simulator": str(simulator), "has_field": problem.has_field}
         if isinstance(simulator, Modflow6):
-            settings["model_fingerprint"] = simulator.fingerprint
+            settings |= simulator.record()
         if problem.forecasts:
             settings["forecast_keys"] = forecast_keys(problem.forecasts)
     if problem.mesh and not problem.mesh.is_plain:

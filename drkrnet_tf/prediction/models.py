@@ -46,9 +46,11 @@ def write_models(
     result = ensemble_of(posterior)
     if not 0 <= realisations <= len(result.samples):
         raise InputError(f"The result holds {len(result.samples):,} samples. Ask for no more --realisations than that.")
+    simulator = simulator.for_result(result.settings)
     bound = simulator.bound(as_calibrated(problem, result, simulator))
     samples, filled_in = carried_over(result, bound)
     notes = ["The mean is smoother than any sample, so it may fit and forecast less well than they do.", *filled_in]
+    notes += bound.notes
     if bound.fingerprint != result.settings.get("model_fingerprint", bound.fingerprint):
         notes.append("This model's files differ from those that were calibrated.")
     if realisations > (run := result.settings.get("samples_run", 0)):

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from drkrnet_tf.diagnostics import padding, river_bed
 from drkrnet_tf.diagnostics.verdict import Diagnostics
-from drkrnet_tf.errors import InputError, listed
+from drkrnet_tf.errors import InputError
 from drkrnet_tf.formats.grids import write_fields
 from drkrnet_tf.formats.limits import require_memory
 from drkrnet_tf.formats.tables import write_table
@@ -40,6 +40,7 @@ from drkrnet_tf.report.site import site_sheet
 from drkrnet_tf.report.style import plain, save_figure
 from drkrnet_tf.report.tables import Table
 from drkrnet_tf.report.wording import labelled, number, resolving
+from drkrnet_tf.simulators.modflow import Modflow6
 from drkrnet_tf.simulators.workers import Runs
 from drkrnet_tf.storage.folders import claimed, whole_folder
 from drkrnet_tf.storage.records import without_folders, write_array, write_record
@@ -196,6 +197,8 @@ def _in_changed_model(
             f"A {type(simulator).__name__} gives no forecasts. Give a function, or a PythonModel, CommandModel, "
             "Modflow6 or UMBridgeModel."
         )
+    if isinstance(outside, Modflow6):
+        outside = outside.for_result(result.settings)
     problem = as_calibrated(replace(problem, observations=problem.forecasts, forecasts=None), result, outside)
     points = problem.observations
     predictor = predictor_for(problem, outside, runs, progress)
@@ -208,11 +211,6 @@ def _in_changed_model(
     if result.forecast_samples is not None and result.settings.get("forecast_keys") == forecast_keys(points):
         changes = values - result.forecast_samples[: len(values)]
         columns |= quantile_columns("change_", changes[solved])
-    if targets := [one.target for one in problem.unknowns if one.target in ("wel.q", "maw.rate")]:
-        notes.append(
-            f"The factors on {listed(targets)} apply to all that the changed model has there. To keep a planned rate "
-            "exact, give it a package of its own, and let the unknown name the old package, as in wel_0.q."
-        )
     return Prediction(columns, {}, None, (*bound.notes, *notes, *predictor.notes), problem, values)
 
 

@@ -129,7 +129,8 @@ def sampler_table(diagnostics: Diagnostics) -> Table:
 
 
 def settings_table(settings: Mapping[str, object]) -> Table:
-    return Table(["Setting", "Value"], [list(pair) for pair in _flatten(settings)])
+    shown = {name: value for name, value in settings.items() if name != "model_stresses"}  # packed, for programs
+    return Table(["Setting", "Value"], [list(pair) for pair in _flatten(shown)])
 
 
 def _flatten(settings: Mapping, prefix: str = "") -> Iterator[tuple[str, str]]:

@@ -86,6 +86,22 @@ def test_the_changed_model_is_run_with_each_sample(tmp_path):
     assert (table.change_q95[table.name == "wetland"] < 0).all()
 
 
+def test_a_planned_basin_is_exact_in_predictions_and_in_written_models(tmp_path):
+    planned = shutil.copytree("model", tmp_path / "planned")
+    basin = "BEGIN DIMENSIONS\nMAXBOUND 1\nEND DIMENSIONS\nBEGIN PERIOD 6\n1 5 12 0.05\nEND PERIOD\n"
+    (planned / "basin.rch").write_text(basin)
+    listed = (planned / "valley.nam").read_text().replace("END packages", "RCH6 basin.rch\nEND packages")
+    (planned / "valley.nam").write_text(listed)
+    problem = dk.read_problem("problem.toml")
+    dk.write_models(problem, "result", dk.Modflow6(planned), tmp_path / "out", realisations=1)
+    assert "1 5 12 5.000000000e-02" in (tmp_path / "out/realisation_0001/basin.rch").read_text()
+    runs = dk.Runs(budget=40, folder=tmp_path / "runs", workers=1)
+    found = dk.predict(problem, "result", simulator=dk.Modflow6(planned), runs=runs)
+    assert any("exact in basin.rch" in note for note in found.notes)
+    written = outputs_of(tmp_path / "out/realisation_0001", "forecasts.csv")
+    np.testing.assert_allclose(found.samples[0], written, rtol=1e-6)
+
+
 def test_a_longer_models_new_period_is_drawn_from_the_prior(tmp_path):
     longer = shutil.copytree("model", tmp_path / "longer")
     tdis = (longer / "valley.tdis").read_text().replace("NPER 9", "NPER 10")

@@ -90,7 +90,7 @@ def test_the_manuals_python_fits_the_readings():
     assert np.isnan(found["posterior"].mean[2, 2]) and found["posterior"].diagnostics.verdict == "ok"
 
 
-def test_a_stopped_inversion_repeats_only_the_run_that_was_cut_and_a_finished_one_is_kept(drkrnet):
+def test_a_stopped_inversion_repeats_only_the_cut_run_and_a_check_and_a_finished_one_is_kept(drkrnet):
     command = ["invert", "problem.toml", "--simulator", "counting_model.py:predict", "--out", "out"]
     command += map(str, ["--runs", 60, "--workers", 1, *BRIEFLY])
     Path("stop").touch()
@@ -99,10 +99,10 @@ def test_a_stopped_inversion_repeats_only_the_run_that_was_cut_and_a_finished_on
     assert "Stopped. The runs so far are kept in out/runs" in stopped.stderr
     drkrnet(*command)
     spent, samples = summary("out")["settings"]["runs"], np.load("out/samples.npy")
-    assert spent["reused"] == 19 and Path("calls").stat().st_size == spent["spent"] + 1
+    assert spent["reused"] == 19 and Path("calls").stat().st_size == spent["spent"] + 2
     assert "--overwrite" in drkrnet(*command, fails=True)
     drkrnet(*command, "--overwrite")
-    assert Path("calls").stat().st_size == spent["spent"] + 1
+    assert Path("calls").stat().st_size == spent["spent"] + 3
     np.testing.assert_array_equal(np.load("out/samples.npy"), samples)
     Path("counting_model.py").unlink()
     saved = tf.saved_model.load("out/posterior")
