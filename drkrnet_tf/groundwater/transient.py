@@ -108,7 +108,8 @@ class Transient(ForwardModel):
     def _system(self, properties: Properties) -> System:
         x, y, sink = (part / properties.scale for part in self.aquifer.conductances(properties))
         mass = self._mass * self.aquifer.factor(properties, "storage")
-        return System(x, y, sink + mass, mass, self._points.shares(properties.transmissivity))
+        shares = self._points.shares(properties.transmissivity) * self._diffusion.is_free
+        return System(x, y, sink + mass, mass, shares)
 
     def _responses(self, properties: Properties) -> tf.Tensor:
         """Each term's rise in head on the mesh, at the rates as given, (batch, terms)."""
@@ -139,8 +140,7 @@ class Transient(ForwardModel):
         unknowns = {name: values[None] for name, values in member.items()}
         properties = self.aquifer.properties(unknowns)
         system = System(*(part[0] for part in self._system(properties)))
-        vectors = self._diffusion.vectors(system)
-        moments = self._diffusion.moments_from(vectors, system.shares)
+        moments, vectors, *_ = self._diffusion.solve(system, every_place=True)
         responses = tf.reduce_sum(tf.gather(moments, self._link) * self._coefficients, -1)[None]
         rises = self._rises(properties, responses)
         with tf.GradientTape() as tape:
@@ -164,7 +164,7 @@ class Transient(ForwardModel):
             system = self._system(properties)
             part = tf.reduce_sum(self._rises(properties, responses) * slopes * tf.one_hot(term, len(self._link)))
         coefficients = tf.reduce_sum(tape.gradient(part, responses)) * tf.gather(self._coefficients, term)
-        derivative = self._diffusion.derivative(vectors, system.shares[0], tf.gather(self._link, term), coefficients)
+        derivative = self._diffusion.derivative(vectors, tf.gather(self._link, term), coefficients)
         with tape:
             change = part + tf.add_n([tf.reduce_sum(a * b) for a, b in zip(system, derivative, strict=True)])
         gradients = tape.gradient(change, unknowns, unconnected_gradients="zero")

@@ -164,7 +164,7 @@ def test_heads_start_from_one_steady_state_and_end_in_another(site):
     assert drawdown - drawdown**2 / 18 == pytest.approx(start - end, rel=0.005)
 
 
-def test_the_jacobian_and_the_gradient_match_finite_differences(site):
+def test_the_jacobian_and_the_gradient_match_finite_differences(site, monkeypatch):
     _, seen, forward, row = site
     rng = np.random.default_rng(2)
     jacobian = forward.jacobian(row)
@@ -174,17 +174,20 @@ def test_the_jacobian_and_the_gradient_match_finite_differences(site):
     for expected, found in zip(differences, directions @ jacobian.T, strict=True):
         np.testing.assert_allclose(found, expected, rtol=0, atol=0.01 * np.abs(expected).max())
 
-    weights = rng.standard_normal((2, len(seen))).astype(np.float32)
+    rows = np.array([row + 0.3 * directions.sum(0), row, row])  # a copy fills up the batch
+    weights = rng.standard_normal((3, len(seen))).astype(np.float32)
 
-    @tf.function(autograph=False)
     def gradient(rows):
         with tf.GradientTape() as tape:
             tape.watch(rows)
             total = forward(rows) * weights
         return tape.gradient(total, rows)
 
-    expected = weights @ jacobian
-    np.testing.assert_allclose(gradient(tf.constant([row, row])), expected, rtol=0, atol=1e-3 * np.abs(expected).max())
+    expected = np.vstack([weights[0] @ forward.jacobian(rows[0]), weights[1:] @ jacobian])
+    for most_kept in (3, 2):  # the second batch is too large for its factors to be kept
+        monkeypatch.setattr(forward.model._diffusion, "_most_kept", most_kept)
+        found = tf.function(gradient, autograph=False)(tf.constant(rows))
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-3 * np.abs(expected).max())
 
 
 def test_a_member_that_cannot_be_solved_spoils_no_other(site):

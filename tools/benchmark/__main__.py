@@ -5,7 +5,19 @@ import click
 
 from drkrnet_tf.startup import load_tensorflow
 
-PARTS = ("solver", "pumping", "commands", "inversion", "site", "samplers", "training", "growth", "largest", "memory")
+PARTS = (
+    "solver",
+    "pumping",
+    "gradient",
+    "commands",
+    "inversion",
+    "site",
+    "samplers",
+    "training",
+    "growth",
+    "largest",
+    "memory",
+)
 
 
 @click.command(context_settings={"show_default": True})
@@ -31,6 +43,7 @@ def main(
     measures = {
         "solver": solver.measure(spe10),
         "pumping": pumping.measure(),
+        "gradient": pumping.measure_gradient(),
         "commands": commands.measure(out, truths),
         "inversion": inversion.measure(out, truths, slow),
         "site": site.measure(out, earlier, max(1, truths // 2)),

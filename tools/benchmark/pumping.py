@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import tensorflow as tf
 
 from drkrnet_tf.fields.covariance import GaussianField, draw_fields
 from drkrnet_tf.fields.grid import Grid
@@ -17,8 +18,9 @@ from drkrnet_tf.groundwater.transient import Transient
 from drkrnet_tf.problem.flow import FlowModel, Padding, PumpingTest, Well
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.unknowns import Unknown
+from drkrnet_tf.training.batches import BATCH
 from tools.benchmark.modflow_pumping import read_drawdowns, write_test
-from tools.benchmark.timing import Row, ratio
+from tools.benchmark.timing import Row, alternating, ratio
 
 GRID = Grid(40, 40, (0.0, 80.0), (0.0, 80.0))
 PLACES = np.array([(27.0, 29.0), (51.0, 25.0), (55.0, 49.0), (31.0, 53.0), (41.0, 39.0)])
@@ -28,10 +30,10 @@ STEPS = (1, 2, 4, 8, 16, 32)  # in each period
 MODEL = GaussianField(0.0, 1.0, (12.0, 12.0))
 
 
-def campaign(storage: np.ndarray) -> tuple[FlowModel, Observations]:
+def campaign(storage: np.ndarray, grid: Grid = GRID) -> tuple[FlowModel, Observations]:
     """Each of four wells is pumped in turn, and read in the four others."""
     tests = tuple(PumpingTest("", (Well("", x, y, -5e-3),)) for x, y in PLACES[:4])
-    flow = replace(FlowModel.closed(GRID), padding=Padding(14), storage=storage, tests=tests)
+    flow = replace(FlowModel.closed(grid), padding=Padding(14), storage=storage, tests=tests)
     rows = [(test, well, moment) for test in range(4) for well in range(5) if well != test for moment in TIMES]
     test, well, moments = map(np.array, zip(*rows, strict=True))
     unread = np.full(len(rows), np.nan)
@@ -88,3 +90,28 @@ def measure() -> Iterator[Row]:
         peer = f"MODFLOW 6, {steps * (len(LEAD_IN) + len(TIMES))} steps a test"
         yield ratio("four pumping tests", peer, solve, seconds, error=ours, peer_error=theirs)
         yield ratio("their Jacobian", f"{peer}, one run for each unknown", jacobian, seconds * model.layout.size)
+
+
+def measure_gradient() -> Iterator[Row]:
+    """A row for each size of grid: a batch's readings together with their gradient, against the readings alone."""
+    for cells in (20, 40, 80):
+        seconds = _with_and_without_gradient(replace(GRID, nx=cells, ny=cells))
+        yield {"cells": cells, **seconds, "solves": seconds["gradient"] / seconds["readings"]}
+
+
+def _with_and_without_gradient(grid: Grid) -> dict[str, float]:
+    """The seconds for one aquifer."""
+    fields = draw_fields(MODEL, grid, 2 * BATCH, np.random.default_rng(0))
+    model = Transient(*campaign(np.full(grid.shape, 2e-3), grid), [Unknown("S", "storage", "cell", MODEL)])
+    rows = tf.constant(model.layout.pack_arrays({"lnk": fields[:BATCH] - 5, "S": fields[BATCH:]}))
+    forward = Forward(model)
+
+    @tf.function(autograph=False)
+    def gradient(rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        with tf.GradientTape() as tape:
+            tape.watch(rows)
+            squares = tf.reduce_sum(forward(rows) ** 2, 1)
+        return squares, tape.gradient(squares, rows)
+
+    contenders = {"readings": lambda: model.compiled_call((), rows), "gradient": lambda: gradient(rows)}
+    return {name: seconds / BATCH for name, seconds in alternating(contenders, 7, time.process_time).items()}

@@ -41,9 +41,17 @@ def mean_rows(rows: list[Row]) -> Row:
     return {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}
 
 
-def alternating(contenders: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+def alternating(
+    contenders: Mapping[str, Callable[[], object]], rounds: int, clock: Callable[[], float] = time.perf_counter
+) -> dict[str, float]:
     """Each one's median seconds, as they take turns."""
-    times = [[timed(work)[0] for work in contenders.values()] for _ in range(rounds)]
+
+    def seconds(work: Callable[[], object]) -> float:
+        started = clock()
+        work()
+        return clock() - started
+
+    times = [[seconds(work) for work in contenders.values()] for _ in range(rounds)]
     return dict(zip(contenders, np.median(times, 0).tolist(), strict=True))
 
 
