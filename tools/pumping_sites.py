@@ -125,6 +125,16 @@ def report_held_out(problem: Problem, hold_out: str, samples: int, folder: Path)
     click.echo(f"Theis's formula errs by {error:.4g}, so the ratio to it is {validation.scores['error'] / error:.3f}.")
 
 
+def report_storativity(problem: Problem, samples: int) -> None:
+    """From all the readings."""
+    posterior = dk.invert(problem, samples=samples)
+    click.echo(posterior.diagnostics)
+    storativity = problem.require_flow().storage * np.exp(posterior.unknowns["storage"])
+    click.echo(
+        f"S: a median of {np.median(storativity):.3g}, and at most {storativity.max():.4g} in any cell and sample"
+    )
+
+
 @click.command(context_settings={"show_default": True})
 @click.argument("data", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.argument("sites", nargs=-1, type=click.Choice(list(SITES)))
@@ -137,6 +147,7 @@ def main(data: Path, sites: tuple[str, ...], out: Path, samples: int) -> None:
         problem = written_problem(site, data, out)
         if site in HELD_OUT:
             report_held_out(problem, HELD_OUT[site], samples, out / site)
+            report_storativity(problem, samples)
         else:
             report_fit(problem, samples)
 

@@ -287,7 +287,7 @@ def posterior_module(coordinates: Coordinates, features: Features, network: Netw
         batches = (count + BATCH - 1) // BATCH
         drawn = tf.reshape(draw(values, batches * BATCH, seed), [batches, BATCH, coordinates.size])
         rows = tf.map_fn(
-            lambda given: tf.where(layout.mask, coordinates.rows(*given), np.nan),
+            lambda given: tf.where(layout.mask, layout.applied(coordinates.rows(*given)), np.nan),
             (drawn, tf.random.split(tf.stack([seed, 0]), batches)),
             fn_output_signature=tf.float32,
             parallel_iterations=SIDE_BY_SIDE,

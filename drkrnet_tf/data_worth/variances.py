@@ -225,7 +225,7 @@ def linearised_network(
     decoded = deviations(np.nan_to_num(prior.decoded(_even_draws(prior.dimension, rng))))
     forward = Forward(model).near(rows.mean(0))
     signals, crosses = [], []
-    for row in rows:
+    for row in prior.layout.applied_array(rows, undo=True):
         jacobian = forward.jacobian(row)
         slopes = jacobian @ decoded.T
         of_residual = prior.cross(jacobian, prior.weights(sizes))

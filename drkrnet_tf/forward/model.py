@@ -1,5 +1,6 @@
 """The forward-model seam: from a batch of unknowns, each a flat row, to the readings that they predict."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from drkrnet_tf.errors import NumericalError
-from drkrnet_tf.problem.unknowns import LNK, Unknown
+from drkrnet_tf.problem.unknowns import LNK, NO_ZONE, Unknown, within
 from drkrnet_tf.training.batches import BATCH, in_batches
 
 Named = Mapping[str, tf.Tensor]  # each block under its name, as (batch, *shape)
@@ -22,13 +23,20 @@ CHECK_THE_PRIOR = (
 
 
 class Layout:
-    """Named blocks, one after another. Each block's mask has its shape, and is false where a value has no meaning."""
+    """Named blocks, one after another. Each block's mask has its shape, and is false where a value has no meaning.
 
-    def __init__(self, masks: Mapping[str, np.ndarray]) -> None:
+    Priors, searches and samplers work on free rows, which know no bounds. Models, simulators and results get `applied`
+    ones, in which the `others` keep to their bounds and ceilings. `Forward` leads from the first to the second.
+    """
+
+    def __init__(self, masks: Mapping[str, np.ndarray], others: Sequence[Unknown] = ()) -> None:
         self.shapes = {name: mask.shape for name, mask in masks.items()}
         self.lengths = [mask.size for mask in masks.values()]
         self.mask = np.concatenate([mask.ravel() for mask in masks.values()])
         self.size = len(self.mask)
+        bounded = [one for one in others if one.ceiling or one.has_bounds]
+        self._bounded = sorted(bounded, key=lambda one: masks[one.name].size)
+        self._compiled_applied = tf.function(self.applied, autograph=False)
 
     @classmethod
     def of(cls, active: np.ndarray, others: Sequence[Unknown] = (), has_field: bool = True) -> "Layout":
@@ -37,7 +45,40 @@ class Layout:
         for unknown in others:
             usual = active if unknown.varies == "cell" else np.ones(unknown.shape(active.shape), bool)
             masks[unknown.name] = usual if unknown.mask is None else unknown.mask
-        return cls(masks)
+        return cls(masks, others)
+
+    def applied(self, rows: tf.Tensor, undo: bool = False) -> tf.Tensor:
+        """For free rows, or with `undo` the reverse. On one target, a finer unknown gets the room that others leave."""
+        if not self._bounded:
+            return rows
+        blocks = dict(zip(self.shapes, tf.split(tf.transpose(rows), self.lengths), strict=True))
+        taken: dict[str, tf.Tensor] = defaultdict(float)  # of the room in each cell, by the target's variable
+        for unknown in self._bounded:
+            given = blocks[unknown.name]
+            low, high = tf.unstack(tf.constant(unknown.bounds, tf.float32))
+            variable = unknown.target.rpartition(".")[2]
+            if ceiling := unknown.ceiling:
+                room = ceiling.room[:, None].astype(np.float32) - taken[variable]
+                high = tf.minimum(high, tf.math.unsorted_segment_min(room, ceiling.positions, given.shape[0]))
+            blocks[unknown.name] = within(given, tf.minimum(low, high - 1e-6), high, unknown.spread, tf, undo)
+            if ceiling:
+                own = tf.gather(given if undo else blocks[unknown.name], ceiling.positions.clip(0))
+                taken[variable] += tf.where(ceiling.positions[:, None] == NO_ZONE, 0.0, own)
+        return tf.transpose(tf.concat(list(blocks.values()), 0))
+
+    def applied_array(self, rows: np.ndarray, undo: bool = False) -> np.ndarray:
+        """The same for any number of rows, in NumPy."""
+        return in_batches(partial(self._compiled_applied, undo=undo), rows) if self._bounded else rows
+
+    def by_free(self, gradients: tf.Tensor, rows: tf.Tensor, count: int) -> tf.Tensor:
+        """The chain rule, for `count` gradients by the applied values of each of the free `rows`."""
+        if not self._bounded:
+            return gradients
+        copies = tf.repeat(rows, count, 0)
+        with tf.GradientTape() as tape:
+            tape.watch(copies)
+            applied = self.applied(copies)
+        return tape.gradient(applied, copies, gradients)
 
     def unpack(self, rows: tf.Tensor) -> dict[str, tf.Tensor]:
         parts = zip(self.shapes.items(), tf.split(rows, self.lengths, 1), strict=True)
@@ -76,7 +117,7 @@ class ForwardModel(tf.Module):
         super().__init__()
         self.layout = layout
         self.datum = datum
-        self.compiled_call = tf.function(lambda state, rows: Forward(self, state)(rows), autograph=False)
+        self.compiled_call = tf.function(lambda state, rows: self(layout.unpack(rows), state), autograph=False)
         self.compiled_rows = tf.function(self._jacobian_rows, autograph=False)
         self.compiled_jacobians = tf.function(lambda state, rows: Forward(self, state).jacobians(rows), autograph=False)
 
@@ -107,8 +148,9 @@ class ForwardModel(tf.Module):
         return require_solved(self.readings(self.layout.pack_arrays({LNK: fields, **(others or {})})), fields)
 
     def readings(self, rows: np.ndarray) -> np.ndarray:
-        """The same for flat rows, with NaN where a solve fails."""
-        return self.datum + Forward(self).near(rows.mean(0)).run(rows)
+        """The same for flat rows of applied values, with NaN where a solve fails."""
+        state = Forward(self).near(rows.mean(0)).state
+        return self.datum + in_batches(partial(self.compiled_call, state), rows)
 
     def _gradients(self, unknowns: Named, readings: tf.Tensor, state: State) -> Named:
         """For each member, the gradient of the one reading that `readings` numbers."""
@@ -118,33 +160,33 @@ class ForwardModel(tf.Module):
         return tape.gradient(chosen, unknowns, unconnected_gradients="zero")
 
     def _jacobian_rows(self, state: State, row: tf.Tensor, readings: tf.Tensor) -> tf.Tensor:
-        copies = self.layout.unpack(tf.tile(row, [BATCH, 1]))
-        return self.layout.pack(self._gradients(copies, tf.cast(readings, tf.int32), state))
+        layout = self.layout
+        copies = layout.unpack(tf.tile(layout.applied(row), [BATCH, 1]))
+        return layout.by_free(layout.pack(self._gradients(copies, tf.cast(readings, tf.int32), state)), row, BATCH)
 
 
 class Forward(NamedTuple):
-    """A model together with a state, as a function of flat rows. Compiled functions take it as an argument."""
+    """A model together with a state, as a function of free rows. Compiled functions take it as an argument."""
 
     model: ForwardModel
     state: State = ()
 
     def __call__(self, rows: tf.Tensor) -> tf.Tensor:
         """(batch, unknowns) -> (batch, readings), in TensorFlow."""
-        return self.model(self.model.layout.unpack(rows), self.state)
+        return self.model(self._unknowns(rows), self.state)
 
     def jacobians(self, rows: tf.Tensor) -> tf.Tensor:
         """(batch, unknowns) -> (batch * readings, unknowns), in TensorFlow."""
-        layout = self.model.layout
-        return layout.pack(self.model.jacobians(layout.unpack(rows), self.state))
+        return self._by_rows(self.model.jacobians(self._unknowns(rows), self.state), rows)
 
     def linearised(self, rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The readings and their `jacobians` at once."""
-        readings, jacobians = self.model.linearised(self.model.layout.unpack(rows), self.state)
-        return readings, self.model.layout.pack(jacobians)
+        readings, jacobians = self.model.linearised(self._unknowns(rows), self.state)
+        return readings, self._by_rows(jacobians, rows)
 
     def near(self, row: np.ndarray) -> "Forward":
         """The same function, at its quickest for unknowns that resemble `row`."""
-        typical = self.model.layout.unpack(tf.constant(row[None], tf.float32))
+        typical = self._unknowns(tf.constant(row[None], tf.float32))
         return Forward(self.model, self.model.near(typical, self.state))
 
     def roughened(self) -> "Forward":
@@ -152,7 +194,7 @@ class Forward(NamedTuple):
 
     def run(self, rows: np.ndarray) -> np.ndarray:
         """The readings of any number of rows, in NumPy."""
-        return in_batches(partial(self.model.compiled_call, self.state), rows)
+        return in_batches(partial(self.model.compiled_call, self.state), self.model.layout.applied_array(rows))
 
     def jacobian(self, row: np.ndarray) -> np.ndarray:
         """(readings, unknowns) at one row, in NumPy."""
@@ -160,6 +202,12 @@ class Forward(NamedTuple):
         if not self.model.by_rows:
             return self.model.compiled_jacobians(self.state, member).numpy()
         return in_batches(partial(self.model.compiled_rows, self.state, member), np.arange(len(self.model.datum)))
+
+    def _unknowns(self, rows: tf.Tensor) -> Named:
+        return self.model.layout.unpack(self.model.layout.applied(rows))
+
+    def _by_rows(self, jacobians: Named, rows: tf.Tensor) -> tf.Tensor:
+        return self.model.layout.by_free(self.model.layout.pack(jacobians), rows, len(self.model.datum))
 
 
 def require_solved(results: np.ndarray, fields: np.ndarray, advice: str = CHECK_THE_FIELD) -> np.ndarray:

@@ -15,7 +15,7 @@ import numpy as np
 
 from drkrnet_tf.groundwater.budget import WELLS, Flows, SteadyFlows
 from drkrnet_tf.groundwater.mesh import FiniteVolumeMesh
-from drkrnet_tf.problem.unknowns import LNK
+from drkrnet_tf.problem.unknowns import LNK, within
 from drkrnet_tf.training.batches import each
 
 NO_SLOPE = np.float32(1e-20)  # stands for a slope of 0, at which the formulas would divide 0 by 0
@@ -162,12 +162,13 @@ def _edges(widths: np.ndarray, margin: int) -> np.ndarray:
 @dataclass(frozen=True, eq=False)
 class Transport:
     """`pore_depth` is porosity times thickness, (ny, nx). Each sample multiplies it by a log-normal factor, whose
-    logarithm has the standard deviation `porosity_std`. `weak_sinks` is a key of ALLOWANCES.
+    logarithm has the standard deviation `porosity_std` and stays below `room`. `weak_sinks` is a key of ALLOWANCES.
     """
 
     pore_depth: np.ndarray
     porosity_std: float = 0.0
     weak_sinks: str = "share"
+    room: float = np.inf
 
 
 class Fates(NamedTuple):
@@ -244,7 +245,8 @@ class _Batch:
         self._tracker = Tracker(model.mesh, flows, transport.pore_depth)
         self._taken = flows.taken
         self._size = len(flows.heads)
-        self._slowing = rng.lognormal(0, transport.porosity_std, (self._size, 1))
+        logs = rng.normal(0, transport.porosity_std, (self._size, 1))
+        self._slowing = np.exp(within(logs, -np.inf, transport.room, transport.porosity_std) if logs.any() else logs)
         self._allowances = lambda count: ALLOWANCES[transport.weak_sinks](rng, count)
 
     def ends(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

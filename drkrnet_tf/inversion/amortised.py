@@ -85,7 +85,8 @@ def _model_name(predictor: BoundModel) -> str:
 
 def _unknown_record(unknown: Unknown) -> list[Any]:
     zones = None if unknown.zones is None else digest_of([unknown.zones.tolist()])
-    return [unknown.name, unknown.target, unknown.varies, unknown.is_factor, unknown.layers, zones]
+    bounds = [f"{bound:.9g}" for bound in unknown.bounds if unknown.has_bounds]
+    return [unknown.name, unknown.target, unknown.varies, unknown.is_factor, unknown.layers, zones, *bounds]
 
 
 def _sensors(problem: Problem, with_details: bool) -> list[str]:

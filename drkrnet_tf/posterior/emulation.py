@@ -289,7 +289,7 @@ class Corrector:
         return Corrected(rows, outputs, self._widening(rows))
 
     def _wave(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        emulated = self._task.exact.run(np.nan_to_num(self._inferred.rows[samples]))
+        emulated = self._task.exact.run(np.nan_to_num(self._inferred.free_rows[samples]))
         aims = np.array([self._aim(*pair) for pair in zip(samples, emulated, strict=True)])
         readings = aims.shape[1]
         tried: dict[tuple[int, bytes], tuple[np.ndarray, np.ndarray]] = {}
@@ -323,13 +323,16 @@ class Corrector:
 
     def _moved(self, samples: np.ndarray, changes: np.ndarray) -> np.ndarray:
         prior, latent = self._task.prior, self._inferred.latent[samples]
-        rows = self._inferred.rows[samples]
         if not changes.any():
-            return rows
-        rows = rows + prior.decoded(latent + changes @ self._latent_moves) - prior.decoded(latent)
+            return self._inferred.rows[samples]
+        rows = (
+            self._inferred.free_rows[samples]
+            + prior.decoded(latent + changes @ self._latent_moves)
+            - prior.decoded(latent)
+        )
         if self._residual_moves.size:
             rows += changes.astype(np.float32) @ self._residual_moves
-        return rows
+        return prior.layout.applied_array(rows)
 
     def _widening(self, rows: np.ndarray) -> float:
         before = np.nan_to_num(self._inferred.rows[: max(len(rows), MEAN_SAMPLES)])

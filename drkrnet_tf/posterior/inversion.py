@@ -46,7 +46,7 @@ def _saved_sampler(layout: Layout, completer: Completer, completion: Completion,
     traced = completer.compiled.get_concrete_function(completion, tf.zeros(latent.shape), tf.zeros(2, tf.int64))
 
     def complete(latent: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-        return traced(tf.nest.map_structure(_as_tensor, stored[1]), latent, seed)
+        return layout.applied(traced(tf.nest.map_structure(_as_tensor, stored[1]), latent, seed))
 
     def batch(seed: tf.Tensor) -> tf.Tensor:
         first, second = tf.unstack(tf.random.split(seed, 2))
@@ -87,7 +87,7 @@ def _variables_of(nest: Any) -> list[tf.Variable]:
 class Inferred:
     """What each stage left. `rows` are the equally likely samples, with NaN outside the layout's mask.
 
-    `latent` holds the vectors that they were completed from.
+    `latent` holds the vectors that they were completed from, and `free_rows` what they were before any bounds.
     """
 
     search: SearchResult
@@ -97,9 +97,11 @@ class Inferred:
     rows: np.ndarray
     latent: np.ndarray
     timings: dict[str, float]
+    free_rows: np.ndarray
 
     def more_rows(self, count: int, seed: int) -> np.ndarray:
-        return self.completer.run(self.completion, self.draws.pool().pick(count, seed), seed)
+        rows = self.completer.run(self.completion, self.draws.pool().pick(count, seed), seed)
+        return self.search.task.prior.layout.applied_array(rows)
 
     def saved_model(self) -> tf.Module:
         return _saved_sampler(self.search.task.prior.layout, self.completer, self.completion, self.draws)
@@ -123,7 +125,8 @@ class Inversion:
                 draws = self.sampler.run(search, seed, monitor)
             with timed(timings, "samples"):
                 completion, rows, latent = self._completed(search, draws, seed)
-        return Inferred(search, draws, self.completer, completion, rows, latent, timings)
+        applied = task.prior.layout.applied_array(rows)
+        return Inferred(search, draws, self.completer, completion, applied, latent, timings, rows)
 
     def approximate(self, task: Task, count: int, seed: int) -> tuple[SearchResult, np.ndarray]:
         """Rough samples without the sampler: from the search's chains, or else from the Gaussian approximation."""
@@ -132,7 +135,8 @@ class Inversion:
             latent = search.mode.gaussian_draws(count, seed)
         else:
             latent = Stream.GAUSSIAN_DRAWS.of(seed).choice(np.concatenate(search.chains.points), count)
-        return search, self.completer.run(self.completer.at(search.task, search.mode), latent, seed)
+        rows = self.completer.run(self.completer.at(search.task, search.mode), latent, seed)
+        return search, task.prior.layout.applied_array(rows)
 
     def _completed(self, search: SearchResult, draws: Draws, seed: int) -> tuple[Completion, np.ndarray, np.ndarray]:
         if draws.whole is not None:

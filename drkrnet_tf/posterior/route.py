@@ -94,6 +94,8 @@ def _sampler(recipe: Recipe, prior: JointPrior, problem: Problem, model: Forward
         return "krnet", "The prior decodes by a network or a function, at whose kinks the Newton map would stall."
     if np.isnan(seen.sigma).any():
         return "newton", "The noise is estimated, and the Newton map carries that doubt into the samples."
+    if any(unknown.has_bounds for unknown in problem.unknowns):
+        return "newton", "An unknown has bounds, which curve the posterior, and KRnet would miss its tails."
     if prior.is_whole:
         return "krnet", "The prior leaves nothing out, so KRnet is weighed against the whole posterior."
     if len(seen) <= FEW_READINGS and not isinstance(model, Emulator):

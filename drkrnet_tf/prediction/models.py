@@ -112,5 +112,6 @@ def _for_periods(
     variance = float(known.var()) if prior.variance is None else prior.variance
     weight = prior.mean_std**2 / (variance + known.shape[1] * prior.mean_std**2)
     shared = weight * known.sum(1) + np.sqrt(weight * variance) * rng.standard_normal(len(samples))
-    fitted[:, new] = shared[:, None] + np.sqrt(variance) * rng.standard_normal((len(samples), new.sum()))
+    own = np.sqrt(variance) * rng.standard_normal((len(samples), new.sum()))
+    fitted[:, new] = unknown.bounded(shared[:, None] + own)
     return fitted, int(new.sum())

@@ -11,9 +11,10 @@ from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.priors.prior import Hyperparameter, Hyperparameters, Prior, draw_sizes
 from drkrnet_tf.priors.residual import Residual, embedding_shape, filtered
+from drkrnet_tf.problem.unknowns import TYPICAL_STD
 
 TYPICAL_VARIANCE, VARIANCE_E_FOLDS = 0.7, 1.2
-TYPICAL_STD, STD_E_FOLDS = 0.5, 0.8
+STD_E_FOLDS = 0.8
 TYPICAL_LENGTH, LENGTH_E_FOLDS = 1 / 6, 0.8  # the first is a share of the grid's longer side
 RUNGS = 11  # lengths on the ladder, from the grid's longer side down
 RUNG_RATIO = 1.5

@@ -80,7 +80,7 @@ class JointPrior(tf.Module):
         return np.concatenate([part.grams(rows.reshape(len(jacobian), *part.shape)) for part, rows in blocks])
 
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
-        """Whole rows, with NaN where a part describes nothing."""
+        """Whole rows of applied values, with NaN where a part describes nothing."""
         return self._gathered(lambda part, own_seed: part.sample(count, own_seed), seed)
 
     def truths(self, count: int, seed: int) -> np.ndarray:
@@ -95,9 +95,8 @@ class JointPrior(tf.Module):
     def _gathered(self, draw: Callable[[Prior, int], np.ndarray], seed: int) -> np.ndarray:
         blocks = [draw(part, seed + number * SEED_STRIDE) for number, part in enumerate(self.parts)]
         count = min(map(len, blocks))
-        return self.layout.pack_arrays(
-            {name: block[:count] for name, block in zip(self.layout.shapes, blocks, strict=True)}
-        )
+        named = {name: block[:count] for name, block in zip(self.layout.shapes, blocks, strict=True)}
+        return self.layout.applied_array(self.layout.pack_arrays(named))
 
     @tf.function(autograph=False)
     def _compiled_decode(self, latent: tf.Tensor) -> tf.Tensor:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 import numpy as np
+from scipy.special import ndtri
 
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.statistics import moments, spread_out
@@ -14,6 +15,7 @@ from drkrnet_tf.report.tables import MOST_ROWS, Table, identity
 from drkrnet_tf.report.wording import QUANTITIES, effect_of, field_symbol, labelled, number, resolving, with_unit
 
 NORMAL_90 = 1.645  # standard deviations from the centre to an end of the interval
+NORMAL_QUANTILES = ndtri(np.arange(0.5, 1000) / 1000)
 RANGE_SAMPLES = 20  # enough for the range over the cells
 LEAST_SPREAD = 1e-4  # of ln K, in an aquifer that is not uniform
 LEAST_SHARE = 0.15  # of a forecast's variance, for an unknown to be named as driving it
@@ -122,7 +124,8 @@ def _parts(problem: Problem, unknown: Unknown, draws: np.ndarray) -> Iterator[tu
 
 
 def _variance_removed(unknown: Unknown, draws: np.ndarray) -> str:
-    removed = (1 - moments(draws)[1] / _prior_std(unknown) ** 2).clip(0)
+    before = unknown.bounded(_prior_std(unknown) * NORMAL_QUANTILES).var()
+    removed = (1 - moments(draws)[1] / before).clip(0)
     if not np.isfinite(removed).all():
         return ""
     return f"{removed.mean():.0%}" + f", at most {removed.max():.0%}" * (len(removed) > 1)
@@ -141,13 +144,13 @@ def _prior_std(unknown: Unknown) -> float:
     """That of one value, or NaN if it is estimated or comes from a trained prior."""
     prior = unknown.prior
     if isinstance(prior, GaussianField) and prior.variance is not None:
-        return np.sqrt(prior.variance + prior.mean_std**2)
+        return unknown.spread
     return np.nan
 
 
 def prior_band(unknown: Unknown) -> np.ndarray:
     """The ends of the 90% interval of a factor or a shift before any reading. Its prior has a mean of 0."""
-    ends = NORMAL_90 * _prior_std(unknown) * np.array([-1, 1])
+    ends = unknown.bounded(NORMAL_90 * _prior_std(unknown) * np.array([-1, 1]))
     return np.exp(ends) if unknown.is_factor else ends
 
 

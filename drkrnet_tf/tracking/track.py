@@ -22,6 +22,7 @@ from drkrnet_tf.problem.problem import Problem, misplaced
 from drkrnet_tf.problem.pumping import before_schedules
 from drkrnet_tf.problem.reading import read_scenario
 from drkrnet_tf.problem.reading.keys import suggestion
+from drkrnet_tf.problem.unknowns import room_below_ceiling
 from drkrnet_tf.progress import progress_bar
 from drkrnet_tf.report.wording import field_symbol
 from drkrnet_tf.seeds import require_seed
@@ -80,7 +81,9 @@ def track(
     samples, doubts = matched_samples(problem, posterior)
     notes = list(doubts)
     flow, planned = _steady_flow(problem, scenario, notes)
-    transport = Transport(_pore_depth(flow, porosity, thickness, notes), porosity_std, weak_sinks)
+    pores = _in_cells("porosity", porosity, flow, notes)
+    room = room_below_ceiling(pores[flow.active]).min()
+    transport = Transport(_pore_depth(flow, pores, thickness, notes), porosity_std, weak_sinks, room)
     durations = dict(sorted((read_duration(time, problem.units) for time in times), key=lambda pair: pair[1]))
     durations[EVER] = np.inf
     places = _places_of(spills, flow)
@@ -132,8 +135,7 @@ def _steady_flow(problem: Problem, scenario: str | Path | None, notes: list[str]
     return replace(change.flow, wells=kept), change.flow.wells[len(kept) :]
 
 
-def _pore_depth(flow: FlowModel, porosity: InCells, thickness: InCells | None, notes: list[str]) -> np.ndarray:
-    pores = _in_cells("porosity", porosity, flow, notes)
+def _pore_depth(flow: FlowModel, pores: np.ndarray, thickness: InCells | None, notes: list[str]) -> np.ndarray:
     if pores[flow.active].max() > 1:
         raise InputError(
             f"The porosity reaches {pores[flow.active].max():g}. Give it as a share, such as 0.25 for 25%."

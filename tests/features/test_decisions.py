@@ -280,6 +280,15 @@ def test_track_refuses_what_it_cannot_use(problem, result, options, message):
         dk.track(problem, result, **{"porosity": 0.2, **options})
 
 
+def test_a_doubtful_porosity_stays_below_a_half(problem, result):
+    def times(**options):
+        alike = replace(result, samples=result.samples[[0] * 32])
+        return dk.track(problem, alike, 0.4, spills=[(500010, 5400090)], weak_sinks="stop", **options).spills
+
+    exact, doubtful = times()["time_q50"][0], times(porosity_std=1.0)
+    assert doubtful["time_q05"][0] < 0.5 * exact < exact < doubtful["time_q95"][0] < 0.5 / 0.4 * exact
+
+
 def test_track_needs_a_thickness_that_was_given_and_its_times_grow_with_it(site, problem, result):
     def without_ten(line):
         (site / "thin.toml").write_text((site / "problem.toml").read_text().replace("thickness = 10", line))

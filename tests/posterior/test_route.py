@@ -17,6 +17,7 @@ from drkrnet_tf.posterior.route import SAMPLERS, Route, RoutedSampler, choose_ro
 from drkrnet_tf.posterior.seams import Draws
 from drkrnet_tf.priors.gaussian import EstimatedPrior, IndependentPrior
 from drkrnet_tf.problem.flow import FlowModel
+from drkrnet_tf.problem.unknowns import Unknown
 
 SOLVER = SimpleNamespace(has_jacobian=True)
 
@@ -69,6 +70,12 @@ def test_a_prior_that_leaves_nothing_out_or_is_a_function_stays_with_krnet(linea
     assert stages_of(whole) == ("Gauss-Newton", "integrated", "krnet", "prior") and "nothing out" in whole.reason
     function = route_of(linear, dk.FunctionPrior(lambda z: z[:, :1, None] ** 3 + np.zeros((8, 10), np.float32), 2))
     assert function.sampler == "krnet" and "kinks" in function.reason
+
+
+def test_bounds_take_the_newton_map_though_the_prior_leaves_nothing_out(linear):
+    bounded = Unknown("r", "recharge", "uniform", GaussianField(0.0, 1.0, (1.0, 1.0)), bounds=(-1.0, 1.0))
+    route = route_of(linear, IndependentPrior((8, 10), 0.0, 0.0, 1.0), replace(linear.observed(), unknowns=(bounded,)))
+    assert route.sampler == "newton" and "bounds" in route.reason
 
 
 def test_facies_take_tempered_chains():

@@ -13,6 +13,7 @@ import pytest
 from flopy import mf6
 
 import drkrnet_tf as dk
+from drkrnet_tf.forward.model import Layout
 from drkrnet_tf.inversion.predictors import completed
 from drkrnet_tf.learning.priors import joint_prior
 
@@ -24,6 +25,7 @@ HEIGHTS = np.array([30.0, 10.0, 20.0])
 ENDS = (1, 11, 21, 31)
 NAMES = ("upper", "lower", "gauge")
 K = np.arange(1.0, 25).reshape(SHAPE)
+SY = K / 100
 PLACE = {"xorigin": 1000.0, "yorigin": 500.0, "angrot": 30.0}
 GIVEN = {
     "k": K,
@@ -62,7 +64,7 @@ def build(folder, is_listed=False, is_even=False, **changed):
 
     mf6.ModflowGwfic(model, strt=16)
     mf6.ModflowGwfnpf(model, k=array(given["k"]), k33=array(given["k33"]))
-    mf6.ModflowGwfsto(model, ss=array(given["ss"]), steady_state={0: True}, transient={1: True})
+    mf6.ModflowGwfsto(model, ss=array(given["ss"]), sy=array(SY), steady_state={0: True}, transient={1: True})
     mf6.ModflowGwfrcha(model, recharge={period: array(rate) for period, rate in given["recharge"].items()})
     wells = {period: [] if q is None else [(cell(1, 0, 3), q, "100% well")] for period, q in given["q"].items()}
     mf6.ModflowGwfwel(model, stress_period_data=wells, boundnames=True, pname="supply")
@@ -273,3 +275,20 @@ def test_kept_runs_depend_on_what_is_unknown_and_not_on_its_prior(read):
 def test_what_cannot_be_meant_is_named(read, unknown, options, words):
     with pytest.raises(dk.InputError, match=words):
         read(unknown, **options)
+
+
+def test_specific_yield_and_ss_times_the_thickness_stay_below_a_half(read):
+    problem, _ = read(
+        'scales = "sto.sy", varies = "cell", lengths = 50',
+        'scales = "sto.sy", layers = [1]',
+        'scales = "sto.ss", varies = "layer"',
+        'scales = "npf.k"',
+    )
+    layout = Layout.of(problem.active, problem.unknowns, has_field=False)
+    factors = layout.unpack_array(np.exp(layout.applied(np.full((1, layout.size), 30, np.float32))))
+    yields = SY * factors["u0"][0, :, ::-1]
+    yields[0] *= factors["u1"]
+    storativities = GIVEN["ss"] * np.array([20, 30]) * factors["u2"]
+    for values in (yields, storativities):
+        assert np.all((values > 0.499) & (values < 0.5))
+    assert factors["u3"] == pytest.approx(np.exp(30), rel=1e-5)

@@ -356,6 +356,7 @@ class UnknownKeys(CovarianceKeys):
     varies: Annotated[Text, one_of(("uniform", "zone", "cell", "layer", "period"))] = "uniform"
     zones: GridFile | None = None
     std: Spread = 0.0
+    bounds: Pair | None = None
     prior: File | None = None
     layers: Several[Count] = []
     periods: Count | None = None

@@ -1,5 +1,6 @@
 """What is to be inferred: the [prior] of ln K, and the [[unknowns]] beside it."""
 
+import math
 import re
 from dataclasses import replace
 from functools import partial
@@ -15,7 +16,7 @@ from drkrnet_tf.problem.problem import EDGES
 from drkrnet_tf.problem.reading.grid import zone_codes
 from drkrnet_tf.problem.reading.keys import suggestion
 from drkrnet_tf.problem.reading.schema import CovarianceKeys, ProblemFile, UnknownKeys
-from drkrnet_tf.problem.unknowns import LNK, SCALED, SHIFTED, Unknown
+from drkrnet_tf.problem.unknowns import LNK, NO_ZONE, SCALED, SHIFTED, Unknown
 
 _SAFE_NAME = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)$)\w[\w-]{0,63}", re.IGNORECASE)  # on Windows too
 _UNUSED_LENGTHS = (1.0, 1.0)  # where nothing varies in space; None would ask for them to be estimated
@@ -72,7 +73,22 @@ def _as_written(keys: UnknownKeys, target: str) -> Unknown:
     if keys.varies == "zone" and keys.zones is None:
         raise keys.error("", '`zones` is missing. Name a grid of whole numbers, as in zones = "zones.asc".')
     read_zones = partial(zone_codes, keys) if keys.zones else None
-    return Unknown(keys.name, target, cast(Any, keys.varies), _prior_of(keys), read_zones=read_zones)
+    return Unknown(
+        keys.name, target, cast(Any, keys.varies), _prior_of(keys), read_zones=read_zones, bounds=_bounds(keys)
+    )
+
+
+def _bounds(keys: UnknownKeys) -> tuple[float, float]:
+    if keys.bounds is None:
+        return Unknown.bounds
+    low, high = keys.bounds
+    if low >= high:
+        raise keys.error("bounds", f"{low:g} is not below {high:g}. Give the lower bound first.")
+    if "scales" not in keys:
+        return low, high
+    if low < 0:
+        raise keys.error("bounds", f"a factor cannot be {low:g}. Bound the factor, not its logarithm, as in [0.5, 2].")
+    return math.log(low) if low else -math.inf, math.log(high)
 
 
 def _of_built_in(keys: UnknownKeys, flow: FlowModel) -> Unknown:
@@ -92,7 +108,11 @@ def _of_built_in(keys: UnknownKeys, flow: FlowModel) -> Unknown:
         raise error if str(error).startswith(keys.place()) else keys.error("zones", str(error)) from None
     if outside:
         keys.note("zones", f"{target} is held as given in {outside:,} cells that lie in no zone.")
-    return unknown
+    if target != "storage" or flow.storage is None:
+        return unknown
+    positions = np.arange(cells.size).reshape(cells.shape) if unknown.varies == "cell" else unknown.zones
+    positions = np.where(cells, 0 if positions is None else positions, NO_ZONE)
+    return unknown.below_ceiling(flow.storage.ravel(), positions.ravel())
 
 
 def _target(keys: UnknownKeys) -> tuple[str, str]:

@@ -13,8 +13,9 @@ from drkrnet_tf.problem.flow import NoFlow
 from drkrnet_tf.problem.mesh import NO_CELL
 from drkrnet_tf.problem.observations import Observations, Stated
 from drkrnet_tf.problem.problem import Problem
+from drkrnet_tf.problem.unknowns import NO_ZONE, Unknown
 from drkrnet_tf.simulators.mf6.model import ARRAYS, Model
-from drkrnet_tf.simulators.mf6.parameters import Targets
+from drkrnet_tf.simulators.mf6.parameters import Reach, Targets
 from drkrnet_tf.simulators.mf6.readings import Output, Source, find_outputs
 from drkrnet_tf.simulators.simulator import refusal, shaped
 
@@ -176,9 +177,25 @@ def with_shapes(problem: Problem, model: Model) -> Problem:
             raise refusal(unknown, f"the model has no {unknown.target} for it to change, other than 0. Remove it")
         is_array = any(unknown.target.rpartition(".")[2] in names for names in ARRAYS.values())
         unknown, more = shaped(problem, unknown, cells, periods, is_array)
-        unknowns.append(unknown)
+        unknowns.append(_below_ceiling(unknown, reach, model))
         notes += more
     return replace(problem, unknowns=tuple(unknowns), notes=tuple(notes))
+
+
+def _below_ceiling(unknown: Unknown, reach: Reach, model: Model) -> Unknown:
+    """For a specific yield, the porosity of CSUB or UZF, or SS, which times a cell's thickness is its storativity."""
+    variable = unknown.target.rpartition(".")[2]
+    if variable not in ("sy", "ss", "cg_theta", "thts") or unknown.mask is None:
+        return unknown
+    thickness = (model.cells.tops - model.cells.bottoms)[:, ::-1].reshape(model.cells.shape[0], -1)
+    stated = np.zeros(thickness.shape)
+    np.maximum.at(stated, (reach.layers, reach.cells), reach.given)
+    if variable == "ss" and "STORAGECOEFFICIENT" not in model.package("sto").options:
+        stated *= thickness
+    own = reach.positions(unknown, thickness.shape[1])
+    positions = np.full(thickness.shape, NO_ZONE)
+    positions[reach.layers, reach.cells] = np.where(unknown.mask.ravel()[own], own, NO_ZONE)
+    return unknown.below_ceiling(stated.ravel(), positions.ravel())
 
 
 def doubts(

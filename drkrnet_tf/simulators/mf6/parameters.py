@@ -23,12 +23,13 @@ STRESSES = "model_stresses"  # in a result's settings: for each unknown of those
 
 @dataclass(frozen=True, eq=False)
 class Reach:
-    """The values that one unknown acts on: their blanks, periods, layers, and flat cells in a layer of a field."""
+    """The values that one unknown acts on: their blanks, periods, layers, flat cells in a layer, and numbers."""
 
     blanks: np.ndarray
     periods: np.ndarray
     layers: np.ndarray
     cells: np.ndarray
+    given: np.ndarray
 
     def positions(self, unknown: Unknown, layer_size: int) -> np.ndarray:
         """Each value's place in a flat sample of the unknown, or NO_ZONE."""
@@ -91,7 +92,7 @@ class Targets:
             used &= self._calibrated(unknown, targets, cells[used])
         _, row_count, column_count = self._model.cells.shape
         in_layer = (row_count - 1 - rows) * column_count + columns
-        return Reach(values["blank"][used], periods[used], layers[used], in_layer[used])
+        return Reach(values["blank"][used], periods[used], layers[used], in_layer[used], values["given"][used])
 
     def _calibrated(self, unknown: Unknown, targets: list[tuple[Package, str]], cells: np.ndarray) -> np.ndarray:
         """Which values lie in the packages and cells that the result's model had. It records these `cells` in turn."""
