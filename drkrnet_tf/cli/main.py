@@ -214,7 +214,7 @@ def write_models(problem_file: Path, result: Path, out: Path, **options: Any) ->
     repeat_doubts(result)
     model = dk.Modflow6(options.pop("modflow6"), options.pop("model"), layer=options.pop("modflow_layer"))
     notes = dk.write_models(problem, result, model, out, **options)
-    click.echo(f"Wrote {out / 'mean'} and {options['realisations']} realisation(s) beside it. Run mf6 in any of them.")
+    click.echo(f"Wrote {out / 'mean'} and the realisations beside it. Run mf6 in any of them.")
     common.show_notes(notes)
 
 

@@ -18,7 +18,7 @@ from drkrnet_tf.data_worth.variances import (
     sampled_network,
 )
 from drkrnet_tf.errors import InputError, listed
-from drkrnet_tf.fields.statistics import spread_out
+from drkrnet_tf.fields.statistics import capped, spread_out
 from drkrnet_tf.formats.limits import require_memory
 from drkrnet_tf.forward.model import ForwardModel
 from drkrnet_tf.inversion.ensemble import samples_of
@@ -228,7 +228,7 @@ def _by_runs(
     noise = noise_of(problem, problem.observations, problem.observations.value, belief.sizes)
     readings = runs.readings[runs.rounds == 0]
     readings = readings[np.isfinite(readings).all(1)]
-    forecasts = runs.prior_forecasts[:, is_asked]
+    forecasts = capped(runs.prior_forecasts[:, is_asked])
     freedom = Knowledge.of(noise.whiten(readings), forecasts).after(np.arange(readings.shape[1])).freedom
     if freedom < len(readings) / 2:
         notes.append(f"the {len(readings)} runs from the prior are too few to weigh the old readings. Use more --runs.")

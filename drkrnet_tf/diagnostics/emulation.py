@@ -7,6 +7,7 @@ import numpy as np
 
 from drkrnet_tf.diagnostics.verdict import Check, Diagnostics, grade
 from drkrnet_tf.fields.covariance import GaussianField
+from drkrnet_tf.fields.statistics import FEWEST_FOR_FORECASTS
 from drkrnet_tf.posterior.emulation import Corrected, Emulated
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK, Unknown
@@ -17,7 +18,6 @@ STANDARD_ERRORS = 3  # of a variance that is taken from samples
 
 MOST_FAILED_SAMPLES = 0.1
 LEAST_WIDENING, MOST_WIDENING = 0.75, 1.3
-FEWEST_FOR_FORECASTS = 19  # with fewer, no two samples bound a 90% interval
 CHANCE = 4  # standard errors, which the largest of the differences seldom passes
 
 
@@ -96,7 +96,7 @@ def _check_emulator(error: float, widening: float, runner: Runner) -> Check:
 
 def _check_forecast_count(count: int) -> Check:
     finding = f"The forecasts come from {count} runs (a 90% interval needs {FEWEST_FOR_FORECASTS} or more)."
-    advice = "Their intervals are too narrow. Allow more --runs, and as many --samples."
+    advice = "They are given without intervals. Allow more --runs, and as many --samples."
     return Check("forecasts", "the samples that were run", grade(count < FEWEST_FOR_FORECASTS), finding, advice)
 
 
@@ -106,7 +106,7 @@ def _check_failures(problem: Problem, emulated: Emulated, lost: np.ndarray, runn
     if runner.last_failure is None or not runner.tally["failed"]:
         return Check("failed runs", subject, "ok", "No run failed.")
     from_prior = emulated.runs.rounds == 0
-    failed = np.isnan(emulated.runs.outputs[from_prior]).any(1)
+    failed = np.isnan(emulated.runs.outputs[from_prior]).all(1)
     finding = f"{runner.tally['failed']:,} of them failed, and did not train the emulator. "
     if failed.any():
         blocks = emulated.task.prior.layout.unpack_array(emulated.runs.rows[from_prior])

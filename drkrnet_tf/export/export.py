@@ -15,7 +15,7 @@ from drkrnet_tf.formats.examples import FROM_LNK
 from drkrnet_tf.formats.grids import FORMATS, write_fields
 from drkrnet_tf.formats.grids.eclipse import IN_MILLIDARCY, millidarcy
 from drkrnet_tf.formats.tables import write_table
-from drkrnet_tf.inversion.ensemble import read_samples
+from drkrnet_tf.inversion.ensemble import only_run, read_samples
 from drkrnet_tf.storage.folders import claimed, whole_folder
 from drkrnet_tf.storage.records import read_array, write_record
 
@@ -51,7 +51,7 @@ def export_result(
         format: one of `FORMATS`.
         scale: "lnk", "log10k" or "k". Factors follow it. Statistics are taken on it, so K's mean is arithmetic.
         quantiles: shares from 0 to 1.
-        realisations: how many of the first samples to write.
+        realisations: how many of the first samples to write, of those that a simulator has run.
         overwrite: whether to replace an earlier export.
         k_unit: that of the result's K, if its problem stated none. Eclipse needs it, to get millidarcy.
 
@@ -75,8 +75,8 @@ def export_result(
 
     if "model_fingerprint" in settings:
         notes.append("`drkrnet write-models` writes whole MODFLOW models with these values in them.")
-    if realisations > settings.get("samples_run", realisations):
-        notes.append(f"Only the first {settings['samples_run']} realisations were run. The rest are the emulator's.")
+    realisations, fewer = only_run(realisations, settings)
+    notes += fewer
 
     maps = {}
     fields = FROM_LNK[scale](samples)

@@ -4,6 +4,9 @@ from typing import Literal
 
 import numpy as np
 
+FEWEST_FOR_FORECASTS = 19  # with fewer, no two samples bound a 90% interval
+_DRY, _UNKNOWN = 1e300, 1e100  # stand-ins that can be sorted, and that still show in a quantile which touches them
+
 
 def moments(fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Mean and variance of each cell, in float64."""
@@ -84,3 +87,27 @@ def facies_scores(samples: np.ndarray, truth: np.ndarray) -> dict[str, float]:
 def coverage(true_ranks: np.ndarray, level: float) -> float:
     """The share of true values in the central interval that should hold `level` of them."""
     return float(np.mean(np.abs(true_ranks - 0.5) <= level / 2))
+
+
+def forecast_band(draws: np.ndarray) -> np.ndarray:
+    """The 5%, 50% and 95% quantiles of (samples, forecasts): infinite where that is dry, and NaN where it is unknown.
+
+    A dry sample is infinite, and keeps its rank. One that is NaN may lie anywhere, so it counts beyond both ends.
+    """
+    draws = draws.astype(float).clip(-_DRY, _DRY)
+    low = np.quantile(np.nan_to_num(draws, nan=-_UNKNOWN), 0.05, axis=0)
+    median = np.ma.median(np.ma.masked_invalid(draws), axis=0).filled(np.nan)
+    high = np.quantile(np.nan_to_num(draws, nan=_UNKNOWN), 0.95, axis=0)
+    band = np.array([low, median, high])
+    if len(draws) < FEWEST_FOR_FORECASTS:
+        band[[0, 2]] = np.nan
+    is_dry = np.abs(band) > _UNKNOWN
+    is_unknown = np.abs(band) > np.sqrt(_UNKNOWN)
+    return np.select([is_dry, is_unknown], [np.copysign(np.inf, band), np.nan], band)
+
+
+def capped(draws: np.ndarray) -> np.ndarray:
+    """(samples, forecasts) for sums of squares: a dry one is as the nearest wet one, and NaN is the median."""
+    wet = np.ma.masked_invalid(draws)
+    filled = np.where(np.isnan(draws), np.ma.median(wet, axis=0).filled(0), draws)
+    return filled.clip(wet.min(0).filled(0), wet.max(0).filled(0))

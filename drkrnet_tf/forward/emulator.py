@@ -127,8 +127,8 @@ class TrainingRuns:
         )
 
     def solved(self, columns: slice) -> "TrainingRuns":
-        """Only the runs that succeeded, and only these of their outputs."""
-        kept = np.isfinite(self.outputs).all(1)
+        """Only the runs that succeeded, though a forecast may be dry in them, and only these of their outputs."""
+        kept = ~np.isnan(self.outputs).all(1)
         return replace(self, rows=self.rows[kept], outputs=self.outputs[kept, columns], rounds=self.rounds[kept])
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from drkrnet_tf.diagnostics.verdict import Check, Diagnostics
 from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.fields.grid import Grid
+from drkrnet_tf.fields.statistics import forecast_band
 from drkrnet_tf.formats.tables import read_table
 from drkrnet_tf.problem.flow import PumpingTest, matches_fingerprint
 from drkrnet_tf.problem.observations import NO_TEST, Observations
@@ -66,6 +67,13 @@ def read_samples(folder: Path) -> tuple[Grid, np.ndarray, dict[str, Any]]:
 def samples_of(result: Ensemble, count: int | None = None) -> Samples:
     """The first `count`, or else all."""
     return {name: values[:count] for name, values in {LNK: result.samples, **result.unknowns}.items()}
+
+
+def only_run(realisations: int, settings: dict[str, Any]) -> tuple[int, list[str]]:
+    """How many to write, with a note if that is fewer. An emulator's samples may not fit the readings, or not run."""
+    count = min(realisations, settings.get("samples_run", realisations))
+    note = f"Only {count} samples were run and made to fit, so only those are written. Invert with more --runs."
+    return count, [note] if count < realisations else []
 
 
 def matched_samples(problem: Problem, result: Ensemble) -> tuple[Samples, tuple[str, ...]]:
@@ -139,10 +147,15 @@ def point_columns(points: Observations, tests: Sequence[PumpingTest] = (), blank
     return columns | {name: details[name] for name in details if blanks or np.isfinite(points.detail(name)).any()}
 
 
-def quantile_columns(stem: str, values: np.ndarray, percents: Sequence[int] = (5, 50, 95)) -> dict[str, np.ndarray]:
-    """Such as "head_q05", over the samples."""
-    quantiles = np.percentile(values, percents, axis=0)
-    return {f"{stem}q{percent:02}": column for percent, column in zip(percents, quantiles, strict=True)}
+def quantile_columns(stem: str, band: np.ndarray) -> dict[str, np.ndarray]:
+    """Such as "head_q05"."""
+    return dict(zip((f"{stem}q05", f"{stem}q50", f"{stem}q95"), band, strict=True))
+
+
+def forecast_columns(values: np.ndarray) -> dict[str, np.ndarray]:
+    """The quantiles, and the shares of the samples that are dry and that have no value, if there are such."""
+    shares = {"chance_dry": np.isinf(values).mean(0), "chance_failed": np.isnan(values).mean(0)}
+    return quantile_columns("", forecast_band(values)) | {name: share for name, share in shares.items() if share.any()}
 
 
 def forecast_keys(points: Observations) -> str:

@@ -10,8 +10,9 @@ import numpy as np
 import tensorflow as tf
 
 from drkrnet_tf.diagnostics.verdict import Check
+from drkrnet_tf.fields.statistics import forecast_band
 from drkrnet_tf.formats.tables import write_table
-from drkrnet_tf.inversion.ensemble import ensemble_of
+from drkrnet_tf.inversion.ensemble import ensemble_of, quantile_columns
 from drkrnet_tf.inversion.forecasts import SimulatorRuns, write_forecasts
 from drkrnet_tf.inversion.netcdf import write_netcdf
 from drkrnet_tf.inversion.result import Posterior
@@ -96,7 +97,7 @@ def _forecast_columns(problem: Problem, runs: SimulatorRuns | None) -> dict[str,
     """Each forecast's quantiles under the prior, and each block's share of its variance under the posterior."""
     if runs is None or runs.prior_forecasts is None:
         return {}
-    columns = {f"prior_q{percent:02}": np.nanpercentile(runs.prior_forecasts, percent, 0) for percent in (5, 50, 95)}
+    columns = quantile_columns("prior_", forecast_band(runs.prior_forecasts))
     return columns | {f"share_{block}": share.round(3) for block, share in runs.shares(problem).items()}
 
 

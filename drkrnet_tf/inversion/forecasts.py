@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from drkrnet_tf.fields.statistics import capped, forecast_band
 from drkrnet_tf.formats.tables import write_table
 from drkrnet_tf.forward.emulator import FeatureMap, TrainingRuns, regress
 from drkrnet_tf.forward.model import Layout
-from drkrnet_tf.inversion.ensemble import point_columns, quantile_columns
+from drkrnet_tf.inversion.ensemble import forecast_columns, point_columns
 from drkrnet_tf.posterior.series_errors import noise_model
 from drkrnet_tf.problem.observations import OF_ANY_UNIT, Observations
 from drkrnet_tf.problem.problem import Problem
@@ -18,6 +19,7 @@ from drkrnet_tf.problem.unknowns import LNK
 from drkrnet_tf.seeds import Stream
 
 MOST_SAMPLES = 500  # over which a forecast's variance is shared out
+GROUP = 25  # samples that share one draw of the sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +61,8 @@ def summarise_runs(
     if runs.outputs.shape[1] == readings:
         return SimulatorRuns(runs.outputs, runs.rounds)
     forecasts = runs.solved(np.s_[readings:])
-    drivers = _drivers(forecasts, features, layout, np.nan_to_num(rows[:MOST_SAMPLES]))
+    wet = replace(forecasts, outputs=capped(forecasts.outputs))
+    drivers = _drivers(wet, features, layout, np.nan_to_num(rows[:MOST_SAMPLES]))
     return SimulatorRuns(runs.outputs[:, :readings], runs.rounds, forecasts.outputs[forecasts.rounds == 0], drivers)
 
 
@@ -74,9 +77,6 @@ def _drivers(runs: TrainingRuns, features: FeatureMap, layout: Layout, rows: np.
     for column, (name, block) in enumerate(layout.unpack_array(rows).items()):
         variances[:, column] = np.var(block.reshape(len(rows), -1) @ slopes[name].reshape(count, -1).T, 0)
     return variances / variances.sum(1, keepdims=True).clip(1e-300)
-
-
-GROUP = 25  # samples that share one draw of the sizes
 
 
 def as_readings(
@@ -101,7 +101,7 @@ def as_readings(
     seen, rng = problem.observations, Stream.FORECASTS.of(seed)
     both = Observations.joined([seen, _with_noise_of(problem.forecasts, seen)])
     model = noise_model(problem, both, both.value - datum)
-    typical = np.median(np.hstack([predicted, forecasts]), 0) - datum
+    typical = np.median(np.hstack([predicted, capped(forecasts)]), 0) - datum
     readings = np.empty_like(forecasts)
     for start in range(0, len(forecasts), GROUP):
         group = np.s_[start : start + GROUP]
@@ -121,7 +121,8 @@ def write_forecasts(
     """A row for each forecast: what names it, its quantiles, those of a new reading of it, and `more` columns."""
     assert problem.forecasts is not None
     columns = point_columns(problem.forecasts, problem.flow.tests, blanks=True)
-    columns |= quantile_columns("", forecasts) | quantile_columns("reading_", readings, (5, 95))
+    columns |= forecast_columns(forecasts)
+    columns["reading_q05"], _, columns["reading_q95"] = forecast_band(readings)
     write_table(path, columns | dict(more))
 
 

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from drkrnet_tf.diagnostics import padding, river_bed
 from drkrnet_tf.diagnostics.verdict import Check
 from drkrnet_tf.errors import InputError
+from drkrnet_tf.fields.statistics import capped
 from drkrnet_tf.inversion.ensemble import Samples, as_it_was_run, matched_samples, samples_of
 from drkrnet_tf.problem.candidates import Candidates, Survey
 from drkrnet_tf.problem.flow import PumpingTest
@@ -173,8 +174,8 @@ class OutsideSimulator(Predictor):
             values = model.predict(np.nan_to_num(rows))
         if isinstance(model, Runner) and model.last_failure:
             self.notes += (
-                f"{model.tally['failed']} of the {len(values)} runs failed, and are left out. They may be the extreme "
-                f"ones, so the intervals may be too narrow. {model.last_failure.reason}",
+                f"{model.tally['failed']} of the {len(values)} runs failed. They may be the extreme ones, so they "
+                f"count as lying beyond both ends of each interval. {model.last_failure.reason}",
             )
         return values
 
@@ -193,7 +194,7 @@ class StoredRuns(Predictor):
             values[:, is_core] = fields[:, *self.problem.grid.cell_of(points.x[is_core], points.y[is_core])]
         forecasts = self.problem.forecasts
         if forecasts and self.posterior.forecast_samples is not None:
-            outputs = self.posterior.forecast_samples[: len(fields)]
+            outputs = capped(self.posterior.forecast_samples[: len(fields)])
             columns = {key: column for column, key in enumerate(_keys(forecasts, forecasts))}
             for index, key in enumerate(_keys(points, forecasts)):
                 if key in columns:

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from drkrnet_tf.errors import NumericalError, listed
-from drkrnet_tf.fields.statistics import moments, spread_out
+from drkrnet_tf.fields.statistics import forecast_band, moments, spread_out
 from drkrnet_tf.groundwater.budget import BandedFlows
 from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.problem.flow import FlowModel
@@ -213,7 +213,7 @@ def _hydrographs(problem: Problem, result: Posterior) -> tuple[list[Figure], lis
     """Those of the series that fit worst, unless they are of pumping tests; and those that have forecasts."""
     seen = problem.observations
     points = Observations.joined([seen, *filter(None, [problem.forecasts])])
-    after = np.hstack([estimates.band(one) for one in (result.predicted, result.forecast_samples) if one is not None])
+    after = np.hstack([forecast_band(one) for one in (result.predicted, result.forecast_samples) if one is not None])
     before = _prior_band(result, len(points))
     squares = ((after[1, : len(seen)] - seen.value) / result.diagnostics.sigma) ** 2
     series = charts.series_in(points)
@@ -230,8 +230,9 @@ def _prior_band(result: Posterior, count: int) -> np.ndarray:
     """Of the readings and then the forecasts, as far as the prior's runs were kept."""
     if (runs := result.runs) is None:
         return np.full((3, count), np.nan)
-    parts = runs.readings[runs.rounds == 0], runs.prior_forecasts
-    return np.hstack([estimates.band(part) for part in parts if part is not None])
+    readings = runs.readings[runs.rounds == 0]
+    parts = readings[np.isfinite(readings).all(1)], runs.prior_forecasts
+    return np.hstack([forecast_band(part) for part in parts if part is not None])
 
 
 def _fit(problem: Problem, result: Posterior, groups: tables.Table, hydrographs: list[Figure]) -> str:

@@ -60,7 +60,7 @@ class Corrected:
 
     @property
     def solved(self) -> np.ndarray:
-        return np.isfinite(self.outputs).all(1)
+        return ~np.isnan(self.outputs).all(1)
 
 
 @dataclass(frozen=True)
@@ -243,7 +243,7 @@ class Emulation:
         return Task(self._prior, model, model, values, values, replace(noise, terms=(*noise.terms, _error_of(fit))))
 
     def _require_response(self, outputs: np.ndarray) -> None:
-        predicted = outputs[np.isfinite(outputs).all(1)][:, np.flatnonzero(~self.runner.direct)]
+        predicted = outputs[~np.isnan(outputs).all(1)][:, np.flatnonzero(~self.runner.direct)]
         if len(predicted) > 1 and (predicted == predicted[0]).all():
             raise InputError(
                 f"All {len(predicted)} fields gave the same predictions, so {self.runner.simulator} seems to ignore "

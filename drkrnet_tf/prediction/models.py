@@ -8,7 +8,7 @@ import numpy as np
 
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.covariance import GaussianField
-from drkrnet_tf.inversion.ensemble import Ensemble, Samples, ensemble_of, require_same_unknowns
+from drkrnet_tf.inversion.ensemble import Ensemble, Samples, ensemble_of, only_run, require_same_unknowns
 from drkrnet_tf.inversion.predictors import SimulatorSource, completed
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK, Unknown
@@ -38,7 +38,7 @@ def write_models(
         posterior: Its result, or that result's folder.
         simulator: The model, which is only read.
         folder: Where to write `mean`, with the mean of each unknown, and `realisation_0001` and so on.
-        realisations: How many of the first samples to write.
+        realisations: How many of the first samples to write, of those that were run.
         overwrite: Whether to replace models that were written there before.
     """
     if not isinstance(simulator, Modflow6):
@@ -50,11 +50,10 @@ def write_models(
     bound = simulator.bound(as_calibrated(problem, result, simulator))
     samples, filled_in = carried_over(result, bound)
     notes = ["The mean is smoother than any sample, so it may fit and forecast less well than they do.", *filled_in]
-    notes += bound.notes
+    realisations, fewer = only_run(realisations, result.settings)
+    notes += [*fewer, *bound.notes]
     if bound.fingerprint != result.settings.get("model_fingerprint", bound.fingerprint):
         notes.append("This model's files differ from those that were calibrated.")
-    if realisations > (run := result.settings.get("samples_run", 0)):
-        notes.append(f"Only the first {run} realisations were run and made to fit. The rest come from the emulator.")
     models = {"mean": {name: values.mean(0, dtype=float) for name, values in samples.items()}}
     for index in range(realisations):
         models[f"realisation_{index + 1:04}"] = {name: values[index] for name, values in samples.items()}

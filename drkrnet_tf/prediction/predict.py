@@ -1,5 +1,6 @@
 """Running a result's samples through a scenario, or through a changed model."""
 
+import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -12,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from drkrnet_tf.diagnostics import padding, river_bed
 from drkrnet_tf.diagnostics.verdict import Diagnostics
 from drkrnet_tf.errors import InputError
+from drkrnet_tf.fields.statistics import forecast_band
 from drkrnet_tf.formats.grids import write_fields
 from drkrnet_tf.formats.limits import require_memory
 from drkrnet_tf.formats.tables import write_table
@@ -19,6 +21,7 @@ from drkrnet_tf.inversion.ensemble import (
     Ensemble,
     Samples,
     ensemble_of,
+    forecast_columns,
     forecast_keys,
     matched_samples,
     point_columns,
@@ -33,13 +36,14 @@ from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.reading import Scenario, Threshold, read_scenario
 from drkrnet_tf.problem.unknowns import Unknown
+from drkrnet_tf.report.estimates import band_in_words, chance_in_words
 from drkrnet_tf.report.maps import CHANCE, HEAD_COLOURS, SHARE_COLOURS, SPREAD_COLOURS, Map, add_legend, spanning
 from drkrnet_tf.report.markers import TRIM, name_places
 from drkrnet_tf.report.page import section, write_page
 from drkrnet_tf.report.site import site_sheet
 from drkrnet_tf.report.style import plain, save_figure
 from drkrnet_tf.report.tables import Table
-from drkrnet_tf.report.wording import labelled, number, resolving
+from drkrnet_tf.report.wording import labelled, resolving
 from drkrnet_tf.simulators.modflow import Modflow6
 from drkrnet_tf.simulators.workers import Runs
 from drkrnet_tf.storage.folders import claimed, whole_folder
@@ -88,6 +92,9 @@ class Prediction:
         for stem, heading in headings.items():
             if f"{stem}q50" in points:
                 columns[heading] = map(_interval, points[f"{stem}q05"], points[f"{stem}q50"], points[f"{stem}q95"])
+        for name, heading in {"chance_dry": "Chance dry", "chance_failed": "Failed"}.items():
+            if name in points:
+                columns[heading] = map(chance_in_words, points[name])
         if self.threshold:
             columns[f"Chance of {self.threshold}"] = [f"{chance:.0%}" for chance in points["probability"]]
         return Table.of(list(columns), list(zip(*columns.values(), strict=True)))
@@ -114,8 +121,10 @@ class Prediction:
 
 
 def _interval(low: float, median: float, high: float) -> str:
-    spec = resolving(max(high - low, FINEST))
-    return f"{number(median, spec)} ({number(low, spec)} to {number(high, spec)})"
+    band = np.array([low, median, high])
+    known = band[np.isfinite(band)]
+    spec = resolving(max(np.ptp(known), FINEST)) if len(known) > 1 else ".4g"
+    return "{} ({})".format(*band_in_words(band, spec))
 
 
 def prediction_figure(site: Problem, found: Mapping[str, np.ndarray], threshold: str | None) -> Figure:
@@ -197,6 +206,8 @@ def _in_changed_model(
             f"A {type(simulator).__name__} gives no forecasts. Give a function, or a PythonModel, CommandModel, "
             "Modflow6 or UMBridgeModel."
         )
+    outside = copy.copy(outside)
+    outside.only_forecasts = True
     if isinstance(outside, Modflow6):
         outside = outside.for_result(result.settings)
     problem = as_calibrated(replace(problem, observations=problem.forecasts, forecasts=None), result, outside)
@@ -206,11 +217,11 @@ def _in_changed_model(
     samples, notes = carried_over(result, bound)
     count = min(result.settings.get("samples_run", UNRUN_SAMPLES), (runs or Runs()).budget)
     values = predictor.predict({name: block[:count] for name, block in samples.items()}, points)
-    solved = np.isfinite(values).all(1)
-    columns = point_columns(points) | {"name": np.array(points.names)} | quantile_columns("", values[solved])
+    columns = point_columns(points) | {"name": np.array(points.names)} | forecast_columns(values)
     if result.forecast_samples is not None and result.settings.get("forecast_keys") == forecast_keys(points):
-        changes = values - result.forecast_samples[: len(values)]
-        columns |= quantile_columns("change_", changes[solved])
+        with np.errstate(invalid="ignore"):  # from dry to dry, the change is unknown
+            changes = values - result.forecast_samples[: len(values)]
+        columns |= quantile_columns("change_", forecast_band(changes))
     return Prediction(columns, {}, None, (*bound.notes, *notes, *predictor.notes), problem, values)
 
 
@@ -327,7 +338,8 @@ def _how_it_was_taken(problem: Problem, change: Scenario) -> Iterator[str]:
 
 def _summary(before: np.ndarray, after: np.ndarray, rule: Threshold | None) -> dict[str, np.ndarray]:
     draws = {"head": after, "drawdown": before - after}
-    summary = quantile_columns("head_", draws["head"]) | quantile_columns("drawdown_", draws["drawdown"])
+    bands = {name: np.percentile(values, (5, 50, 95), axis=0) for name, values in draws.items()}
+    summary = quantile_columns("head_", bands["head"]) | quantile_columns("drawdown_", bands["drawdown"])
     if rule:
         values = draws[rule.quantity]
         summary["probability"] = np.mean(values < rule.value if rule.below else values > rule.value, axis=0)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from drkrnet_tf.fields.covariance import GaussianField
-from drkrnet_tf.fields.statistics import moments, spread_out
+from drkrnet_tf.fields.statistics import capped, forecast_band, moments, spread_out
 from drkrnet_tf.problem.flow import FlowModel
 from drkrnet_tf.problem.problem import Problem, Units
 from drkrnet_tf.problem.unknowns import Unknown
@@ -173,9 +173,22 @@ def forecast_table(
     assert problem.forecasts is not None
     header, rows = identity(problem, problem.forecasts, range(min(len(problem.forecasts), MOST_ROWS)))
     for index, row in enumerate(rows):
-        spec = digits(samples[:, index])
-        row += [*in_words(samples[:, index], spec), in_words(readings[:, index], spec)[1]]
-        row.append("" if before is None else in_words(before[:, index], spec)[1])
+        own = np.s_[:, [index]]
+        spec = digits(capped(samples[own])[:, 0])
+        row += band_in_words(forecast_band(samples[own]), spec)
+        row += [chance_in_words(np.isinf(samples[own]).mean()), chance_in_words(np.isnan(samples[own]).mean())]
+        row.append(band_in_words(forecast_band(readings[own]), spec)[1])
+        row.append("" if before is None else band_in_words(forecast_band(before[own]), spec)[1])
         drivers = sorted(((share[index], name) for name, share in shares.items()), reverse=True)
         row.append(", ".join(f"{name} {share:.0%}" for share, name in drivers if share >= LEAST_SHARE))
-    return Table.of([*header, "Median", "90% interval", "A new reading", "Beforehand", "Uncertain through"], rows)
+    header += ["Median", "90% interval", "Chance dry", "Failed", "A new reading", "Beforehand", "Uncertain through"]
+    return Table.of(header, rows)
+
+
+def band_in_words(quantiles: np.ndarray, spec: str) -> tuple[str, str]:
+    low, median, high = ("dry" if np.isinf(value) else number(value, spec) for value in quantiles.flat)
+    return median, "too few runs" if low == high == "n/a" else f"{low} to {high}"
+
+
+def chance_in_words(share: float) -> str:
+    return f"{number(100 * share, '.2g')}%" if share else ""

@@ -26,7 +26,7 @@ from drkrnet_tf.simulators.simulator import Blocks, Simulator, find_program, rea
 class Modflow6(Simulator):
     """A flow model of a MODFLOW 6 simulation. docs/modflow.md describes what can be unknown and read.
 
-    A run fails if it does not converge, or if a cell that is read falls dry.
+    A run fails if it does not converge, or if the cell of a reading falls dry. That of a forecast may.
 
     Args:
         folder: The simulation's, with mfsim.nam. It is only read.
@@ -37,6 +37,7 @@ class Modflow6(Simulator):
     """
 
     advice = "Mend that. Every step must converge, even under CONTINUE; IMS sets the iterations and the tolerances."
+    doubtful_failures = ("The cell of reading",)  # earlier releases said so of a forecast too
 
     def __init__(
         self,
@@ -147,7 +148,7 @@ class Modflow6(Simulator):
         run_program([self._program])
         k = self._parameters.array("k", numbers)
         starts = self._parameters.array("strt", numbers)
-        return self._readings.values(self._heads() if self._reads_heads else None, k, starts)
+        return self._readings.values(self._heads() if self._reads_heads else None, k, starts, self.needed)
 
     def _heads(self) -> np.ndarray:
         """The records of the head file, (steps, layers), with NaN in dry cells."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from drkrnet_tf.errors import InputError, NumericalError
 from drkrnet_tf.fields.grid import HUGE, MARKS
+from drkrnet_tf.fields.statistics import capped
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK
 from drkrnet_tf.progress import progress_bar
@@ -63,7 +64,8 @@ class Runner:
         if not kept:
             return False
         outputs = np.array([run.result for run in kept])
-        is_same = partial(np.allclose, rtol=1e-6, atol=SAME_OUTPUT * np.ptp(outputs, axis=0))
+        ranges = np.ptp(capped(outputs), axis=0)
+        is_same = partial(np.allclose, rtol=1e-6, atol=SAME_OUTPUT * ranges, equal_nan=True)
         again = self._repeated(kept[0])
         return not is_same(again, outputs[0]) and is_same(again, self._repeated(kept[0]))
 
@@ -204,9 +206,10 @@ def _run_once(simulator: Simulator, task: tuple[np.ndarray, int]) -> Run:
         return Run(*task, np.where(simulator.active, gradient, 0).astype(np.float32))
     values = _numbers(simulator.outputs(_blocks_of(simulator, field)), (len(names),), "simulator")
     faulty = ~(np.abs(values) < HUGE) | np.isclose(values[:, None], MARKS, rtol=1e-7).any(1)
-    if faulty.any():
+    outputs = np.where(faulty & ~np.isinf(values), np.nan, values)
+    if faulty[: simulator.needed].any() or np.isnan(outputs).all():
         raise RunFailed(f"It gave {values[faulty][0]:g} for {names[faulty.argmax()]!r}, which is not a prediction.")
-    return Run(*task, values, simulator.overwritten())
+    return Run(*task, outputs, simulator.overwritten())
 
 
 def _numbers(result: np.ndarray, shape: tuple[int, ...], source: str) -> np.ndarray:

@@ -35,12 +35,14 @@ class Simulator:
     the shape of each block, and is false where a value has no meaning. `notes` are for the user, and so is `advice`
     when most runs fail. A kept failure whose reason starts with one of `doubtful_failures` is run again.
     If it `has_version`, the user says when it has changed, and no kept run is repeated to find out.
+    A forecast that is dry is -inf, or inf for a drawdown, and one without a value is NaN. Neither fails the run.
 
     Its `str` goes into results, which are handed on. So that holds no path, no arguments and no credentials.
     """
 
     has_adjoint = False
     has_version = False
+    only_forecasts = False  # whether the `observations` count as forecasts too
     advice = "Mend that."
     notes: tuple[str, ...] = ()
     doubtful_failures: tuple[str, ...] = ()
@@ -87,6 +89,7 @@ class Simulator:
         self.grid = problem.grid
         self.active = problem.active
         self.observations = observations
+        self.needed = 0 if self.only_forecasts else len(observations)  # the first outputs, which a run must give
         self.forecasts = problem.forecasts
         self.asked = Observations.joined([observations, self.forecasts] if self.forecasts else [observations])
         self.unknowns = problem.unknowns

@@ -156,9 +156,9 @@ def score_unknowns(
 
 def score_forecasts(forecasts: Observations, samples: np.ndarray, truth: np.ndarray) -> dict[str, dict[str, float]]:
     """The scores of each group of forecasts, since each has its own unit. `samples` is (count, forecasts)."""
-    solved = samples[np.isfinite(samples).all(axis=1)]
+    both = statistics.capped(np.vstack([samples, truth]))
     masks = {kind: forecasts.groups == kind for kind in forecasts.groups.tolist()}
-    return {kind: _scores(solved[:, chosen], truth[chosen]) for kind, chosen in masks.items()}
+    return {kind: _scores(both[:-1, chosen], both[-1, chosen]) for kind, chosen in masks.items()}
 
 
 def _scores(samples: np.ndarray, truth: np.ndarray) -> dict[str, float]:

@@ -246,10 +246,11 @@ class Readings:
             self._starts |= _starts(model.files, owner, [one for one in outputs if one.owner == owner])
         self._files = _redirect(model, outputs)
 
-    def values(self, records: np.ndarray | None, k: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    def values(self, records: np.ndarray | None, k: np.ndarray, starts: np.ndarray, needed: int) -> np.ndarray:
         """`records` are the head file's, (steps, layers), with NaN where dry. `starts` are the run's starting heads.
 
         A well in several layers reads their mean, weighted by the transmissivity of its screen's wet part in each.
+        The first `needed` must be wet. Any other that is dry lies below all heads, or beyond all drawdowns.
         """
         tables = {begin: _read_outputs(file) for begin, file in self._files.items()}
         starts = np.where(np.abs(starts) > DRY, np.nan, starts)
@@ -267,8 +268,11 @@ class Readings:
                     level = {1: head, -1: start, 0: np.inf}[self._cell_types[source.cell]]
                     weights.append(k.flat[source.cell] * max(min(source.top, level) - source.bottom, 0))
                     wet.append(value)
+            if not wet and index < needed:
+                raise RunFailed(f"The place of reading {self._seen.names[index]!r} fell dry.")
             if not wet:
-                raise RunFailed(f"The cell of reading {self._seen.names[index]!r} fell dry.")
+                kind = source.output.kind if source.output else self._seen.kind[index]
+                wet = [np.inf if kind == "drawdown" else -np.inf]
             values[index] = np.average(wet, weights=weights) if len(wet) > 1 and any(weights) else wet[-1]
         return values
 
