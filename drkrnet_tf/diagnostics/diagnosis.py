@@ -7,7 +7,7 @@ import numpy as np
 from drkrnet_tf.diagnostics.fit import judge_fit
 from drkrnet_tf.diagnostics.plausibility import check_plausibility
 from drkrnet_tf.diagnostics.pumping import pumping_checks, response_checks
-from drkrnet_tf.diagnostics.sampling import judge_sampling
+from drkrnet_tf.diagnostics.sampling import judge_sampling, other_methods
 from drkrnet_tf.diagnostics.verdict import Check, Diagnostics, grade
 from drkrnet_tf.errors import listed
 from drkrnet_tf.posterior.inversion import Inferred
@@ -18,14 +18,14 @@ from drkrnet_tf.problem.problem import Problem
 WIDEST_HELD = 2.0  # the ratio of the 90% interval's ends, up to which a size may be held at one value
 
 
-def _check_sizes(sizes: Mapping[str, np.ndarray], are_carried: bool) -> Check:
+def _check_sizes(sizes: Mapping[str, np.ndarray], are_carried: bool, others: str) -> Check:
     """`sizes` holds posterior draws by name. Unless they `are_carried`, each sample has the likeliest ones."""
     quantiles = {name: np.quantile(draws, [0.05, 0.5, 0.95]) for name, draws in sizes.items()}
     found = [f"{name} {middle:.2g} ({low:.2g} to {high:.2g})" for name, (low, middle, high) in quantiles.items()]
     finding = f"Medians and 90% intervals: {listed(found, joint='; ')}. "
     finding += "The samples allow for this doubt." if are_carried else "This method holds each at its likeliest value."
     are_loose = any(high > WIDEST_HELD * low for low, _, high in quantiles.values())
-    advice = "The error bars omit that doubt. Give these sizes as numbers, or use --method newton if the prior allows."
+    advice = "The error bars omit that doubt. Give these sizes as numbers." + others
     subject = "the evidence of the linearised problem"
     return Check("estimated sizes", subject, grade(are_loose and not are_carried), finding, advice)
 
@@ -47,13 +47,14 @@ def diagnose(
         from_prior: With sizes, the readings of draws from the prior, since a size could hide a gross mistake.
     """
     sampling = judge_sampling(inferred.search, inferred.draws)
-    fit = judge_fit(problem, inferred.search, _typical_noise(inferred, sizes), predicted)
+    fit = judge_fit(problem, inferred.search, inferred.draws, _typical_noise(inferred, sizes), predicted)
     checks: list[Check] = [*sampling.checks, *fit.checks]
     if isinstance(problem.flow, FlowModel) and problem.is_transient:
         checks += pumping_checks(problem.flow, problem.observations, inferred.search.mode)
         checks += response_checks(inferred.search.mode, predicted)
     if sizes:
-        checks.append(_check_sizes(sizes, are_carried=inferred.draws.whole is not None))
+        others = other_methods(inferred.search, inferred.draws)
+        checks.append(_check_sizes(sizes, inferred.draws.whole is not None, others))
     if from_prior is not None:
         seen = problem.observations
         checks.append(check_plausibility(seen, from_prior, seen.sigma, problem.flow.tests))

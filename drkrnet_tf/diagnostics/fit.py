@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from drkrnet_tf.diagnostics.sampling import Findings
+from drkrnet_tf.diagnostics.sampling import Findings, other_methods
 from drkrnet_tf.diagnostics.verdict import Check, grade
 from drkrnet_tf.errors import listed
 from drkrnet_tf.posterior.emulation import EMULATOR_ERROR
 from drkrnet_tf.posterior.mode import Mode
 from drkrnet_tf.posterior.noise import Noise, inverse_of, misfit_limit
-from drkrnet_tf.posterior.seams import SearchResult
+from drkrnet_tf.posterior.seams import Draws, SearchResult
 from drkrnet_tf.posterior.series_errors import offset_name
 from drkrnet_tf.problem.observations import NO_TEST
 from drkrnet_tf.problem.problem import Problem
@@ -72,7 +72,7 @@ def _leave_one_out(precision: np.ndarray, weights: np.ndarray) -> tuple[np.ndarr
     return residuals, outliers
 
 
-def judge_fit(problem: Problem, search: SearchResult, noise: Noise, predicted: np.ndarray) -> Findings:
+def judge_fit(problem: Problem, search: SearchResult, draws: Draws, noise: Noise, predicted: np.ndarray) -> Findings:
     """`predicted` holds the final samples' readings. They are held against the `noise` less any emulator's error."""
     seen, surprises = problem.observations, _surprise(search.mode)
     residuals = seen.value - predicted
@@ -82,7 +82,7 @@ def judge_fit(problem: Problem, search: SearchResult, noise: Noise, predicted: n
     others = [_check_outliers(surprises, problem), _check_conflict(surprises)]
     inputs_agree = all(check.verdict == "ok" for check in others) and _mode_fits(search)
     chi_square = float(own_noise.chi_square(residuals).mean())
-    misfit = _check_misfit(chi_square, noise.freedom, search, inputs_agree)
+    misfit = _check_misfit(chi_square, noise.freedom, search, draws, inputs_agree)
     offsets = [test.name for test in problem.flow.tests if test.unknown_offset and offset_name(test.name) in shared]
     figures = {
         "chi_square": chi_square,
@@ -109,7 +109,7 @@ def _mode_fits(search: SearchResult) -> bool:
     return bool(chi_square <= 2 * misfit_limit(mode.noise.freedom))
 
 
-def _check_misfit(chi_square: float, freedom: int, search: SearchResult, inputs_agree: bool) -> Check:
+def _check_misfit(chi_square: float, freedom: int, search: SearchResult, draws: Draws, inputs_agree: bool) -> Check:
     limit = misfit_limit(freedom)
     finding = f"Chi-square per observation is {chi_square:,.2f} (it should be {limit:.2g} or less)."
     if search.task.noise.levels:
@@ -126,7 +126,7 @@ def _check_misfit(chi_square: float, freedom: int, search: SearchResult, inputs_
     if search.chains is not None:
         advice += " The chains may need more --steps, or another --seed."
     elif inputs_agree and search.mode.error.kind != "none":
-        advice += " Try --method newton, or --recipe thorough."
+        advice += other_methods(search, draws)
     verdict = grade(chi_square > limit, chi_square > 2 * limit)
     return Check("misfit", "the final samples, through the exact solver", verdict, finding, advice)
 

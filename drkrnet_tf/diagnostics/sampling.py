@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 from drkrnet_tf.diagnostics.verdict import Check, Diagnostics, grade
 from drkrnet_tf.fields.statistics import moments
 from drkrnet_tf.posterior.emulation import EMULATOR_ERROR
-from drkrnet_tf.posterior.importance import RELIABLE_K, Importance
+from drkrnet_tf.posterior.importance import HANDFUL, RELIABLE_K, Importance
 from drkrnet_tf.posterior.inversion import Inferred
 from drkrnet_tf.posterior.mode import MOST_NONLINEARITY
 from drkrnet_tf.posterior.seams import Draws, SearchResult
@@ -76,10 +76,11 @@ class Findings(NamedTuple):
 
 def judge_sampling(search: SearchResult, draws: Draws) -> Findings:
     from_search = search.chains is not None and draws.method == search.chains.method
+    others = other_methods(search, draws)
     checks: list[Check] = []
     figures: dict[str, Any] = {"trace": np.nan_to_num(draws.trace).tolist(), "acceptance_rate": draws.acceptance_rate}
     if importance := draws.importance:
-        checks.append(check_weights(importance, is_whole=draws.whole is not None))
+        checks.append(check_weights(importance, draws.whole is not None, others))
         figures |= {"pareto_k": importance.pareto_k, "effective_sample_size": importance.effective_size}
         figures |= {"log_evidence": importance.log_mean, "resampled": draws.weights is not None}
     elif draws.whole is None and not from_search:
@@ -92,7 +93,7 @@ def judge_sampling(search: SearchResult, draws: Draws) -> Findings:
             evidence = float(logsumexp(pilot) - np.log(len(pilot)))
             figures["log_evidence"] = evidence if np.isfinite(evidence) else None
             figures["effective_sample_size"] = float(draws.points.shape[1])
-        checks.append(_check_unsolved(draws.whole.unsolved))
+        checks.append(_check_unsolved(draws.whole.unsolved, others))
     elif search.nonlinearity is not None:
         checks.append(_check_linearisation(search.nonlinearity))
     if search.chains is not None:
@@ -103,6 +104,16 @@ def judge_sampling(search: SearchResult, draws: Draws) -> Findings:
         if importance:
             figures["r_hat"] = None
     return Findings(checks, figures)
+
+
+def other_methods(search: SearchResult, draws: Draws) -> str:
+    """A sentence on the other samplers that this problem allows, if there are any. It begins with a space."""
+    options = []
+    if search.mode.error.kind == "integrated" and draws.method != "newton":
+        options.append("--method newton")
+    if not search.task.prior.sizes and search.chains is None and draws.method != "hmc":
+        options.append("--recipe thorough")
+    return f" Compare with {', or with '.join(options)}." if options else ""
 
 
 def chain_figures(points: np.ndarray) -> tuple[float, float]:
@@ -116,18 +127,19 @@ def chain_figures(points: np.ndarray) -> tuple[float, float]:
     return float(r_hat.max()), float(size.min())
 
 
-def check_weights(importance: Importance, is_whole: bool) -> Check:
+def check_weights(importance: Importance, is_whole: bool, others: str = "") -> Check:
     k, size = importance.pareto_k, importance.effective_size
     finding = (
         f"Pareto k is {k:.2f} (it should be below {RELIABLE_K}), and the effective sample size is {size:,.0f} of "
         f"{len(importance.weights):,}."
     )
-    verdict = grade(k >= RELIABLE_K or size < 50, k >= 1.5)
+    verdict = grade(k >= RELIABLE_K or size < 50, k >= 1.5 or size < HANDFUL)
+    advice = "The sampler fell short: a few draws outweigh the rest."
+    if verdict != "unreliable":
+        advice += " If all else is ok, try more --samples."
     if is_whole:
-        advice = "The sampler fell short: a few proposals outweigh the rest. If all else is ok, try more --samples."
-        return Check("Newton map", WHOLE, verdict, finding, advice)
-    advice = "KRnet may miss part of the posterior. If all else is ok, try more --samples, or --recipe thorough."
-    return Check("KRnet", LATENT, verdict, finding, advice)
+        return Check("Newton map", WHOLE, verdict, finding, advice + others)
+    return Check("KRnet", LATENT, verdict, finding, advice + others)
 
 
 def _check_linearisation(nonlinearity: float) -> Check:
@@ -157,11 +169,11 @@ def _check_pilot(log_weights: np.ndarray, readings: int) -> Check:
     return Check("Newton map", WHOLE, grade(shift >= MOST_SHIFT, shift >= 3 * MOST_SHIFT), finding, advice)
 
 
-def _check_unsolved(share: float) -> Check:
+def _check_unsolved(share: float, others: str) -> Check:
     finding = f"{share:.1%} could not be made to fit the readings (it should be below 10%)."
     advice = (
         "The samples may lack the kinds of field that these were. If all else is ok, the sampler fell short, and not "
-        "your inputs: compare with --recipe thorough."
+        f"your inputs.{others}"
     )
     return Check("unsolved", "the Newton map's proposals", grade(share >= MOST_UNSOLVED, share >= 0.5), finding, advice)
 
@@ -171,8 +183,8 @@ def check_chains(r_hat: float, size: float) -> Check:
         f"R-hat is {r_hat:.3f} (it should be below 1.05), and the effective sample size is {size:,.0f} (it should be "
         "100 or more)."
     )
-    advice = "The chains have not mixed. Give them more --steps or --minutes."
-    return Check("chains", LATENT, grade(r_hat >= 1.05 or size < 100, r_hat >= 1.3), finding, advice)
+    advice = "The chains have not mixed. Give them more --steps."
+    return Check("chains", LATENT, grade(r_hat >= 1.05 or size < 100, r_hat >= 1.3 or size < HANDFUL), finding, advice)
 
 
 def check_starts(starts: Starts, all_sampled: bool) -> Check:

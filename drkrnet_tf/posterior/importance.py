@@ -7,6 +7,7 @@ from arviz_stats.base import array_stats
 from scipy.special import logsumexp, softmax
 
 RELIABLE_K = 0.7
+HANDFUL = 10  # effective samples; a 90% interval leaves out one in ten, so fewer cannot place its ends
 WORST_K = 10.0  # stands for weights so uneven that no tail can be fitted
 NEGLIGIBLE = -200.0  # a log ratio this far below the largest
 LEVEL = 0.01  # log ratios that differ by less are level but for rounding

@@ -12,6 +12,7 @@ import drkrnet_tf as dk
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.inversion.invert import task_for
 from drkrnet_tf.posterior.recipes import choose_recipe
+from drkrnet_tf.posterior.samplers import newton
 from drkrnet_tf.posterior.samplers.roots import Roots
 from drkrnet_tf.posterior.search import gauss_newton
 from drkrnet_tf.priors import gaussian as estimated
@@ -153,3 +154,15 @@ def test_many_precise_readings_of_a_curved_model_fail_krnets_check_and_the_defau
     failed = {check.name: check for check in forced.diagnostics.checks if check.verdict != "ok"}
     assert "not your inputs" in failed["linearisation"].advice
     assert dk.invert(problem, linear.prior, simulator=model, samples=64).settings["method"] == "newton"
+
+
+def test_weights_that_rest_on_a_handful_of_proposals_end_the_run_as_unreliable(linear, monkeypatch):
+    propose = newton.Proposer.propose
+
+    def unevenly(self, subspace, count, weighed, rng):
+        return propose(self, subspace, count, weighed, rng)._replace(log_weights=10 * rng.standard_normal(count))
+
+    monkeypatch.setattr(newton.Proposer, "propose", unevenly)
+    found = linear.run(linear.inversion(choose_recipe("default", "newton", samples=1000))).diagnostics
+    assert len(found.trace) == 1  # a group of proposals
+    assert found.verdict == "unreliable" and "--samples" not in str(found)

@@ -1,5 +1,6 @@
 """The rules of docs/method.md, on which sampler the default takes."""
 
+import re
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -8,6 +9,7 @@ import pytest
 
 import drkrnet_tf as dk
 from drkrnet_tf.choices import CHOICES
+from drkrnet_tf.diagnostics.sampling import other_methods
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.forward.emulator import Emulator
 from drkrnet_tf.learning.priors import joint_prior, prior_for
@@ -139,3 +141,23 @@ def test_a_trial_settles_the_sampler_and_the_draws_say_why(monkeypatch, nonlinea
 def test_the_result_gives_the_reason(linear):
     settings = linear.run(linear.inversion(choose_recipe("default", "auto", samples=32), linear.observed())).settings
     assert (settings["method"], settings["method_reason"]) == ("newton", route_of(linear).reason)
+
+
+@pytest.mark.parametrize(
+    ("is_estimated", "settings", "named"),
+    [
+        (True, {}, []),
+        (False, {}, [{"recipe": "thorough"}]),
+        (False, {"method": "krnet", "error_model": "integrated"}, [{"method": "newton"}, {"recipe": "thorough"}]),
+        (False, {"error_model": "sampled"}, [{"recipe": "thorough"}]),
+    ],
+)
+def test_advice_names_only_options_that_would_be_taken(linear, is_estimated, settings, named):
+    prior = estimated(linear) if is_estimated else linear.prior
+    route = route_of(linear, prior, **settings)
+    task = SimpleNamespace(prior=joint_prior(linear.problem, prior))
+    mode = SimpleNamespace(error=SimpleNamespace(kind=route.error_model))
+    advice = other_methods(SimpleNamespace(task=task, mode=mode, chains=None), SimpleNamespace(method=route.sampler))
+    assert [dict([option]) for option in re.findall(r"--(\w+) (\w+)", advice)] == named
+    for option in named:
+        route_of(linear, prior, **settings | option)

@@ -6,7 +6,7 @@ from scipy import signal, stats
 
 from drkrnet_tf import NumericalError
 from drkrnet_tf.diagnostics.sampling import Starts, chain_figures, check_chains, check_starts, check_weights
-from drkrnet_tf.posterior.importance import resample, smooth
+from drkrnet_tf.posterior.importance import Importance, resample, smooth
 from drkrnet_tf.posterior.recipes import choose_recipe
 from drkrnet_tf.posterior.samplers.variational import until_level
 
@@ -51,7 +51,7 @@ def test_a_loss_that_is_not_finite_is_an_error(linear, matrix_model):
         linear.run(linear.inversion(choose_recipe("default", error_model="none"), model=Broken(linear.matrix)))
 
 
-@pytest.mark.parametrize(("spread", "verdict"), [(0.5, "ok"), (3.5, "warning"), (8, "unreliable")])
+@pytest.mark.parametrize(("spread", "verdict"), [(0.5, "ok"), (2.5, "warning"), (3.5, "unreliable"), (8, "unreliable")])
 def test_smoothing_agrees_with_arviz(spread, verdict):
     log_ratios = spread * np.random.default_rng(1).standard_normal(3600)  # so neither has to round the tail's length
     log_weights, k = arviz.psislw(log_ratios.copy())
@@ -59,6 +59,13 @@ def test_smoothing_agrees_with_arviz(spread, verdict):
     assert importance.pareto_k == pytest.approx(float(k), abs=0.01)
     assert importance.weights == pytest.approx(np.exp(log_weights), rel=0.02)
     assert check_weights(importance, is_whole=False).verdict == verdict
+
+
+@pytest.mark.parametrize(("size", "verdict"), [(4, "unreliable"), (30, "warning"), (200, "ok")])
+def test_a_handful_of_effective_samples_is_unreliable_whatever_the_tail(size, verdict):
+    weights = (np.arange(256) < size) / size
+    assert check_weights(Importance(weights, 0.5, 0.0), is_whole=True).verdict == verdict
+    assert check_chains(1.0, size).verdict == verdict
 
 
 def test_resampling_moves_draws_to_the_target():

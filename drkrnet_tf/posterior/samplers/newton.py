@@ -19,7 +19,7 @@ from scipy.special import softmax
 
 from drkrnet_tf.posterior.completion.completer import Completer, PcnMove, PriorCompletion
 from drkrnet_tf.posterior.density import Directions, tensors
-from drkrnet_tf.posterior.importance import RELIABLE_K, Importance, resample, smooth
+from drkrnet_tf.posterior.importance import HANDFUL, RELIABLE_K, Importance, resample, smooth
 from drkrnet_tf.posterior.mode import Mode, integrated_error
 from drkrnet_tf.posterior.noise import lower_inverse
 from drkrnet_tf.posterior.recipes import Recipe
@@ -40,6 +40,7 @@ HOPELESS = 0.2  # with a smaller share solved, all are kept as they are, and the
 FEWEST = 256  # weighed proposals; fewer would say little about Pareto k
 ENOUGH = 0.8  # effective proposals for each sample
 MOST = 6  # proposals for each sample
+MINUTES = 20.0  # after which no further round begins, unless the user sets a time
 GROUP_VALUES = 2**21  # of a group that shares its sizes; in a large one, the few slow proposals share their batches
 MAX_VALUES = 400_000_000  # of all proposals together
 
@@ -100,6 +101,8 @@ class Proposer:
         own = linear @ subspace.whitener.T
         wanted = subspace.whitener @ mode.innovation
         at_once = int(np.clip(JACOBIAN_VALUES // (readings * prior.layout.size), 1, BATCH))
+        if not directions.exact.model.by_rows:  # it takes members in turn, so filling up a batch would be pure waste
+            at_once = 1
 
         def remainder(members: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             rows = in_batches(partial(self._compiled_remainder, directions), np.hstack([drawn[members], changes]))
@@ -191,8 +194,9 @@ class NewtonMap:
     def _enough_proposals(
         self, search: SearchResult, weighed: bool, seed: int, monitor: Monitor
     ) -> tuple[Proposals, list]:
-        """Draw in rounds, until the weights are worth enough samples, or the budget is spent."""
-        samples, minutes, started = self._recipe.samples, self._recipe.newton_minutes, time.monotonic()
+        """Draw in rounds, until the weights are worth enough samples, prove hopeless, or the budget is spent."""
+        samples = self._recipe.samples
+        deadline = time.monotonic() + 60 * (self._recipe.newton_minutes or MINUTES)
         wanted = max(FEWEST, ENOUGH * samples) if weighed else samples
         most = max(wanted, min(MOST * max(FEWEST, samples), MAX_VALUES // self._prior.layout.size))
         groups: list[Proposals] = []
@@ -205,12 +209,14 @@ class NewtonMap:
                     log_weights = np.concatenate([one.log_weights for one in groups])
                     trace.append(_effective_size(log_weights))
                     report(len(log_weights), trace[-1] / wanted, {"effective_size": trace[-1]})
+                    if weighed and _is_hopeless(log_weights):
+                        return _joined(groups), trace
                 if np.isfinite(log_weights).mean() < HOPELESS:
                     break
                 missing = min(_still_missing(smooth(log_weights), wanted), most - len(log_weights))
-                if minutes and time.monotonic() - started > 60 * minutes:
+                if time.monotonic() > deadline:
                     break
-        return Proposals(*map(np.concatenate, zip(*groups, strict=True))), trace
+        return _joined(groups), trace
 
     def _round(self, search: SearchResult, count: float, weighed: bool, seed: int, first: int) -> Iterator[Proposals]:
         batches = 1 if search.mode.sizes else int(np.clip(GROUP_VALUES // (BATCH * self._prior.layout.size), 1, 10))
@@ -231,6 +237,17 @@ class NewtonMap:
         inverses = np.linalg.pinv(proposals.slopes) if proposals.slopes.size else np.eye(errors.shape[1])[None]
         stored = tensors(proposals.latent, proposals.residuals, errors, inverses)
         return PcnMove(PriorCompletion.at(search.task, search.mode), subspace.directions, *stored)
+
+
+def _joined(groups: list[Proposals]) -> Proposals:
+    return Proposals(*map(np.concatenate, zip(*groups, strict=True)))
+
+
+def _is_hopeless(log_weights: np.ndarray) -> bool:
+    """Whether many proposals are worth only a handful of samples, even once their weights are smoothed."""
+    if len(log_weights) < FEWEST:
+        return False
+    return np.isfinite(log_weights).sum() < HANDFUL or smooth(log_weights).effective_size < HANDFUL
 
 
 def _effective_size(log_weights: np.ndarray) -> float:
