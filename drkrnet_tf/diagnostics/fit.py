@@ -1,6 +1,6 @@
 """Do the samples fit the readings, and do the readings agree with each other and with the prior?"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
@@ -12,12 +12,14 @@ from drkrnet_tf.posterior.emulation import EMULATOR_ERROR
 from drkrnet_tf.posterior.mode import Mode
 from drkrnet_tf.posterior.noise import Noise, inverse_of, misfit_limit
 from drkrnet_tf.posterior.seams import Draws, SearchResult
-from drkrnet_tf.posterior.series_errors import offset_name
-from drkrnet_tf.problem.observations import NO_TEST
+from drkrnet_tf.posterior.series_errors import SKIN, offset_name, sensors_of
+from drkrnet_tf.problem.observations import NO_TEST, Groups, Observations
 from drkrnet_tf.problem.problem import Problem
 
 FALSE_ALARM = 0.005  # the chance that a sound data set has any reading named
 MAX_OUTLIERS = 50
+SURE = 1.645  # standard deviations, which bound a 90% interval
+LOW_COVERAGE, USELESS_COVERAGE = 0.8, 0.5  # of such intervals
 
 NAMED = 5
 LINEARISED = "the posterior linearised at its mode"
@@ -29,15 +31,19 @@ class Surprise:
 
     `strain` is how far the field must move from the prior mean to fit the data, or the data must miss it, in squared
     standard deviations and relative to what is usual. `p_value` is the chance of as much.
+
+    `misses` and their `variances` compare each reading with what the other sensors alone predict.
     """
 
     residuals: np.ndarray
     outliers: list[int]
     strain: float
     p_value: float
+    misses: np.ndarray
+    variances: np.ndarray
 
 
-def _surprise(mode: Mode) -> Surprise:
+def _surprise(mode: Mode, sensors: Groups) -> Surprise:
     signal = mode.signal()
     precision = inverse_of(mode.noise.factor(signal))
     weights = precision @ mode.innovation
@@ -51,7 +57,20 @@ def _surprise(mode: Mode) -> Surprise:
         (weights @ mode.innovation / freedom, freedom),
     ]
     p_value, strain = min((stats.chi2.sf(ratio * count, count), -ratio) for ratio, count in tests)
-    return Surprise(*_leave_one_out(precision, weights), float(-strain), float(min(1, 2 * p_value)))
+    residuals, outliers = _leave_one_out(precision, weights)
+    misses, variances = _leave_sensors_out(precision, weights, sensors)
+    return Surprise(residuals, outliers, float(-strain), float(min(1, 2 * p_value)), misses, variances)
+
+
+def _leave_sensors_out(precision: np.ndarray, weights: np.ndarray, sensors: Groups) -> tuple[np.ndarray, np.ndarray]:
+    """Given all other readings, some have the covariance that is the inverse of their own block of the precision."""
+    misses, variances = np.empty((2, len(weights)))
+    for sensor in range(len(sensors.first)):
+        rows = np.flatnonzero(sensors.of == sensor)
+        covariance = np.linalg.inv(precision[np.ix_(rows, rows)])
+        misses[rows] = covariance @ weights[rows]
+        variances[rows] = np.diag(covariance)
+    return misses, variances
 
 
 def _leave_one_out(precision: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, list[int]]:
@@ -74,27 +93,40 @@ def _leave_one_out(precision: np.ndarray, weights: np.ndarray) -> tuple[np.ndarr
 
 def judge_fit(problem: Problem, search: SearchResult, draws: Draws, noise: Noise, predicted: np.ndarray) -> Findings:
     """`predicted` holds the final samples' readings. They are held against the `noise` less any emulator's error."""
-    seen, surprises = problem.observations, _surprise(search.mode)
+    seen = problem.observations
+    sensors = sensors_of(seen)
+    surprises = _surprise(search.mode, sensors)
     residuals = seen.value - predicted
     own_noise = noise.without(EMULATOR_ERROR)
     shared = own_noise.shared_parts(residuals)
-    fitted = predicted + sum(shared.values())
-    others = [_check_outliers(surprises, problem), _check_conflict(surprises)]
+    offsets = [test.name for test in problem.flow.tests if test.unknown_offset and offset_name(test.name) in shared]
+    # A test's datum and a well's skin are part of the model. Gains, clocks and drift are what it fails to explain.
+    fitted = predicted + sum(shared.get(name, 0.0) for name in (SKIN, *map(offset_name, offsets)))
+    coverages = sensors.mean(np.abs(surprises.misses) < SURE * np.sqrt(surprises.variances))
+    others = [_check_outliers(surprises, problem), _check_conflict(surprises), _check_coverage(coverages)]
     inputs_agree = all(check.verdict == "ok" for check in others) and _mode_fits(search)
     chi_square = float(own_noise.chi_square(residuals).mean())
     misfit = _check_misfit(chi_square, noise.freedom, search, draws, inputs_agree)
-    offsets = [test.name for test in problem.flow.tests if test.unknown_offset and offset_name(test.name) in shared]
+    misfit = replace(misfit, finding=f"{_raw_misfit(seen, fitted.mean(0))} {misfit.finding}")
     figures = {
         "chi_square": chi_square,
         "standardised_residuals": surprises.residuals.tolist(),
         "outliers": [seen.names[index] for index in surprises.outliers],
         "prior_conflict_p": surprises.p_value,
+        "held_out_coverage": float(coverages.mean()),
         "predicted_mean": fitted.mean(0).tolist(),
         "predicted_std": fitted.std(0).tolist(),
         "sigma": noise.sigma.tolist(),
         "offsets": {name: _offset(shared[offset_name(name)]) for name in offsets},
     }
     return Findings([misfit, *others], figures)
+
+
+def _raw_misfit(seen: Observations, fitted: np.ndarray) -> str:
+    groups = seen.noise_groups
+    squares = (seen.value - fitted) ** 2
+    misses = [f"{np.sqrt(squares[groups == group].mean()):.2g} in {group}" for group in dict.fromkeys(groups)]
+    return f"The model alone misses the readings by an rms of {listed(misses, NAMED)}."
 
 
 def _offset(parts: np.ndarray) -> float:
@@ -164,3 +196,22 @@ def _check_conflict(surprises: Surprise) -> Check:
         surprises.p_value < 1e-3 and surprises.strain > 1.6, surprises.p_value < 1e-6 and surprises.strain > 2.5
     )
     return Check("prior against data", LINEARISED, verdict, finding, advice)
+
+
+def _check_coverage(coverages: np.ndarray) -> Check:
+    """`coverages` has each sensor's. A sensor's readings share their errors, so it counts as only one trial.
+
+    Neighbours' misses go together, so the limit on p is as strict as for a conflict with the prior.
+    """
+    coverage = coverages.mean()
+    p_value = stats.binom.cdf(np.ceil(coverages.sum()), len(coverages), 0.9)
+    finding = (
+        f"With each of {len(coverages):,} sensors predicted from the others, the 90% intervals hold {coverage:.0%} "
+        "of the readings."
+    )
+    advice = (
+        "Intervals at new places will be too narrow as well. Sigma or the prior's variance may be too small, or the "
+        "model may lack something that the site has."
+    )
+    is_low = p_value < 1e-3 and coverage < LOW_COVERAGE
+    return Check("held-out sensors", LINEARISED, grade(is_low, is_low and coverage < USELESS_COVERAGE), finding, advice)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from drkrnet_tf.diagnostics.fit import LINEARISED, NAMED
+from drkrnet_tf.diagnostics.fit import LINEARISED, NAMED, SURE
 from drkrnet_tf.diagnostics.verdict import Check, grade
 from drkrnet_tf.errors import listed
 from drkrnet_tf.posterior import series_errors as errors
@@ -13,14 +13,22 @@ from drkrnet_tf.problem.flow import FlowModel
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.pumping import OF_WATER, Series, all_series, in_pumped_well
 
-SURE = 1.645  # standard deviations from zero, so that a 90% interval leaves it out
 NOTABLE = 0.05  # a smaller error is not worth a sentence
+# The most that an instrument can be off by: a pump's rate as read from its curve, a transducer that is out of
+# calibration, and a start that was noted so wrongly that the early times are off by half. Clocks are in e-folds.
+INSTRUMENTS = {errors.TEST_GAIN: 0.3, errors.SERIES_GAIN: 0.1, errors.TEST_CLOCK: 0.4, errors.SERIES_CLOCK: 0.4}
+FAR_BEYOND = 3.0  # times that
 SHARED_P = 1e-3
 SHARED_SIZE = 0.02  # of a typical series' largest change; with precise loggers, any model is provably imperfect
 LARGE_SHARE, NOTABLE_SHARE = 0.25, 0.1  # of the thickness
 WATER_TABLE_STORAGE = 0.01  # a confined aquifer's storativity is smaller
 CLEAR = 3.0  # times the noise; a smaller drawdown leaves the samples free to differ
 LEAST_RESPONSE = 0.5
+NOT_AS_MODELLED = (
+    "The flow may not be as modelled, and T and S may then be biased. Look at the log derivatives in the report. "
+    "Leakage needs `leakance`, and a river or barrier its boundary. A water table's delayed yield and a well's "
+    "partial penetration need a MODFLOW 6 model."
+)
 
 
 def pumping_checks(flow: FlowModel, seen: Observations, mode: Mode) -> list[Check]:
@@ -62,22 +70,26 @@ def _multiples(mode: Mode) -> dict[str, errors.Multiples]:
 
 
 def _check_errors(terms: list[errors.Multiples], mode: Mode, whitener: np.ndarray) -> Check:
-    """Name each gain, clock and skin that differs from zero. The samples allow for them, so they are no fault."""
+    """Name each gain, clock and skin that differs from zero. One that no instrument can have hides a wrong model."""
     found = []
     for term in terms:
         patterns = mode.noise.patterns[term.name] @ whitener.T
-        means = patterns @ whitener @ mode.innovation
-        spreads = np.sqrt(np.clip(1 - np.sum(patterns**2, 1), 1e-12, 1))
         size = term.spread(mode.sizes)
-        for label, mean, spread in zip(term.labels, size * means, size * spreads, strict=True):
-            if abs(mean) > max(SURE * spread, NOTABLE):
-                found.append((abs(mean) / spread, _in_words(term.name, label, mean, SURE * spread)))
+        means = size * patterns @ whitener @ mode.innovation
+        doubts = SURE * size * np.sqrt(np.clip(1 - np.sum(patterns**2, 1), 1e-12, 1))
+        for label, mean, doubt in zip(term.labels, means, doubts, strict=True):
+            if abs(mean) > max(doubt, NOTABLE):
+                excess = (abs(mean) - doubt) / INSTRUMENTS.get(term.name, np.inf)
+                found.append((excess, _in_words(term.name, label, mean, doubt)))
+    worst = max(found)[0] if found else 0.0
     if found:
         sentences = [words for _, words in sorted(found, reverse=True)]
-        finding = f"It seems that {listed(sentences, NAMED, '; ')}. The samples allow for this."
+        finding = f"It seems that {listed(sentences, NAMED, '; ')}. "
+        finding += "No instrument is that far off." if worst > 1 else "The samples allow for this."
     else:
         finding = "No rate, sensor, clock or well seems to be off by more than the readings can tell."
-    return Check("errors of the tests", LINEARISED, "ok", finding)
+    advice = f"Check those records' units, rates, times and places. {NOT_AS_MODELLED}"
+    return Check("errors of the tests", LINEARISED, grade(worst > 1, worst > FAR_BEYOND), finding, advice)
 
 
 def _in_words(term: str, label: str, amount: float, doubt: float) -> str:
@@ -113,11 +125,7 @@ def _check_shape(series: list[Series], seen: Observations, mode: Mode, whitener:
         )
     else:
         finding = "The series share no notable departure from the model's curves."
-    advice = (
-        "The flow may not be as modelled, and T and S may then be biased. Look at the log derivatives in the report. "
-        "Leakage needs `leakance`, and a river or barrier its boundary. A water table's delayed yield and a well's "
-        "partial penetration are not modelled: keep only late times, with `skip_first`."
-    )
+    advice = f"{NOT_AS_MODELLED} If only early readings are off, leave them out with `skip_first`."
     return Check("shape of the curves", LINEARISED, grade(is_wrong), finding, advice)
 
 

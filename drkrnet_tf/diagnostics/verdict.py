@@ -26,7 +26,8 @@ class Diagnostics:
     """The checks, and the figures behind them. A figure is None where the method does not give it.
 
     Lists run over the observations. `predicted_mean` and `predicted_std` describe the final samples through the
-    exact solver, with fitted offsets added. `sigma` is the noise that was used, whether given or estimated.
+    exact solver, with fitted offsets and skins added, but no gain, clock or drift. `sigma` is the noise that was used,
+    whether given or estimated. `held_out_coverage` is that of each sensor's 90% intervals, given the other sensors.
     `trace` is KRnet's loss, the Newton map's effective size, or the chains' mean negative log posterior, by step.
     `mode_shares` are the shares of the tempered chains that ended in each mode.
     """
@@ -48,6 +49,7 @@ class Diagnostics:
     r_hat: float | None = None
     acceptance_rate: float | None = None
     mode_shares: list[float] | None = None
+    held_out_coverage: float | None = None
 
     @property
     def verdict(self) -> Verdict:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from drkrnet_tf.diagnostics import padding, river_bed
+from drkrnet_tf.diagnostics.nested_wells import nested_checks
 from drkrnet_tf.diagnostics.verdict import Check
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.statistics import capped
@@ -112,10 +113,10 @@ class BuiltInFlow(Predictor):
         return BuiltInFlow(replace(self.problem, flow=flow), self.notes, tests)
 
     def checks(self, posterior: "Posterior") -> list[Check]:
-        """Of the rivers' beds and of the padding, for which a few samples are solved again."""
+        """Of nested wells, the rivers' beds and the padding. For the last two, a few samples are solved again."""
         problem = self.problem
         flow = problem.require_flow()
-        checks = []
+        checks = nested_checks(flow, problem.observations, posterior.diagnostics)
         if flow.river_bottom is not None:
             at_rest = BuiltInFlow(replace(problem, flow=before_schedules(flow)))
             heads = at_rest.steady_heads(samples_of(posterior, river_bed.SAMPLES))

@@ -37,6 +37,12 @@ class Action:
         return (self.lags > 0) @ self.changes
 
     @property
+    def volumes(self) -> np.ndarray:
+        """All the water that the well has moved by each reading, in or out."""
+        durations = -np.diff(self.lags.clip(0), append=0.0)
+        return durations @ np.abs(np.cumsum(self.changes))
+
+    @property
     def since_change(self) -> np.ndarray:
         """For each reading, the time since the rate last changed."""
         return np.where(self.lags > 0, self.lags, np.inf).min(1)
@@ -125,16 +131,19 @@ def in_pumped_well(flow: FlowModel, observations: Observations) -> np.ndarray:
 def drawn_from_casing(flow: FlowModel, observations: Observations) -> np.ndarray:
     """The mask of a pumped well's own readings that come too soon after a change of rate for its casing to be ignored.
 
-    By its largest drawdown, a casing gives up pi r^2 s. That should be a small share of what has been pumped.
+    By its largest drawdown, a casing gives up pi r^2 s. That should be a small share of what has been pumped. After a
+    short pulse, as in a slug test, what the casing still holds must be a small share of that pulse too.
     """
     early = np.zeros(len(observations), bool)
     for action in actions(flow, observations):
         rows = action.rows[action.is_inside]
         if rows.size:
             values = observations.value[rows]
-            fall = np.ptp(values) if (observations.kind[rows] == "head").all() else np.abs(values).max()
-            stored = np.pi * action.well.radius**2 * fall
-            early[rows] |= stored > CASING_SHARE * abs(action.well.rate) * action.since_change[action.is_inside]
+            is_head = (observations.kind[rows] == "head").all()
+            falls = np.full(len(rows), np.ptp(values)) if is_head else np.abs(values)
+            stored = np.pi * action.well.radius**2 * falls
+            early[rows] |= stored.max() > CASING_SHARE * abs(action.well.rate) * action.since_change[action.is_inside]
+            early[rows] |= stored > CASING_SHARE * action.volumes[action.is_inside]
     return early
 
 

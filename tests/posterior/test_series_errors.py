@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.special import exp1
 
+from drkrnet_tf.diagnostics.nested_wells import nested_checks
 from drkrnet_tf.diagnostics.pumping import pumping_checks, response_checks
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.posterior.series_errors import SERIES_CLOCK, SERIES_GAIN, SKIN, TEST_GAIN, noise_model
@@ -97,10 +98,21 @@ def test_only_a_pumped_wells_own_early_readings_are_put_down_to_its_casing():
     assert early.sum() == 3
 
 
-def checked(problem, error):
+@pytest.mark.parametrize(("stop", "is_all_casing"), [(1.0, True), (1e5, False)])
+def test_the_casing_rules_every_reading_after_a_slug(stop, is_all_casing):
+    """Ten litres fill 0.32 m of this casing."""
+    problem = campaign(with_pumped=True)
+    seen = problem.observations[(problem.observations.x == 0) & (problem.observations.test == 0)]
+    seen = replace(seen, value=0.32 * np.exp(-seen.detail("time") / 5000))
+    well = replace(problem.flow.tests[0].wells[0], schedule=((0.0, -0.01), (stop, 0.0)))
+    flow = replace(problem.flow, tests=(PumpingTest("A", (well,)),))
+    assert drawn_from_casing(flow, seen).tolist() == [is_all_casing] * len(seen)
+
+
+def checked(problem, error, **sizes):
     """The checks of readings that miss a known aquifer by `error` and a little noise."""
     seen = problem.observations
-    model, sizes, noise = noise_of(problem, **{"sigma of drawdown": 0.001, "drift": 0.001, TEST_GAIN: 0.15})
+    model, sizes, noise = noise_of(problem, **{"sigma of drawdown": 0.001, "drift": 0.001, TEST_GAIN: 0.15} | sizes)
     mode = SimpleNamespace(
         noise=noise,
         sizes=sizes,
@@ -118,6 +130,43 @@ def test_a_wrong_rate_is_named_and_is_not_taken_for_a_wrong_model():
     assert "the rate of test B was 19% (+-4%) lower than stated. " in checks["errors of the tests"].finding
     assert {check.verdict for check in checks.values()} == {"ok"}
     assert checked(problem, 0.0)["errors of the tests"].finding.startswith("No rate")
+
+
+@pytest.mark.parametrize(("factor", "verdict"), [(1.2, "ok"), (2.5, "warning"), (50.0, "unreliable")])
+def test_a_clock_that_no_logger_can_have_is_never_ok(factor, verdict):
+    problem = campaign()
+    seen = problem.observations
+    slopes = 0.1 * np.exp(-((seen.x - WELLS[seen.test]) ** 2) / (40 * seen.detail("time")))
+    error = np.log(factor) * slopes * ((seen.test == 0) & (seen.x == 70))
+    check = checked(problem, error, **{SERIES_CLOCK: 1.0})["errors of the tests"]
+    assert check.verdict == verdict
+    assert verdict == "ok" or "W70 in test A responds" in check.finding
+
+
+@pytest.mark.parametrize(("gain", "verdict"), [(0.08, "ok"), (0.25, "warning")])
+def test_a_gain_that_no_transducer_can_have_is_never_ok(gain, verdict):
+    problem = campaign()
+    seen = problem.observations
+    error = gain * seen.value * ((seen.test == 0) & (seen.x == 20))
+    assert checked(problem, error)["errors of the tests"].verdict == verdict
+
+
+@pytest.mark.parametrize(("share", "apart", "count"), [(0.3, 0.0, 1), (0.3, 0.5, 1), (0.9, 0.0, 0), (0.3, 5.0, 0)])
+def test_two_wells_at_one_place_must_agree(share, apart, count):
+    problem = campaign()
+    deep = problem.observations[(problem.observations.x == 45) & (problem.observations.test == 0)]
+    shallow = replace(deep, names=("shallow",) * len(deep), value=share * deep.value, y=deep.y + apart)
+    seen = Observations.joined([deep, shallow])
+    found = SimpleNamespace(predicted_mean=np.tile(deep.value, 2), sigma=np.full(len(seen), 0.001))
+    checks = nested_checks(problem.flow, seen, found)
+    assert ["W45 and shallow" in check.finding and "not 2-D" in check.advice for check in checks] == [True] * count
+
+
+@pytest.mark.parametrize(("gap", "count"), [(0.03, 0), (0.3, 1)])
+def test_two_steady_heads_at_one_place_must_agree(gap, count):
+    seen = Observations.heads_at(("deep", "shallow"), np.full(2, 45.0), np.zeros(2))
+    found = SimpleNamespace(predicted_mean=[50.0, 50.0], sigma=[0.02, 0.02])
+    assert len(nested_checks(campaign().flow, replace(seen, value=50 + np.array([0, gap])), found)) == count
 
 
 def test_a_barrier_that_the_model_lacks_shows_in_the_shape_of_the_curves():

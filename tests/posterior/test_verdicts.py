@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import arviz
 import numpy as np
 import pytest
@@ -5,10 +7,16 @@ import tensorflow as tf
 from scipy import signal, stats
 
 from drkrnet_tf import NumericalError
+from drkrnet_tf.diagnostics.diagnosis import diagnose
+from drkrnet_tf.diagnostics.fit import _check_coverage, _leave_sensors_out
 from drkrnet_tf.diagnostics.sampling import Starts, chain_figures, check_chains, check_starts, check_weights
+from drkrnet_tf.inversion.invert import task_for
 from drkrnet_tf.posterior.importance import Importance, resample, smooth
+from drkrnet_tf.posterior.noise import KnownTerm
 from drkrnet_tf.posterior.recipes import choose_recipe
 from drkrnet_tf.posterior.samplers.variational import until_level
+from drkrnet_tf.problem.observations import Groups
+from drkrnet_tf.training.monitor import Monitor
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +33,38 @@ def test_residuals_leave_each_reading_out(linear, inversion):
         expected.append(
             (linear.data[i] - 1 - gain @ (linear.data[rest] - 1)) / np.sqrt(total[i, i] - gain @ total[rest, i])
         )
-    assert linear.run(inversion).diagnostics.standardised_residuals == pytest.approx(expected, abs=0.02)
+    found = linear.run(inversion).diagnostics
+    assert found.standardised_residuals == pytest.approx(expected, abs=0.02)
+    assert found.held_out_coverage == pytest.approx(np.mean(np.abs(expected) < stats.norm.ppf(0.95)))
+
+
+def test_a_sensor_is_predicted_without_any_of_its_own_readings(linear):
+    total = linear.matrix @ linear.covariance @ linear.matrix.T + np.diag(linear.sigma**2)
+    precision, own = np.linalg.inv(total), np.arange(30) % 5 == 2
+    misses, variances = _leave_sensors_out(precision, precision @ linear.data, Groups.by(np.arange(30) % 5))
+    gain = np.linalg.solve(total[np.ix_(~own, ~own)], total[np.ix_(~own, own)]).T
+    assert misses[own] == pytest.approx(linear.data[own] - gain @ linear.data[~own])
+    assert variances[own] == pytest.approx(np.diag(total[np.ix_(own, own)] - gain @ total[np.ix_(~own, own)]))
+
+
+@pytest.mark.parametrize(
+    ("held", "count", "verdict"), [(8, 12, "ok"), (42, 64, "warning"), (4, 12, "unreliable"), (850, 1000, "ok")]
+)
+def test_coverage_must_be_clearly_and_notably_low_to_count(held, count, verdict):
+    assert _check_coverage(np.arange(count) < held).verdict == verdict
+
+
+def test_the_headline_misfit_leaves_out_what_gains_and_drift_absorb(linear, inversion):
+    problem, stages = inversion
+    problem = linear.observed(problem, linear.data + 0.5)
+    task = task_for(stages, problem)
+    task = replace(task, noise=replace(task.noise, terms=(KnownTerm("drift", np.full((1, 30), 5.0)),)))
+    inferred = stages.inversion.run(task, 0, Monitor())
+    predicted = stages.exact.readings(inferred.rows)
+    found = diagnose(problem, inferred, predicted, {}, None)
+    assert found.predicted_mean == pytest.approx(predicted.mean(0))
+    rms = np.sqrt(np.mean((problem.observations.value - predicted.mean(0)) ** 2))
+    assert rms > 0.2 and f"an rms of {rms:.2g} in head" in str(found)
 
 
 def test_a_wrong_reading_is_named_and_its_neighbours_are_not(linear, inversion):

@@ -161,7 +161,8 @@ def _check_pumped_wells(document: ProblemFile, tests: tuple[PumpingTest, ...], a
 def _without_casing_storage(document: ProblemFile, flow: FlowModel, seen: Observations) -> Observations:
     early = drawn_from_casing(flow, seen)
     if early.all():
-        raise document.error("", "every reading shows only the water in the pumped well's casing. Check its `radius`.")
+        fault = "every reading shows only the water in the pumped well's casing. Check its `radius`."
+        raise document.error("", f"{fault} A well's storage is not modelled, so a slug test cannot be inverted.")
     if early.any():
         names = list(dict.fromkeys(seen[early].names))
         document.note(
