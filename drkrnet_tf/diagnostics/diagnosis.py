@@ -1,6 +1,7 @@
 """All the checks of one inversion, gathered into its diagnostics."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,9 +11,11 @@ from drkrnet_tf.diagnostics.pumping import pumping_checks, response_checks
 from drkrnet_tf.diagnostics.sampling import judge_sampling, other_methods
 from drkrnet_tf.diagnostics.verdict import Check, Diagnostics, grade
 from drkrnet_tf.errors import listed
+from drkrnet_tf.posterior.blunders import LIKELY
 from drkrnet_tf.posterior.inversion import Inferred
 from drkrnet_tf.posterior.noise import Noise
 from drkrnet_tf.problem.flow import FlowModel
+from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
 
 WIDEST_HELD = 2.0  # the ratio of the 90% interval's ends, up to which a size may be held at one value
@@ -59,6 +62,12 @@ def diagnose(
         seen = problem.observations
         checks.append(check_plausibility(seen, from_prior, seen.sigma, problem.flow.tests))
     return Diagnostics(checks, **sampling.figures, **fit.figures)
+
+
+def without_blunders(seen: Observations, found: Diagnostics) -> Observations:
+    """With what the model predicts in place of each likely blunder, for drawing the errors that readings share."""
+    is_blunder = np.array(found.blunder_chances or 0.0) >= LIKELY
+    return replace(seen, value=np.where(is_blunder, found.predicted_mean, seen.value))
 
 
 def _typical_noise(inferred: Inferred, sizes: Mapping[str, np.ndarray]) -> Noise:

@@ -8,6 +8,7 @@ from scipy import stats
 from drkrnet_tf.diagnostics.sampling import Findings, other_methods
 from drkrnet_tf.diagnostics.verdict import Check, grade
 from drkrnet_tf.errors import listed
+from drkrnet_tf.posterior.blunders import BLUNDER, LIKELY
 from drkrnet_tf.posterior.emulation import EMULATOR_ERROR
 from drkrnet_tf.posterior.mode import Mode
 from drkrnet_tf.posterior.noise import Noise, inverse_of, misfit_limit
@@ -33,6 +34,7 @@ class Surprise:
     standard deviations and relative to what is usual. `p_value` is the chance of as much.
 
     `misses` and their `variances` compare each reading with what the other sensors alone predict.
+    `is_aside` marks the readings that were set aside as blunders. Their `residuals` are from the other sensors too.
     """
 
     residuals: np.ndarray
@@ -41,6 +43,7 @@ class Surprise:
     p_value: float
     misses: np.ndarray
     variances: np.ndarray
+    is_aside: np.ndarray
 
 
 def _surprise(mode: Mode, sensors: Groups) -> Surprise:
@@ -59,7 +62,11 @@ def _surprise(mode: Mode, sensors: Groups) -> Surprise:
     p_value, strain = min((stats.chi2.sf(ratio * count, count), -ratio) for ratio, count in tests)
     residuals, outliers = _leave_one_out(precision, weights)
     misses, variances = _leave_sensors_out(precision, weights, sensors)
-    return Surprise(residuals, outliers, float(-strain), float(min(1, 2 * p_value)), misses, variances)
+    allowed = np.sum(mode.noise.patterns.get(BLUNDER, np.zeros((0, len(weights)))) ** 2, 0)
+    variances = np.maximum(variances - allowed, mode.noise.sigma**2)
+    is_aside = allowed > 0
+    residuals[is_aside] = (misses / np.sqrt(variances))[is_aside]
+    return Surprise(residuals, outliers, float(-strain), float(min(1, 2 * p_value)), misses, variances, is_aside)
 
 
 def _leave_sensors_out(precision: np.ndarray, weights: np.ndarray, sensors: Groups) -> tuple[np.ndarray, np.ndarray]:
@@ -103,7 +110,12 @@ def judge_fit(problem: Problem, search: SearchResult, draws: Draws, noise: Noise
     # A test's datum and a well's skin are part of the model. Gains, clocks and drift are what it fails to explain.
     fitted = predicted + sum(shared.get(name, 0.0) for name in (SKIN, *map(offset_name, offsets)))
     coverages = sensors.mean(np.abs(surprises.misses) < SURE * np.sqrt(surprises.variances))
-    others = [_check_outliers(surprises, problem), _check_conflict(surprises), _check_coverage(coverages)]
+    coverages = coverages[~surprises.is_aside[sensors.first]]
+    chances = np.zeros(len(seen)) if search.blunder_chances is None else search.blunder_chances
+    blunders = [row for row in sensors.first.tolist() if chances[row] >= LIKELY]
+    outliers = [row for row in surprises.outliers if chances[row] < LIKELY]
+    out_of_line = _check_outliers(surprises, problem, outliers, {row: chances[row] for row in blunders})
+    others = [out_of_line, _check_conflict(surprises), _check_coverage(coverages)]
     inputs_agree = all(check.verdict == "ok" for check in others) and _mode_fits(search)
     chi_square = float(own_noise.chi_square(residuals).mean())
     misfit = _check_misfit(chi_square, noise.freedom, search, draws, inputs_agree)
@@ -111,7 +123,8 @@ def judge_fit(problem: Problem, search: SearchResult, draws: Draws, noise: Noise
     figures = {
         "chi_square": chi_square,
         "standardised_residuals": surprises.residuals.tolist(),
-        "outliers": [seen.names[index] for index in surprises.outliers],
+        "outliers": [seen.names[index] for index in (*blunders, *outliers)],
+        "blunder_chances": None if search.blunder_chances is None else chances.tolist(),
         "prior_conflict_p": surprises.p_value,
         "held_out_coverage": float(coverages.mean()),
         "predicted_mean": fitted.mean(0).tolist(),
@@ -163,27 +176,41 @@ def _check_misfit(chi_square: float, freedom: int, search: SearchResult, draws: 
     return Check("misfit", "the final samples, through the exact solver", verdict, finding, advice)
 
 
-def _check_outliers(surprises: Surprise, problem: Problem) -> Check:
+def _check_outliers(surprises: Surprise, problem: Problem, outliers: list[int], blunders: dict[int, float]) -> Check:
+    """`blunders` has the chance of each likely one, by its first reading. `outliers` are any further readings."""
     seen = problem.observations
+    times = seen.detail("time")
 
-    def described(i: int) -> str:
+    def sensor(i: int) -> str:
         test = "" if seen.test[i] == NO_TEST else f" in test {problem.flow.tests[seen.test[i]].name}"
-        return f"{seen.names[i]}{test} at ({seen.x[i]:.9g}, {seen.y[i]:.9g}), by {surprises.residuals[i]:+.1f}"
+        return f"{seen.names[i]}{test} at ({seen.x[i]:.9g}, {seen.y[i]:.9g})"
 
-    count, unit = len(surprises.outliers), "in standard deviations from what the other readings predict"
-    if count:
-        finding = f"Out of line, {unit}: {listed([described(i) for i in surprises.outliers], NAMED, '; ')}."
-    else:
-        finding = (
-            f"No reading is out of line. The furthest, {unit}, is {described(np.abs(surprises.residuals).argmax())}."
+    def reading(i: int) -> str:
+        time = f" and time {times[i]:.6g}" if np.isfinite(times[i]) else ""
+        return f"{sensor(i)}{time}, by {surprises.residuals[i]:+.1f}"
+
+    findings = []
+    for i, chance in blunders.items():
+        miss = f"{abs(surprises.misses[i]):.2g} {'more' if surprises.misses[i] > 0 else 'less'}"
+        fate = "It was set aside." if surprises.is_aside[i] else "Too few sensors remain to do without it."
+        findings.append(
+            f"{sensor(i)} reads {miss} than the others predict, and is a blunder with a chance of {chance:.0%}. {fate}"
         )
+    unit = "in standard deviations from what the other readings predict"
+    if outliers:
+        findings.append(f"Out of line, {unit}: {listed([reading(i) for i in outliers], NAMED, '; ')}.")
+    if not findings:
+        furthest = reading(int(np.abs(surprises.residuals).argmax()))
+        findings.append(f"No reading is out of line. The furthest, {unit}, is {furthest}.")
+    count = len(blunders) + len(outliers)
     many = count > max(2, len(seen) // 20)
     advice = (
         "So many suggest that sigma is too small, or that readings and places are mixed up."
         if many
-        else "Check each one's value and place, or leave it out with `exclude` in the problem file."
+        else "Check each one's value, datum and place, or leave it out with `exclude` in the problem file. If it is "
+        "right, the site has a feature there that the model lacks."
     )
-    return Check("outliers", LINEARISED, grade(count > 0, many), finding, advice)
+    return Check("outliers", LINEARISED, grade(count > 0, many), " ".join(findings), advice)
 
 
 def _check_conflict(surprises: Surprise) -> Check:

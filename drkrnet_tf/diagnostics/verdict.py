@@ -28,6 +28,7 @@ class Diagnostics:
     Lists run over the observations. `predicted_mean` and `predicted_std` describe the final samples through the
     exact solver, with fitted offsets and skins added, but no gain, clock or drift. `sigma` is the noise that was used,
     whether given or estimated. `held_out_coverage` is that of each sensor's 90% intervals, given the other sensors.
+    `blunder_chances` are the chances that each reading's sensor is off by a gross amount.
     `trace` is KRnet's loss, the Newton map's effective size, or the chains' mean negative log posterior, by step.
     `mode_shares` are the shares of the tempered chains that ended in each mode.
     """
@@ -50,6 +51,7 @@ class Diagnostics:
     acceptance_rate: float | None = None
     mode_shares: list[float] | None = None
     held_out_coverage: float | None = None
+    blunder_chances: list[float] | None = None
 
     @property
     def verdict(self) -> Verdict:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from drkrnet_tf.diagnostics.diagnosis import diagnose
+from drkrnet_tf.diagnostics.diagnosis import diagnose, without_blunders
 from drkrnet_tf.diagnostics.emulation import check_periods, with_simulator
 from drkrnet_tf.diagnostics.sampling import with_network
 from drkrnet_tf.errors import InputError
@@ -250,7 +250,8 @@ def _posterior(
     posterior = replace(posterior, unknowns=unknowns, sizes=sizes, predicted=predicted)
     if problem.forecasts:
         posterior.forecast_samples = forecasts
-        posterior.forecast_readings = as_readings(problem, predicted, forecasts, datum, sizes, seed)
+        sound = replace(problem, observations=without_blunders(problem.observations, diagnostics))
+        posterior.forecast_readings = as_readings(sound, predicted, forecasts, datum, sizes, seed)
     return posterior
 
 

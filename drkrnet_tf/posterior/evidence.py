@@ -81,6 +81,16 @@ class Evidence:
         )
         return {**sizes, **self._named(start + share * (best.x - start))}
 
+    def gain_from_refitting(self, sizes: Hyperparameters) -> float:
+        """How much higher the log posterior is at the likeliest sizes than at these."""
+        before = self._log_posterior(self._logs(sizes))
+        for _ in range(int(FURTHEST / LONGEST_STEP)):
+            start = self._logs(sizes)
+            sizes = self.improved(sizes)
+            if np.abs(self._logs(sizes) - start).max() < LONGEST_STEP / 2:
+                break
+        return self._log_posterior(self._logs(sizes)) - before
+
     def draws(self, best: Hyperparameters, rng: np.random.Generator) -> HyperparameterDraws:
         """By importance sampling: first about `best`, and then about what that round found."""
         if not self.sizes:

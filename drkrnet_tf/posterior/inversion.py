@@ -11,6 +11,7 @@ import tensorflow as tf
 from threadpoolctl import threadpool_limits
 
 from drkrnet_tf.forward.model import Layout
+from drkrnet_tf.posterior.blunders import search_past_blunders
 from drkrnet_tf.posterior.completion.completer import Completer, Completion
 from drkrnet_tf.posterior.seams import Draws, Sampler, Searcher, SearchResult
 from drkrnet_tf.posterior.task import Task
@@ -115,12 +116,16 @@ class Inversion:
     sampler: Sampler
     completer: Completer
     samples: int
+    seeks_blunders: bool = False
 
     def run(self, task: Task, seed: int, monitor: Monitor) -> Inferred:
         timings: dict[str, float] = {}
         with using_cores(task):
             with timed(timings, "mode"):
-                search = self.searcher.run(task, seed, monitor)
+                if self.seeks_blunders:
+                    search = search_past_blunders(self.searcher, task, seed, monitor)
+                else:
+                    search = self.searcher.run(task, seed, monitor)
             with timed(timings, "sampler"):
                 draws = self.sampler.run(search, seed, monitor)
             with timed(timings, "samples"):

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg, stats
 
 from drkrnet_tf.priors.prior import Hyperparameter, Hyperparameters
+from drkrnet_tf.problem.observations import Groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,13 +131,16 @@ class KnownTerm:
 class NoiseModel:
     """White noise of size `sigma`, and `terms`. Where sigma is NaN, one of `levels` gives it, to those in its mask.
 
-    A `widening` above 1 tempers the likelihood.
+    A `widening` above 1 tempers the likelihood. Any of the `sensors` may be a blunder, whose size depends on the
+    readings that are in the same one of `groups`.
     """
 
     sigma: np.ndarray
     levels: Mapping[Hyperparameter, np.ndarray] = field(default_factory=dict)
     terms: tuple[Term, ...] = ()
     widening: float = 1.0
+    sensors: Groups | None = None
+    groups: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @property
     def sizes(self) -> tuple[Hyperparameter, ...]:

@@ -253,7 +253,9 @@ def assemble(
     searcher: Searcher = RoutedSearch(route, recipe, prior, len(exact.datum), completer)
     if prior.has_edges:  # facies can spread a reading over orders of magnitude
         searcher = Warping(searcher, model, exact)
-    return Inversion(searcher, RoutedSampler(route, recipe, prior), completer, recipe.samples)
+    # A sensor is judged by the linearised problem. That needs one mode, and an account of what z leaves out.
+    seeks_blunders = route.search == "Gauss-Newton" and route.error_model != "none"
+    return Inversion(searcher, RoutedSampler(route, recipe, prior), completer, recipe.samples, seeks_blunders)
 
 
 def _completer(kind: str, prior: JointPrior, problem: Problem) -> Completer:

@@ -77,6 +77,7 @@ class SearchResult:
 
     `reason` says why the mode has its error model. A search from many starts also leaves its `chains`.
     `nonlinearity` is `Mode.nonlinearity` for trial samples, where the samples are to rest on the linearisation.
+    `blunder_chances` has, for each reading, the chance that its sensor is a blunder.
     """
 
     task: Task
@@ -84,6 +85,7 @@ class SearchResult:
     reason: str
     chains: Draws | None = None
     nonlinearity: float | None = None
+    blunder_chances: np.ndarray | None = None
 
     @cached_property
     def sizes(self) -> HyperparameterDraws:

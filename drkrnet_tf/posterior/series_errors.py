@@ -183,7 +183,8 @@ def noise_model(problem: Problem, seen: Observations, data: np.ndarray) -> Noise
     """For the readings `seen`, whose `data` are measured from their datum. Forecasts among them have NaN data."""
     levels = _unknown_levels(seen, data)
     of_series = _series_terms(problem.flow, seen, data) if isinstance(problem.flow, FlowModel) else ()
-    return NoiseModel(seen.sigma, levels, (*_offsets(problem, seen, data), *of_series))
+    terms = (*_offsets(problem, seen, data), *of_series)
+    return NoiseModel(seen.sigma, levels, terms, sensors=sensors_of(seen), groups=seen.noise_groups)
 
 
 def sensors_of(seen: Observations) -> Groups:

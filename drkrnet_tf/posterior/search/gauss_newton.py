@@ -58,6 +58,13 @@ def joint_mode(task: Task, seed: int = 0) -> Mode:
     return mode
 
 
+def first_linearisation(task: Task) -> Mode:
+    """The problem as seen from the prior's mean, before any reading has moved the field."""
+    z, r = np.zeros(task.prior.dimension), np.zeros(task.prior.layout.size)
+    row = task.prior.decoded(z[None])[0]
+    return _linearised_jointly(task.near(row), z, r, row, task.first_sizes(), 1.0)
+
+
 def share_after(moves: list[np.ndarray]) -> float:
     """How much of their next move the sizes should make. Each of the earlier `moves` is in e-folds.
 
