@@ -131,6 +131,7 @@ class KnownTerm:
 class NoiseModel:
     """White noise of size `sigma`, and `terms`. Where sigma is NaN, one of `levels` gives it, to those in its mask.
 
+    A level is that of one row, and falls with the root of the number that a reading has `averaged`.
     A `widening` above 1 tempers the likelihood. Any of the `sensors` may be a blunder, whose size depends on the
     readings that are in the same one of `groups`.
     """
@@ -139,6 +140,7 @@ class NoiseModel:
     levels: Mapping[Hyperparameter, np.ndarray] = field(default_factory=dict)
     terms: tuple[Term, ...] = ()
     widening: float = 1.0
+    averaged: np.ndarray | int = 1
     sensors: Groups | None = None
     groups: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
@@ -149,7 +151,7 @@ class NoiseModel:
     def at(self, sizes: Hyperparameters, predicted: np.ndarray) -> Noise:
         sigma = np.array(self.sigma, float)
         for level, mask in self.levels.items():
-            sigma[mask] = sizes[level.name]
+            sigma = np.where(mask, sizes[level.name] / np.sqrt(self.averaged), sigma)
         patterns = {term.name: term.patterns(sizes, predicted) for term in self.terms}
         freedom = max(1, len(sigma) - sum(term.free for term in self.terms))
         return Noise(sigma, patterns, freedom).widened(self.widening)

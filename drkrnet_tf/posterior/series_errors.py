@@ -184,7 +184,8 @@ def noise_model(problem: Problem, seen: Observations, data: np.ndarray) -> Noise
     levels = _unknown_levels(seen, data)
     of_series = _series_terms(problem.flow, seen, data) if isinstance(problem.flow, FlowModel) else ()
     terms = (*_offsets(problem, seen, data), *of_series)
-    return NoiseModel(seen.sigma, levels, terms, sensors=sensors_of(seen), groups=seen.noise_groups)
+    averaged = np.array(seen.averaged or 1)
+    return NoiseModel(seen.sigma, levels, terms, averaged=averaged, sensors=sensors_of(seen), groups=seen.noise_groups)
 
 
 def sensors_of(seen: Observations) -> Groups:

@@ -40,7 +40,8 @@ class Observations:
 
     An "output" is one of a simulator's own, found by its name and time, so its x and y may be NaN. `labels` holds
     the group that each reading is reported in, or "" where that is its kind. `relative` holds the floor and the share
-    of each reading whose table has a `relative_sigma`, and None for any other.
+    of each reading whose table has a `relative_sigma`, and None for any other. `averaged` counts the rows of a
+    record in time that each reading is the mean of.
     """
 
     names: tuple[str, ...]
@@ -54,6 +55,7 @@ class Observations:
     stated: tuple[Stated, ...] = ()
     labels: tuple[str, ...] = ()
     relative: tuple[tuple[float, float] | None, ...] = ()
+    averaged: tuple[int, ...] = ()
 
     @classmethod
     def heads_at(cls, names: tuple[str, ...], x: np.ndarray, y: np.ndarray) -> "Observations":
@@ -73,6 +75,7 @@ class Observations:
             stated=tuple(row for part in parts for row in part.stated or [Stated()] * len(part)),
             labels=tuple(label for part in parts for label in part.labels or [""] * len(part)),
             relative=tuple(noise for part in parts for noise in part.relative or [None] * len(part)),
+            averaged=tuple(count for part in parts for count in part.averaged or [1] * len(part)),
         )
 
     def __len__(self) -> int:
@@ -107,7 +110,8 @@ class Observations:
         stated = tuple(compress(self.stated, mask))
         labels = tuple(compress(self.labels, mask))
         relative = tuple(compress(self.relative, mask))
-        return Observations(names, x, y, value, sigma, kind, test, details, stated, labels, relative)
+        averaged = tuple(compress(self.averaged, mask))
+        return Observations(names, x, y, value, sigma, kind, test, details, stated, labels, relative, averaged)
 
 
 @dataclass(frozen=True)

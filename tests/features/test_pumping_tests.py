@@ -174,4 +174,5 @@ def test_the_example_has_loggers_records_and_truths_on_its_grid(tmp_path):
     problem = dk.read_problem(tmp_path / "problem.toml")
     assert problem.is_transient
     assert any("averaged 5,712 rows" in note for note in problem.notes)
+    assert sum(problem.observations.averaged) == 5712
     assert np.load(tmp_path / "truth_storage.npy").shape == np.load(tmp_path / "truth.npy").shape == problem.grid.shape

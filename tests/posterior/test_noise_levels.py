@@ -40,6 +40,13 @@ def test_heads_share_a_sigma_whatever_their_groups():
     assert [size.name for size in noise_model(problem, problem.observations, VALUES).sizes] == ["sigma of head"]
 
 
+def test_an_estimated_sigma_falls_with_the_rows_in_a_bin_and_a_given_one_does_not():
+    problem = wells_and_gauge("head")
+    seen = replace(problem.observations, sigma=np.array([np.nan, np.nan, np.nan, 0.5]), averaged=(1, 4, 100, 100))
+    noise = noise_model(problem, seen, VALUES).at({"sigma of head": 0.1}, VALUES)
+    assert noise.sigma == pytest.approx([0.1, 0.05, 0.01, 0.5])
+
+
 def test_a_forecast_takes_the_sigma_of_its_name_or_else_of_its_group():
     asked = points("output", ("w3", "GAUGE", "lake"), ("level", "drought", "stage"))
     problem = replace(wells_and_gauge("output"), forecasts=asked)

@@ -146,7 +146,7 @@ def condense(
     if per_decade and (count := timed[groups.first].sum()) < timed.sum():
         records.note(
             f"averaged {timed.sum():,} rows into {count:,} readings, {per_decade} in each decade of the time since "
-            "the last change of rate. Each keeps the sigma of a single row. `bins_per_decade` sets their number."
+            "the last change of rate. A given sigma is kept for each. `bins_per_decade` sets their number."
         )
 
     # A sensor's errors last from one row to the next, so a mean is taken to be no surer than one of its rows.
@@ -161,6 +161,7 @@ def condense(
         value=groups.mean(seen.value),
         sigma=np.where(alone | np.isnan(firsts.value), firsts.sigma, sigma),
         details=firsts.details | {"time": np.where(alone, firsts.detail("time"), time)},
+        averaged=tuple(np.where(timed[groups.first], groups.size, 1).tolist()),
     )
     return condensed, records.keeping(is_first)
 
