@@ -48,10 +48,8 @@ def test_a_result_holds_distinct_samples_that_fit_the_data_and_beat_the_prior(ti
     misfit = chi_square(dk.read_problem(tiny / "problem.toml"), samples)
     assert misfit < 1.5 and summary["diagnostics"]["chi_square"] == pytest.approx(misfit, rel=0.1)
     assert (summary["seed"], summary["settings"]["error_model"]) == (3, "integrated")
-    # This truth is an unusual one, right at the limits of the checks for outliers and for conflict.
-    verdicts = {check["name"]: check["verdict"] for check in summary["diagnostics"]["checks"]}
-    assert verdicts["Newton map"] == verdicts["misfit"] == "ok"
-    assert f"Verdict: {summary['verdict']}" in (tiny / "result/report.html").read_text(encoding="utf-8")
+    assert summary["verdict"] == "ok"
+    assert "Verdict: ok" in (tiny / "result/report.html").read_text(encoding="utf-8")
     assert list((tiny / "result/logs/newton").glob("events.*")) and not list(tiny.glob("prior/checkpoint*"))
 
 
