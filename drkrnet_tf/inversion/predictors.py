@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from drkrnet_tf.diagnostics import padding, river_bed
-from drkrnet_tf.diagnostics.nested_wells import nested_checks
 from drkrnet_tf.diagnostics.verdict import Check
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.statistics import capped
@@ -114,6 +113,8 @@ class BuiltInFlow(Predictor):
 
     def checks(self, posterior: "Posterior") -> list[Check]:
         """Of nested wells, the rivers' beds and the padding. For the last two, a few samples are solved again."""
+        from drkrnet_tf.diagnostics.nested_wells import nested_checks  # needs TensorFlow, unlike this file
+
         problem = self.problem
         flow = problem.require_flow()
         checks = nested_checks(flow, problem.observations, posterior.diagnostics)
