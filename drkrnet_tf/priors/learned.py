@@ -41,7 +41,8 @@ class LearnedPrior(Prior):
         record: dict[str, Any],
     ) -> None:
         super().__init__(record["dimension"], np.isfinite(scaling.offset), residual, record)
-        self._networks, self._scaling, self.arrays = networks, scaling, self._no_dependency(arrays)
+        self._networks = networks
+        self.arrays = self._no_dependency(arrays)
 
     @cached_property
     def vae(self) -> Vae:

@@ -110,9 +110,10 @@ def all_series(flow: FlowModel, observations: Observations) -> list[Series]:
     if not timed.any():
         return []
     sensors = Groups.sensors(observations[timed])
+    timed_rows = np.flatnonzero(timed)
     found = []
     for sensor in range(len(sensors.first)):
-        own = np.flatnonzero(timed)[sensors.of == sensor]
+        own = timed_rows[sensors.of == sensor]
         rows = own[np.argsort(times[own], kind="stable")]
         test = observations.test[rows[0]]
         found.append(Series(observations.names[rows[0]], int(test), rows, elapsed[rows], stages[rows]))
