@@ -13,7 +13,7 @@ import numpy as np
 from drkrnet_tf.posterior.noise import KnownTerm, NoiseModel, Term
 from drkrnet_tf.priors.prior import Hyperparameter, Hyperparameters
 from drkrnet_tf.problem.flow import FlowModel
-from drkrnet_tf.problem.observations import KINDS, NO_TEST, Groups, Observations
+from drkrnet_tf.problem.observations import KINDS, MOST_NESTED, NO_TEST, Groups, Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.pumping import Series, actions, all_series
 
@@ -32,7 +32,6 @@ Shape = Callable[[np.ndarray], np.ndarray]  # from the predicted readings to the
 OFFSET_WIDTH = 10.0  # an offset's prior standard deviation, in units of the largest reading
 FIRST_SIGMA, TYPICAL_SIGMA = 0.3, 0.02  # for an unknown sigma, as shares of the spread of the readings
 SIGMA_E_FOLDS = 1.2
-MOST_NESTED = 3  # wells at one place that are read once each; more names than that only label one well's rows
 SMALLEST_READING = 1e-4  # of the largest; relative noise would vanish with the reading
 OWN_SHARES = "the problem's"
 

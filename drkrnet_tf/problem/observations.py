@@ -12,6 +12,7 @@ from drkrnet_tf.formats.tables.table import distinct
 KINDS = ("head", "drawdown", "lnk", "other", "output")
 OF_ANY_UNIT = ("other", "output")
 NO_TEST = -1
+MOST_NESTED = 3  # wells at one place that are read once each; more names than that only label one well's rows
 
 
 class Stated(NamedTuple):

@@ -8,7 +8,7 @@ from itertools import compress
 import numpy as np
 
 from drkrnet_tf.errors import InputError, listed
-from drkrnet_tf.problem.observations import NO_TEST, Groups, Observations
+from drkrnet_tf.problem.observations import MOST_NESTED, NO_TEST, Groups, Observations
 from drkrnet_tf.problem.reading.columns import is_about_time
 from drkrnet_tf.problem.reading.keys import Site
 from drkrnet_tf.problem.reading.records import Records
@@ -125,7 +125,7 @@ def condense(
     """
     changed, since = _last_change(seen, changes)
     early = since <= 0
-    wells = Groups.sensors(seen, FEW_REPEATS if "name" in records else 0)
+    wells = Groups.sensors(seen, MOST_NESTED if "name" in records else 0)
     _warn_of_early_drawdown(records, seen, wells, early)
     _refuse_disorder(records, seen, wells, since > 0)
     unsettled = since < section.skip_first
