@@ -71,13 +71,14 @@ class FlowModel:
     """The flow set-up. Arrays are (ny, nx) and finite, except that `fixed_head` is NaN where the head is free.
 
     A river cell gains `river_conductance * (river_stage - h)`. `wells` always run; each test adds its own.
-    A river never loses contact with the aquifer. `river_bottom`, NaN where it is not given, only tells where it should.
+    Once the head is below `river_bottom`, which is NaN where it is not given, the bottom stands in for h.
 
     With `storage`, the storativity, flow is transient. It starts from the steady state of all that has no schedule,
     each test starts afresh, and a reading's time is on the clock of its test's schedules. A reading without a time is
     of that first steady state. Through an aquitard, a cell gains `leakance * (leakage_head - h)` per unit area; a
     drawdown does not depend on `leakage_head`, so only heads need it. With `unconfined`, `thickness` is the saturated
-    thickness before pumping, and drawdowns take Jacob's correction.
+    thickness before pumping, and drawdowns take Jacob's correction. Steady flow that is `unconfined` has a water table
+    above the elevation `base`.
     """
 
     grid: Grid
@@ -97,6 +98,11 @@ class FlowModel:
     unconfined: bool = False
     river_bottom: np.ndarray | None = None
     has_thickness: bool = True  # or else the problem gave none, and it is 1
+    base: np.ndarray | None = None
+
+    @property
+    def has_steady_water_table(self) -> bool:
+        return self.unconfined and self.base is not None and self.storage is None
 
     @classmethod
     def closed(cls, grid: Grid) -> "FlowModel":
@@ -137,12 +143,12 @@ def flow_fingerprint(flow: FlowModel) -> str:
             parts.append(well.schedule)
     if flow.unconfined:
         parts.append(flow.unconfined)
-    return _digest(parts)
+    return _digest(parts + _later_parts(flow))
 
 
 def matches_fingerprint(stored: str | None, flow: FlowModel) -> bool:
     """Whether `stored` is this flow's fingerprint, as it is now or as version 0.1.0 took it."""
-    return stored in (flow_fingerprint(flow), _digest(_first_parts(flow)))
+    return stored in (flow_fingerprint(flow), _digest(_first_parts(flow) + _later_parts(flow)))
 
 
 def _first_parts(flow: FlowModel) -> list[Any]:
@@ -157,6 +163,16 @@ def _first_parts(flow: FlowModel) -> list[Any]:
     for place, values in enumerate((flow.storage, flow.leakance, flow.leakage_head)):
         if values is not None:
             parts += [place, values]
+    return parts
+
+
+def _later_parts(flow: FlowModel) -> list[Any]:
+    """Only what is given counts, so that a flow without any of it keeps the fingerprint that was stored."""
+    parts: list[Any] = []
+    base = flow.base if flow.has_steady_water_table else None
+    for place, values in enumerate((base, flow.river_bottom)):
+        if values is not None:
+            parts += [place, np.isnan(values), np.nan_to_num(values)]
     return parts
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.problem.flow import Padding, Well
+from drkrnet_tf.problem.flow import Padding, Well, flow_fingerprint, matches_fingerprint
 from drkrnet_tf.problem.reading import file as reading
 
 TEST = 'tests = [{ name = "T", x = 15, y = 115, pumping = 2 }]'
@@ -91,12 +91,29 @@ def test_a_river_falls_along_its_line_and_reaches_add(read):
     assert_allclose(flow.river_conductance[0], [4, 1, 1, 0])
 
 
-def test_a_rivers_bottom_is_kept_with_a_note(read):
+def test_a_rivers_bottom_is_kept(read):
     files = {"riv.csv": "layer,row,column,stage,cond,rbot\n1,2,4,10,50,9\n1,1,4,10,50,\n"}
     problem = read(flow='rivers = ["riv.csv", { x = 5, y = 105, stage = 3, conductance = 1, bottom = 2 }]', files=files)
     bottom = problem.flow.river_bottom
     assert (bottom[1, 3], bottom[0, 0], np.isfinite(bottom).sum()) == (9, 2, 2)
-    assert all("never loses contact" in note for note in problem.notes) and len(problem.notes) == 2
+
+
+def test_reaches_in_one_cell_keep_the_most_that_they_can_leak(read):
+    reach = "{{ x = 5, y = 105, stage = {}, conductance = {}, bottom = {} }}".format
+    flow = read(flow=f"rivers = [{reach(5, 1, 4)}, {reach(8, 3, 6)}]").flow
+    assert_allclose((flow.river_conductance * (flow.river_stage - flow.river_bottom))[0, 0], 1 * 1 + 3 * 2)
+    dry = read(flow=f"rivers = {reach(5, 1, 6)}")
+    assert dry.flow.river_bottom[0, 0] == 5 and "above the river's stage" in dry.notes[0]
+
+
+def test_a_base_gives_unconfined_flow_a_water_table_and_another_fingerprint(read):
+    confined, unconfined = (read(flow=f"base = -4\nunconfined = {flag}").flow for flag in ("false", "true"))
+    assert unconfined.has_steady_water_table and not confined.has_steady_water_table
+    assert_allclose(unconfined.base, -4)
+    assert flow_fingerprint(confined) == flow_fingerprint(read().flow)
+    assert not matches_fingerprint(flow_fingerprint(confined), unconfined)
+    with pytest.raises(InputError, match="needs the elevation of the aquifer's `base`"):
+        read(flow="unconfined = true")
 
 
 def test_wells_written_and_listed(read):

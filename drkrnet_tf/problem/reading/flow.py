@@ -65,10 +65,10 @@ def read_flow(section: FlowKeys, grid: Grid, has_heads: bool) -> FlowModel:
         river_conductance=conductance,
         river_bottom=bottom if np.isfinite(bottom).any() else None,
     )
-    return _with_storage(section, flow, has_heads)
+    return _with_aquifer(section, flow, has_heads)
 
 
-def _with_storage(section: FlowKeys, flow: FlowModel, has_heads: bool) -> FlowModel:
+def _with_aquifer(section: FlowKeys, flow: FlowModel, has_heads: bool) -> FlowModel:
     def values(key: str, lowest: float, highest: float, mend: str) -> np.ndarray | None:
         if key not in section:
             return None
@@ -77,7 +77,9 @@ def _with_storage(section: FlowKeys, flow: FlowModel, has_heads: bool) -> FlowMo
         refuse_cells(section, key, flow.grid, flow.active & ~usable, f"there is no usable {key}", mend)
         return np.where(flow.active, found, found[flow.active].mean())
 
-    if section.unconfined and "thickness" not in section:
+    if section.unconfined and "storage" not in section and "base" not in section:
+        raise section.error("unconfined", "a steady water table needs the elevation of the aquifer's `base`. Give it.")
+    if section.unconfined and "storage" in section and "thickness" not in section:
         raise section.error("unconfined", "this needs the saturated thickness before pumping. Give `thickness`.")
     if "leakage_head" in section and "leakance" not in section:
         raise section.error("leakage_head", "this acts only through an aquitard. Give its `leakance`.")
@@ -91,6 +93,7 @@ def _with_storage(section: FlowKeys, flow: FlowModel, has_heads: bool) -> FlowMo
         leakance=values("leakance", 0, np.inf, "Give the aquitard's vertical K over its thickness, 0 or more."),
         leakage_head=values("leakage_head", -np.inf, np.inf, "Fill them in."),
         unconfined=section.unconfined,
+        base=values("base", -np.inf, np.inf, "Fill them in."),
     )
 
 
@@ -135,24 +138,23 @@ def _fixed_heads(section: FlowKeys, grid: Grid, active: np.ndarray) -> np.ndarra
 
 
 def _rivers(section: FlowKeys, grid: Grid, active: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Reaches in one cell act as one, with their conductances added and their stages weighted by them."""
-    weighted, total = np.zeros(grid.shape), np.zeros(grid.shape)
-    highest_bottom = np.full(grid.shape, np.nan)
+    """Reaches in one cell act as one, with their conductances added and their stages weighted by them.
+
+    So are their bottoms, which keeps the most that they can leak. A cell has none unless all its reaches have one.
+    """
+    stages, bottoms, total = np.zeros((3, *grid.shape))
     for entry in section.rivers:
         index, (stage, conductance, bottom) = read_cells(entry, grid, ("stage", "conductance", "bottom"))
-        np.fmax.at(highest_bottom, index, bottom)
-        if np.isfinite(bottom).any():
-            entry.note(
-                "",
-                "the river's bottom (rbot) does not enter the flow. Unlike MODFLOW's, this river never loses contact: "
-                "its leakage goes on growing as the head falls below the bed.",
-            )
         _require_some_active(entry, active[index])
         if (conductance < 0).any():
             raise entry.error("conductance", f"{conductance.min():g} is negative. Give a conductance of 0 or more.")
-        np.add.at(weighted, index, conductance * stage * active[index])
-        np.add.at(total, index, conductance * active[index])
-    return weighted / np.where(total > 0, total, 1.0), total, np.where(total > 0, highest_bottom, np.nan)
+        weights = conductance * active[index]
+        if (is_high := (bottom > stage) & (weights > 0)).any():
+            entry.note("bottom", f"this is above the river's stage in {is_high.sum():,} cell(s), which only drain.")
+        np.add.at(stages, index, weights * stage)
+        np.add.at(bottoms, index, np.where(weights > 0, weights * np.minimum(bottom, stage), 0.0))
+        np.add.at(total, index, weights)
+    return stages / np.where(total > 0, total, 1.0), total, bottoms / np.where(total > 0, total, np.nan)
 
 
 def _require_some_active(entry: Keys, active: np.ndarray) -> None:

@@ -68,6 +68,7 @@ _SYNONYMS = {
     "dirichlet": "head", "neumann": "flux", "offset": "unknown_offset", "west": "left", "east": "right",
     "south": "bottom", "north": "top", "sigma": "std", "variance": "std", "storativity": "storage",
     "ss": "storage", "sy": "storage", "end": "stop", "rbot": "bottom", "epsg": "crs", "rates": "rate",
+    "botm": "base", "bottom": "base",
 }  # fmt: skip
 
 

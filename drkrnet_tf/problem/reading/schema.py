@@ -276,6 +276,7 @@ class FlowKeys(Keys):
     leakance: Values | None = None
     leakage_head: Values | None = None
     unconfined: Flag = False
+    base: Values | None = None
     active: Values = 1.0
     idomain: Values = 1.0
     inactive: Several[Annotated[Region | TableKeys, _read_as(_table_or(TableKeys, Region))]] = []
