@@ -28,11 +28,15 @@ class Side:
 
 @dataclass(frozen=True)
 class Well:
-    """A fully penetrating well. A negative rate pumps. A sensor within `radius` reads the level in the well.
+    """A negative rate pumps. A sensor within `radius` reads the level in the well.
 
     `schedule` holds pairs of a time and the rate from then on, with rising times; the well is off before the first.
     A start, a stop and step rates are all written so, and `rate` is then the largest of them in size. Without a
     schedule, a test's well starts at time 0 and never stops, and any other well has always run.
+
+    `screen` holds the depths of its top and bottom, below the aquifer's top or the first water table, or is None for
+    the whole aquifer. Water is stored in the casing if that has a radius. A `slug` is the level's first rise, in place
+    of a rate. `skin` is the dimensionless skin factor, and `loss` times the square of the rate is lost on top of it.
     """
 
     name: str
@@ -41,6 +45,11 @@ class Well:
     rate: float
     radius: float = 0.0
     schedule: tuple[tuple[float, float], ...] = ()
+    screen: tuple[float, float] | None = None
+    casing_radius: float = 0.0
+    slug: float = 0.0
+    skin: float = 0.0
+    loss: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -79,6 +88,11 @@ class FlowModel:
     drawdown does not depend on `leakage_head`, so only heads need it. With `unconfined`, `thickness` is the saturated
     thickness before pumping, and drawdowns take Jacob's correction. Steady flow that is `unconfined` has a water table
     above the elevation `base`.
+
+    With `specific_yield`, the top is a water table, and `storage` is the elastic part. It drains after a typical
+    `drainage_time`, which is one single time if `drainage_spread` is 0. `anisotropy` is Kz / Kh, and `lag` the time by
+    which an observation well follows the aquifer. Unless `has_grid`, the aquifer goes on without end, and the grid was
+    only made to cover the wells.
     """
 
     grid: Grid
@@ -99,10 +113,21 @@ class FlowModel:
     river_bottom: np.ndarray | None = None
     has_thickness: bool = True  # or else the problem gave none, and it is 1
     base: np.ndarray | None = None
+    specific_yield: np.ndarray | None = None
+    anisotropy: float = 1.0
+    drainage_time: float = 0.0
+    drainage_spread: float = 0.5
+    lag: float = 0.0
+    has_grid: bool = True
 
     @property
     def has_steady_water_table(self) -> bool:
         return self.unconfined and self.base is not None and self.storage is None
+
+    @property
+    def all_wells(self) -> tuple[Well, ...]:
+        """The flow's own, and then each test's."""
+        return (*self.wells, *(well for test in self.tests for well in test.wells))
 
     @classmethod
     def closed(cls, grid: Grid) -> "FlowModel":
@@ -170,9 +195,15 @@ def _later_parts(flow: FlowModel) -> list[Any]:
     """Only what is given counts, so that a flow without any of it keeps the fingerprint that was stored."""
     parts: list[Any] = []
     base = flow.base if flow.has_steady_water_table else None
-    for place, values in enumerate((base, flow.river_bottom)):
+    for place, values in enumerate((base, flow.river_bottom, flow.specific_yield)):
         if values is not None:
             parts += [place, np.isnan(values), np.nan_to_num(values)]
+    if flow.anisotropy != 1 or flow.drainage_time:
+        parts.append((flow.anisotropy, flow.drainage_time, flow.drainage_spread))
+    for place, well in enumerate(flow.all_wells):
+        build = (well.casing_radius, well.slug, well.skin, well.loss, *(well.screen or ()))
+        if any(build):
+            parts += [place, build]
     return parts
 
 

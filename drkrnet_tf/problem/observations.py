@@ -12,6 +12,7 @@ from drkrnet_tf.formats.tables.table import distinct
 KINDS = ("head", "drawdown", "lnk", "other", "output")
 OF_ANY_UNIT = ("other", "output")
 NO_TEST = -1
+SCREEN_DEPTHS = ("screen_top_depth", "screen_bottom_depth")
 MOST_NESTED = 3  # wells at one place that are read once each; more names than that only label one well's rows
 
 
@@ -38,6 +39,7 @@ class Observations:
     NaN only in a problem that was read for its points alone. `details` holds the further columns that a simulator may
     need, with NaN where there is no number: `time` and `layer`, and if they are given, `screen_top`, `screen_bottom`
     and `date`, in seconds since 1970. `stated` has what the tables say of each reading, if a simulator reads it.
+    For transient flow, `details` may have the SCREEN_DEPTHS of each sensor's well.
 
     An "output" is one of a simulator's own, found by its name and time, so its x and y may be NaN. `labels` holds
     the group that each reading is reported in, or "" where that is its kind. `relative` holds the floor and the share

@@ -21,7 +21,7 @@ class Action:
     """One well's part in the readings that `rows` numbers, all of which were taken after it started.
 
     `lags` is (rows, changes): the time since each change of rate, which is not positive for one still to come.
-    `is_inside` marks the rows that are read in the well itself.
+    `is_inside` marks the rows that are read in the well itself. A slug has one change, of 0.
     """
 
     well: Well
@@ -55,12 +55,13 @@ def actions(flow: FlowModel, observations: Observations) -> list[Action]:
     for test, well in _started_wells(flow):
         moments, rates = np.array(well.schedule or [(0.0, well.rate)], float).T
         changes = np.diff(rates, prepend=0.0)
-        moments = moments[changes != 0]
+        counts = (changes != 0) | bool(well.slug)
+        moments = moments[counts]
         rows = np.flatnonzero(_under(test, observations) & (times > moments.min(initial=np.inf)))
         distances = np.hypot(observations.x[rows] - well.x, observations.y[rows] - well.y)
         if rows.size:
             lags = times[rows, None] - moments
-            found.append(Action(well, test, rows, lags, changes[changes != 0], distances < well.radius))
+            found.append(Action(well, test, rows, lags, changes[counts], distances < well.radius))
     return found
 
 
@@ -129,16 +130,28 @@ def in_pumped_well(flow: FlowModel, observations: Observations) -> np.ndarray:
     return inside
 
 
+def observed_wells(flow: FlowModel, observations: Observations) -> dict[tuple[float, float, float | None], str]:
+    """The name of each well that is read while another runs, by its x, y and the top of its screen, if it has one."""
+    is_timed = np.isfinite(observations.detail("time")) & np.isin(observations.kind, OF_WATER)
+    seen = observations[is_timed & ~in_pumped_well(flow, observations)]
+    tops = [None if np.isnan(top) else top for top in seen.detail("screen_top_depth").tolist()]
+    names: dict[tuple[float, float, float | None], str] = {}
+    for name, x, y, top in zip(seen.names, seen.x.tolist(), seen.y.tolist(), tops, strict=True):
+        names.setdefault((x, y, top), name)
+    return names
+
+
 def drawn_from_casing(flow: FlowModel, observations: Observations) -> np.ndarray:
     """The mask of a pumped well's own readings that come too soon after a change of rate for its casing to be ignored.
 
     By its largest drawdown, a casing gives up pi r^2 s. That should be a small share of what has been pumped. After a
-    short pulse, as in a slug test, what the casing still holds must be a small share of that pulse too.
+    short pulse, what the casing still holds must be a small share of that pulse too. A well that has a `casing_radius`
+    has its storage modelled, so all its readings count.
     """
     early = np.zeros(len(observations), bool)
     for action in actions(flow, observations):
         rows = action.rows[action.is_inside]
-        if rows.size:
+        if rows.size and not action.well.casing_radius:
             values = observations.value[rows]
             is_head = (observations.kind[rows] == "head").all()
             falls = np.full(len(rows), np.ptp(values)) if is_head else np.abs(values)

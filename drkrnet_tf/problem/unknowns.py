@@ -16,8 +16,13 @@ from drkrnet_tf.problem.mesh import Mesh
 
 LNK = "lnk"  # the name of the field, which no other unknown may take
 NO_ZONE = -1
-SCALED = ("recharge", "storage", "leakance", "rivers.conductance", "wells.rate")
-SHIFTED = (*(f"boundary.{side}" for side in SIDES), "rivers.stage", "fixed_heads")
+SCALED = (
+    *("recharge", "storage", "leakance", "specific_yield", "anisotropy", "drainage_time", "drainage_spread"),
+    *("rivers.conductance", "wells.rate", "wells.loss", "wells.lag"),
+)
+SHIFTED = (*(f"boundary.{side}" for side in SIDES), "rivers.stage", "fixed_heads", "wells.skin")
+UNIFORM = ("anisotropy", "drainage_time", "drainage_spread")
+OF_WELLS = ("wells.skin", "wells.loss", "wells.lag")
 # MODFLOW's variables that are heights, which can be shifted and not scaled.
 LEVELS = ("head", "bhead", "stage", "rbot", "elev", "surface", "strt", "rtp")
 MAX_ZONES = 1000
@@ -38,6 +43,8 @@ class Ceiling(NamedTuple):
 class Unknown:
     """If it `is_factor`, the `target` is multiplied by the unknown's exponential. Otherwise the unknown is added.
 
+    Several `targets` are joined by commas in `target`. By well, `zone_names` are the wells' names, and `places` has
+    the x and y of each. For lags it has the top of the screen too, or NaN, since nested wells share a place.
     `prior` is a Gaussian model with a mean of 0, or the folder of a trained prior. Its lengths count only if the
     unknown varies by cell. By zone, `zones` is (ny, nx) and indexes `zone_names`; a cell with NO_ZONE is not changed.
     `bounds` are on the unknown itself, so for a factor they are logarithms. Storage and porosity have a `ceiling` too.
@@ -50,7 +57,7 @@ class Unknown:
 
     name: str
     target: str
-    varies: Literal["uniform", "zone", "cell", "layer", "period"]
+    varies: Literal["uniform", "zone", "cell", "layer", "period", "well"]
     prior: GaussianField | Path
     zones: np.ndarray | None = None
     zone_names: tuple[str, ...] = ()
@@ -63,12 +70,18 @@ class Unknown:
     read_zones: ZoneReader | None = None
     bounds: tuple[float, float] = (-np.inf, np.inf)
     ceiling: Ceiling | None = None
+    places: np.ndarray | None = None
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return tuple(self.target.split(", "))
 
     @property
     def is_factor(self) -> bool:
         if self.scales is not None:
             return self.scales
-        return self.target not in SHIFTED and self.target.rpartition(".")[2] not in LEVELS
+        first = self.targets[0]
+        return first not in SHIFTED and first.rpartition(".")[2] not in LEVELS
 
     @property
     def has_bounds(self) -> bool:
@@ -105,7 +118,9 @@ class Unknown:
         """The shape of one sample."""
         if self.mask is not None:
             return self.mask.shape
-        return {"uniform": (), "zone": (len(self.zone_names),), "cell": grid_shape}[self.varies]
+        if self.varies in ("zone", "well"):
+            return (len(self.zone_names),)
+        return {"uniform": (), "cell": grid_shape}[self.varies]
 
     def zoned(self, cells: np.ndarray, grid: Grid, mesh: Mesh | None = None) -> tuple["Unknown", int]:
         """With the zones that meet the `cells` in which the target acts, and the count of such cells in no zone."""
@@ -151,7 +166,7 @@ def mean_change(
     """In each cell, the sum of the unknowns that act on `target`, averaged over their `samples`."""
     total = np.zeros(grid_shape)
     for unknown in unknowns:
-        if unknown.target == target:
+        if target in unknown.targets:
             mean = samples[unknown.name].mean(0, dtype=float)
             total += mean if unknown.zones is None else np.where(unknown.zones == NO_ZONE, 0.0, mean[unknown.zones])
     return total

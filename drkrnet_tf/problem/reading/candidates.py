@@ -11,11 +11,10 @@ from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.formats.tables.table import key
 from drkrnet_tf.formats.text import blamed
 from drkrnet_tf.problem.candidates import TEST, Candidate, Candidates, Survey
-from drkrnet_tf.problem.flow import Well
 from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.problem import Problem, misplaced
 from drkrnet_tf.problem.reading.columns import NAMES, PLACE, TESTS, Roles, with_units
-from drkrnet_tf.problem.reading.keys import Keys, Site, read_document
+from drkrnet_tf.problem.reading.keys import Borehole, Keys, Site, read_document
 from drkrnet_tf.problem.reading.observations import SIGMAS, named_tests
 from drkrnet_tf.problem.reading.records import Records, read_records
 from drkrnet_tf.problem.reading.schema import TableKeys
@@ -105,7 +104,7 @@ def _rows(path: Path, problem: Problem, roles: Roles, has_times: bool) -> Record
     site.units, site.crs, site.is_transient = problem.units, problem.grid.crs, has_times
     wells = [*problem.flow.wells, *(well for test in problem.flow.tests for well in test.wells)]
     known = [*((well.name, well.x, well.y) for well in wells), *zip(seen.names, seen.x, seen.y, strict=True)]
-    site.boreholes = {name.casefold(): Well(name, x, y, 0.0) for name, x, y in known}
+    site.boreholes = {name.casefold(): Borehole(name, x, y, {}) for name, x, y in known}
     names = [*site.boreholes, *(problem.forecasts.names if problem.forecasts else ())]
     records = read_records(section, roles, ("x", "y"), narrowest=1, idle=() if has_times else ("time",), names=names)
     if len(records) > MAX_CANDIDATES:

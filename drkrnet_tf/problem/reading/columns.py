@@ -22,7 +22,6 @@ NAMES = (
     *("obsname", "targetname", "obsnme", "obswell", "wellname", "wellid", "well", "sensor", "piezometer"),
     *("borehole", "station", "stationid", "siteno", "siteid", "site", "point", "label", "id"),
 )
-RADII = ("rw", "wellradius")
 TESTS = ("testname", "testid", "pumpingtest", "pumptest")
 
 

@@ -16,6 +16,7 @@ from drkrnet_tf.problem.flow import FlowModel, NoFlow, PumpingTest
 from drkrnet_tf.problem.observations import KINDS, NO_TEST, Observations
 from drkrnet_tf.problem.problem import Problem, Units, misplaced, require_well_posed
 from drkrnet_tf.problem.pumping import CASING_SHARE, drawn_from_casing
+from drkrnet_tf.problem.reading.builds import with_screens, with_sensors_screens
 from drkrnet_tf.problem.reading.flow import describes_flow, read_cells_only, read_flow, with_sides
 from drkrnet_tf.problem.reading.grid import grid_around, read_crs, read_grid
 from drkrnet_tf.problem.reading.keys import read_document
@@ -63,8 +64,8 @@ def read_problem(path: str | Path, *, need_values: bool = True, need_readings: b
     else:
         if (document.grid.layers or 1) > 1:
             raise document.grid.error("layers", "the built-in flow has one layer. For more, use a MODFLOW 6 model.")
-        grid = grid or _made_grid(document, tests, asked)
-        flow = replace(read_flow(document.flow, grid, "head" in asked.kind), wells=pumping.wells, tests=tests)
+        flow = read_flow(document.flow, grid or _made_grid(document, tests, asked), "head" in asked.kind)
+        flow = replace(flow, wells=pumping.wells, tests=tests, has_grid=grid is not None)
         flow = with_sides(document.flow, flow, set(asked.kind.tolist()), _spread(document, flow, prior, asked))
     _require_in_aquifer(flow, observations, places, "sensor")
     if forecasts is not None:
@@ -72,9 +73,13 @@ def read_problem(path: str | Path, *, need_values: bool = True, need_readings: b
     if isinstance(flow, FlowModel):
         with document.blamed():
             require_well_posed(flow, observations)
-    unknowns = read_unknowns(document, flow)
+        flow = with_screens(document, flow)
+        observations = with_sensors_screens(document, flow, observations)
+        forecasts = forecasts and with_sensors_screens(document, flow, forecasts)
+    asked = Observations.joined([observations, *filter(None, [forecasts])])
+    unknowns = read_unknowns(document, flow, asked)
     _note_reversed_signs(document, tests, observations)
-    _check_pumped_wells(document, tests, Observations.joined([observations, *filter(None, [forecasts])]))
+    _check_pumped_wells(document, tests, asked)
     if isinstance(flow, FlowModel) and flow.storage is not None:
         observations = _without_casing_storage(document, flow, observations)
     notes = without_folders(tuple(dict.fromkeys(document.site.notes)), Path(path).parent)
@@ -86,6 +91,7 @@ def _describe_site(document: ProblemFile) -> None:
     site.units = Units(document.units.length, document.units.time)
     site.crs = read_crs(document.grid)
     site.is_transient = "storage" in document.flow
+    site.has_thickness = "thickness" in document.flow
     site.has_flow = describes_flow(document)
     site.has_grid = "nx" in document.grid
     site.time_zone = document.time_zone
@@ -129,12 +135,12 @@ def _spread(document: ProblemFile, flow: FlowModel, prior: GaussianField | None,
         return 0.0
     if prior is None:
         return _BLIND_REACH * max(np.ptp(flow.grid.x), np.ptp(flow.grid.y))
-    wells = [*flow.wells, *(well for test in flow.tests for well in test.wells)]
+    wells = flow.all_wells
     duration = max(np.nanmax(times) - min(well.schedule[0][0] if well.schedule else 0.0 for well in wells), 0.0)
     # The padding has the fields' means, so it is their spread that counts, and not that from cell to cell.
     variance = prior.mean_std**2
     for keys in document.unknowns:
-        if (keys.scales or "").lower() == "storage":
+        if "storage" in map(str.lower, keys.scales):
             variance += keys.mean_std**2 + (1.0 if keys.std == "estimate" else keys.std**2)
     conductivity = np.exp(min(prior.mean + 2 * np.sqrt(variance), 100))
     diffusivity = conductivity * flow.thickness[flow.active].mean() / flow.storage[flow.active].mean()
@@ -162,13 +168,14 @@ def _without_casing_storage(document: ProblemFile, flow: FlowModel, seen: Observ
     early = drawn_from_casing(flow, seen)
     if early.all():
         fault = "every reading shows only the water in the pumped well's casing. Check its `radius`."
-        raise document.error("", f"{fault} A well's storage is not modelled, so a slug test cannot be inverted.")
+        raise document.error("", f"{fault} Or give its `casing_radius`, and for a slug test `slug` in place of a rate.")
     if early.any():
         names = list(dict.fromkeys(seen[early].names))
         document.note(
             "",
             f"left out {early.sum():,} early reading(s) in the pumped well(s) {listed(names, 5)}, from while "
-            f"the water in the casing may have given more than {CASING_SHARE:.0%} of what was pumped.",
+            f"the water in the casing may have given more than {CASING_SHARE:.0%} of what was pumped. With a "
+            "`casing_radius`, they count.",
         )
     return seen[~early]
 
@@ -204,11 +211,12 @@ def _used_tests(
 def _note_reversed_signs(document: ProblemFile, tests: tuple[PumpingTest, ...], observations: Observations) -> None:
     for index, test in enumerate(tests):
         drawdowns = observations.value[(observations.test == index) & (observations.kind == "drawdown")]
-        signs = {np.sign(well.rate) for well in test.wells} - {0}
+        signs = {np.sign(well.rate + well.slug) for well in test.wells} - {0}
         if len(signs) == 1 and drawdowns.size and np.mean(np.sign(drawdowns) == signs.pop()) > 0.75:
             document.site.notes.append(
                 f"{document.site.path}: the drawdowns of test {test.name!r} have the wrong sign for its wells. "
-                "A well that pumps has a negative `rate` (or a positive `pumping`), and causes positive drawdown."
+                "A well that pumps has a negative `rate` (or a positive `pumping`), and causes positive drawdown. "
+                "So does a negative `slug`."
             )
 
 

@@ -16,7 +16,13 @@ from drkrnet_tf.problem.reading.keys import Keys
 from drkrnet_tf.problem.reading.records import read_records
 from drkrnet_tf.problem.reading.schema import FlowKeys, GridFile, PaddingKeys, ProblemFile, SideKeys, TableKeys
 
-_LEAST_STORAGE = 1e-30
+_LEAST = 1e-30
+_NEEDS = (
+    *((key, needed) for key in ("specific_yield", "anisotropy") for needed in ("storage", "thickness")),
+    ("drainage_time", "specific_yield"),
+    ("drainage_spread", "drainage_time"),
+    ("lag", "storage"),
+)
 MAX_PADDING = 100
 _REACH = 10  # of the default padding, in lengths of the grid's longer side
 _ENDLESS_GROWTH = 2.5  # errs by under 0.2% of a drawdown
@@ -81,6 +87,9 @@ def _with_aquifer(section: FlowKeys, flow: FlowModel, has_heads: bool) -> FlowMo
         raise section.error("unconfined", "a steady water table needs the elevation of the aquifer's `base`. Give it.")
     if section.unconfined and "storage" in section and "thickness" not in section:
         raise section.error("unconfined", "this needs the saturated thickness before pumping. Give `thickness`.")
+    for key, needed in _NEEDS:
+        if key in section and needed not in section:
+            raise section.error(key, f"this acts only together with `{needed}`. Give that too.")
     if "leakage_head" in section and "leakance" not in section:
         raise section.error("leakage_head", "this acts only through an aquitard. Give its `leakance`.")
     if "leakance" in section and has_heads and "leakage_head" not in section:
@@ -89,7 +98,12 @@ def _with_aquifer(section: FlowKeys, flow: FlowModel, has_heads: bool) -> FlowMo
         return flow
     return replace(
         flow,
-        storage=values("storage", _LEAST_STORAGE, 1, "Give the storativity, above 0 and at most 1."),
+        storage=values("storage", _LEAST, 1, "Give the storativity, above 0 and at most 1."),
+        specific_yield=values("specific_yield", _LEAST, 1, "Give a share of the volume, above 0 and at most 1."),
+        anisotropy=section.anisotropy,
+        drainage_time=section.drainage_time,
+        drainage_spread=section.drainage_spread,
+        lag=section.lag,
         leakance=values("leakance", 0, np.inf, "Give the aquitard's vertical K over its thickness, 0 or more."),
         leakage_head=values("leakage_head", -np.inf, np.inf, "Fill them in."),
         unconfined=section.unconfined,

@@ -16,10 +16,11 @@ from drkrnet_tf.problem.flow import Well
 from drkrnet_tf.problem.mesh import Mesh
 from drkrnet_tf.problem.reading.columns import find
 from drkrnet_tf.problem.reading.keys import Keys
-from drkrnet_tf.problem.reading.schema import GridFile, GridKeys, UnknownKeys
+from drkrnet_tf.problem.reading.schema import GridFile, GridKeys, ProblemFile, UnknownKeys
 from drkrnet_tf.problem.reading.vectors import is_vector, polygon_cells, read_features
 
 _CELLS = (1000, 4000)  # of a grid that is made around the wells
+_LONE_REACH = 500  # of the maps around a well that is read alone, in its radii
 _APART = 3  # cells between a pumped well and a sensor, for the solver to be accurate
 
 
@@ -61,7 +62,7 @@ def _edges(low: float, length: float) -> tuple[float, float]:
     return low, float(f"{low + length:.15g}")
 
 
-def grid_around(document: Keys, pumped: Sequence[Well], x: np.ndarray, y: np.ndarray) -> Grid:
+def grid_around(document: ProblemFile, pumped: Sequence[Well], x: np.ndarray, y: np.ndarray) -> Grid:
     """Square cells that cover the `pumped` wells and the sensors at (x, y), with the first well at a cell's centre."""
     wells = np.array([(well.x, well.y) for well in pumped])
     points = np.unique(np.vstack([wells, np.column_stack([x, y])]), axis=0)
@@ -70,8 +71,13 @@ def grid_around(document: Keys, pumped: Sequence[Well], x: np.ndarray, y: np.nda
             require_plane(document.site.crs, document.site.units.length, (pumped[0].x, pumped[0].y))
     gaps = np.linalg.norm(points - wells[:, None], axis=-1)
     gaps = gaps[gaps > np.array([[well.radius] for well in pumped])]
+    is_uniform = document.prior is None or document.prior.variance == 0
+    if not gaps.size and not is_uniform:
+        mend = "For a uniform aquifer, set variance = 0 in [prior]. For a map, add a [grid] section."
+        raise document.error("", f"one well alone does not show how large the site is. {mend}")
     if not gaps.size:
-        raise document.error("", "one well alone does not show how large the site is. Add a [grid] section.")
+        gaps = np.array([_LONE_REACH * (pumped[0].radius or 1.0)])
+        points = wells[0] + gaps * np.array([[-1], [1]])
     spans = np.ptp(points, axis=0)
     for margin in (0.5, 0.25, 0.1):  # as wide as still leaves the closest wells apart
         sizes = spans + 2 * margin * spans.max()
@@ -86,7 +92,7 @@ def grid_around(document: Keys, pumped: Sequence[Well], x: np.ndarray, y: np.nda
     note = (
         f"made a grid around the wells: nx = {nx}, ny = {ny}, origin = [{left:.12g}, {bottom:.12g}], cell = {cell:g}."
     )
-    if gaps.min() < _APART * cell:
+    if gaps.min() < _APART * cell and not is_uniform:
         note += (
             f" A sensor or well lies only {gaps.min():.3g} from a pumped one, and drawdowns within {_APART} cells of "
             "it are less accurate. For smaller cells, give a [grid] or leave out the farthest wells."

@@ -16,7 +16,6 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, PrivateAttr, Wr
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.formats.text import blamed, read_text
 from drkrnet_tf.formats.units import METRES, SECONDS, Units
-from drkrnet_tf.problem.flow import Well
 
 
 class Moment(NamedTuple):
@@ -28,6 +27,15 @@ class Moment(NamedTuple):
     value: Any
     form: Literal["number", "date", "local date", "date with a time zone"]
     offset: Any = 0.0
+
+
+class Borehole(NamedTuple):
+    """A row of [wells]. `build` has the numbers that are given, by the keys of `schema.Build`."""
+
+    name: str
+    x: float
+    y: float
+    build: dict[str, float]
 
 
 @dataclass
@@ -48,11 +56,12 @@ class Site:
     has_flow: bool = True
     has_grid: bool = True
     is_transient: bool = False
+    has_thickness: bool = False
     is_radial: bool = False
     has_dated_steps: bool = False
     start: Moment | None = None
     test_starts: dict[str, Moment] = field(default_factory=dict)
-    boreholes: dict[str, Well] = field(default_factory=dict)
+    boreholes: dict[str, Borehole] = field(default_factory=dict)
 
     @property
     def first_start(self) -> Moment | None:
@@ -67,8 +76,8 @@ _SYNONYMS = {
     "sill": "variance", "range": "lengths", "covariance": "model", "path": "file", "type": "kind",
     "dirichlet": "head", "neumann": "flux", "offset": "unknown_offset", "west": "left", "east": "right",
     "south": "bottom", "north": "top", "sigma": "std", "variance": "std", "storativity": "storage",
-    "ss": "storage", "sy": "storage", "end": "stop", "rbot": "bottom", "epsg": "crs", "rates": "rate",
-    "botm": "base", "bottom": "base",
+    "ss": "storage", "sy": "specific_yield", "end": "stop", "rbot": "bottom", "epsg": "crs", "rates": "rate",
+    "botm": "base", "bottom": "base", "kz": "anisotropy", "rc": "casing_radius", "rw": "radius",
 }  # fmt: skip
 
 

@@ -15,6 +15,7 @@ from drkrnet_tf.problem.flow import PumpingTest, Well
 from drkrnet_tf.problem.observations import KINDS, NO_TEST, Observations, Stated
 from drkrnet_tf.problem.pumping import OF_WATER
 from drkrnet_tf.problem.reading import series
+from drkrnet_tf.problem.reading.builds import SCREENS, idle_roles, sensors_screens
 from drkrnet_tf.problem.reading.columns import NAMES, PLACE, TESTS, Roles, with_units
 from drkrnet_tf.problem.reading.keys import suggestion
 from drkrnet_tf.problem.reading.records import Records, read_records
@@ -59,7 +60,7 @@ class Pumping(NamedTuple):
     def onsets(self, tests: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each of these tests' indices: when its first well starts, and 1 if it takes out water, or else -1."""
         starts = [min(well.schedule[0][0] if well.schedule else 0.0 for well in test.wells) for test in self.tests]
-        lowers = [-np.sign(sum(well.rate for well in test.wells)) for test in self.tests]
+        lowers = [-np.sign(sum(well.rate + well.slug for well in test.wells)) for test in self.tests]
         return np.array(starts)[tests], np.array(lowers)[tests]
 
 
@@ -116,7 +117,8 @@ def _rows(section: ForecastTable, has_flow: bool, need_values: bool, usual_kind:
             raise section.error(name, "this is for a simulator's readings. Remove it, or describe no flow.")
     idle = list(_DETAILS) if has_flow else []
     if section.site.is_transient:
-        idle = ["layer"]
+        idle = ["layer", *idle_roles(section.site)]
+        roles |= SCREENS
         roles["time"] = (*_DETAILS["time"], *_SHORT_TIMES)
     by_name = (section.kind or usual_kind) == "output"
     is_series = by_name or "name" in section or "x" in section
@@ -143,6 +145,7 @@ def _readings(
         records.refuse(outputs & (records.folded("name") == ""), "name", "an output needs its name. Fill it in")
     names = records.names("forecast" if is_forecast else "obs", earlier)
     seen = Observations(names, *records.places_of(~outputs), values, unread, kinds, np.full(len(records), NO_TEST))
+    screens = sensors_screens(records)
     if pumping is None:
         details = _details(section, records)
         stated = _stated(section, records, kinds, details)
@@ -150,7 +153,7 @@ def _readings(
     else:
         tests = _tests(section, records, kinds, pumping.tests)
         times = _transient_times(records, kinds, tests, pumping) if section.site.is_transient else unread
-        seen = replace(seen, test=tests, details={"time": times, "layer": unread})
+        seen = replace(seen, test=tests, details={"time": times, "layer": unread, **screens})
         has_drawdowns = has_values and (kinds == "drawdown").all()
         if isinstance(section, ReadingTable) and has_drawdowns and series.reads_levels(section, records):
             seen = replace(seen, value=series.as_drawdown(section, records, seen, *pumping.onsets(tests)))

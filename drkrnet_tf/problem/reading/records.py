@@ -17,7 +17,8 @@ from drkrnet_tf.problem.reading.schema import TableKeys
 from drkrnet_tf.problem.reading.vectors import is_vector, point_places, read_features
 
 # What the numbers of each role are, where they have a unit. That of readings depends on their kind.
-_LENGTHS = ("x", "y", "distance", "radius", "head", "stage", "bottom", "screen_top", "screen_bottom")
+_LENGTHS: tuple[str, ...] = ("x", "y", "distance", "radius", "head", "stage", "bottom", "screen_top", "screen_bottom")
+_LENGTHS += ("casing_radius", "screen_top_depth", "screen_bottom_depth", "slug")
 _QUANTITIES = dict.fromkeys(_LENGTHS, "length") | dict.fromkeys(("time", "start", "stop", "duration"), "time")
 _QUANTITIES |= {"rate": "rate", "pumping": "rate", "conductance": "conductance", "flux": "conductance"}
 _EXAMPLES = {"length": "cm", "time": "min", "rate": "US gal/min", "conductance": "m2/d", "speed": "m/s"}
@@ -300,6 +301,6 @@ def read_records(
     records = Records(section, table, assign(section, table, sought, order), shapes)
     records = records.without(~chosen_rows(section, table, records.columns), f"by the rules in {section.within()}")
     used = [column for role, column in records.columns.items() if role not in idle]
-    has_depths = any(role in records and role not in idle for role in ("layer", "screen_top"))
+    has_depths = any(role in records and role not in idle for role in ("layer", "screen_top", "screen_top_depth"))
     site.notes.extend(unused_notes(records.table, used, section.within(), site.is_transient, has_depths))
     return records

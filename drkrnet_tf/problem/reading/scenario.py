@@ -10,6 +10,7 @@ from drkrnet_tf.formats.limits import MAX_OBSERVATIONS
 from drkrnet_tf.problem.flow import FlowModel, Well
 from drkrnet_tf.problem.observations import Groups
 from drkrnet_tf.problem.problem import Problem, misplaced
+from drkrnet_tf.problem.reading.builds import with_screens
 from drkrnet_tf.problem.reading.columns import NAMES, PLACE
 from drkrnet_tf.problem.reading.flow import read_recharge
 from drkrnet_tf.problem.reading.keys import read_document, suggestion
@@ -53,7 +54,8 @@ def read_scenario(path: str | Path, base: Problem) -> Scenario:
     flow = base.require_flow()
     _check_time(document, flow)
     document.site.is_transient = document.time is not None
-    flow = replace(flow, wells=_wells(document, flow), tests=())
+    document.site.has_thickness = flow.has_thickness
+    flow = with_screens(document, replace(flow, wells=_wells(document, flow), tests=()))
     if "recharge" in document:
         flow = replace(flow, recharge=read_recharge(document, flow.grid, flow.active))
     points = [point for section in document.points for point in _points(section, flow)]
@@ -86,7 +88,7 @@ def _check_time(document: ScenarioFile, flow: FlowModel) -> None:
 
 def _wells(document: ScenarioFile, flow: FlowModel) -> tuple[Well, ...]:
     """A well takes the place of the problem's wells of that name. Without x and y, it stays where it was."""
-    every = [*(well for test in flow.tests for well in test.wells), *flow.wells]
+    every = [*flow.all_wells, *flow.wells]
     known = {well.name.casefold(): well for well in every}
     changed: list[Well] = []
     for section in document.wells:
@@ -95,7 +97,7 @@ def _wells(document: ScenarioFile, flow: FlowModel) -> tuple[Well, ...]:
         elif (well := known.get(section.name.casefold())) is not None:
             radius = section.radius if "radius" in section else well.radius
             rate = -(section.pumping or 0.0) if section.rate is None else section.rate
-            wells = [replace(well, rate=rate, radius=radius, schedule=())]
+            wells = [replace(well, rate=rate, radius=radius, schedule=(), slug=0.0)]
         else:
             name = section.name
             names = [well.name for well in known.values()]

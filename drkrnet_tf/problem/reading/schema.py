@@ -10,7 +10,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, Strict, StrictInt, 
 from drkrnet_tf.fields.covariance import MODELS, GaussianField
 from drkrnet_tf.formats.dates import ORDERS, read_zone
 from drkrnet_tf.formats.units import METRES, SECONDS, symbol
-from drkrnet_tf.problem.flow import Padding
+from drkrnet_tf.problem.flow import FlowModel, Padding
 from drkrnet_tf.problem.observations import KINDS
 from drkrnet_tf.problem.reading.keys import Fault, File, Keys, Text, alternatives, is_finite, one_of, such_that, wanted
 
@@ -190,22 +190,34 @@ Pumping = Annotated[
 ]
 
 
-class WellKeys(Written):
+class Build(Keys):
+    """How a well is built. Beside a table's name, these hold for the rows that have no value of their own."""
+
+    radius: NotNegative = 0.0
+    casing_radius: NotNegative = 0.0
+    screen_top_depth: Number | None = None
+    screen_bottom_depth: Number | None = None
+    skin: Number = 0.0
+    loss: NotNegative = 0.0
+
+
+class WellKeys(Build, Written):
     name: Text | None = None
     well: Text | None = None
     x: Number | None = None
     y: Number | None = None
-    radius: NotNegative = 0.0
     rate: Rates | None = None
     pumping: Pumping | None = None
+    slug: Number | None = None
     start: Time | None = None
     stop: Time | None = None
 
-    _one_rate = alternatives("rate", "pumping", needed=True)
+    _one_rate = alternatives("rate", "pumping", "slug", needed=True)
+    _slug_or_stop = alternatives("slug", "stop")
 
 
-class WellTable(TableKeys):
-    radius: NotNegative = 0.0
+class WellTable(Build, TableKeys):
+    pass
 
 
 Wells = Several[Annotated[WellKeys | WellTable, _read_as(_table_or(WellTable, WellKeys))]]
@@ -273,6 +285,11 @@ class FlowKeys(Keys):
     source: Values = 0.0
     thickness: Values = 1.0
     storage: Values | None = None
+    specific_yield: Values | None = None
+    anisotropy: Positive = FlowModel.anisotropy
+    drainage_time: NotNegative = FlowModel.drainage_time
+    drainage_spread: NotNegative = FlowModel.drainage_spread
+    lag: NotNegative = FlowModel.lag
     leakance: Values | None = None
     leakage_head: Values | None = None
     unconfined: Flag = False
@@ -295,6 +312,8 @@ class FlowKeys(Keys):
 
 
 class ForecastTable(TableKeys):
+    screen_top_depth: Number | None = None
+    screen_bottom_depth: Number | None = None
     kind: Annotated[Text, one_of(KINDS)] | None = None
     test: Text | None = None
     time: Number | None = None
@@ -352,8 +371,8 @@ class PriorKeys(CovarianceKeys):
 
 class UnknownKeys(CovarianceKeys):
     name: Text
-    scales: Text | None = None
-    shifts: Text | None = None
+    scales: Several[Text] = []
+    shifts: Several[Text] = []
     varies: Annotated[Text, one_of(("uniform", "zone", "cell", "layer", "period"))] = "uniform"
     zones: GridFile | None = None
     std: Spread = 0.0

@@ -12,11 +12,13 @@ import numpy as np
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.problem.flow import FlowModel, NoFlow
+from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import EDGES
+from drkrnet_tf.problem.pumping import observed_wells
 from drkrnet_tf.problem.reading.grid import zone_codes
 from drkrnet_tf.problem.reading.keys import suggestion
 from drkrnet_tf.problem.reading.schema import CovarianceKeys, ProblemFile, UnknownKeys
-from drkrnet_tf.problem.unknowns import LNK, NO_ZONE, SCALED, SHIFTED, Unknown
+from drkrnet_tf.problem.unknowns import LNK, NO_ZONE, OF_WELLS, SCALED, SHIFTED, UNIFORM, Unknown
 
 _SAFE_NAME = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)$)\w[\w-]{0,63}", re.IGNORECASE)  # on Windows too
 _UNUSED_LENGTHS = (1.0, 1.0)  # where nothing varies in space; None would ask for them to be estimated
@@ -38,7 +40,8 @@ def read_prior(document: ProblemFile) -> GaussianField | None:
     return _gaussian(keys, keys.mean, variance, is_field=variance != 0)
 
 
-def read_unknowns(document: ProblemFile, flow: FlowModel | NoFlow) -> tuple[Unknown, ...]:
+def read_unknowns(document: ProblemFile, flow: FlowModel | NoFlow, asked: Observations) -> tuple[Unknown, ...]:
+    """`asked` are the readings and the forecasts."""
     if not document.unknowns:
         return ()
     taken = {LNK}
@@ -48,17 +51,17 @@ def read_unknowns(document: ProblemFile, flow: FlowModel | NoFlow) -> tuple[Unkn
         if keys.name.casefold() in taken:
             raise keys.error("name", f"{keys.name!r} is taken, by ln K or an earlier unknown. Choose another name.")
         taken.add(keys.name.casefold())
-    return tuple(_unknown(keys, flow) for keys in document.unknowns)
+    return tuple(_unknown(keys, flow, asked) for keys in document.unknowns)
 
 
-def _unknown(keys: UnknownKeys, flow: FlowModel | NoFlow) -> Unknown:
-    if isinstance(flow, FlowModel):
-        return _of_built_in(keys, flow)
-    target = (keys.scales or keys.shifts or "").lower()
-    if not target:
+def _unknown(keys: UnknownKeys, flow: FlowModel | NoFlow, asked: Observations) -> Unknown:
+    targets = list(dict.fromkeys(target.lower() for target in keys.scales or keys.shifts))
+    if not (targets and all(targets)):
         raise keys.error("", 'it changes nothing. Name what it does, as in scales = "npf.k".')
+    if isinstance(flow, FlowModel):
+        return _of_built_in(keys, targets, flow, asked)
     return replace(
-        _as_written(keys, target),
+        _as_written(keys, targets),
         scales="scales" in keys,
         layers=tuple(sorted({layer - 1 for layer in keys.layers})),
         periods=keys.periods,
@@ -66,13 +69,14 @@ def _unknown(keys: UnknownKeys, flow: FlowModel | NoFlow) -> Unknown:
     )
 
 
-def _as_written(keys: UnknownKeys, target: str) -> Unknown:
+def _as_written(keys: UnknownKeys, targets: list[str]) -> Unknown:
     for key, way in _COUNTS_WITH.items():
         if key in keys and keys.varies != way:
             raise keys.error(key, f'this counts only with varies = "{way}". Set that, or remove `{key}`.')
     if keys.varies == "zone" and keys.zones is None:
         raise keys.error("", '`zones` is missing. Name a grid of whole numbers, as in zones = "zones.asc".')
     read_zones = partial(zone_codes, keys) if keys.zones else None
+    target = ", ".join(targets)
     return Unknown(
         keys.name, target, cast(Any, keys.varies), _prior_of(keys), read_zones=read_zones, bounds=_bounds(keys)
     )
@@ -91,37 +95,63 @@ def _bounds(keys: UnknownKeys) -> tuple[float, float]:
     return math.log(low) if low else -math.inf, math.log(high)
 
 
-def _of_built_in(keys: UnknownKeys, flow: FlowModel) -> Unknown:
-    key, target = _target(keys)
-    cells, mend = _cells_of(target, flow)
-    if not cells.any():
-        raise keys.error(key, f"the problem has no {target} to change. {mend}, or remove this unknown.")
+def _of_built_in(keys: UnknownKeys, targets: list[str], flow: FlowModel, asked: Observations) -> Unknown:
+    action = "scales" if "scales" in keys else "shifts"
+    for target in targets:
+        _require_known(keys, action, target)
+        if target in UNIFORM and keys.varies != "uniform":
+            raise keys.error("varies", f"{target} is one number for the whole aquifer. Remove this.")
     if keys.varies in ("layer", "period"):
         raise keys.error("varies", f'the built-in flow has no {keys.varies}s. Choose "uniform", "zone" or "cell".')
     for key in ("layers", "layer_correlation"):
         if key in keys:
             raise keys.error(key, "the built-in flow has one layer. Remove this.")
-    unknown = _as_written(keys, target)
+    unknown = _as_written(keys, targets)
+    if set(targets) & set(OF_WELLS):
+        return _of_wells(keys, action, unknown, flow, asked)
+    cells = np.zeros(flow.grid.shape, bool)
+    for target in targets:
+        own, mend = _cells_of(target, flow)
+        if not own.any():
+            raise keys.error(action, f"the problem has no {target} to change. {mend}, or remove this unknown.")
+        cells |= own
     try:
         unknown, outside = unknown.zoned(cells, flow.grid)
     except InputError as error:
         raise error if str(error).startswith(keys.place()) else keys.error("zones", str(error)) from None
     if outside:
-        keys.note("zones", f"{target} is held as given in {outside:,} cells that lie in no zone.")
-    if target != "storage" or flow.storage is None:
+        keys.note("zones", f"{unknown.target} is held as given in {outside:,} cells that lie in no zone.")
+    shares = [getattr(flow, target) for target in targets if target in ("storage", "specific_yield")]
+    if not shares:
         return unknown
     positions = np.arange(cells.size).reshape(cells.shape) if unknown.varies == "cell" else unknown.zones
     positions = np.where(cells, 0 if positions is None else positions, NO_ZONE)
-    return unknown.below_ceiling(flow.storage.ravel(), positions.ravel())
+    return unknown.below_ceiling(np.max(shares, 0).ravel(), positions.ravel())
 
 
-def _target(keys: UnknownKeys) -> tuple[str, str]:
-    """The key that names the target, and the target."""
-    key = "scales" if "scales" in keys else "shifts"
-    target = getattr(keys, key).lower()
+def _of_wells(keys: UnknownKeys, action: str, unknown: Unknown, flow: FlowModel, asked: Observations) -> Unknown:
+    """With the names of the wells that have its target."""
+    if len(unknown.targets) > 1:
+        raise keys.error(action, "a well's skin, loss or lag needs an unknown of its own. Name only that here.")
+    if "varies" in keys:
+        raise keys.error("varies", f"{unknown.target} has one value for each well. Remove this.")
+    places: dict[Any, str]
+    if unknown.target == "wells.lag":
+        places = observed_wells(flow, asked) if flow.lag else {}
+        mend = "Give a typical `lag` in [flow], and readings from outside the pumped wells"
+    else:
+        key = "radius" if unknown.target == "wells.skin" else "loss"
+        places = {(well.x, well.y): well.name for well in flow.all_wells if getattr(well, key)}
+        mend = f"Give `storage`, and a pumped well's `{key}`"
+    if not places or flow.storage is None:
+        raise keys.error(action, f"the problem has no {unknown.target} to change. {mend}, or remove this unknown.")
+    return replace(unknown, varies="well", zone_names=tuple(places.values()), places=np.array(list(places), float))
+
+
+def _require_known(keys: UnknownKeys, key: str, target: str) -> None:
     choices = {"scales": SCALED, "shifts": SHIFTED}
     if target in choices[key]:
-        return key, target
+        return
     for other, targets in choices.items():
         if target in targets:
             raise keys.error(key, f'{target} cannot be changed in this way. Write {other} = "{target}".')
@@ -144,6 +174,10 @@ def _cells_of(target: str, flow: FlowModel) -> tuple[np.ndarray, str]:
         return flow.river_conductance > 0, "Add [[flow.rivers]]"
     if subject == "fixed_heads":
         return np.isfinite(flow.fixed_head), "Add [[flow.fixed_heads]]"
+    if subject == "anisotropy":
+        return flow.active & (flow.storage is not None and flow.has_thickness), "Give `storage` and `thickness`"
+    if subject == "drainage_spread" and not flow.drainage_time:
+        subject = "drainage_time"
     values = getattr(flow, subject)
     return cells if values is None else flow.active & (values != 0), f"Give your best guess of `{subject}` in [flow]"
 
@@ -165,7 +199,7 @@ def _prior_of(keys: UnknownKeys) -> GaussianField | Path:
     if "scales" in keys and spread > _WIDEST_FACTOR:
         raise keys.error("std", f"{spread:g} is too wide. It {meaning}.")
     if "scales" in keys and spread < _NARROWEST_FACTOR:
-        keys.note("std", f"{spread:g} holds {keys.scales} all but fixed. It {meaning}.")
+        keys.note("std", f"{spread:g} holds {', '.join(keys.scales)} all but fixed. It {meaning}.")
     return _gaussian(keys, 0.0, keys.std**2, is_field=keys.varies == "cell" and keys.std > 0)
 
 

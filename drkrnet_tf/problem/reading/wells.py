@@ -11,19 +11,20 @@ from drkrnet_tf.errors import InputError
 from drkrnet_tf.formats.tables.table import key
 from drkrnet_tf.problem.flow import PumpingTest, Well
 from drkrnet_tf.problem.pumping import MERGED_TO, merged_steps
-from drkrnet_tf.problem.reading.columns import NAMES, PLACE, RADII, TESTS, Roles, with_units
-from drkrnet_tf.problem.reading.keys import Keys, Moment, suggestion
+from drkrnet_tf.problem.reading.builds import BUILD, build_of_rows, built_well, idle_roles, written_build
+from drkrnet_tf.problem.reading.columns import NAMES, PLACE, TESTS, Roles, with_units
+from drkrnet_tf.problem.reading.keys import Borehole, Keys, Moment, suggestion
 from drkrnet_tf.problem.reading.records import Records, read_records
 from drkrnet_tf.problem.reading.schema import ManyWellTest, ProblemFile, TableKeys, TestTable, WellKeys, WellTable
 from drkrnet_tf.problem.reading.times import DATES, elapsed, read_times, unit_in_seconds, written_moment
 from drkrnet_tf.problem.reading.values import without_marks
 
-_BOREHOLES = {"name": NAMES, **PLACE, "radius": RADII, "distance": ("dist", "radialdistance")}
+_BOREHOLES = {"name": NAMES, **PLACE, **BUILD, "distance": ("dist", "radialdistance")}
 _RATES: Roles = {
     "rate": ("q", "flux"),
     "pumping": ("pumpingrate", "pumprate", "abstraction", "extraction", "withdrawal", "discharge"),
 }
-_ROLES: Roles = {"name": ("pumpwell", "pumpedwell", "pumpingwell", *NAMES), **PLACE, **_RATES, "radius": RADII}
+_ROLES: Roles = {"name": ("pumpwell", "pumpedwell", "pumpingwell", *NAMES), **PLACE, **_RATES, **BUILD}
 _PERIOD: Roles = {
     "start": (*with_units("start", "starttime"), "begin", "from", "pumpon"),
     "stop": (*with_units("stop", "stoptime", "end", "endtime"), "to", "until", "pumpoff"),
@@ -37,33 +38,21 @@ FEW_STEPS = 100  # a longer schedule is a meter's log
 _ORDER = ("x", "y", "rate", "radius")
 
 
-def read_boreholes(document: ProblemFile) -> dict[str, Well]:
+def read_boreholes(document: ProblemFile) -> dict[str, Borehole]:
     """The wells, by their names in lower case."""
-    boreholes: dict[str, Well] = {}
+    boreholes: dict[str, Borehole] = {}
     for section in document.wells:
-        records = read_records(section, _BOREHOLES, ("x", "y"), narrowest=1)
+        records = read_records(section, _BOREHOLES, ("x", "y"), narrowest=1, idle=idle_roles(section.site))
         names = records.texts("name")
         x, y = _along_a_line(records) if "distance" in records and not records.has_places else records.places()
-        radii = _radii(section, records)
-        for row, name in enumerate(names):
-            well = Well(name, float(x[row]), float(y[row]), 0.0, float(radii[row]))
-            if not name or _differ(boreholes.setdefault(name.casefold(), well), well):
-                fault = "{} has another place or radius in an earlier row" if name else "the well has no name"
+        for row, (name, build) in enumerate(zip(names, build_of_rows(records), strict=True)):
+            well = Borehole(name, float(x[row]), float(y[row]), build)
+            if not name or boreholes.setdefault(name.casefold(), well)._replace(name=name) != well:
+                fault = "{} has another place, radius or screen in an earlier row" if name else "the well has no name"
                 records.refuse(np.arange(len(names)) == row, "name", f"{fault}. Give each well its own name")
         if any(key(heading) in ("rate", "pumping", "q") for heading in records.table.headings):
             records.note("[wells] only places the wells. To run one, name it in `wells` under [flow], or in [tests].")
     return boreholes
-
-
-def _differ(one: Well, other: Well) -> bool:
-    return (one.x, one.y, one.radius) != (other.x, other.y, other.radius)
-
-
-def _radii(section: WellTable, records: Records) -> np.ndarray:
-    """From the table's column, or else from the section's key."""
-    radii = records.optional_numbers("radius")
-    records.refuse(radii < 0, "radius", "{} is negative. Give a radius of 0 or more")
-    return np.where(np.isnan(radii), section.radius, radii)
 
 
 def _along_a_line(records: Records) -> tuple[np.ndarray, np.ndarray]:
@@ -96,6 +85,8 @@ class Pump(NamedTuple):
 def read_wells(sections: Sequence[WellKeys | WellTable], stem: str = "well", earlier: int = 0) -> tuple[Well, ...]:
     """Wells without names are called `stem` and a number, which follows on from the `earlier` ones."""
     pumps = _pumps(sections, stem, earlier)
+    for pump in (pump for pump in pumps if pump.well.slug):
+        raise InputError(f"{pump.place}: a slug is a test. Describe it in [[tests]].")
     return tuple(_on_clock(sections[0], pump, sections[0].site.start) for pump in pumps)
 
 
@@ -107,7 +98,7 @@ def read_tests(document: ProblemFile) -> tuple[PumpingTest, ...]:
         else:
             name = section.name or f"test{len(tests) + 1}"
             pumps = _pumps(section.wells) if isinstance(section, ManyWellTest) else [_written_pump(section, name)]
-            if not any(period.rate for pump in pumps for period in pump.periods):
+            if not any(period.rate or pump.well.slug for pump in pumps for period in pump.periods):
                 raise section.error("", f"no well runs in test {name!r}. Give a well with a rate other than 0.")
             found = {name: pumps}
         for name, pumps in found.items():
@@ -128,7 +119,7 @@ def _pumps(sections: Sequence[WellKeys | WellTable], stem: str = "well", earlier
     for section in sections:
         if isinstance(section, WellTable):
             records = _read_table(section, _ROLES)
-            rows = _listed_pumps(section, records, stem, earlier + len(pumps))
+            rows = _listed_pumps(records, stem, earlier + len(pumps))
             pumps += _joined(rows, "name" in records) if "start" in records or "start_date" in records else rows
         else:
             pumps.append(_written_pump(section, f"{stem}{earlier + len(pumps) + 1}"))
@@ -139,11 +130,11 @@ def _written_pump(section: WellKeys, default_name: str) -> Pump:
     name = section.name or default_name
     boreholes = section.site.boreholes
     listed = boreholes.get((section.well or name).casefold())
-    radius = listed.radius if listed and "radius" not in section else section.radius
+    build = written_build(section, section.well or name)
     if section.x is not None and section.y is not None:
-        well = Well(section.well or name, section.x, section.y, 0.0, radius)
+        well = built_well(section.well or name, section.x, section.y, build, section.slug or 0.0)
     elif listed and section.x is None and section.y is None:
-        well = replace(listed, radius=radius)
+        well = built_well(listed.name, listed.x, listed.y, build, section.slug or 0.0)
     else:
         names = [borehole.name for borehole in boreholes.values()]
         others = f" Or name a `well` from [wells]. {suggestion(section.well or name, names)}" if names else ""
@@ -155,8 +146,10 @@ def _written_periods(section: WellKeys, well: str) -> tuple[Period, ...]:
     """`rate` has MODFLOW's sign. `pumping` is the same quantity with the sign that a pump's meter shows."""
     key = "rate" if "rate" in section else "pumping"
     sign = 1 if key == "rate" else -1
-    rates = getattr(section, key)
+    rates = 0.0 if "slug" in section else getattr(section, key)
     start, stop = (written_moment(time, section.site) for time in (section.start, section.stop))
+    if not section.site.is_transient and "slug" in section:
+        raise section.error("slug", "this needs transient flow. Give `storage` in [flow].")
     if not section.site.is_transient and (start or stop or not isinstance(rates, float)):
         raise section.error("", "a start, a stop or steps need transient flow. Give `storage` in [flow], or one rate.")
     if isinstance(rates, float):
@@ -194,7 +187,9 @@ def _listed_steps(section: TableKeys, key: str, own: dict[str, str]) -> list[Per
 
 
 def _read_table(section: WellTable, roles: Roles) -> Records:
-    return read_records(section, {**roles, **_PERIOD} if section.site.is_transient else roles, _ORDER)
+    if section.site.is_transient:
+        roles = {**roles, **_PERIOD, "slug": ("initialrise",)}
+    return read_records(section, roles, _ORDER, idle=idle_roles(section.site))
 
 
 def _listed_tests(section: TestTable) -> dict[str, list[Pump]]:
@@ -208,20 +203,20 @@ def _listed_tests(section: TestTable) -> dict[str, list[Pump]]:
         records = records.with_role("name", records.column(role))
     spelled: dict[str, str] = {}
     rows: dict[str, list[Pump]] = {}
-    for name, pump in zip(names, _listed_pumps(section, records, "well", 0), strict=True):
+    for name, pump in zip(names, _listed_pumps(records, "well", 0), strict=True):
         rows.setdefault(spelled.setdefault(name.casefold(), name), []).append(pump)
     return {name: _joined(pumps, named) for name, pumps in rows.items()}
 
 
-def _listed_pumps(section: WellTable, records: Records, stem: str, earlier: int) -> Iterator[Pump]:
+def _listed_pumps(records: Records, stem: str, earlier: int) -> Iterator[Pump]:
     """One for each row."""
     periods = _periods(records, "start")
     x, y = records.places()
-    radii = _radii(section, records)
+    builds = build_of_rows(records)
+    slugs = np.nan_to_num(records.optional_numbers("slug"))
     for row, name in enumerate(records.names(stem, earlier)):
-        listed = section.site.boreholes.get(name.casefold()) if "name" in records else None
-        radius = float(radii[row]) or (listed.radius if listed else 0.0)
-        yield Pump(records.table.place(row), Well(name, float(x[row]), float(y[row]), 0.0, radius), (periods[row],))
+        well = built_well(name, x[row], y[row], builds[row], slugs[row])
+        yield Pump(records.table.place(row), well, (periods[row],))
 
 
 def _periods(records: Records, start: str) -> list[Period]:
@@ -235,7 +230,14 @@ def _periods(records: Records, start: str) -> list[Period]:
             begun = starts[row] or Moment(0.0, "number")
             length = float(lengths[row]) * (1 if begun.form == "number" else unit_in_seconds(records.section))
             stops[row] = stops[row] or begun._replace(value=begun.value + length)
-    return list(map(Period, _rates(records).tolist(), starts, stops))
+    rates = np.zeros(len(records))
+    is_pumped = np.nan_to_num(records.optional_numbers("slug")) == 0
+    if is_pumped.any():
+        rates[is_pumped] = _rates(records.keeping(is_pumped))
+    for role in _RATES.keys() & records.columns.keys():
+        has_both = ~is_pumped & (np.nan_to_num(records.written(role)) != 0)
+        records.refuse(has_both, role, "this row has a slug and a rate. Keep one of them")
+    return list(map(Period, rates.tolist(), starts, stops))
 
 
 def _rates(records: Records) -> np.ndarray:
@@ -276,7 +278,7 @@ def _joined(rows: Iterable[Pump], named: bool) -> list[Pump]:
         first = firsts.setdefault(identity, row)
         (period,) = row.periods
         clashes = steps.setdefault(identity, {}).setdefault(period.start, period) != period
-        if clashes or _differ(row.well, first.well):
+        if clashes or replace(row.well, name=first.well.name) != first.well:
             raise InputError(
                 f"{row.place}: well {row.well.name!r} has another place, rate or radius in an earlier row. Make them "
                 "agree, or tell tests apart with a `test` column, and a transient test's steps with a `start` column."
@@ -289,6 +291,8 @@ def _on_clock(section: Keys, pump: Pump, origin: Moment | None) -> Well:
         section.site.has_dated_steps |= moment is not None and moment.form == "date" and moment != origin
         return default if moment is None else float(elapsed(section, moment, origin))
 
+    if pump.well.slug and not pump.well.radius:
+        raise InputError(f"{pump.place}: a slug depends on the size of well {pump.well.name!r}. Give its `radius`.")
     first, *others = pump.periods
     if not (others or first.start or first.stop):
         return replace(pump.well, rate=first.rate)
