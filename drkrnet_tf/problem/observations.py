@@ -44,7 +44,7 @@ class Observations:
     An "output" is one of a simulator's own, found by its name and time, so its x and y may be NaN. `labels` holds
     the group that each reading is reported in, or "" where that is its kind. `relative` holds the floor and the share
     of each reading whose table has a `relative_sigma`, and None for any other. `averaged` counts the rows of a
-    record in time that each reading is the mean of.
+    record in time that each reading is the mean of. `sides` marks the readings that are bounds; see `side`.
     """
 
     names: tuple[str, ...]
@@ -59,6 +59,7 @@ class Observations:
     labels: tuple[str, ...] = ()
     relative: tuple[tuple[float, float] | None, ...] = ()
     averaged: tuple[int, ...] = ()
+    sides: tuple[int, ...] = ()
 
     @classmethod
     def heads_at(cls, names: tuple[str, ...], x: np.ndarray, y: np.ndarray) -> "Observations":
@@ -79,10 +80,21 @@ class Observations:
             labels=tuple(label for part in parts for label in part.labels or [""] * len(part)),
             relative=tuple(noise for part in parts for noise in part.relative or [None] * len(part)),
             averaged=tuple(count for part in parts for count in part.averaged or [1] * len(part)),
+            sides=tuple(side for part in parts for side in part.side.tolist()),
         )
 
     def __len__(self) -> int:
         return len(self.names)
+
+    @property
+    def side(self) -> np.ndarray:
+        """-1 where the truth lies below `value`, 1 where it lies above, and 0 where that was measured."""
+        return np.array(self.sides or [0] * len(self), int)
+
+    def misfit(self, predicted: np.ndarray) -> np.ndarray:
+        """Predicted less observed, (..., readings). It is 0 where a bound is kept."""
+        gaps = predicted - self.value
+        return np.where(gaps * self.side > 0, 0.0, gaps)
 
     @property
     def groups(self) -> np.ndarray:
@@ -114,7 +126,8 @@ class Observations:
         labels = tuple(compress(self.labels, mask))
         relative = tuple(compress(self.relative, mask))
         averaged = tuple(compress(self.averaged, mask))
-        return Observations(names, x, y, value, sigma, kind, test, details, stated, labels, relative, averaged)
+        sides = tuple(compress(self.sides, mask))
+        return Observations(names, x, y, value, sigma, kind, test, details, stated, labels, relative, averaged, sides)
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,18 @@ from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.unknowns import Unknown
 
 
+@dataclass(frozen=True)
+class Instruments:
+    """The standard deviations that a user states, each None where it is to be estimated, and 0 for no error at all.
+
+    `rate_error` is a share of a test's rate, `sensor_error` a share of a series' change, and `clock_error` a time.
+    """
+
+    rate_error: float | None = None
+    sensor_error: float | None = None
+    clock_error: float | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """`prior` is the Gaussian model of ln K that the problem file gives, if any. `notes` tell what the reader skipped.
@@ -34,6 +46,7 @@ class Problem:
     forecasts: Observations | None = None
     units: Units = field(default_factory=Units)
     has_field: bool = True
+    instruments: Instruments = Instruments()
 
     @property
     def grid(self) -> Grid:

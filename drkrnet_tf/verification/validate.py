@@ -124,7 +124,7 @@ def _into_folds(groups: dict[str, np.ndarray], hold_out: str, folds: int | None,
 def _without(problem: Problem, held: np.ndarray, asked: np.ndarray) -> Problem:
     """The problem without the `held` readings, of which those that are `asked` become its forecasts."""
     seen = problem.observations
-    forecasts = replace(seen[asked], value=np.full(asked.sum(), np.nan))
+    forecasts = replace(seen[asked], value=np.full(asked.sum(), np.nan), sides=())
     return replace(problem, observations=seen[~held], forecasts=forecasts)
 
 
@@ -146,7 +146,7 @@ def _uniform_fit(problem: Problem, model: ForwardModel, posterior: Posterior, kn
 
     def misfits(levels: np.ndarray) -> np.ndarray:
         gaps = seen.value - readings(levels)
-        return weights * (gaps - _offsets(problem, gaps, weights))
+        return weights * seen.misfit(seen.value - gaps + _offsets(problem, gaps, weights))
 
     def slopes(levels: np.ndarray) -> np.ndarray:
         steps = DIFFERENCE * np.eye(len(levels))
@@ -176,8 +176,9 @@ def _offsets(problem: Problem, gaps: np.ndarray, weights: np.ndarray) -> np.ndar
     offsets = np.zeros(gaps.shape)
     for index, test in enumerate(problem.flow.tests):
         own = (seen.test == index) & (seen.kind != LNK)
-        if test.unknown_offset and weights[own].any():
-            offsets[:, own] = np.average(gaps[:, own], 1, weights[own] ** 2)[:, None]
+        measured = own & (seen.side == 0)
+        if test.unknown_offset and weights[measured].any():
+            offsets[:, own] = np.average(gaps[:, measured], 1, weights[measured] ** 2)[:, None]
     return offsets
 
 

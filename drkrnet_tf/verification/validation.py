@@ -88,6 +88,8 @@ class Validation:
             "time": seen.detail("time")[rows],
             "observed": seen.value[rows],
         }
+        if seen.side.any():
+            columns["bound"] = np.array(["<", "", ">"])[seen.side[rows] + 1]
         write_table(folder / "held_out.csv", columns | {"q05": low, "q50": median, "q95": high, "uniform": uniform})
         picture = style.save_figure(self._figure(), folder / "validation.png")
         findings = section("validation", validation=self, table=self._table(), picture=picture)
@@ -104,17 +106,23 @@ class Validation:
         names = ("rows", "low", "median", "high", "uniform")
         return [np.concatenate([getattr(fold, name) for fold in folds]) for name in names]
 
+    def _misfit(self, rows: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        """A bound counts only by how far it is broken."""
+        seen = self.problem.observations
+        everywhere = np.zeros(len(seen))
+        everywhere[rows] = predicted
+        return seen.misfit(everywhere)[rows]
+
     def _scores(self, folds: list[Fold]) -> dict[str, float]:
         rows, low, median, high, uniform = self._columns(folds)
-        observed = self.problem.observations.value[rows]
-        error = float(np.sqrt(np.mean((median - observed) ** 2)))
-        uniform_error = float(np.sqrt(np.mean((uniform - observed) ** 2)))
+        error = float(np.sqrt(np.mean(self._misfit(rows, median) ** 2)))
+        uniform_error = float(np.sqrt(np.mean(self._misfit(rows, uniform) ** 2)))
         return {
             "readings": len(rows),
             "error": error,
             "uniform_error": uniform_error,
             "ratio": error / uniform_error if uniform_error else 1.0,
-            "coverage90": float(np.mean((low <= observed) & (observed <= high))),
+            "coverage90": float(np.mean((self._misfit(rows, low) <= 0) & (self._misfit(rows, high) >= 0))),
         }
 
     def _table(self) -> Table:
@@ -133,8 +141,8 @@ class Validation:
         for fold, (colour, label) in zip(self.folds, keys, strict=True):
             observed = self.problem.observations.value[fold.rows]
             ours.vlines(observed, fold.low - observed, fold.high - observed, colour, linewidth=0.8, alpha=0.35)
-            ours.plot(observed, fold.median - observed, "o", ms=3, color=colour, label=label)
-            theirs.plot(observed, fold.uniform - observed, "o", ms=3, color=colour)
+            ours.plot(observed, self._misfit(fold.rows, fold.median), "o", ms=3, color=colour, label=label)
+            theirs.plot(observed, self._misfit(fold.rows, fold.uniform), "o", ms=3, color=colour)
         for axes, title in ((ours, "The inversion"), (theirs, "A uniform aquifer")):
             axes.axhline(0, color=style.GREY, linewidth=0.8)
             style.label_chart(axes, title, "Observed", "Predicted less observed" if axes is ours else "")

@@ -131,16 +131,17 @@ def test_faults_in_a_table_are_refused(read, table, options, message):
         read(TESTS, table=table, options=options)
 
 
-def test_pest_bounds_are_left_out_and_a_weight_fills_in_for_a_sigma(read):
+def test_pest_groups_mark_bounds_and_a_weight_fills_in_for_a_sigma(read):
     table = """obsnme,x,y,obsval,weight,obgnme,standard_deviation
         a,5,105,8,1,heads,0.05
         b,15,105,9,1,less_than_ground,
         c,25,105,1,1,G_pump,
         d,35,105,7,5,gauges,
+        e,35,115,0,1,regul_k,
     """
     problem = read(table=table)
-    assert (problem.observations.names, problem.observations.sigma.tolist()) == (("a", "d"), [0.05, 0.2])
-    assert "PEST group marks a bound" in problem.notes[0] and "lines 3, 4" in problem.notes[0]
+    assert (problem.observations.sides, problem.observations.sigma.tolist()) == ((0, -1, 1, 0), [0.05, 1, 1, 0.2])
+    assert "PEST group marks regularisation" in problem.notes[0] and "line 6" in problem.notes[0]
 
 
 def test_ert_errors_may_be_relative(read):

@@ -14,8 +14,9 @@ from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.formats.limits import MAX_CELLS, MAX_OBSERVATIONS
 from drkrnet_tf.problem.flow import FlowModel, NoFlow, PumpingTest
 from drkrnet_tf.problem.observations import KINDS, NO_TEST, Observations
-from drkrnet_tf.problem.problem import Problem, Units, misplaced, require_well_posed
+from drkrnet_tf.problem.problem import Instruments, Problem, Units, misplaced, require_well_posed
 from drkrnet_tf.problem.pumping import CASING_SHARE, drawn_from_casing
+from drkrnet_tf.problem.reading.bounds import with_dry_wells
 from drkrnet_tf.problem.reading.builds import with_screens, with_sensors_screens
 from drkrnet_tf.problem.reading.flow import describes_flow, read_cells_only, read_flow, with_sides
 from drkrnet_tf.problem.reading.grid import grid_around, read_crs, read_grid
@@ -76,6 +77,7 @@ def read_problem(path: str | Path, *, need_values: bool = True, need_readings: b
         flow = with_screens(document, flow)
         observations = with_sensors_screens(document, flow, observations)
         forecasts = forecasts and with_sensors_screens(document, flow, forecasts)
+    observations = with_dry_wells(document, flow, observations, places)
     asked = Observations.joined([observations, *filter(None, [forecasts])])
     unknowns = read_unknowns(document, flow, asked)
     _note_reversed_signs(document, tests, observations)
@@ -83,7 +85,8 @@ def read_problem(path: str | Path, *, need_values: bool = True, need_readings: b
     if isinstance(flow, FlowModel) and flow.storage is not None:
         observations = _without_casing_storage(document, flow, observations)
     notes = without_folders(tuple(dict.fromkeys(document.site.notes)), Path(path).parent)
-    return Problem(flow, observations, prior, document.title, notes, unknowns, forecasts, document.site.units)
+    problem = Problem(flow, observations, prior, document.title, notes, unknowns, forecasts, document.site.units)
+    return replace(problem, instruments=_instruments(document))
 
 
 def _describe_site(document: ProblemFile) -> None:
@@ -97,6 +100,13 @@ def _describe_site(document: ProblemFile) -> None:
     site.time_zone = document.time_zone
     site.start = written_moment(document.start, site)
     site.boreholes = read_boreholes(document)
+
+
+def _instruments(document: ProblemFile) -> Instruments:
+    keys = document.instruments
+    if keys.model_fields_set and not document.site.is_transient:
+        raise keys.error("", "this is for readings in time. Give `storage` in [flow], or remove it.")
+    return Instruments(keys.rate_error, keys.sensor_error, keys.clock_error)
 
 
 def _read_pumping(document: ProblemFile) -> Pumping:

@@ -15,6 +15,7 @@ from drkrnet_tf.problem.flow import PumpingTest, Well
 from drkrnet_tf.problem.observations import KINDS, NO_TEST, Observations, Stated
 from drkrnet_tf.problem.pumping import OF_WATER
 from drkrnet_tf.problem.reading import series
+from drkrnet_tf.problem.reading.bounds import with_sides
 from drkrnet_tf.problem.reading.builds import SCREENS, idle_roles, sensors_screens
 from drkrnet_tf.problem.reading.columns import NAMES, PLACE, TESTS, Roles, with_units
 from drkrnet_tf.problem.reading.keys import suggestion
@@ -109,7 +110,7 @@ def _rows(section: ForecastTable, has_flow: bool, need_values: bool, usual_kind:
     roles |= {"kind": ("obstype", "quantity"), "test": TESTS}
     if isinstance(section, ReadingTable):  # PEST gives its forecasts a weight of 0, which must not leave them out
         roles |= {"weight": ("wt",), "obgnme": ("obsgroup",)}
-    roles |= _DETAILS
+    roles |= {**_DETAILS, "screen_bottom": _SCREENS["screen_bottom"]}
     if not has_flow:
         roles |= {**_SCREENS, "group": ()}
     for name in ("time", "group"):
@@ -145,6 +146,8 @@ def _readings(
         records.refuse(outputs & (records.folded("name") == ""), "name", "an output needs its name. Fill it in")
     names = records.names("forecast" if is_forecast else "obs", earlier)
     seen = Observations(names, *records.places_of(~outputs), values, unread, kinds, np.full(len(records), NO_TEST))
+    if has_values and need_values:
+        seen = with_sides(records, seen)
     screens = sensors_screens(records)
     if pumping is None:
         details = _details(section, records)
@@ -156,7 +159,7 @@ def _readings(
         seen = replace(seen, test=tests, details={"time": times, "layer": unread, **screens})
         has_drawdowns = has_values and (kinds == "drawdown").all()
         if isinstance(section, ReadingTable) and has_drawdowns and series.reads_levels(section, records):
-            seen = replace(seen, value=series.as_drawdown(section, records, seen, *pumping.onsets(tests)))
+            seen = series.as_drawdown(section, records, seen, *pumping.onsets(tests))
     return replace(seen, sigma=read_sigma(section, records, seen.value, kinds, need_values))
 
 

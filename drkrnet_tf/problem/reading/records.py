@@ -177,9 +177,11 @@ class Records:
 
     def with_constant(self, role: str, value: str | float) -> "Records":
         """With one more column, which is the same in every row."""
+        return self.with_column(role, [value if isinstance(value, str) else f"{value:.17e}"] * len(self))
+
+    def with_column(self, role: str, texts: Sequence[str]) -> "Records":
         table = self.table
-        text = value if isinstance(value, str) else f"{value:.17e}"
-        cells = np.column_stack([table.cells, np.full(len(self), text, object)])
+        cells = np.column_stack([table.cells, np.array(texts, object)])
         wider = replace(table, cells=cells, headings=table.headings and (*table.headings, ""))
         return replace(self, table=wider).with_role(role, table.width)
 

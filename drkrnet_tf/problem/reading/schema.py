@@ -386,6 +386,15 @@ class UnknownKeys(CovarianceKeys):
     _one_prior = alternatives("std", "prior", needed=True)
 
 
+Share = Annotated[NotNegative, Field(le=1), wanted("a number that is a fraction: 5% is 0.05")]
+
+
+class InstrumentKeys(Keys):
+    rate_error: Share | None = None
+    sensor_error: Share | None = None
+    clock_error: NotNegative | None = None
+
+
 class UnitKeys(Keys):
     length: Annotated[Text, AfterValidator(symbol), one_of(METRES)] | None = None
     time: Annotated[Text, AfterValidator(symbol), one_of(SECONDS)] | None = None
@@ -408,6 +417,7 @@ class ProblemFile(Keys):
     tests: Several[Annotated[OneWellTest | ManyWellTest | TestTable, _read_as(_kind_of_test)]] = []
     observations: Several[Annotated[ReadingTable | FaciesLog, _read_as(_kind_of_readings)]] = []
     forecasts: Several[ForecastTable] = []
+    instruments: InstrumentKeys = Field(default_factory=InstrumentKeys)
     prior: PriorKeys | None = None
     unknowns: Several[UnknownKeys] = []
 

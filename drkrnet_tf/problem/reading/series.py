@@ -65,8 +65,8 @@ def is_depth(records: Records) -> bool:
 
 def as_drawdown(
     section: ReadingTable, records: Records, seen: Observations, starts: np.ndarray, lowers: np.ndarray
-) -> np.ndarray:
-    """The values, with each sensor's levels or depths turned into the fall from where it stood before pumping.
+) -> Observations:
+    """With each sensor's levels or depths turned into the fall from where it stood before pumping.
 
     `starts` has the time at which pumping began for each row, and `lowers` is 1, or -1 where the test injects.
     """
@@ -74,14 +74,17 @@ def as_drawdown(
     times = seen.detail("time")
     if section.static_level is not None and len(sensors.first) > 1:
         raise section.error("static_level", "this is for a table of one well. Give each a row at the start instead.")
+    is_measured = seen.side == 0
     change = np.zeros(len(seen))
     for rows in np.split(np.lexsort((times, sensors.of)), np.cumsum(sensors.size)[:-1]):
         values = seen.value[rows]
-        at_rest = np.count_nonzero(times[rows] <= starts[rows])
+        measured = rows[is_measured[rows]]
+        at_rest = np.count_nonzero(times[measured] <= starts[measured])
         if section.static_level is not None:
             change[rows] = values - section.static_level * records.factors("value", "length")[rows]
         elif at_rest:
-            change[rows] = values - _level_at_rest(values[:at_rest], np.ptp(values[at_rest - 1 :]))
+            levels = seen.value[measured]
+            change[rows] = values - _level_at_rest(levels[:at_rest], np.ptp(levels[at_rest - 1 :]))
         else:
             raise section.error(
                 "",
@@ -92,12 +95,15 @@ def as_drawdown(
     words = _described(records, records.column("value"))
     reads = section.reads or ("depth" if _DEPTH.search(words) else "level" if _LEVEL.search(words) else None)
     if reads is None:  # makers call both things level, and both depth, but pumping lowers the water
-        reads = "depth" if np.sum((change * lowers)[times > starts]) > 0 else "level"
+        reads = "depth" if np.nansum((change * lowers)[times > starts]) > 0 else "level"
     records.note(
         f"column {records.heading('value')!r} was taken as the water's {reads} (`reads` sets that), and turned into "
         "drawdown. A sealed logger's record must have been compensated for the air's pressure."
     )
-    return change if reads == "depth" else -change
+    if reads == "depth":
+        return replace(seen, value=change)
+    sides = np.where(np.isnan(change), seen.side, -seen.side)  # a dry well's is that of its drawdown already
+    return replace(seen, value=-change, sides=tuple(sides.tolist()))
 
 
 def _level_at_rest(before: np.ndarray, response: float) -> float:
@@ -115,7 +121,7 @@ def _described(records: Records, column: int) -> str:
 def condense(
     section: ReadingTable, records: Records, seen: Observations, changes: dict[int, np.ndarray]
 ) -> tuple[Observations, Records]:
-    """The readings with their series averaged, and the first row of each.
+    """The readings with their series averaged, and the first row of each. Of like bounds, the first stands for all.
 
     Args:
         section: the keys of the table.
@@ -126,8 +132,8 @@ def condense(
     changed, since = _last_change(seen, changes)
     early = since <= 0
     wells = Groups.sensors(seen, MOST_NESTED if "name" in records else 0)
-    _warn_of_early_drawdown(records, seen, wells, early)
-    _refuse_disorder(records, seen, wells, since > 0)
+    _warn_of_early_drawdown(records, seen, wells, early & (seen.side == 0))
+    _refuse_disorder(records, seen, wells, (since > 0) & (seen.side == 0))
     unsettled = since < section.skip_first
     kept = ~early & ~unsettled
     records = records.without(early, "from before pumping began")
@@ -137,7 +143,7 @@ def condense(
     since = since[kept]
 
     timed = np.isfinite(since)
-    sensors = Groups.by(wells.of[kept], timed)
+    sensors = Groups.by(wells.of[kept], timed, seen.side)
     repeated = _repeats_to_average(records, seen, sensors, timed)
     slot = np.where(repeated, 0, np.arange(len(seen)))
     if per_decade := _bins_per_decade(section, sensors, timed):
@@ -155,13 +161,13 @@ def condense(
     time = changed[groups.first] + np.exp(groups.mean(np.log(since)))
     is_first = np.isin(np.arange(len(seen)), groups.first)
     firsts = seen[is_first]
-    alone = groups.size == 1
+    alone = (groups.size == 1) | (firsts.side != 0)
     condensed = replace(
         firsts,
-        value=groups.mean(seen.value),
+        value=np.where(alone, firsts.value, groups.mean(seen.value)),
         sigma=np.where(alone | np.isnan(firsts.value), firsts.sigma, sigma),
         details=firsts.details | {"time": np.where(alone, firsts.detail("time"), time)},
-        averaged=tuple(np.where(timed[groups.first], groups.size, 1).tolist()),
+        averaged=tuple(np.where(timed[groups.first] & ~alone, groups.size, 1).tolist()),
     )
     return condensed, records.keeping(is_first)
 
@@ -199,7 +205,7 @@ def _last_change(seen: Observations, changes: dict[int, np.ndarray]) -> tuple[np
 
 
 def _warn_of_early_drawdown(records: Records, seen: Observations, sensors: Groups, early: np.ndarray) -> None:
-    before = np.bincount(sensors.of, early * seen.value) / np.maximum(np.bincount(sensors.of, early), 1)
+    before = np.bincount(sensors.of, np.where(early, seen.value, 0.0)) / np.maximum(np.bincount(sensors.of, early), 1)
     largest = np.zeros(len(sensors.first))
     np.fmax.at(largest, sensors.of, np.abs(seen.value))
     tolerance = np.fmax(3 * sensors.mean(seen.sigma), 0.05 * largest)
@@ -262,7 +268,8 @@ def _refuse_change(records: Records, seen: Observations, sensors: Groups, averag
     sizes = np.abs(sensors.mean(seen.value)) * (seen.kind[sensors.first] == "drawdown")
     noise = sensors.mean(seen.sigma) * (1 + 3 / np.sqrt(sensors.size))
     noise = np.where(np.isnan(noise), 0.02 * np.nan_to_num(sizes).max(), noise)
-    changing = averaged & (tests != NO_TEST) & (sensors.scatter(seen.value) > np.maximum(noise, 0.05 * sizes))
+    changing = averaged & (tests != NO_TEST) & (seen.side[sensors.first] == 0)
+    changing &= sensors.scatter(seen.value) > np.maximum(noise, 0.05 * sizes)
     if changing.any():
         sensor = int(np.argmax(changing))
         values = seen.value[sensors.of == sensor]

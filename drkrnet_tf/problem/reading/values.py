@@ -1,6 +1,5 @@
 """The values in a table of readings, and their noise, without the rows that other programs mean as something else."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -11,12 +10,11 @@ from drkrnet_tf.formats.tables.table import MISSING, key
 from drkrnet_tf.formats.units import factor
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.pumping import OF_WATER
+from drkrnet_tf.problem.reading.bounds import marked, refuse_bounds_beside, with_bounds_apart
 from drkrnet_tf.problem.reading.columns import NAMES, PLACE
 from drkrnet_tf.problem.reading.records import Records, read_records
 from drkrnet_tf.problem.reading.schema import FACIES_EXAMPLE, FaciesLog, ForecastTable, ReadingTable
 
-# PEST++ takes the values in groups whose names start so as bounds, and PEST those in the last as regularisation.
-_NOT_MEASURED = ("l_", "less", "<@", "g_", "greater", ">@", "regul")
 _UNSET = (*MARKS, 1e10)  # pyEMU gives 1e10 to an observation that has no value yet
 # Marks of loggers, well logs, integer files and dry MODFLOW cells, which could also be true readings.
 _DOUBTFUL = (
@@ -24,15 +22,12 @@ _DOUBTFUL = (
     *(-99, -99.9, -99.99, -777, -888, -999.25, -6999, -7999, -8888, -9999.9, -9999.99, -999999, -32767, -32768),
     *(-(2**31), -1e10),
 )
-_BOUND = re.compile(r"[<>\u2264\u2265]=?( ?[\d.,]+)?$|(well )?(dry|trocken|flowing)\W*$", re.IGNORECASE)
-_BOUND_IN_REMARK = re.compile(r"\b(dry|flowing)\b(?! (season|weather|year|period|spell))|[:,] ?[<>]$", re.IGNORECASE)
-_REMARKS = re.compile(r"remark|comment|note|status|flag|qual|_cd", re.IGNORECASE)
 CLOSENESS = 0.1  # the default sigma, as a share of the least difference between two facies
 _TELLING = ("facies", "faciescode", "lithology", "lithofacies", "hydrofacies", "rocktype")
 
 
 def measured_rows(records: Records, need_values: bool) -> Records:
-    """The rows that are measurements. PEST leaves one out by giving it no weight, and marks a bound by its group."""
+    """The rows that are measurements. PEST leaves one out by giving it no weight."""
     if need_values and "value" not in records and any(key(heading) in _TELLING for heading in records.table.headings):
         raise records.section.error("", f"the table holds facies. Give the ln K of each, as in {FACIES_EXAMPLE}.")
     if "weight" in records:
@@ -40,28 +35,15 @@ def measured_rows(records: Records, need_values: bool) -> Records:
         records.refuse(weights < 0, "weight", "{} is negative. Give 1 / sigma, or 0 to leave the reading out")
         records = records.without(weights == 0, "with a weight of 0")
     if "obgnme" in records:
-        bounds = np.array([group.casefold().startswith(_NOT_MEASURED) for group in records.texts("obgnme")])
-        records = records.without(bounds, "whose PEST group marks a bound or regularisation, not a measurement")
+        is_penalty = np.array([group.startswith("regul") for group in records.folded("obgnme")])
+        records = records.without(is_penalty, "whose PEST group marks regularisation, not a measurement")
+    if "value" in records and isinstance(records.section, ReadingTable):
+        records = with_bounds_apart(records)
     if need_values:
-        records = records.without(np.isnan(without_marks(records.written("value"))), "with no reading")
-        _refuse_bounds(records)
+        is_unread = np.isnan(without_marks(records.written("value"))) & ~marked(records, "dry")
+        records = records.without(is_unread, "with no reading")
+        refuse_bounds_beside(records)
     return records
-
-
-def _refuse_bounds(records: Records) -> None:
-    """A level beside the word `dry`, or a `<`, is where the water was not."""
-    table = records.table
-    for column in records.spare_columns(lambda heading, _: not re.search("season|weather|period", heading.lower())):
-        texts = table.texts(column)
-        is_remark = _REMARKS.search(table.label(column))
-        words = dict.fromkeys(texts)
-        marks = [text for text in words if _BOUND.match(text) or (is_remark and _BOUND_IN_REMARK.search(text))]
-        if marks:
-            raise InputError(
-                f"{table.place(texts.index(marks[0]), column)}: {marks[0][:40]!r} makes the reading a bound, which "
-                f"cannot be used. Leave such rows out with exclude = [{{ {table.label(column)} = {marks[:5]} }}] in "
-                f"{records.section.place()}, or reword the remark."
-            )
 
 
 def without_marks(written: np.ndarray) -> np.ndarray:
@@ -126,6 +108,8 @@ def read_sigma(
     sigma = of_readings / numbers if by_weight else _absolute(records, values, kinds, of_readings)
     if "weight" in records:  # PEST++ takes a standard deviation where there is one, and the weight elsewhere
         sigma = np.where(np.isnan(numbers), of_readings / records.numbers("weight", blanks=True), sigma)
+    if "bound" in records and np.isfinite(sigma).any():  # a bound's own is often left empty
+        sigma = np.where(np.isnan(sigma) & ~marked(records, ""), np.nanmedian(sigma), sigma)
     if needed:
         records.refuse(np.isnan(sigma), role, "the number is missing. Fill it in, or leave the row out")
     return sigma
