@@ -11,6 +11,9 @@ from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 
+# Keras and ArviZ import these wherever they are installed, for features that no command uses.
+_OPTIONAL = ("matplotlib.pyplot", "pandas", "sklearn", "xarray")
+
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -25,6 +28,25 @@ def load_tensorflow() -> None:
     import tensorflow as tf
 
     tf.config.experimental.enable_tensor_float_32_execution(False)
+
+
+@contextmanager
+def lean_imports() -> Iterator[None]:
+    """Libraries that are imported in the block do without their optional packages, which can still be imported later.
+
+    They go without for good, so this is only for a command that has its process to itself.
+    """
+    if "tensorflow" in sys.modules:  # the command is called by another program
+        yield
+        return
+    hidden = [name for name in _OPTIONAL if name not in sys.modules]
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]  # None is Python's mark of a missing module
+    try:
+        with _uncollected():
+            yield
+    finally:
+        for name in hidden:
+            del sys.modules[name]
 
 
 def memory_errors() -> tuple[type[Exception], ...]:

@@ -16,7 +16,7 @@ from drkrnet_tf.inversion.ensemble import ensemble_of, quantile_columns
 from drkrnet_tf.inversion.forecasts import SimulatorRuns, write_forecasts
 from drkrnet_tf.inversion.netcdf import write_netcdf
 from drkrnet_tf.inversion.result import Posterior
-from drkrnet_tf.inversion.sections import write_report
+from drkrnet_tf.inversion.sections import Report
 from drkrnet_tf.posterior.seams import LatentPool
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.storage import records
@@ -54,6 +54,7 @@ def write_result(posterior: Posterior, folder: Path) -> None:
     diagnostics = replace(posterior.diagnostics, checks=checks)
     settings = records.without_folders(posterior.settings)
     posterior = replace(posterior, problem=problem, diagnostics=diagnostics, settings=settings)
+    report = Report(problem, posterior)
     arrays = {name: getattr(posterior, name) for name in ("samples", "mean", "std", *_READINGS)} | posterior.maps
     arrays |= {f"unknowns/{name}": samples for name, samples in posterior.unknowns.items()}
     for name, array in arrays.items():
@@ -76,7 +77,7 @@ def write_result(posterior: Posterior, folder: Path) -> None:
     summary |= {"grid": asdict(posterior.grid), "notes": problem.notes, "diagnostics": asdict(diagnostics)}
     records.write_record(folder / "summary.json", "result", {**summary, "observations": problem.observations.names})
     listed = {**settings, "seconds": posterior.timings, "versions": versions()}
-    write_report(folder / "report.html", problem, posterior, listed)
+    report.write(folder / "report.html", listed)
 
 
 def _write_runs(posterior: Posterior, problem: Problem, runs: SimulatorRuns, folder: Path) -> None:

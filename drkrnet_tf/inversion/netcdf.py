@@ -1,12 +1,14 @@
 """posterior.nc, for ArviZ, xarray and GDAL."""
 
 import io
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import h5netcdf
+import h5py
 import numpy as np
-import xarray as xr
 
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.formats.grids import parse_crs
@@ -21,6 +23,15 @@ _DEGREES = {
     "x": {"standard_name": "longitude", "units": "degrees_east"},
     "y": {"standard_name": "latitude", "units": "degrees_north"},
 }
+
+
+class Variable(NamedTuple):
+    axes: tuple[str, ...]
+    values: Any
+    attributes: Mapping[str, str] = {}
+
+
+Variables = dict[str, Variable]
 
 
 class _PatientFile(io.FileIO):
@@ -66,16 +77,35 @@ class _PatientFile(io.FileIO):
 
 
 def write_netcdf(path: Path, posterior: Posterior, seen: Observations, mesh: Mesh | None = None) -> None:
+    """This does without xarray, which takes a second to load, since it loads pandas, Pint and Dask too."""
     with whole_file(path) as unfinished, _PatientFile(unfinished) as file:
         try:
-            _tree(posterior, seen, mesh).to_netcdf(file, engine="h5netcdf", write_inherited_coords=True)
+            with h5netcdf.File(file, "w") as root:
+                root.attrs.update({"Conventions": "CF-1.8", "verdict": posterior.diagnostics.verdict})
+                for name, (data, coordinates) in _groups(posterior, seen, mesh).items():
+                    _write_group(root if name == "/" else root.create_group(name), data, coordinates)
         finally:
             if file.failure:
                 raise file.failure
 
 
-def _tree(posterior: Posterior, seen: Observations, mesh: Mesh | None) -> xr.DataTree:
-    """ArviZ's layout of groups. The root holds the mean and standard deviation, for a plain `open_dataset`."""
+def _write_group(group: h5netcdf.Group, data: Variables, coordinates: Variables) -> None:
+    """By the CF conventions, each variable of `data` names those of its coordinates that are not axes."""
+    auxiliary = {name: set(one.axes) for name, one in coordinates.items() if one.axes != (name,)}
+    for name, (axes, values, attributes) in (coordinates | data).items():
+        values = np.asarray(values)
+        for axis, size in zip(axes, values.shape, strict=True):
+            if axis not in group.dimensions:
+                group.dimensions[axis] = size
+        missing = np.nan if name in data and values.dtype.kind == "f" else None
+        variable = group.create_variable(name, axes, values.dtype, values, fillvalue=missing)
+        variable.attrs.update(attributes)
+        if name in data and (own := [other for other in auxiliary if auxiliary[other] <= set(axes)]):
+            variable.attrs["coordinates"] = " ".join(own)
+
+
+def _groups(posterior: Posterior, seen: Observations, mesh: Mesh | None) -> dict[str, tuple[Variables, Variables]]:
+    """ArviZ's groups, each with its data and coordinates. The root has the maps, for a plain `open_dataset`."""
     grid = posterior.grid
     mesh = None if mesh is None or mesh.is_plain else mesh
     plan = ("y", "x") if mesh is None else ("cell",) if mesh.is_listed else ("row", "column")
@@ -89,7 +119,7 @@ def _tree(posterior: Posterior, seen: Observations, mesh: Mesh | None) -> xr.Dat
         draws["lnk"] = mapped(_DRAWS, posterior.samples[None], field)
     if "facies_probability" in posterior.maps:
         maps["facies_probability"] = mapped(("facies",), posterior.maps["facies_probability"], "probability")
-    labels = {}
+    labels: Variables = {}
     for unknown in posterior.settings.get("unknowns", ()):
         name = unknown["name"]
         values = posterior.unknowns[name]
@@ -103,47 +133,49 @@ def _tree(posterior: Posterior, seen: Observations, mesh: Mesh | None) -> xr.Dat
             maps[f"{name}_std"] = mapped((), values.std(0), f"standard deviation of the {title}", layer)
         else:
             parts = (f"{name}.{varies}",) if values.ndim > 1 else ()
-            draws[label] = xr.Variable((*_DRAWS, *parts), values[None], {"long_name": title})
+            draws[label] = Variable((*_DRAWS, *parts), values[None], {"long_name": title})
         if varies == "zone":
-            labels[f"{name}.zone"] = list(unknown["zones"])
+            labels |= _labels(f"{name}.zone", unknown["zones"])
 
     pool = posterior.latent
     latent = {
-        "z": ((*_DRAWS, "dimension"), pool.points),
-        "weight": (_DRAWS, pool.weights.reshape(pool.points.shape[:2])),
+        "z": Variable((*_DRAWS, "dimension"), pool.points),
+        "weight": Variable(_DRAWS, pool.weights.reshape(pool.points.shape[:2])),
     }
     readings = {"value": seen.value, "sigma": posterior.diagnostics.sigma, "sensor_x": seen.x, "sensor_y": seen.y}
-    observed = {name: ("observation", values) for name, values in readings.items()}
+    observed = {name: Variable(("observation",), values) for name, values in readings.items()}
     place = _place(grid, plan, mesh)
-    stats = {}
+    groups = {
+        "/": (maps, place),
+        "posterior": (draws, _numbered(posterior.samples[None]) | place | labels),
+        "latent": (latent, _numbered(pool.points)),
+        "observed_data": (observed, _labels("observation", [name.replace("\0", " ") for name in seen.names])),
+    }
     if (run := posterior.settings.get("samples_run")) is not None:
-        was_run = xr.Variable(_DRAWS, np.arange(len(posterior.samples))[None] < run)
-        stats["sample_stats"] = xr.Dataset({"was_run": was_run}, _numbered(posterior.samples[None]))
-    return xr.DataTree.from_dict(
-        {
-            "/": xr.Dataset(maps, place, {"Conventions": "CF-1.8", "verdict": posterior.diagnostics.verdict}),
-            "posterior": xr.Dataset(draws, _numbered(posterior.samples[None]) | place | labels),
-            "latent": xr.Dataset(latent, _numbered(pool.points)),
-            "observed_data": xr.Dataset(observed, {"observation": [name.replace("\0", " ") for name in seen.names]}),
-            **stats,
-        }
-    )
+        was_run = np.arange(len(posterior.samples))[None] < run
+        flags = Variable(_DRAWS, was_run.astype(np.int8), {"dtype": "bool"})  # as xarray stores them
+        groups["sample_stats"] = {"was_run": flags}, _numbered(was_run)
+    return groups
 
 
-def _numbered(array: np.ndarray) -> dict[str, Any]:
-    return {"chain": np.arange(array.shape[0]), "draw": np.arange(array.shape[1])}
+def _numbered(array: np.ndarray) -> Variables:
+    return {axis: Variable((axis,), np.arange(count)) for axis, count in zip(_DRAWS, array.shape, strict=False)}
+
+
+def _labels(axis: str, names: Sequence[str]) -> Variables:
+    return {axis: Variable((axis,), np.array(names, h5py.string_dtype()))}
 
 
 def _map(
     grid: Grid, plan: tuple[str, ...], leading: tuple[str, ...], values: np.ndarray, title: str, layer: str = "layer"
-) -> xr.Variable:
+) -> Variable:
     """A variable on the grid. Between its `leading` dimensions and those of its `plan` there may be one of layers."""
     layers = (layer,) if values.ndim > len(leading) + len(plan) else ()
     attributes = {"long_name": title, "grid_mapping": "crs"} if grid.crs else {"long_name": title}
-    return xr.Variable((*leading, *layers, *plan), values, attributes)
+    return Variable((*leading, *layers, *plan), values, attributes)
 
 
-def _place(grid: Grid, plan: tuple[str, ...], mesh: Mesh | None) -> dict[str, Any]:
+def _place(grid: Grid, plan: tuple[str, ...], mesh: Mesh | None) -> Variables:
     """The axes and the grid mapping, by the CF conventions. The cells of a `mesh` each have their own x and y."""
     crs = parse_crs(grid.crs) if grid.crs else None
     place = {}
@@ -156,9 +188,9 @@ def _place(grid: Grid, plan: tuple[str, ...], mesh: Mesh | None) -> dict[str, An
             attributes["units"] = "m" if metres == 1 else f"{metres:.15g} m"
         if mesh:
             own = mesh.centres["xy".index(axis)].reshape(mesh.plan)
-            place[axis] = xr.Variable(plan, own, attributes, {"_FillValue": None})
+            place[axis] = Variable(plan, own, attributes)
         else:
-            place[axis] = xr.Variable(axis, centres, attributes, {"_FillValue": None})
+            place[axis] = Variable((axis,), centres, attributes)
     if crs:
-        place["crs"] = xr.Variable((), 0, {"crs_wkt": crs.to_wkt(), "spatial_ref": crs.to_wkt()})
+        place["crs"] = Variable((), 0, {"crs_wkt": crs.to_wkt(), "spatial_ref": crs.to_wkt()})
     return place

@@ -3,11 +3,11 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from drkrnet_tf.errors import NumericalError, listed
 from drkrnet_tf.fields.statistics import forecast_band, moments, spread_out
@@ -19,10 +19,11 @@ from drkrnet_tf.problem.problem import Problem, Units
 from drkrnet_tf.problem.pumping import before_schedules
 from drkrnet_tf.problem.unknowns import LNK, Unknown
 from drkrnet_tf.report import assumptions, charts, estimates, maps, tables
+from drkrnet_tf.report.drawing import Drawing, Gallery
 from drkrnet_tf.report.markers import TRIM
 from drkrnet_tf.report.page import section, write_page
 from drkrnet_tf.report.site import layer_figure, setup_figure
-from drkrnet_tf.report.style import Picture, picture_of, plain
+from drkrnet_tf.report.style import Picture, plain
 from drkrnet_tf.report.wording import QUANTITIES, TARGETS, field_symbol, labelled, number
 
 SOLVED_AGAIN = 96  # samples, for the heads and the water budget
@@ -85,32 +86,38 @@ def water_of(problem: Problem, posterior: Posterior) -> Water | None:
     return Water(np.where(flow.active, model.mesh.datum + heads / count, np.nan), budget)
 
 
-def write_report(path: Path, problem: Problem, result: Posterior, settings: Mapping[str, Any]) -> None:
-    """A section for which the result has nothing to show leaves itself out. `settings` are listed in the appendix."""
-    water = water_of(problem, result)
-    found = estimate_tables(problem, result)
-    flow = problem.require_flow() if result.offers_flow else None
-    read, forecast = _hydrographs(problem, result)
-    by_period = [unknown for unknown in problem.unknowns if unknown.varies == "period"]
-    periods = [charts.period_figure(unknown, result.unknowns[unknown.name]) for unknown in by_period]
-    write_page(
-        path,
-        problem,
-        result.diagnostics,
-        section("answer", typical=found["typical"], unknowns=found["unknowns"], periods=_drawn(periods)),
-        section("forecasts", table=found.get("forecasts"), points=problem.forecasts, pictures=_drawn(forecast)),
-        section("maps", pictures=_drawn(_maps(problem, result, water))),
-        _water(problem, water) if water else "",
-        _fit(problem, result, found["groups"], read),
-        section(
-            "assumptions",
-            inferred=assumptions.inferred(problem),
-            fixed=assumptions.held_fixed(problem, flow, result.settings["prior"]),
-            notes=problem.notes,
-            pictures=_drawn([setup_figure(problem)] if problem.has_cells else []),
-        ),
-        appendix=_appendix(problem, result, settings),
-    )
+class Report:
+    """Its figures are begun at once, so that a second process can draw while other files are written."""
+
+    def __init__(self, problem: Problem, result: Posterior) -> None:
+        self._problem, self._result = problem, result
+        self._water = water_of(problem, result)
+        self._gallery = Gallery(_drawings(problem, result, self._water))
+
+    def write(self, path: Path, settings: Mapping[str, Any]) -> None:
+        """A section for which the result has nothing to show leaves itself out. The appendix lists `settings`."""
+        problem, result, water = self._problem, self._result, self._water
+        found = estimate_tables(problem, result)
+        flow = problem.require_flow() if result.offers_flow else None
+        pictures = self._gallery.finish()
+        write_page(
+            path,
+            problem,
+            result.diagnostics,
+            section("answer", typical=found["typical"], unknowns=found["unknowns"], periods=pictures["periods"]),
+            section("forecasts", found.get("forecasts"), points=problem.forecasts, pictures=pictures["forecasts"]),
+            section("maps", pictures=pictures["maps"]),
+            _water(problem, water, pictures["heads"]) if water else "",
+            _fit(problem, result, found["groups"], pictures),
+            section(
+                "assumptions",
+                inferred=assumptions.inferred(problem),
+                fixed=assumptions.held_fixed(problem, flow, result.settings["prior"]),
+                notes=problem.notes,
+                pictures=pictures["set-up"],
+            ),
+            appendix=_appendix(problem, result, settings, pictures["traces"]),
+        )
 
 
 def estimate_tables(problem: Problem, result: Posterior) -> dict[str, tables.Table]:
@@ -134,27 +141,47 @@ def estimates_as_text(result: Posterior) -> str:
     return "\n\n".join(table.as_text(PRINTED_ROWS) for table in found if table.rows)
 
 
-def _drawn(figures: Iterable[Figure]) -> list[Picture]:
-    return [picture_of(figure) for figure in figures]
+def _drawings(problem: Problem, result: Posterior, water: Water | None) -> dict[str, Iterable[Drawing]]:
+    seen, diagnostics = problem.observations, result.diagnostics
+    by_period = [unknown for unknown in problem.unknowns if unknown.varies == "period"]
+    read, forecast = _hydrographs(problem, result)
+    before = _prior_band(result, len(seen))[1, : len(seen)]
+    groups = list(dict.fromkeys(seen.groups.tolist()))[:MOST_CHARTS]
+    fits = [partial(charts.fit_figure, problem, diagnostics, group, before) for group in groups]
+    tests: Iterable[Drawing] = []
+    if isinstance(problem.flow, FlowModel) and result.predicted is not None:
+        tests = charts.pumping_figures(problem.flow, seen, result.predicted, problem.units)
+    trace = [] if result.settings.get("method") == "newton" else diagnostics.trace  # its draws are independent
+    return {
+        "set-up": [partial(setup_figure, problem)] if problem.has_cells else [],
+        "maps": _maps(problem, result, water),
+        "heads": [_head_map(problem, water.heads)] if water else [],
+        "tests": tests,
+        "periods": [partial(charts.period_figure, unknown, result.unknowns[unknown.name]) for unknown in by_period],
+        "forecasts": forecast,
+        "hydrographs": read,
+        "fit": [*fits, partial(charts.residual_figure, problem, diagnostics)],
+        "traces": charts.trace_figures(trace),
+    }
 
 
-def _maps(problem: Problem, result: Posterior, water: Water | None) -> Iterator[Figure]:
+def _maps(problem: Problem, result: Posterior, water: Water | None) -> Iterator[Drawing]:
     if not estimates.is_uniform(result.samples):
         yield from _field_maps(problem, result, water.heads if water else None)
     if (chances := result.maps.get("facies_probability")) is not None:
         symbol = field_symbol(problem.flow)
         for level, chance in zip(result.settings["prior"]["facies"]["levels"], chances, strict=True):
             title = labelled(f"Facies with {symbol} near {number(np.exp(level))}", symbol, problem.units)
-            yield layer_figure(problem, title, chance, maps.CHANCE)
+            yield partial(layer_figure, problem, title, chance, maps.CHANCE)
     for unknown in problem.unknowns:
         if unknown.varies == "cell":
             yield from _unknown_maps(problem, unknown, result)
 
 
-def _field_maps(problem: Problem, result: Posterior, heads: np.ndarray | None) -> Iterator[Figure]:
-    def on_log_scale(title: str, symbol: str, values: np.ndarray, **look: Any) -> Figure:
+def _field_maps(problem: Problem, result: Posterior, heads: np.ndarray | None) -> Iterator[Drawing]:
+    def on_log_scale(title: str, symbol: str, values: np.ndarray, **look: Any) -> Drawing:
         scale = maps.logarithmic(labelled(symbol, symbol, problem.units), maps.FIELD_COLOURS, values)
-        return layer_figure(problem, title, values, scale, **look)
+        return partial(layer_figure, problem, title, values, scale, **look)
 
     flow = problem.flow
     symbol = field_symbol(flow)
@@ -168,10 +195,10 @@ def _field_maps(problem: Problem, result: Posterior, heads: np.ndarray | None) -
     left = np.divide(result.std**2, prior_variance, out=np.ones(result.std.shape), where=prior_variance > 0)
     removed = np.where(np.isfinite(result.std), 100 * (1 - left), np.nan)
     scale = maps.Scale("Variance removed (%)", maps.SHARE_COLOURS, 0, 100, "min" if (removed < 0).any() else "neither")
-    yield layer_figure(problem, f"What the readings told of {symbol}", removed, scale)
+    yield partial(layer_figure, problem, f"What the readings told of {symbol}", removed, scale)
 
 
-def _unknown_maps(problem: Problem, unknown: Unknown, result: Posterior) -> Iterator[Figure]:
+def _unknown_maps(problem: Problem, unknown: Unknown, result: Posterior) -> Iterator[Drawing]:
     """A factor is shown as the value that it gives, if it is the only one on a value that the problem states."""
     draws = result.unknowns[unknown.name]
     mean, variance = np.where(estimates.effective(problem, unknown, draws), moments(draws), np.nan)
@@ -184,32 +211,35 @@ def _unknown_maps(problem: Problem, unknown: Unknown, result: Posterior) -> Iter
         if is_alone and (stated > 0).any() and not (stated < 0).any():
             label = labelled(TARGETS[unknown.target].capitalize(), unknown.target, problem.units)
             values *= stated
-        yield layer_figure(problem, label, values, maps.logarithmic(label, maps.FIELD_COLOURS, values))
+        yield partial(layer_figure, problem, label, values, maps.logarithmic(label, maps.FIELD_COLOURS, values))
     else:
         label = labelled(plain(f"Shift of {unknown.target}"), unknown.target, problem.units)
-        yield layer_figure(problem, label, mean, maps.about_zero(label, mean))
+        yield partial(layer_figure, problem, label, mean, maps.about_zero(label, mean))
     std = np.sqrt(variance)
     if std.shape != result.std.shape or not np.allclose(std, result.std, 1e-3, equal_nan=True):  # or it is that of K
         yield _uncertainty_map(problem, name, std, unknown.is_factor)
 
 
-def _uncertainty_map(problem: Problem, name: str, std: np.ndarray, is_factor: bool) -> Figure:
+def _uncertainty_map(problem: Problem, name: str, std: np.ndarray, is_factor: bool) -> Drawing:
     reach = estimates.NORMAL_90 * std.astype(float)
     scale = maps.spanning("90% lie within plus or minus", maps.SPREAD_COLOURS, [reach])
     if is_factor:
         reach = np.exp(reach)
         scale = maps.logarithmic("About 90% lie within a factor of", maps.SPREAD_COLOURS, reach)
-    return layer_figure(problem, f"Uncertainty of {name}", reach, scale)
+    return partial(layer_figure, problem, f"Uncertainty of {name}", reach, scale)
 
 
-def _water(problem: Problem, water: Water) -> str:
-    scale = maps.spanning(labelled("Head", "head", problem.units), maps.HEAD_COLOURS, [water.heads], trim=TRIM)
-    figure = layer_figure(problem, "Mean head", water.heads, scale, water.heads, large=True)
+def _head_map(problem: Problem, heads: np.ndarray) -> Drawing:
+    scale = maps.spanning(labelled("Head", "head", problem.units), maps.HEAD_COLOURS, [heads], trim=TRIM)
+    return partial(layer_figure, problem, "Mean head", heads, scale, heads, large=True)
+
+
+def _water(problem: Problem, water: Water, pictures: list[Picture]) -> str:
     table = water.table(problem.units)
-    return section("water", water=water, table=table, pictures=_drawn([figure]), padding=problem.flow.padding)
+    return section("water", water=water, table=table, pictures=pictures, padding=problem.flow.padding)
 
 
-def _hydrographs(problem: Problem, result: Posterior) -> tuple[list[Figure], list[Figure]]:
+def _hydrographs(problem: Problem, result: Posterior) -> tuple[list[Drawing], list[Drawing]]:
     """Those of the series that fit worst, unless they are of pumping tests; and those that have forecasts."""
     seen = problem.observations
     points = Observations.joined([seen, *filter(None, [problem.forecasts])])
@@ -221,8 +251,8 @@ def _hydrographs(problem: Problem, result: Posterior) -> tuple[list[Figure], lis
     read.sort(key=lambda own: -squares[own].mean())
     asked = [own for own in series if own.max() >= len(seen)]
     return (
-        [charts.hydrograph(points, own, before, after, problem.units) for own in read[:MOST_CHARTS]],
-        [charts.hydrograph(points, own, before, after, problem.units) for own in asked[:MOST_CHARTS]],
+        [partial(charts.hydrograph, points, own, before, after, problem.units) for own in read[:MOST_CHARTS]],
+        [partial(charts.hydrograph, points, own, before, after, problem.units) for own in asked[:MOST_CHARTS]],
     )
 
 
@@ -235,21 +265,14 @@ def _prior_band(result: Posterior, count: int) -> np.ndarray:
     return np.hstack([forecast_band(part) for part in parts if part is not None])
 
 
-def _fit(problem: Problem, result: Posterior, groups: tables.Table, hydrographs: list[Figure]) -> str:
-    seen = problem.observations
+def _fit(problem: Problem, result: Posterior, groups: tables.Table, pictures: Mapping[str, list[Picture]]) -> str:
     diagnostics = result.diagnostics
-    before = _prior_band(result, len(seen))[1, : len(seen)]
-    shown = list(dict.fromkeys(seen.groups.tolist()))[:MOST_CHARTS]
-    figures = [charts.fit_figure(problem, diagnostics, group, before) for group in shown]
-    tests: Iterable[Figure] = []
-    if isinstance(problem.flow, FlowModel) and result.predicted is not None:
-        tests = charts.pumping_figures(problem.flow, seen, result.predicted, problem.units)
     return section(
         "fit",
         groups=groups,
-        pictures=_drawn([*figures, charts.residual_figure(problem, diagnostics)]),
-        tests=_drawn(tests),
-        hydrographs=_drawn(hydrographs),
+        pictures=pictures["fit"],
+        tests=pictures["tests"],
+        hydrographs=pictures["hydrographs"],
         misfits=tables.misfit_table(problem, diagnostics),
         outliers=listed(diagnostics.outliers, MOST_OUTLIERS) if diagnostics.outliers else "",
         offsets=diagnostics.offsets,
@@ -257,11 +280,10 @@ def _fit(problem: Problem, result: Posterior, groups: tables.Table, hydrographs:
     )
 
 
-def _appendix(problem: Problem, result: Posterior, settings: Mapping[str, Any]) -> str:
+def _appendix(problem: Problem, result: Posterior, settings: Mapping[str, Any], traces: list[Picture]) -> str:
     diagnostics = result.diagnostics
     rounds = result.runs.by_round(problem.observations, diagnostics.sigma) if result.runs else {}
     round_rows = [[number(value) for value in row] for row in zip(*rounds.values(), strict=True)]
-    trace = [] if settings.get("method") == "newton" else diagnostics.trace  # its draws are independent
     return section(
         "appendix",
         diagnostics=diagnostics,
@@ -269,7 +291,7 @@ def _appendix(problem: Problem, result: Posterior, settings: Mapping[str, Any]) 
         samples=len(result.samples),
         sizes=estimates.size_table(result.sizes),
         sampler=tables.sampler_table(diagnostics),
-        traces=_drawn(charts.trace_figures(trace)),
+        traces=traces,
         rounds=tables.Table(list(rounds), round_rows),
         listing=tables.settings_table(settings),
     )

@@ -5,6 +5,7 @@ A band is the 5%, 50% and 95% quantiles of each point, as (3, points). It is NaN
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,6 +20,7 @@ from drkrnet_tf.problem.problem import Problem, Units
 from drkrnet_tf.problem.pumping import Series, all_series, in_pumped_well
 from drkrnet_tf.problem.unknowns import Unknown
 from drkrnet_tf.report import style
+from drkrnet_tf.report.drawing import Drawing
 from drkrnet_tf.report.estimates import band, prior_band
 from drkrnet_tf.report.markers import name_points
 from drkrnet_tf.report.style import BLUE, GREY, INK, PALE, label_chart, plain
@@ -75,13 +77,18 @@ def residual_figure(problem: Problem, diagnostics: Diagnostics) -> Figure:
     return figure
 
 
-def trace_figures(trace: Sequence[float]) -> Iterator[Figure]:
+def trace_figures(trace: Sequence[float]) -> Iterator[Drawing]:
     """The first steps' fall is so large that it hides any drift at the end, so the second half is drawn again."""
-    for title, start, fewest in (("Whole run", 0, 1), ("Second half", len(trace) // 2, SHORTEST_HALVED_TRACE)):
-        if len(trace) >= fewest:
-            figure, axes = _chart(title, "Step", "Objective", 4.6)
-            axes.plot(np.arange(start, len(trace)) + 1, trace[start:], ".-", ms=1.5, color=BLUE, lw=0.6)
-            yield figure
+    if len(trace):
+        yield partial(_trace_figure, "Whole run", trace, 0)
+    if len(trace) >= SHORTEST_HALVED_TRACE:
+        yield partial(_trace_figure, "Second half", trace, len(trace) // 2)
+
+
+def _trace_figure(title: str, trace: Sequence[float], start: int) -> Figure:
+    figure, axes = _chart(title, "Step", "Objective", 4.6)
+    axes.plot(np.arange(start, len(trace)) + 1, trace[start:], ".-", ms=1.5, color=BLUE, lw=0.6)
+    return figure
 
 
 def series_in(points: Observations) -> list[np.ndarray]:
@@ -120,7 +127,7 @@ def period_figure(unknown: Unknown, draws: np.ndarray) -> Figure:
     return figure
 
 
-def pumping_figures(flow: FlowModel, seen: Observations, predicted: np.ndarray, units: Units) -> Iterator[Figure]:
+def pumping_figures(flow: FlowModel, seen: Observations, predicted: np.ndarray, units: Units) -> Iterator[Drawing]:
     """For each test and kind, the response against log time, and its log derivative. `predicted` is of the samples.
 
     A pumped well has its own figure, since its drawdown would dwarf the others. Of many series, a few are spread from
@@ -137,15 +144,22 @@ def pumping_figures(flow: FlowModel, seen: Observations, predicted: np.ndarray, 
         if len(series) > MOST_SERIES:
             title += f", {MOST_SERIES} of {len(series)} wells"
         ranked = sorted(series, key=lambda one: -np.ptp(seen.value[one.rows]))
-        figure = style.chart_figure(7.6, 3.3)
-        levels, slopes = figure.subplots(1, 2, subplot_kw={"xscale": "log"})
-        _draw_responses(levels, slopes, list(spread_out(np.array(ranked), MOST_SERIES)), seen, predicted)
-        since_start = labelled("Time since pumping began", "time", units)
-        since_change = labelled("Time since the rate changed", "time", units)
-        label_chart(levels, title, since_start, labelled(kind_name(kind), kind, units))
-        label_chart(slopes, "Log derivative", since_change, labelled(f"d {kind} / d ln t", kind, units))
-        style.legend_below(figure, MOST_SERIES)
-        yield figure
+        shown = list(spread_out(np.array(ranked), MOST_SERIES))
+        yield partial(_pumping_figure, title, kind, shown, seen, predicted, units)
+
+
+def _pumping_figure(
+    title: str, kind: str, shown: list[Series], seen: Observations, predicted: np.ndarray, units: Units
+) -> Figure:
+    figure = style.chart_figure(7.6, 3.3)
+    levels, slopes = figure.subplots(1, 2, subplot_kw={"xscale": "log"})
+    _draw_responses(levels, slopes, shown, seen, predicted)
+    since_start = labelled("Time since pumping began", "time", units)
+    since_change = labelled("Time since the rate changed", "time", units)
+    label_chart(levels, title, since_start, labelled(kind_name(kind), kind, units))
+    label_chart(slopes, "Log derivative", since_change, labelled(f"d {kind} / d ln t", kind, units))
+    style.legend_below(figure, MOST_SERIES)
+    return figure
 
 
 def _draw_responses(levels: Axes, slopes: Axes, shown: list[Series], seen: Observations, predicted: np.ndarray) -> None:

@@ -122,7 +122,8 @@ def test_a_name_moves_aside_for_a_point_that_has_none():
 
 
 def drawn_maps(problem, result):
-    return {figure.axes[0].get_title(): figure.axes for figure in _maps(problem, result, None)}
+    figures = [draw() for draw in _maps(problem, result, None)]
+    return {figure.axes[0].get_title(): figure.axes for figure in figures}
 
 
 def test_maps_hold_the_values_themselves_on_logarithmic_scales(richer, result):

@@ -8,7 +8,7 @@ import pytest
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.inversion.forecasts import SimulatorRuns
-from drkrnet_tf.inversion.sections import estimates_as_text, write_report
+from drkrnet_tf.inversion.sections import Report, estimates_as_text
 from drkrnet_tf.problem.flow import NoFlow
 from drkrnet_tf.problem.mesh import Mesh
 from drkrnet_tf.problem.unknowns import Unknown
@@ -44,7 +44,7 @@ def test_a_model_gets_the_sections_that_it_has_something_for(site, result, tmp_p
         forecast_samples=None,
         runs=SimulatorRuns(readings, np.array([0, 0, 1, 1])),
     )
-    write_report(tmp_path / "report.html", problem, result, result.settings)
+    Report(problem, result).write(tmp_path / "report.html", result.settings)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     # The periods, the fit, the residuals, a hydrograph and two traces; with cells, six maps and the set-up.
     assert page.count("<img") == images

@@ -24,7 +24,7 @@ BUDGET = {"recharge": np.array([[1.0, 0], [3, 0]]), "rivers": np.array([[1.0, 2]
 
 
 def report(folder, result):
-    sections.write_report(folder / "report.html", result.problem, result, result.settings | SETTINGS)
+    sections.Report(result.problem, result).write(folder / "report.html", result.settings | SETTINGS)
     return (folder / "report.html").read_text(encoding="utf-8")
 
 
