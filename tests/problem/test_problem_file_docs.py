@@ -22,9 +22,6 @@ TABLES = {
     "houses.csv": "x,y\n552500,4391400\n",
     "heads.csv": "x,y,head\n552500,4391400,311.5\n",
     "drawdowns.csv": "test,x,y,drawdown\nA,552500,4391400,0.2\nB,552500,4391400,0.1\n",
-    "campaign.csv": "pumped,pump_x,pump_y,Q (l/s),observed,obs_x,obs_y,s\n"
-    "B1,552300,4391300,6,B1,552300,4391300,0.9\nB1,552300,4391300,6,B5,552400,4391300,0.2\n"
-    "B5,552400,4391300,5,B1,552300,4391300,0.1\n",
 }
 
 
