@@ -36,7 +36,7 @@ class Formula:
     def value(self, outputs: np.ndarray) -> float:
         """From the `outputs` of its terms, in their order."""
         unused = iter(outputs)
-        results = []
+        results: list[float] = []
         for step in self.steps:
             if isinstance(step, np.ufunc):
                 operands = results[-step.nin :]

@@ -153,9 +153,13 @@ class Groups:
         """The rows of one kind, from one place and well, in one test.
 
         Where more than `few` names at a place have a single row each, they label the rows of one well, as PEST's do.
+        An output without a place, such as a gauge, is known by its name.
         """
-        places = cls.by(distinct(seen.kind.tolist())[1], seen.test, seen.x, seen.y)
-        wells = cls.by(places.of, distinct([name.casefold() for name in seen.names])[1])
+        names = distinct([name.casefold() for name in seen.names])[1]
+        x = np.where(np.isnan(seen.x), names, seen.x)
+        y = np.where(np.isnan(seen.x), np.inf, seen.y)
+        places = cls.by(distinct(seen.kind.tolist())[1], seen.test, x, y)
+        wells = cls.by(places.of, names)
         if len(wells.first) == len(places.first):
             return places
         is_label = wells.size[wells.of] == 1

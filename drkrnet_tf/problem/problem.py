@@ -11,6 +11,7 @@ from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.formats.units import Units
+from drkrnet_tf.problem.derived import Formula
 from drkrnet_tf.problem.flow import FlowModel, NoFlow, Well
 from drkrnet_tf.problem.mesh import Mesh
 from drkrnet_tf.problem.observations import NO_TEST, Observations
@@ -35,6 +36,7 @@ class Problem:
 
     `unknowns` are inferred together with ln K. `forecasts` are readings that have not been taken, and have no values.
     Without `has_field`, the `unknowns` are all that is inferred, as they may be with a simulator.
+    `derived` has the formulas of the outputs that a simulator does not give itself, by their names in lower case.
     """
 
     flow: FlowModel | NoFlow
@@ -47,6 +49,7 @@ class Problem:
     units: Units = field(default_factory=Units)
     has_field: bool = True
     instruments: Instruments = Instruments()
+    derived: dict[str, Formula] = field(default_factory=dict)
 
     @property
     def grid(self) -> Grid:

@@ -14,8 +14,8 @@ from drkrnet_tf.problem.reading.records import Records
 _SIGN = re.compile(r"([<>\u2264\u2265])=?\s*(?=[-+\u2212.,\d])")
 _DRY = re.compile(r"(well )?(dry|trocken)\W*$", re.IGNORECASE)
 _MARKS = {"<": "below", "\u2264": "below", ">": "above", "\u2265": "above"}
-# PEST++ takes the values in groups whose names start so as bounds.
-_PEST_GROUPS = {"below": ("l_", "less", "<@"), "above": ("g_", "greater", ">@")}
+# PEST++ and pyEMU take the values in groups whose names start so as bounds. A sign names the side that is penalised.
+PEST_GROUPS = {"below": ("l_", "less", ">@"), "above": ("g_", "greater", "<@")}
 _BESIDE = re.compile(r"[<>\u2264\u2265]=?( ?[\d.,]+)?$|(well )?(dry|trocken|flowing)\W*$", re.IGNORECASE)
 _IN_REMARK = re.compile(r"\b(dry|flowing)\b(?! (season|weather|year|period|spell))|[:,] ?[<>]$", re.IGNORECASE)
 _REMARKS = re.compile(r"remark|comment|note|status|flag|qual|_cd", re.IGNORECASE)
@@ -28,7 +28,7 @@ def with_bounds_apart(records: Records) -> Records:
     parted = {text: ("", text) if text.casefold() in missing else _parted(text) for text in set(texts)}
     marks = np.array([parted[text][0] for text in texts], object)
     if "obgnme" in records:
-        for mark, starts in _PEST_GROUPS.items():
+        for mark, starts in PEST_GROUPS.items():
             marks[[group.startswith(starts) for group in records.folded("obgnme")]] = mark
     if not any(marks):
         return records

@@ -18,6 +18,7 @@ from drkrnet_tf.problem.problem import Instruments, Problem, Units, misplaced, r
 from drkrnet_tf.problem.pumping import CASING_SHARE, drawn_from_casing
 from drkrnet_tf.problem.reading.bounds import with_dry_wells
 from drkrnet_tf.problem.reading.builds import with_screens, with_sensors_screens
+from drkrnet_tf.problem.reading.derived import read_derived
 from drkrnet_tf.problem.reading.flow import describes_flow, read_cells_only, read_flow, with_sides
 from drkrnet_tf.problem.reading.grid import grid_around, read_crs, read_grid
 from drkrnet_tf.problem.reading.keys import read_document
@@ -84,9 +85,10 @@ def read_problem(path: str | Path, *, need_values: bool = True, need_readings: b
     _check_pumped_wells(document, tests, asked)
     if isinstance(flow, FlowModel) and flow.storage is not None:
         observations = _without_casing_storage(document, flow, observations)
+    derived = read_derived(document, asked)
     notes = without_folders(tuple(dict.fromkeys(document.site.notes)), Path(path).parent)
     problem = Problem(flow, observations, prior, document.title, notes, unknowns, forecasts, document.site.units)
-    return replace(problem, instruments=_instruments(document))
+    return replace(problem, instruments=_instruments(document), derived=derived)
 
 
 def _describe_site(document: ProblemFile) -> None:

@@ -417,6 +417,7 @@ class ProblemFile(Keys):
     tests: Several[Annotated[OneWellTest | ManyWellTest | TestTable, _read_as(_kind_of_test)]] = []
     observations: Several[Annotated[ReadingTable | FaciesLog, _read_as(_kind_of_readings)]] = []
     forecasts: Several[ForecastTable] = []
+    derived: Annotated[dict[str, Text], wanted('a [derived] section of formulas, as in rise = "a - b"')] = {}
     instruments: InstrumentKeys = Field(default_factory=InstrumentKeys)
     prior: PriorKeys | None = None
     unknowns: Several[UnknownKeys] = []
