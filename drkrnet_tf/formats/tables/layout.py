@@ -28,6 +28,7 @@ _BYTES_A_CELL = 150  # in memory, with its share of its line
 SAMPLE = 300  # rows that decide the layout
 _SUMMARY = re.compile(r"(grand )?(total|sum|mean|average|count|min|max)s?:?", re.IGNORECASE)
 _QUANTITY = re.compile(r"[-+]?\d[\d.,]* ?[A-Za-z]")
+_BOUND = re.compile(r"[<>\u2264\u2265]=? ?-?[\d.]|(well )?(dry|trocken)\W*$", re.IGNORECASE)
 _RDB_FORMAT = re.compile(r"\d+[sdn]")
 _NUMBERED_NAME = re.compile(r"#\d+[a-z]?", re.IGNORECASE)
 
@@ -191,6 +192,8 @@ def is_remark(row: Row, spaced: bool, width: int) -> bool:
 
 def _is_prose(row: Row) -> bool:
     words = re.findall(r"[^\s,;]+", " ".join(row.cells))
+    if len(words) == 2 and _BOUND.match(words[1]):
+        return False
     return sum(map(is_number, words)) < len(words) / 2
 
 
@@ -314,6 +317,8 @@ def _is_units(row: Row) -> bool:
     """Cells such as `12.5 m` are readings, and must not be skipped as units."""
     if all(map(_RDB_FORMAT.fullmatch, row.cells)):  # the widths and types of a USGS table's columns
         return True
+    if any(map(_BOUND.match, row.cells)):
+        return False
     return not count_numbers(row) and sum(bool(_QUANTITY.match(cell)) for cell in row.cells) < 2
 
 
