@@ -16,6 +16,7 @@ from drkrnet_tf.groundwater.mesh import Conductances
 MAX_CANCELLATION = 1e12  # a pivot this far below its diagonal entry keeps under four digits
 
 PIVOTS = 4  # that share one pass over the table
+LONGEST_SMALL = 24  # nodes in a line; up to this, half as many are quicker
 LANES = 8  # numbers in one of the processor's vectors
 
 
@@ -134,7 +135,8 @@ def eliminate(conductances: Conductances, free: np.ndarray) -> Factor:
 def _inverses(along: tf.Tensor, couplings: tf.Tensor, held: tf.Tensor) -> tf.Tensor:
     """G, from each node's conductances to the next in its line, to the lines beside it, and to fixed heads."""
     lines, length = held.shape[0], held.shape[-1]
-    rows = length + -length % PIVOTS
+    pivots = PIVOTS if length > LONGEST_SMALL else PIVOTS // 2
+    rows = length + -length % pivots
     columns = rows + 2 + -(rows + 2) % LANES
     to_neighbour = np.eye(rows, columns, 1, np.float32)  # the lower triangle is never read
     to_next_line, to_held = np.eye(columns, dtype=np.float32)[-2:]
@@ -151,14 +153,14 @@ def _inverses(along: tf.Tensor, couplings: tf.Tensor, held: tf.Tensor) -> tf.Ten
     def invert(line: tf.Tensor, table: tf.Tensor, fetched: tuple[tf.Tensor, ...], inverses: tf.TensorArray) -> tuple:
         before, beside, after, outward = (part[:, :rows, None] for part in fetched)
         through_earlier = before * table * fetched[0][:, None]
-        table = _swept(through_earlier + beside * to_neighbour + after * to_next_line + outward * to_held)
+        table = _swept(through_earlier + beside * to_neighbour + after * to_next_line + outward * to_held, pivots)
         return line + 1, table, fetch(line + 1), inverses.write(line, table[:, :length, :length])
 
     start = (0, tf.zeros([tf.shape(held)[1], rows, columns]), fetch(0), tf.TensorArray(tf.float32, lines))
     return tf.while_loop(lambda line, *_: line < lines, invert, start)[-1].stack()
 
 
-def _swept(table: tf.Tensor) -> tf.Tensor:
+def _swept(table: tf.Tensor, pivots: int) -> tf.Tensor:
     """Eliminate every row's node. A pivot clears its row and column, and then adds an outer product to the table.
 
     Each pass applies the pivots that the pass before prepared. Otherwise XLA would work them out anew for each entry.
@@ -171,7 +173,7 @@ def _swept(table: tf.Tensor) -> tf.Tensor:
         for vector in vectors:
             table += vector[:, :rows, None] * vector[:, None]
         vectors = []
-        for offset in range(PIVOTS):
+        for offset in range(pivots):
             node = tf.minimum(first + offset, rows - 1)
             row = tf.where((first <= nodes) & (nodes < node), 0.0, tf.gather(table, node, axis=1))
             for earlier in vectors:
@@ -179,7 +181,7 @@ def _swept(table: tf.Tensor) -> tf.Tensor:
             pivot = row @ tf.cast(nodes > node, tf.float32)[:, None]
             vectors = [tf.where(nodes == node, 0.0, earlier) for earlier in vectors]
             vectors.append(stored(tf.where(nodes == node, 1.0, row) * tf.math.rsqrt(pivot)))
-        return first + PIVOTS, table, vectors, tf.cast(nodes // PIVOTS != first // PIVOTS, tf.float32)
+        return first + pivots, table, vectors, tf.cast(nodes // pivots != first // pivots, tf.float32)
 
-    start = (0, table, [tf.zeros_like(table[:, 0])] * PIVOTS, tf.ones(columns))
+    start = (0, table, [tf.zeros_like(table[:, 0])] * pivots, tf.ones(columns))
     return tf.while_loop(lambda first, *_: first <= rows, sweep, start)[1]

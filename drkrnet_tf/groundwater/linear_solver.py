@@ -7,8 +7,12 @@ a flow that balances the residual r, so it bounds the squared error. A field tha
 own factorisation: in float32 with the whole batch if there are many such fields, and otherwise in float64.
 
 P is dear on a large grid. There, multigrid makes a first guess, and one step is usually enough to bound its error.
+
+No member's answer depends on the rest of its batch, beyond rounding. Where XLA compiles a solve with its gradient as a
+whole, all factorisations are in float32. A small grid is then factorised without iterating, which is quicker.
 """
 
+import math
 import weakref
 from collections.abc import Callable
 from functools import lru_cache, partial
@@ -17,7 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from drkrnet_tf.groundwater.line_factor import Factor, eliminate, factorise, substitute
+from drkrnet_tf.groundwater.line_factor import LONGEST_SMALL, Factor, eliminate, factorise, substitute
 from drkrnet_tf.groundwater.mesh import Conductances, across_x, across_y, apply_operator, ringed
 from drkrnet_tf.groundwater.multigrid import conjugate_gradients, guess_by_multigrid
 
@@ -146,12 +150,12 @@ class LinearSolver(tf.Module):
     def __call__(self, conductances: Conductances, rhs: tf.Tensor, reference: Reference) -> tf.Tensor:
         @with_adjoint
         def solve(x: tf.Tensor, y: tf.Tensor, river: tf.Tensor, b: tf.Tensor) -> tuple[tf.Tensor, Callable]:
-            parts = Conductances(x, y, river)
-            solution, kept = self._solve(parts, b, reference, _nothing_kept(reference.factor))
+            inverse = self._inverse(Conductances(*map(unwatched, (x, y, river))), reference)
+            solution, kept = inverse(unwatched(b) * self._free, _nothing_kept(reference.factor))
 
             def adjoint(upstream: tf.Tensor) -> tuple[tf.Tensor, ...]:
                 # With A v = upstream, the change in the objective is v . (db - dA u).
-                multiplier = self._solve(parts, tf.convert_to_tensor(upstream), reference, kept)[0]
+                multiplier = inverse(unwatched(tf.convert_to_tensor(upstream)) * self._free, kept)[0]
                 u, v = ringed(solution), ringed(multiplier)
                 products = (across_x(u) * across_x(v), across_y(u) * across_y(v), solution * multiplier)
                 return *(-tf.reduce_sum(product, 1, keepdims=True) for product in products), multiplier
@@ -160,17 +164,49 @@ class LinearSolver(tf.Module):
 
         return solve(*conductances, rhs)
 
+    def in_groups(self, solve: Callable[..., tf.Tensor], *arguments: Any) -> tf.Tensor:
+        """`solve(*arguments)`, for as many members at a time as have room for their float32 factors."""
+        batch = tf.nest.flatten(arguments)[0].shape[0]
+        groups = math.ceil(batch / (2 * self._at_once))
+        if groups == 1:
+            return solve(*arguments)
+        members = np.resize(np.arange(batch), (groups, math.ceil(batch / groups)))
+        grouped = tf.nest.map_structure(lambda part: tf.gather(part, members), arguments)
+        found = tf.map_fn(lambda group: solve(*group), grouped, fn_output_signature=tf.float32, parallel_iterations=1)
+        return tf.concat(tf.unstack(found), 0)[:batch]
+
+    def _inverse(self, conductances: Conductances, reference: Reference) -> Callable:
+        """From a right-hand side and what an earlier solve has `Kept`, to the solution and what this one keeps."""
+        if not tf.__internal__.get_enclosing_xla_context():
+            return partial(self._solve, conductances, reference)
+        if min(self._free.shape) > LONGEST_SMALL:
+            return lambda rhs, kept: (self._solve_in_fixed_shapes(conductances, reference, rhs), kept)
+        factor = eliminate(conductances, self._free)
+        return lambda rhs, kept: (substitute(factor, rhs), kept)
+
     def _solve(
-        self, conductances: Conductances, rhs: tf.Tensor, reference: Reference, kept: Kept
+        self, conductances: Conductances, reference: Reference, rhs: tf.Tensor, kept: Kept
     ) -> tuple[tf.Tensor, Kept]:
-        conductances, rhs = Conductances(*map(unwatched, conductances)), unwatched(rhs) * self._free
-        guess = None
-        if min(self._free.shape) > LONGEST_UNGUESSED:
-            guess = tf.ensure_shape(self._guess(conductances, rhs, reference.tolerance), rhs.shape)
-        iterated, unsolved = self._iterate(conductances, rhs, reference, guess)
+        iterated, unsolved = self._iterated(conductances, reference, rhs)
         mend = partial(self._mend, conductances, rhs, iterated, unsolved, kept)
         solution, now_kept = tf.cond(tf.reduce_any(unsolved), mend, lambda: (iterated, kept))
         return tf.ensure_shape(solution, rhs.shape), now_kept
+
+    def _solve_in_fixed_shapes(self, conductances: Conductances, reference: Reference, rhs: tf.Tensor) -> tf.Tensor:
+        """For XLA, which refuses a shape that depends on how many members are left unsolved."""
+        iterated, unsolved = self._iterated(conductances, reference, rhs)
+
+        def mend() -> tf.Tensor:
+            found = self.in_groups(lambda parts, b: substitute(eliminate(parts, self._free), b), conductances, rhs)
+            return tf.where(unsolved[:, None, None, None], found, iterated)
+
+        return tf.cond(tf.reduce_any(unsolved), mend, lambda: iterated)
+
+    def _iterated(self, conductances: Conductances, reference: Reference, rhs: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        guess = None
+        if min(self._free.shape) > LONGEST_UNGUESSED:
+            guess = tf.ensure_shape(self._guess(conductances, rhs, reference.tolerance), rhs.shape)
+        return self._iterate(conductances, rhs, reference, guess)
 
     def _first_guesses(self, conductances: Conductances, rhs: tf.Tensor, tolerance: tf.Tensor) -> tf.Tensor:
         """One system at a time, so that it stays in the processor's cache, and any batch runs the same code."""
@@ -202,14 +238,12 @@ class LinearSolver(tf.Module):
             found = self._substitute(factor, rhs)
             is_sound = _is_within(tf.where(self._free > 0, _face_sums(conductances), 1.0), MAX_FLOAT32_CONTRAST)
             is_sound &= tf.reduce_all(tf.math.is_finite(found), [1, 2, 3], True)
-            return tf.where(is_sound, found, solution), unsolved & ~is_sound[:, 0, 0, 0], factor
+            return tf.where(unsolved[:, None, None, None], found, solution), unsolved & ~is_sound[:, 0, 0, 0], factor
 
-        return tf.cond(self._pays_together(unsolved), solve, lambda: (solution, unsolved, kept))
-
-    def _pays_together(self, unsolved: tf.Tensor) -> tf.Tensor:
         count = tf.reduce_sum(tf.cast(unsolved, tf.float32))
         batch = tf.cast(tf.size(unsolved), tf.float32)
-        return (count >= tf.maximum(SINGLES_PER_BATCH * batch, FEWEST_TOGETHER)) & (batch <= 2 * self._at_once)
+        pays = (count >= tf.maximum(SINGLES_PER_BATCH * batch, FEWEST_TOGETHER)) & (batch <= 2 * self._at_once)
+        return tf.cond(pays, solve, lambda: (solution, unsolved, kept))
 
     def _solve_in_float64(
         self, conductances: Conductances, rhs: tf.Tensor, solution: tf.Tensor, unsolved: tf.Tensor, kept: Kept
@@ -235,7 +269,6 @@ class LinearSolver(tf.Module):
         old, factor = reference.conductances, reference.factor
         ratio = tf.where(_face_sums(old) > 0, _face_sums(conductances) / _face_sums(old), 1.0)
         near = _is_within(ratio, self._max_contrast)
-        near &= ~self._pays_together(~near)
         mirrored = Conductances(*(tf.where(c > 0, c0 * (c0 / c), 0.0) for c, c0 in zip(conductances, old, strict=True)))
 
         def precondition(residual: tf.Tensor) -> tf.Tensor:

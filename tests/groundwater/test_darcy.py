@@ -139,11 +139,28 @@ def test_uniform_mild_and_high_contrast_members_share_a_batch(box):
         assert (np.abs(found - expected).max(1) < 4e-4 * expected.max(1)).all()
 
 
-def test_the_gradient_holds_for_iterative_and_direct_solves(box):
+def test_a_member_s_heads_do_not_depend_on_the_rest_of_its_batch(box):
+    """With the loose tolerance, an iterated solve and a direct one would differ by far more than rounding."""
+    field, others = noise(1, *BOX.shape), noise(31, *BOX.shape, seed=1)
+    forward = near(box, 0 * field[0]).roughened()
+    among_mild = forward.run(flat(np.vstack([field, others])))
+    among_extreme = forward.run(flat(np.vstack([field, 7 * np.sign(others)])))
+    np.testing.assert_allclose(among_extreme[0], among_mild[0], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("as_a_whole", "longest_small"), [(False, 0), (True, 0), (True, 24)])
+def test_the_gradient_holds_for_iterative_and_direct_solves_and_under_xla(monkeypatch, box, as_a_whole, longest_small):
+    monkeypatch.setattr(linear_solver, "LONGEST_SMALL", longest_small)
+    if as_a_whole:
+        monkeypatch.setattr(box.aquifer.solver, "_at_once", 1)  # so that the batch takes two groups
     field, direction, weights = noise(*BOX.shape), noise(*BOX.shape, seed=1), noise(140, seed=2)
     fields = np.array([0 * field, field, 7 * np.sign(field)])
     state = near(box, fields[0]).state
-    gradients = tf.function(lambda y: tf.gradients(box({"lnk": y}, state) * weights, y)[0], autograph=False)
+
+    @tf.function(autograph=False, jit_compile=as_a_whole)
+    def gradients(given):
+        return tf.gradients(box({"lnk": given}, state) * weights, given)[0]
+
     for member, gradient in zip(fields, gradients(tf.constant(fields, tf.float32)).numpy(), strict=True):
         change = dense_heads(member + 1e-3 * direction) - dense_heads(member - 1e-3 * direction)
         assert np.sum(gradient * direction) == pytest.approx(weights @ change / 2e-3, rel=1e-3)
