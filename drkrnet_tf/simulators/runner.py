@@ -28,7 +28,8 @@ SAME_OUTPUT = 1e-3  # of its range among kept runs; another processor's rounding
 
 
 class Runner:
-    """`tally` counts the runs that were asked for: "forward" and "adjoint" ones, and those "reused" and "failed".
+    """`tally` counts the runs that were asked for: "forward" and "adjoint" ones, and those "reused", "failed" and
+    "imperfect".
 
     A field here is one sample of all the unknowns, shaped like `mask`. Outputs are the readings, then any forecasts.
     `notes` and `last_failure` are fit for a result that is handed on.
@@ -154,7 +155,7 @@ class Runner:
                     break
         done = {index: self.store.checked(run) for index, run in done.items()}
         failed = [run for _, run in sorted(done.items()) if run.failure]
-        self.tally.update(failed=len(failed))
+        self.tally.update(failed=len(failed), imperfect=sum(run.is_imperfect for run in done.values()))
         last = failed[-1].failure if failed else None
         if last:
             self.last_failure = last.redacted()
@@ -205,11 +206,19 @@ def _run_once(simulator: Simulator, task: tuple[np.ndarray, int]) -> Run:
             raise RunFailed("The adjoint is not finite.")
         return Run(*task, np.where(simulator.active, gradient, 0).astype(np.float32))
     values = _numbers(simulator.outputs(_blocks_of(simulator, field)), (len(names),), "simulator")
+    outputs = _predictions(values, names, simulator.needed)
+    derivation = simulator.derivation
+    outputs = _predictions(derivation.values(outputs), derivation.rows.names, simulator.needed_rows)
+    return Run(*task, outputs, simulator.overwritten(), simulator.was_imperfect())
+
+
+def _predictions(values: np.ndarray, names: Sequence[str], needed: int) -> np.ndarray:
+    """With NaN for the marks of missing numbers. The run fails unless it gave the first `needed`."""
     faulty = ~(np.abs(values) < HUGE) | np.isclose(values[:, None], MARKS, rtol=1e-7).any(1)
     outputs = np.where(faulty & ~np.isinf(values), np.nan, values)
-    if faulty[: simulator.needed].any() or np.isnan(outputs).all():
+    if faulty[:needed].any() or np.isnan(outputs).all():
         raise RunFailed(f"It gave {values[faulty][0]:g} for {names[faulty.argmax()]!r}, which is not a prediction.")
-    return Run(*task, outputs, simulator.overwritten())
+    return outputs
 
 
 def _numbers(result: np.ndarray, shape: tuple[int, ...], source: str) -> np.ndarray:

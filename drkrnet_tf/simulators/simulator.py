@@ -13,6 +13,7 @@ from typing import Self
 import numpy as np
 
 from drkrnet_tf.errors import InputError
+from drkrnet_tf.problem.derived import Derivation
 from drkrnet_tf.problem.flow import NoFlow
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
@@ -31,9 +32,10 @@ class Simulator:
     """`outputs` and `adjoint` are called in a worker process, in an empty working folder.
 
     A field is float64 ln K, (ny, nx), with row 0 the lowest y and with 0 in inactive cells. Readings of ln K itself are
-    not among `observations`, since they need no simulator. `asked` is those followed by the `forecasts`. `masks` has
-    the shape of each block, and is false where a value has no meaning. `notes` are for the user, and so is `advice`
-    when most runs fail. A kept failure whose reason starts with one of `doubtful_failures` is run again.
+    not among `observations`, since they need no simulator. `asked` is those followed by the `forecasts`, with the
+    terms of each derived one in its place; `derivation` puts them together again. `masks` has the shape of each block,
+    and is false where a value has no meaning. `notes` are for the user, and so is `advice` when most runs fail.
+    A kept failure whose reason starts with one of `doubtful_failures` is run again.
     If it `has_version`, the user says when it has changed, and no kept run is repeated to find out.
     A forecast that is dry is -inf, or inf for a drawdown, and one without a value is NaN. Neither fails the run.
 
@@ -42,6 +44,8 @@ class Simulator:
 
     has_adjoint = False
     has_version = False
+    takes_means = False  # whether it knows its own time steps, and so the mean of an output over a time
+    takes_imperfect = False  # whether a run may count though it did not converge
     only_forecasts = False  # whether the `observations` count as forecasts too
     advice = "Mend that."
     notes: tuple[str, ...] = ()
@@ -89,14 +93,19 @@ class Simulator:
         self.grid = problem.grid
         self.active = problem.active
         self.observations = observations
-        self.needed = 0 if self.only_forecasts else len(observations)  # the first outputs, which a run must give
         self.forecasts = problem.forecasts
-        self.asked = Observations.joined([observations, self.forecasts] if self.forecasts else [observations])
+        rows = Observations.joined([observations, self.forecasts] if self.forecasts else [observations])
+        self.derivation = Derivation(rows, problem.derived)
+        self.asked = self.derivation.parts
+        if "mean" in self.asked.details and not self.takes_means:
+            raise InputError("A `mean` in [derived] needs MODFLOW 6's time steps. Have the simulator write that mean.")
+        self.needed_rows = 0 if self.only_forecasts else len(observations)  # the first ones, which a run must give
+        self.needed = int(self.derivation.firsts[self.needed_rows])  # the same of what is `asked`
         self.unknowns = problem.unknowns
         self.masks = {LNK: problem.active} if problem.has_field else {}
         self.masks |= {one.name: one.mask for one in problem.unknowns if one.mask is not None}
-        if problem.unknowns or problem.forecasts:  # an adjoint is that of the readings, by the field
-            self.has_adjoint = False
+        if problem.unknowns or problem.forecasts or self.derivation.texts:
+            self.has_adjoint = False  # an adjoint is that of the readings, by the field
 
     def outputs(self, unknowns: Blocks) -> np.ndarray:
         """All that is `asked`, for one sample."""
@@ -105,6 +114,10 @@ class Simulator:
     def overwritten(self) -> list[str]:
         """After `outputs`, the template's files that the run replaced. One that leaves such a file alone has failed."""
         return []
+
+    def was_imperfect(self) -> bool:
+        """After `outputs`, whether the run counts though it did not converge."""
+        return False
 
     def adjoint(self, field: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The gradient of weights . outputs, as (ny, nx)."""
@@ -130,6 +143,8 @@ class Simulator:
         for one in self.unknowns:
             yield from (one.target, one.varies, one.is_factor, one.layers, self.masks[one.name].tobytes())
             yield None if one.zones is None else one.zones.tolist()
+        if self.derivation.texts:
+            yield self.derivation.texts
         yield from self.own_identity()
 
     def own_identity(self) -> list[object]:

@@ -27,13 +27,14 @@ class Run:
     """`result` holds the outputs, or, unless `row` is FORWARD, the gradient of that reading.
 
     `field` is ln K, or a flat row of all the unknowns if there are others. The run has `overwritten` these files of its
-    template, if that is known.
+    template, if that is known. One that `is_imperfect` counts though it did not converge.
     """
 
     field: np.ndarray
     row: int
     result: np.ndarray | Failure
     overwritten: list[str] | None = None
+    is_imperfect: bool = False
 
     @property
     def failure(self) -> Failure | None:
@@ -80,6 +81,8 @@ class RunStore:
         for path in self.folder.glob("[!.]*.npz"):
             with suppress(InputError, KeyError):  # a damaged run only costs the time to repeat it
                 run = _read(path)
+                if run.is_imperfect and not simulator.takes_imperfect:
+                    continue
                 failure = run.failure or Failure("")
                 if not failure.reason.startswith(simulator.doubtful_failures) and not failure.ran_out_before(timeout):
                     self._note(path, run)
@@ -120,6 +123,8 @@ class RunStore:
         outcome: dict[str, object] = {"failure": [failure.reason, failure.log]} if failure else {"result": run.result}
         if run.overwritten is not None:
             outcome["overwritten"] = run.overwritten
+        if run.is_imperfect:
+            outcome["imperfect"] = True
         write_arrays(path, {"field": run.field, "row": run.row, **outcome})
         self._note(path, run)
         if failure:
@@ -160,7 +165,7 @@ def _read(path: Path) -> Run:
     arrays = read_arrays(path)
     result = Failure(*arrays["failure"].tolist()) if "failure" in arrays else arrays["result"]
     overwritten = arrays["overwritten"].tolist() if "overwritten" in arrays else None
-    return Run(arrays["field"], int(arrays["row"]), result, overwritten)
+    return Run(arrays["field"], int(arrays["row"]), result, overwritten, "imperfect" in arrays)
 
 
 @dataclass(frozen=True)
