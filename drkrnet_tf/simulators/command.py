@@ -4,7 +4,7 @@ import os
 import shlex
 import sys
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from itertools import compress
 from pathlib import Path
@@ -29,7 +29,26 @@ _UNKNOWNS = Path("unknowns")
 _LONG_AGO = 10**9  # the time of the template's files in a run's folder, in seconds since 1970
 
 
-class CommandModel(Simulator):
+class FolderModel(Simulator):
+    """A model that runs in a copy of a folder. The copy's files are dated long ago, to tell which a run has written."""
+
+    def _read_folder(self, folder: Path | None, left_out: Collection[str]) -> None:
+        self._template = read_template(folder, left_out) if folder else {}
+        self._files = [name for name, (content, _) in self._template.items() if content is not None]
+
+    def _fill_folder(self) -> None:
+        write_template(self._template, Path())
+        for name in self._files:
+            os.utime(name, (_LONG_AGO, _LONG_AGO))
+
+    def overwritten(self) -> list[str]:
+        return [name for name in self._files if not os.path.exists(name) or os.path.getmtime(name) != _LONG_AGO]
+
+    def own_identity(self) -> list[object]:
+        return [part for name, (content, _) in self._template.items() for part in (name, content)]
+
+
+class CommandModel(FolderModel):
     """Any program that reads the unknowns from files, and writes predictions. docs/simulators.md gives the contract.
 
     Args:
@@ -82,15 +101,11 @@ class CommandModel(Simulator):
                 raise InputError(f"{self._field}: PERMX is in millidarcy. Give length and time in [units].")
             self._millidarcy = millidarcy(k_unit)
         self._times = _telling_times(self.asked)
-        stale = self._field.as_posix(), self._predictions.as_posix()
-        self._template = read_template(self._folder, stale) if self._folder else {}
-        self._files = [name for name, (content, _) in self._template.items() if content is not None]
+        self._read_folder(self._folder, [self._field.as_posix(), self._predictions.as_posix()])
         self._arguments = [find_program(self._words[0], self._template), *self._words[1:]]
 
     def outputs(self, unknowns: Blocks) -> np.ndarray:
-        write_template(self._template, Path())
-        for name in self._files:
-            os.utime(name, (_LONG_AGO, _LONG_AGO))
+        self._fill_folder()
         self._predictions.parent.mkdir(parents=True, exist_ok=True)
         for name, values in unknowns.items():
             if name == LNK:
@@ -106,9 +121,6 @@ class CommandModel(Simulator):
             return read_predictions(self._predictions, self.asked.names, self._times)
         except InputError as error:
             raise RunFailed(str(error)) from error
-
-    def overwritten(self) -> list[str]:
-        return [name for name in self._files if not os.path.exists(name) or os.path.getmtime(name) != _LONG_AGO]
 
     def _write_field(self, field: np.ndarray) -> None:
         self._field.parent.mkdir(parents=True, exist_ok=True)
@@ -126,9 +138,7 @@ class CommandModel(Simulator):
         parts: list[object] = [self._arguments, str(self._field), self._scale, str(self._predictions)]
         if self._millidarcy:
             parts.append(self._millidarcy)
-        for name, (content, _) in self._template.items():
-            parts += [name, content]
-        return parts + [Path(word) for word in self._arguments if _is_outside_file(word)]
+        return [*parts, *super().own_identity(), *files_named(self._arguments)]
 
 
 def _telling_times(asked: Observations) -> np.ndarray:
@@ -156,8 +166,9 @@ def split_command(command: str) -> list[str]:
     return list(words)
 
 
-def _is_outside_file(word: str) -> bool:
-    return len(word) < 255 and Path(word).is_absolute() and Path(word).is_file()
+def files_named(words: Iterable[str]) -> list[Path]:
+    """Those that a command names by absolute paths."""
+    return [Path(word) for word in words if len(word) < 255 and Path(word).is_absolute() and Path(word).is_file()]
 
 
 def read_predictions(path: Path, names: Sequence[str], times: np.ndarray | None = None) -> np.ndarray:

@@ -1,8 +1,9 @@
 """Running a simulator on many fields: from the store where it can, in parallel where it must."""
 
+import copy
 import uuid
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from itertools import islice
@@ -44,6 +45,7 @@ class Runner:
             self.store.folder.rename(f"{self.store.folder}-outdated-{uuid.uuid4().hex[:8]}")
             self.store = RunStore(Path(runs.folder), simulator, runs.timeout)
         self._progress = progress
+        self._view: Callable[[np.ndarray], np.ndarray] = np.asarray
         seen = problem.observations
         self.mask = _mask_of(simulator)
         self.direct = seen.kind == "lnk"
@@ -101,7 +103,17 @@ class Runner:
             if not run.failure:
                 row[~self._is_direct] = run.result
                 row[self._is_direct] = run.field.ravel()[self._cells]
-        return np.array([run.field for run in runs]), outputs
+        return np.array([run.field for run in runs]), np.array([self._view(row) for row in outputs])
+
+    def through(self, view: Callable[[np.ndarray], np.ndarray], readings: int) -> "Runner":
+        """The same runs, whose outputs the `view` turns into so many other `readings`, and then the forecasts."""
+        viewed = copy.copy(self)
+        viewed._view, viewed.direct = view, np.zeros(readings, bool)
+        return viewed
+
+    def carried(self, fields: np.ndarray) -> np.ndarray:
+        """The further outputs of fields that `run` returned."""
+        return np.array([run.carried for run in self._looked_up(fields, 0)[1] if run])
 
     def holds(self, fields: np.ndarray) -> bool:
         """Whether all of these have been run before."""
@@ -209,7 +221,7 @@ def _run_once(simulator: Simulator, task: tuple[np.ndarray, int]) -> Run:
     outputs = _predictions(values, names, simulator.needed)
     derivation = simulator.derivation
     outputs = _predictions(derivation.values(outputs), derivation.rows.names, simulator.needed_rows)
-    return Run(*task, outputs, simulator.overwritten(), simulator.was_imperfect())
+    return Run(*task, outputs, simulator.overwritten(), simulator.was_imperfect(), simulator.carried())
 
 
 def _predictions(values: np.ndarray, names: Sequence[str], needed: int) -> np.ndarray:

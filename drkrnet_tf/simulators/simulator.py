@@ -115,6 +115,10 @@ class Simulator:
         """After `outputs`, the template's files that the run replaced. One that leaves such a file alone has failed."""
         return []
 
+    def carried(self) -> np.ndarray | None:
+        """After `outputs`, any further numbers to keep with the run, which nothing is fitted to."""
+        return None
+
     def was_imperfect(self) -> bool:
         """After `outputs`, whether the run counts though it did not converge."""
         return False

@@ -27,7 +27,8 @@ class Run:
     """`result` holds the outputs, or, unless `row` is FORWARD, the gradient of that reading.
 
     `field` is ln K, or a flat row of all the unknowns if there are others. The run has `overwritten` these files of its
-    template, if that is known. One that `is_imperfect` counts though it did not converge.
+    template, if that is known. One that `is_imperfect` counts though it did not converge. It may have `carried`
+    further outputs.
     """
 
     field: np.ndarray
@@ -35,6 +36,7 @@ class Run:
     result: np.ndarray | Failure
     overwritten: list[str] | None = None
     is_imperfect: bool = False
+    carried: np.ndarray | None = None
 
     @property
     def failure(self) -> Failure | None:
@@ -123,6 +125,8 @@ class RunStore:
         outcome: dict[str, object] = {"failure": [failure.reason, failure.log]} if failure else {"result": run.result}
         if run.overwritten is not None:
             outcome["overwritten"] = run.overwritten
+        if run.carried is not None:
+            outcome["carried"] = run.carried
         if run.is_imperfect:
             outcome["imperfect"] = True
         write_arrays(path, {"field": run.field, "row": run.row, **outcome})
@@ -165,7 +169,7 @@ def _read(path: Path) -> Run:
     arrays = read_arrays(path)
     result = Failure(*arrays["failure"].tolist()) if "failure" in arrays else arrays["result"]
     overwritten = arrays["overwritten"].tolist() if "overwritten" in arrays else None
-    return Run(arrays["field"], int(arrays["row"]), result, overwritten, "imperfect" in arrays)
+    return Run(arrays["field"], int(arrays["row"]), result, overwritten, "imperfect" in arrays, arrays.get("carried"))
 
 
 @dataclass(frozen=True)
