@@ -1,5 +1,6 @@
 """How long and how fast to train, and the state of a training run on disk."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,8 +12,6 @@ from drkrnet_tf.errors import InputError
 from drkrnet_tf.storage.records import FORMAT_VERSION, read_arrays, require_version, write_arrays
 
 WARM_UP = 0.03
-
-INTERVAL = 30.0
 
 
 @dataclass(frozen=True)
@@ -48,6 +47,13 @@ def share_spent(step: int, steps: int | None, seconds: float, minutes: float | N
     return max(step / steps if steps else 0.0, seconds / (60 * minutes) if minutes else 0.0)
 
 
+def _interval() -> float:
+    text = os.environ.get("DRKRNET_CHECKPOINT_SECONDS") or "30"
+    if not text.replace(".", "", 1).isdecimal():
+        raise InputError(f"DRKRNET_CHECKPOINT_SECONDS is {text!r}. Give a number of seconds, such as 60.")
+    return float(text)
+
+
 @dataclass(frozen=True)
 class Checkpoint:
     """A file for each stage of a job, replaced every `interval` seconds. `job` keeps other runs from resuming from it.
@@ -57,7 +63,7 @@ class Checkpoint:
 
     folder: Path
     job: str
-    interval: float = INTERVAL
+    interval: float = field(default_factory=_interval)
     _stages: set[str] = field(default_factory=set, init=False)
 
     def path(self, stage: str) -> Path:
@@ -65,11 +71,11 @@ class Checkpoint:
 
     def save(self, stage: str, variables: Sequence[Any], step: int, seconds: float) -> None:
         arrays = {f"variable_{i}": variable.numpy() for i, variable in enumerate(variables)}
-        self._write(stage, arrays, step, seconds)
+        self.write(stage, arrays, step, seconds)
 
     def restore(self, stage: str, variables: Sequence[Any]) -> tuple[int, float]:
         """Assign the saved values, if there are any, and return the steps taken and seconds spent."""
-        if (saved := self._read(stage)) is None:
+        if (saved := self.read(stage)) is None:
             return 0, 0.0
         values = [saved[name] for name in saved if name.startswith("variable_")]
         if [v.shape for v in values] != [tuple(v.shape) for v in variables]:
@@ -80,13 +86,13 @@ class Checkpoint:
 
     def add_part(self, stage: str, number: int, table: np.ndarray, step: int, seconds: float) -> None:
         """For a stage that only adds to what it has. Each part is a file, numbered from 0, and is written once."""
-        self._write(f"{stage}-{number}", {"table": table}, step, seconds)
+        self.write(f"{stage}-{number}", {"table": table}, step, seconds)
 
     def restore_parts(self, stage: str) -> tuple[list[np.ndarray], int, float]:
         """The parts so far, and the steps and seconds at the last of them."""
         tables: list[np.ndarray] = []
         step, seconds = 0, 0.0
-        while (saved := self._read(f"{stage}-{len(tables)}")) is not None:
+        while (saved := self.read(f"{stage}-{len(tables)}")) is not None:
             tables.append(saved["table"])
             step, seconds = int(saved["step"]), float(saved["seconds"])
         return tables, step, seconds
@@ -95,13 +101,13 @@ class Checkpoint:
         for stage in self._stages:
             self.path(stage).unlink(missing_ok=True)
 
-    def _write(self, stage: str, arrays: dict[str, np.ndarray], step: int, seconds: float) -> None:
+    def write(self, stage: str, arrays: dict[str, np.ndarray], step: int, seconds: float) -> None:
         if stage not in self._stages:
-            self._read(stage)  # which refuses a file that is not this job's
+            self.read(stage)  # which refuses a file that is not this job's
         place = {"format_version": FORMAT_VERSION, "job": np.array(self.job), "step": step, "seconds": seconds}
         write_arrays(self.path(stage), place | arrays)
 
-    def _read(self, stage: str) -> dict[str, np.ndarray] | None:
+    def read(self, stage: str) -> dict[str, np.ndarray] | None:
         self._stages.add(stage)
         if not (path := self.path(stage)).exists():
             return None

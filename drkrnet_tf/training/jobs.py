@@ -1,14 +1,12 @@
 """What every long job does before and after its work."""
 
-import os
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from drkrnet_tf.errors import InputError
 from drkrnet_tf.storage.folders import claimed
-from drkrnet_tf.training.checkpoint import INTERVAL, Checkpoint
+from drkrnet_tf.training.checkpoint import Checkpoint
 from drkrnet_tf.training.devices import is_chief
 from drkrnet_tf.training.monitor import Monitor
 
@@ -30,14 +28,7 @@ def training_job(
     if folder is None or not is_chief():
         yield TrainingJob(None, Monitor(progress), None)
         return
-    checkpoint = Checkpoint(Path(folder), repr(settings), _checkpoint_interval())
+    checkpoint = Checkpoint(Path(folder), repr(settings))
     with claimed(folder, record, overwrite, outputs):
         yield TrainingJob(Path(folder), Monitor(progress, Path(folder) / "logs"), checkpoint)
         checkpoint.remove()
-
-
-def _checkpoint_interval() -> float:
-    text = os.environ.get("DRKRNET_CHECKPOINT_SECONDS") or str(INTERVAL)
-    if not text.replace(".", "", 1).isdecimal():
-        raise InputError(f"DRKRNET_CHECKPOINT_SECONDS is {text!r}. Give a number of seconds, such as 60.")
-    return float(text)
