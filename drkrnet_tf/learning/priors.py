@@ -14,7 +14,9 @@ from drkrnet_tf.forward.model import Layout
 from drkrnet_tf.priors.files import read_prior
 from drkrnet_tf.priors.gaussian import EstimatedPrior, GaussianPrior, IndependentPrior
 from drkrnet_tf.priors.joint import JointPrior, LayeredPrior
+from drkrnet_tf.priors.parameters import ParameterPrior
 from drkrnet_tf.priors.prior import Prior
+from drkrnet_tf.problem.parameters import Parameters
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import Unknown
 from drkrnet_tf.report.wording import field_symbol
@@ -78,6 +80,8 @@ def joint_prior(problem: Problem, field: Prior | None) -> JointPrior:
 
 
 def _prior_of(unknown: Unknown, problem: Problem) -> Prior:
+    if isinstance(unknown, Parameters):
+        return ParameterPrior(unknown)
     model = unknown.prior
     count = int(np.prod(unknown.shape(problem.grid.shape)))
     if isinstance(model, Path) or unknown.varies == "cell":

@@ -7,6 +7,7 @@ import numpy as np
 
 from drkrnet_tf.errors import listed
 from drkrnet_tf.problem.flow import SIDES, FlowModel
+from drkrnet_tf.problem.parameters import Parameters
 from drkrnet_tf.problem.problem import EDGES, Problem
 from drkrnet_tf.problem.unknowns import NO_ZONE
 from drkrnet_tf.report.wording import counted, effect_of, field_symbol, span, with_unit
@@ -48,6 +49,8 @@ def held_fixed(problem: Problem, flow: FlowModel | None, prior: Mapping[str, Any
 
 
 def inferred(problem: Problem) -> str:
+    if problem.unknowns and isinstance(problem.unknowns[0], Parameters):
+        return counted(len(problem.unknowns[0].names), "adjustable parameter")
     field = [field_symbol(problem.flow)] if problem.has_field else []
     return _in_a_row([*field, *(f"a {effect_of(unknown)}" for unknown in problem.unknowns)])
 

@@ -8,9 +8,11 @@ import numpy as np
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.statistics import capped, forecast_band, moments, spread_out
 from drkrnet_tf.problem.flow import FlowModel
+from drkrnet_tf.problem.parameters import Parameters
 from drkrnet_tf.problem.problem import Problem, Units
 from drkrnet_tf.problem.unknowns import Unknown
 from drkrnet_tf.report.assumptions import stated_values
+from drkrnet_tf.report.parameters import parameter_table
 from drkrnet_tf.report.tables import MOST_ROWS, Table, identity
 from drkrnet_tf.report.wording import QUANTITIES, effect_of, field_symbol, labelled, number, resolving, with_unit
 
@@ -95,6 +97,8 @@ def unknown_table(problem: Problem, unknowns: Mapping[str, np.ndarray]) -> Table
     rows = []
     targets = [unknown.target for unknown in problem.unknowns]
     for unknown in problem.unknowns:
+        if isinstance(unknown, Parameters):
+            return parameter_table(unknown, unknowns[unknown.name])
         effect = effect_of(unknown)
         if not unknown.is_factor:
             effect = labelled(effect, unknown.target, problem.units)
