@@ -5,8 +5,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from bs4 import UnicodeDammit
-
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.formats.limits import require_memory
 
@@ -17,6 +15,8 @@ _COPIES = 4  # the bytes, the text, and what a parser makes of it
 
 def read_text(path: Path) -> str:
     """The text of a UTF-8 or Windows-1252 file, or of one with a byte order mark, with `\\n` ending its lines."""
+    from bs4 import UnicodeDammit  # slow to import, and some commands read no text
+
     path = Path(path)
     read_bytes(path, 0)  # names a file that is missing or cannot be read
     require_memory(_COPIES * path.stat().st_size, f"{path}: reading this file", "Split it, or save less in it.")

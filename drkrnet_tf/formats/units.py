@@ -1,20 +1,19 @@
-"""Units as people write them. Pint converts them.
+"""Units as people write them, and their sizes from SciPy's constants.
 
-Pint is shown only the words listed here: by itself it takes `pm` for a picometre and `gal` for the US gallon.
+Pint is not used: it takes `pm` for a picometre and `gal` for the US gallon, and half a second to load.
 """
 
 import re
 import unicodedata
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 from drkrnet_tf.errors import InputError
 
 METRES = {"mm": 0.001, "cm": 0.01, "m": 1.0, "km": 1000.0, "ft": 0.3048}
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0, "yr": 365.25 * 86400}
 
-# Each unit by Pint's name, with its spellings.
+# Each unit by its name here, with its spellings.
 _METRE = "met(?:er|re)s?"
 _LITRE = "lit(?:er|re)s?"
 _LENGTHS = {
@@ -70,8 +69,8 @@ class Units:
 
 
 def factor(given: str, wanted: str) -> float:
-    """What converts from one of Pint's units to another."""
-    return 1.0 if given == wanted else float(f"{_registry().Quantity(1.0, given).m_as(wanted):.14g}")
+    """What converts between two units of one quantity, as `read_unit` and `Units.of` give them."""
+    return 1.0 if given == wanted else float(f"{_size(given) / _size(wanted):.14g}")
 
 
 def quantity_of(unit: str) -> str:
@@ -80,7 +79,7 @@ def quantity_of(unit: str) -> str:
 
 
 def symbol(word: str) -> str:
-    """Pint's name for a unit of length or time. Any other word is only put in lower case."""
+    """The name here for a unit of length or time. Any other word is only put in lower case."""
     return _named(word.lower(), _LENGTHS | _TIMES) or word.lower()
 
 
@@ -134,10 +133,18 @@ def read_duration(given: float | str, units: Units) -> tuple[str, float]:
 
 
 @cache
-def _registry() -> Any:
-    import pint  # takes half a second, and most tables need no converting
+def _size(unit: str) -> float:
+    """In metres and seconds, of a unit such as "ft", "liter/s" or "m**3/d"."""
+    from scipy import constants  # a simulator's workers start twice as fast without SciPy
 
-    return pint.UnitRegistry()
+    sizes = METRES | {"dm": constants.deci, "inch": constants.inch, "yard": constants.yard}
+    sizes |= SECONDS | {"ms": constants.milli, "week": constants.week, "month": SECONDS["yr"] / 12}
+    sizes |= {"milliliter": 1e-6, "liter": 1e-3, "kiloliter": 1.0, "megaliter": 1e3}
+    sizes |= {"US_liquid_gallon": constants.gallon_US, "imperial_gallon": constants.gallon_imp}
+    sizes |= {"oil_barrel": constants.barrel, "acre_foot": constants.acre * constants.foot}
+    amount, _, time = unit.partition("/")
+    name, _, power = amount.partition("**")
+    return sizes[name] ** int(power or 1) / (sizes[time] if time else 1)
 
 
 @cache

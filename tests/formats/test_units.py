@@ -1,9 +1,10 @@
-"""Factors are checked against the definitions of the units, and not against Pint."""
+"""Factors are checked against the definitions of the units."""
 
 import pytest
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.formats.units import METRES, SECONDS, Units, factor, heading_unit
+from drkrnet_tf.formats import units
+from drkrnet_tf.formats.units import Units, factor, heading_unit
 
 FOOT = 0.3048
 US_GALLON = 231 * 0.0254**3
@@ -64,6 +65,9 @@ def test_an_unknown_or_ambiguous_unit_is_refused(quantity, headings):
             pytest.fail(f"{heading}: {heading_unit(heading, quantity)}")
 
 
-def test_the_problems_own_units_agree_with_pint():
-    assert {unit: factor(unit, "m") for unit in METRES} == METRES
-    assert {unit: factor(unit, "s") for unit in SECONDS} == SECONDS
+def test_every_unit_that_can_be_read_has_a_size():
+    lengths = {"mm": 1e-3, "cm": 1e-2, "dm": 0.1, "km": 1e3, "m": 1, "ft": FOOT, "inch": FOOT / 12, "yard": 3 * FOOT}
+    times = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": DAY, "week": 7 * DAY, "month": 2629800, "yr": 31557600}
+    assert {unit: factor(unit, "m") for unit in units._LENGTHS} == pytest.approx(lengths, rel=1e-12)
+    assert {unit: factor(unit, "s") for unit in units._TIMES} == pytest.approx(times, rel=1e-12)
+    assert all(factor(f"{unit}/s", "m**3/s") > 0 for unit in units._VOLUMES)
