@@ -19,6 +19,7 @@ _WITHOUT_TENSORFLOW = {
     "PythonModel": "simulators.function",
     "CommandModel": "simulators.command",
     "Modflow6": "simulators.modflow",
+    "PestModel": "simulators.pest.model",
     "UMBridgeModel": "simulators.server",
 }
 _WITH_TENSORFLOW = {

@@ -57,7 +57,7 @@ class Unknown:
 
     name: str
     target: str
-    varies: Literal["uniform", "zone", "cell", "layer", "period", "well"]
+    varies: Literal["uniform", "zone", "cell", "layer", "period", "well", "parameter"]
     prior: GaussianField | Path
     zones: np.ndarray | None = None
     zone_names: tuple[str, ...] = ()
