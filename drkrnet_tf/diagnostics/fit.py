@@ -183,7 +183,8 @@ def _check_outliers(surprises: Surprise, problem: Problem, outliers: list[int], 
 
     def sensor(i: int) -> str:
         test = "" if seen.test[i] == NO_TEST else f" in test {problem.flow.tests[seen.test[i]].name}"
-        return f"{seen.names[i]}{test} at ({seen.x[i]:.9g}, {seen.y[i]:.9g})"
+        place = f" at ({seen.x[i]:.9g}, {seen.y[i]:.9g})" if np.isfinite(seen.x[i]) else ""
+        return f"{seen.names[i]}{test}{place}"
 
     def reading(i: int) -> str:
         time = f" and time {times[i]:.6g}" if np.isfinite(times[i]) else ""

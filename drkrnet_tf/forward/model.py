@@ -9,6 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from drkrnet_tf.errors import NumericalError
+from drkrnet_tf.problem.parameters import Parameters
 from drkrnet_tf.problem.unknowns import LNK, NO_ZONE, Unknown, within
 from drkrnet_tf.training.batches import BATCH, in_batches
 
@@ -55,6 +56,8 @@ class Layout:
         taken: dict[str, tf.Tensor] = defaultdict(float)  # of the room in each cell, by the target's variable
         for unknown in self._bounded:
             given = blocks[unknown.name]
+            if isinstance(unknown, Parameters):
+                return unknown.truncated(rows, tf, undo)  # a control file has no other unknown
             low, high = tf.unstack(tf.constant(unknown.bounds, tf.float32))
             variable = unknown.target.rpartition(".")[2]
             if ceiling := unknown.ceiling:

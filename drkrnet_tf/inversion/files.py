@@ -18,6 +18,7 @@ from drkrnet_tf.inversion.netcdf import write_netcdf
 from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.inversion.sections import Report
 from drkrnet_tf.posterior.seams import LatentPool
+from drkrnet_tf.problem.parameters import Parameters
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.storage import records
 from drkrnet_tf.storage.folders import copy_files
@@ -37,6 +38,8 @@ def result_files(problem: Problem, has_runs: bool) -> list[str]:
     names += [f"unknowns/{unknown.name}.npy" for unknown in problem.unknowns]
     if problem.forecasts:
         names.append("forecasts.csv")
+    if any(isinstance(unknown, Parameters) for unknown in problem.unknowns):
+        names += ["par.csv", "obs.csv"]
     if has_runs:
         names += ["samples.csv", "misfit.csv"]
     return names
@@ -67,6 +70,8 @@ def write_result(posterior: Posterior, folder: Path) -> None:
         write_forecasts(
             folder / "forecasts.csv", problem, posterior.forecast_samples, posterior.forecast_readings, more
         )
+    for name, columns in posterior.tables.items():
+        write_table(folder / name, columns)
     if posterior.runs:
         _write_runs(posterior, problem, posterior.runs, folder)
     records.write_arrays(folder / "latent.npz", asdict(posterior.latent))

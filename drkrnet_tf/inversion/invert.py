@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from dataclasses import asdict, replace
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -19,6 +19,7 @@ from drkrnet_tf.forward.own import OwnForward
 from drkrnet_tf.inversion.amortised import Amortised, NetworkProposal, amortised_from
 from drkrnet_tf.inversion.ensemble import forecast_keys
 from drkrnet_tf.inversion.forecasts import as_readings, summarise_runs
+from drkrnet_tf.inversion.pest import invert_case
 from drkrnet_tf.inversion.predictors import SimulatorSource, completed, opened, predictor_for
 from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.inversion.stages import SetUp, Stages, prepare, stages_for
@@ -36,6 +37,8 @@ from drkrnet_tf.problem.unknowns import LNK
 from drkrnet_tf.report.wording import field_symbol
 from drkrnet_tf.seeds import Stream, require_seed
 from drkrnet_tf.simulators.modflow import Modflow6
+from drkrnet_tf.simulators.pest.model import PestModel, with_own_model
+from drkrnet_tf.simulators.runner import Runner
 from drkrnet_tf.simulators.workers import Runs
 from drkrnet_tf.surrogate.surrogate import Surrogate, SurrogateForward
 from drkrnet_tf.training.batches import BATCH
@@ -50,7 +53,7 @@ one_thread = partial(threadpool_limits, 1, "blas")
 
 
 def invert(
-    problem: Problem,
+    problem: Problem | str | Path,
     prior: PriorSource = None,
     *,
     simulator: SimulatorSource = None,
@@ -74,7 +77,7 @@ def invert(
     With the built-in solver, a further call that changes only the readings' values and sigmas is not compiled again.
 
     Args:
-        problem: From `read_problem` or `make_problem`.
+        problem: From `read_problem` or `make_problem`. Or a PEST control file, whose command is then run.
         prior: A prior, its folder or a shipped name. By default, the problem file's [prior].
         simulator: In place of the built-in solver.
         runs: How to run it.
@@ -97,7 +100,16 @@ def invert(
     prior = network.prior if network and prior is None else prior
     chosen = choose_recipe(recipe, method, forward, error_model, samples, steps, decoder_draw, minutes, bool(network))
     monitor = Monitor(progress, Path(logs) if logs else None)
-    return follow_recipe(problem, prior, chosen, seed, monitor, surrogate, simulator, runs, network)
+
+    def follow(problem: Problem, simulator: SimulatorSource) -> Posterior:
+        return follow_recipe(problem, prior, chosen, seed, monitor, surrogate, simulator, runs, network)
+
+    problem, simulator = with_own_model(problem, simulator)
+    if isinstance(simulator, PestModel):
+        require_seed(seed)
+        with opened(completed(problem, simulator, prior), simulator, runs, progress) as runner:
+            return invert_case(problem, cast(Runner, runner), seed, follow)
+    return follow(problem, simulator)
 
 
 def follow_recipe(

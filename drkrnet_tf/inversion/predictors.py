@@ -35,8 +35,8 @@ if TYPE_CHECKING:
     from drkrnet_tf.forward.own import TensorFlowModel
     from drkrnet_tf.inversion.result import Posterior
 
-# None is the built-in solver, and a bare function is a PythonModel without an adjoint.
-SimulatorSource: TypeAlias = "Simulator | TensorFlowModel | Callable[[np.ndarray], ArrayLike] | None"
+# None is the built-in solver, a bare function is a PythonModel without an adjoint, and a Runner is open already.
+SimulatorSource: TypeAlias = "Simulator | Runner | TensorFlowModel | Callable[[np.ndarray], ArrayLike] | None"
 BoundModel: TypeAlias = "ForwardModel | Runner"  # for one table of points, which an inversion asks for again and again
 
 
@@ -273,7 +273,9 @@ def opened(problem: Problem, simulator: SimulatorSource, runs: Runs | None, prog
     load_tensorflow()
     from drkrnet_tf.forward.own import OwnForward, TensorFlowModel
 
-    if simulator is None:
+    if isinstance(simulator, Runner):
+        yield simulator
+    elif simulator is None:
         yield built_in_model(problem, problem.observations)
     elif isinstance(simulator, TensorFlowModel):
         yield OwnForward(simulator, problem)

@@ -29,7 +29,7 @@ class Posterior:
     simulator, those are the samples that it has run, the rest come from its emulator, and `runs` tells of all its runs.
 
     `model()` gives what is saved as posterior/. `maps` holds further arrays by name, such as the prior's standard
-    deviation. A loaded result has its `folder` in place of its `problem`.
+    deviation, and `tables` further files by name. A loaded result has its `folder` in place of its `problem`.
     """
 
     grid: Grid
@@ -48,6 +48,7 @@ class Posterior:
     forecast_samples: np.ndarray | None = field(default=None, repr=False)
     forecast_readings: np.ndarray | None = field(default=None, repr=False)
     runs: SimulatorRuns | None = field(default=None, repr=False)
+    tables: dict[str, dict[str, np.ndarray]] = field(default_factory=dict, repr=False)
 
     @cached_property
     def mean(self) -> np.ndarray:

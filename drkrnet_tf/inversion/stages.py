@@ -25,8 +25,10 @@ from drkrnet_tf.posterior.recipes import Recipe
 from drkrnet_tf.posterior.route import assemble, choose_route
 from drkrnet_tf.priors.joint import MOMENT_DRAWS, JointPrior
 from drkrnet_tf.priors.learned import LearnedPrior, PrintedPrior
+from drkrnet_tf.priors.parameters import ParameterFeatures
 from drkrnet_tf.priors.prior import Prior
 from drkrnet_tf.problem.flow import flow_fingerprint
+from drkrnet_tf.problem.parameters import Parameters
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK, Unknown
 from drkrnet_tf.simulators.runner import Runner
@@ -218,6 +220,8 @@ def features_of(problem: Problem, layout: Layout) -> FeatureMap:
 
 
 def _features(unknown: Unknown, problem: Problem) -> FeatureMap:
+    if isinstance(unknown, Parameters):
+        return ParameterFeatures(unknown)
     size = int(np.prod(unknown.shape(problem.grid.shape)))
     if unknown.varies != "cell":
         return Values(size)

@@ -1,0 +1,168 @@
+"""What inverting a PEST control file adds: a look at its weights, room for very many readings, and its tables."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import stats
+
+from drkrnet_tf.diagnostics.verdict import Check, grade
+from drkrnet_tf.errors import listed
+from drkrnet_tf.inversion.result import Posterior
+from drkrnet_tf.learning.priors import joint_prior
+from drkrnet_tf.posterior.blunders import LIKELY
+from drkrnet_tf.posterior.emulation import Plan
+from drkrnet_tf.problem.observations import Observations
+from drkrnet_tf.problem.parameters import Parameters
+from drkrnet_tf.problem.problem import Problem
+from drkrnet_tf.simulators.pest.model import OBSERVATION_ENSEMBLE, PARAMETER_ENSEMBLE, PestModel
+from drkrnet_tf.simulators.pest.observations import outputs_named, with_estimated_noise
+from drkrnet_tf.simulators.runner import Runner
+
+MOST_READINGS = 1000  # that are fitted one by one
+MOST_SLOPES = 30_000_000  # readings times parameters
+MOST_PATTERNS = 300
+FALSE_ALARM = 1e-3
+LEAST_CHI_SQUARE, MOST_CHI_SQUARE = 0.4, 1.5
+REALISATIONS_FOR_EACH = 5  # direction that the readings settle, below which an ensemble's covariance is overconfident
+
+
+def invert_case(
+    problem: Problem, runner: Runner, seed: int, invert: Callable[[Problem, Runner], Posterior]
+) -> Posterior:
+    """`runner` runs a `PestModel`, and `invert` does all that any other problem needs."""
+    model, parameters = runner.simulator, problem.unknowns[0]
+    assert isinstance(model, PestModel) and isinstance(parameters, Parameters)
+    seen = problem.observations
+    by_weight = model.outputs_table.by_weight & (seen.side == 0)
+    if why := model.doubt_of_weights(lambda: runner.predict(np.zeros((1, len(parameters.names))))[0, : len(seen)]):
+        seen = with_estimated_noise(seen, by_weight)
+        problem = replace(problem, observations=seen, notes=(*problem.notes, why))
+    if len(seen) > MOST_READINGS or len(seen) * len(parameters.names) > MOST_SLOPES:
+        posterior = _through_patterns(problem, runner, seed, invert)
+    else:
+        posterior = invert(problem, runner)
+    checks = [*posterior.diagnostics.checks, _check_groups(seen, posterior)]
+    if parameters.realisations:
+        checks.append(_check_ensemble(parameters.realisations, posterior))
+    samples = posterior.unknowns[parameters.name][: posterior.settings["samples_run"]]
+    tables = {
+        PARAMETER_ENSEMBLE: dict(
+            zip(model.parameters.names.tolist(), np.transpose([*map(model.values, samples)]), strict=True)
+        ),
+        OBSERVATION_ENSEMBLE: dict(zip(model.outputs_table.names.tolist(), runner.carried(samples).T, strict=True)),
+    }
+    tables = {name: {"real_name": np.arange(1, len(samples) + 1), **columns} for name, columns in tables.items()}
+    return replace(posterior, diagnostics=replace(posterior.diagnostics, checks=checks), tables=tables)
+
+
+@dataclass(frozen=True, eq=False)
+class Patterns:
+    """Fewer readings: those that are bounds, and then the amounts of some patterns in all the others.
+
+    The patterns are orthonormal in units of the noise, so their amounts have a noise of 1. The posterior given only
+    those is an honest one. It is too wide by what the readings tell in other patterns, which few runs could not learn.
+    `whole` keeps the readings of each run, by what they became.
+    """
+
+    is_bound: np.ndarray
+    weights: np.ndarray
+    whole: dict[bytes, np.ndarray]
+
+    def __call__(self, outputs: np.ndarray) -> np.ndarray:
+        """For one run, whose forecasts stay as they are."""
+        readings, forecasts = np.split(outputs, [len(self.is_bound)])
+        fewer = np.concatenate([readings[self.is_bound], self.weights @ readings[~self.is_bound]])
+        self.whole[fewer.tobytes()] = readings
+        return np.concatenate([fewer, forecasts])
+
+    def restored(self, runs: np.ndarray) -> np.ndarray:
+        return np.array([self.whole[fewer.tobytes()] for fewer in runs])
+
+
+def _through_patterns(
+    problem: Problem, runner: Runner, seed: int, invert: Callable[[Problem, Runner], Posterior]
+) -> Posterior:
+    """The patterns are the principal components of the first round of runs, which the emulator then finds kept."""
+    seen = problem.observations
+    is_bound = seen.side != 0
+    count = Plan.of(runner.runs.budget, len(seen), False).per_round
+    outputs = runner.run(joint_prior(problem, None).sample(count, seed), "round 1")[1][:, : len(seen)]
+    measured, outputs = seen[~is_bound], outputs[np.isfinite(outputs[:, 0])][:, ~is_bound]
+    sigma = seen.sigma.copy()
+    sigma[~is_bound] = _known_noise(measured, outputs)
+    axes = _principal_axes(outputs / sigma[~is_bound])
+    patterns = Patterns(is_bound, axes / sigma[~is_bound], {})
+    names = np.array([f"pattern {number + 1}" for number in range(len(axes))])
+    amounts = outputs_named(names, np.full(len(axes), "patterns"))
+    amounts = replace(amounts, value=patterns.weights @ measured.value, sigma=np.ones(len(axes)))
+    fewer = Observations.joined([seen[is_bound], amounts])
+    note = f"The {len(measured):,} readings were fitted through their {len(axes)} strongest patterns."
+    problem = replace(problem, notes=(*problem.notes, note))
+    posterior = invert(replace(problem, observations=fewer), runner.through(patterns, len(fewer)))
+
+    assert posterior.predicted is not None and posterior.runs and posterior.problem
+    predicted = patterns.restored(posterior.predicted)
+    diagnostics = replace(
+        posterior.diagnostics,
+        sigma=sigma.tolist(),
+        predicted_mean=predicted.mean(0).tolist(),
+        predicted_std=predicted.std(0).tolist(),
+        standardised_residuals=(-seen.misfit(predicted.mean(0)) / sigma).tolist(),
+        blunder_chances=None,
+    )
+    runs = replace(posterior.runs, readings=patterns.restored(posterior.runs.readings))
+    problem = replace(posterior.problem, observations=seen)
+    return replace(posterior, problem=problem, diagnostics=diagnostics, predicted=predicted, runs=runs)
+
+
+def _principal_axes(outputs: np.ndarray) -> np.ndarray:
+    return np.linalg.svd(outputs - outputs.mean(0), full_matrices=False)[2][: min(len(outputs) - 1, MOST_PATTERNS)]
+
+
+def _known_noise(seen: Observations, outputs: np.ndarray) -> np.ndarray:
+    """A level that is to be estimated is the rms of what the group's own patterns leave of its readings."""
+    sigma = seen.sigma.copy()
+    for group in set(seen.groups[np.isnan(sigma)].tolist()):
+        own = (seen.groups == group) & np.isnan(sigma)
+        worth = np.sqrt(seen.averaged)[own]
+        axes = _principal_axes(outputs[:, own] * worth)[: own.sum() // 2]
+        gaps = (seen.value[own] - outputs[:, own].mean(0)) * worth
+        left = gaps - axes.T @ (axes @ gaps)
+        sigma[own] = np.sqrt(left @ left / (own.sum() - len(axes))) / worth
+    return sigma
+
+
+def _check_groups(seen: Observations, posterior: Posterior) -> Check:
+    """With the right noise, a sample misses each group by as much as its true values would."""
+    assert posterior.predicted is not None
+    squares = np.mean((seen.misfit(posterior.predicted) / posterior.diagnostics.sigma) ** 2, 0)
+    is_counted = (seen.side == 0) & (np.array(posterior.diagnostics.blunder_chances or 0.0) < LIKELY)
+    names, group, counts = np.unique(seen.groups[is_counted], return_inverse=True, return_counts=True)
+    chi_square = np.bincount(group, squares[is_counted]) / counts
+    chance = FALSE_ALARM / max(1, len(names))
+    is_high = chi_square > np.maximum(MOST_CHI_SQUARE, stats.chi2.isf(chance, counts) / counts)
+    is_low = chi_square < np.minimum(LEAST_CHI_SQUARE, stats.chi2.ppf(chance, counts) / counts)
+    furthest = np.lexsort([-np.abs(np.log(chi_square)), ~(is_high | is_low)])
+    found = [f"{chi_square[index]:.3g} in {names[index]}" for index in furthest]
+    finding = f"Phi for each reading should be near 1, and is {listed(found, 5)}."
+    advice = (
+        "The noise of such a group is not what was given, unless the samples fell short for want of --runs. "
+        "Give its standard_deviation. Or, where only weights are given, use --noise estimate."
+    )
+    verdict = grade(bool(np.any(is_high | is_low)), bool(np.any(is_high & (chi_square > 2 * MOST_CHI_SQUARE))))
+    return Check("noise of each group", "the samples that were run", verdict, finding, advice)
+
+
+def _check_ensemble(realisations: int, posterior: Posterior) -> Check:
+    """The directions are counted in the prior's runs, each by the share of its variance that the readings remove."""
+    assert posterior.runs is not None
+    outputs = posterior.runs.readings[posterior.runs.rounds == 0] / posterior.diagnostics.sigma
+    outputs = outputs[np.isfinite(outputs[:, 0])]
+    ratios = np.linalg.svd(outputs - outputs.mean(0), compute_uv=False) ** 2 / len(outputs)
+    settled = float(np.sum(ratios / (1 + ratios)))
+    needed = REALISATIONS_FOR_EACH * settled
+    finding = f"The readings settle about {settled:.0f} directions, for which {needed:.0f} realisations are needed."
+    finding += f" The prior's ensemble has {realisations:,}."
+    advice = "So few cannot vary in enough other ways, and the intervals are too narrow. Draw more, or give ++parcov."
+    return Check("prior ensemble", "the runs from the prior", grade(realisations < needed), finding, advice)
