@@ -11,6 +11,7 @@ from drkrnet_tf.fields.statistics import FEWEST_FOR_FORECASTS
 from drkrnet_tf.posterior.emulation import Corrected, Emulated
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK, Unknown
+from drkrnet_tf.simulators.mf6.convergence import MOST_DISCREPANCY
 from drkrnet_tf.simulators.runner import Runner
 
 MOST_LEAN = 2.5  # standard deviations; chance passes it about once in 80 times
@@ -63,6 +64,8 @@ def with_simulator(
     checks = [_through_simulator(check, solved) if check.name == "misfit" else check for check in diagnostics.checks]
     checks.append(_check_emulator(emulated.error, corrected.widening, runner))
     checks.append(_check_failures(problem, emulated, ~corrected.solved, runner))
+    if runner.tally["imperfect"]:
+        checks.append(_check_imperfect(runner))
     if problem.forecasts:
         checks.append(_check_forecast_count(solved))
     return replace(diagnostics, checks=checks)
@@ -98,6 +101,16 @@ def _check_forecast_count(count: int) -> Check:
     finding = f"The forecasts come from {count} runs (a 90% interval needs {FEWEST_FOR_FORECASTS} or more)."
     advice = "They are given without intervals. Allow more --runs, and as many --samples."
     return Check("forecasts", "the samples that were run", grade(count < FEWEST_FOR_FORECASTS), finding, advice)
+
+
+def _check_imperfect(runner: Runner) -> Check:
+    count = runner.tally["imperfect"]
+    finding = (
+        f"In {count:,} of the {runner.spent:,} runs, a step did not converge. They count, since the budgets of each "
+        f"such step close to {MOST_DISCREPANCY:g}%."
+    )
+    advice = "With so many, the solver's error may bias the answer. Allow it more iterations, in the IMS file."
+    return Check("imperfect runs", "all runs of the simulator", grade(count > runner.spent / 2), finding, advice)
 
 
 def _check_failures(problem: Problem, emulated: Emulated, lost: np.ndarray, runner: Runner) -> Check:

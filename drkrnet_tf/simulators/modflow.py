@@ -14,7 +14,8 @@ from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.simulators.mf6.arrays import HEADER
 from drkrnet_tf.simulators.mf6.blanks import HEADS, for_runs, for_user
-from drkrnet_tf.simulators.mf6.completion import doubts, with_cells, with_readings, with_shapes
+from drkrnet_tf.simulators.mf6.completion import doubts, timed, with_cells, with_readings, with_shapes
+from drkrnet_tf.simulators.mf6.convergence import has_converged, listing_files, require_closed_budgets
 from drkrnet_tf.simulators.mf6.discretisation import SAME_TIME
 from drkrnet_tf.simulators.mf6.model import Model, read_model
 from drkrnet_tf.simulators.mf6.parameters import STRESSES, Parameterisation
@@ -26,7 +27,8 @@ from drkrnet_tf.simulators.simulator import Blocks, Simulator, find_program, rea
 class Modflow6(Simulator):
     """A flow model of a MODFLOW 6 simulation. docs/modflow.md describes what can be unknown and read.
 
-    A run fails if it does not converge, or if the cell of a reading falls dry. That of a forecast may.
+    A run fails if the cell of a reading falls dry; that of a forecast may. It also fails if a step does not converge,
+    unless the simulation has CONTINUE and the step's budgets close to 1%.
 
     Args:
         folder: The simulation's, with mfsim.nam. It is only read.
@@ -36,8 +38,9 @@ class Modflow6(Simulator):
         executable: The program's name or path.
     """
 
-    advice = "Mend that. Every step must converge, even under CONTINUE; IMS sets the iterations and the tolerances."
-    doubtful_failures = ("The cell of reading",)  # earlier releases said so of a forecast too
+    advice = "Mend that. IMS sets the iterations and the tolerances. With CONTINUE, a step need only close its budget."
+    takes_means = True
+    doubtful_failures: tuple[str, ...] = ("The cell of reading",)  # earlier releases said so of a forecast too
 
     def __init__(
         self,
@@ -99,6 +102,7 @@ class Modflow6(Simulator):
     def _bind(self, problem: Problem, observations: Observations) -> None:
         super()._bind(problem, observations)
         model = self._read()
+        self.asked = timed(self.asked, model)
         self.fingerprint = model.files.fingerprint(model.inputs)
         self._index = self._field_layer(problem, model)
         self._field = self._field_cells(model)
@@ -116,6 +120,10 @@ class Modflow6(Simulator):
         self.notes = (*notes, *self._parameters.notes)
         self._large = sorted(model.files.large)
         self._runnable, inputs = for_runs(model, self._parameters.blanks, self._reads_heads)
+        self._listings = listing_files(model.files)
+        self.takes_imperfect = model.continues
+        if self.takes_imperfect:  # runs that were made without CONTINUE ended so
+            self.doubtful_failures += (f"{Path(self._program).name} ended with exit code",)
         self._identity: list[object] = [self._index, self._allow_dry, self._program]
         self._identity += [array.tobytes() for array in model.conductivities.values()]
         self._identity += [*inputs, *self._rules_since_first_release(model)]
@@ -145,10 +153,18 @@ class Modflow6(Simulator):
     def outputs(self, unknowns: Blocks) -> np.ndarray:
         numbers = self._parameters.numbers(unknowns)
         self._runnable.write(Path(), numbers)
-        run_program([self._program])
+        try:
+            run_program([self._program])
+        except RunFailed as failure:
+            raise RunFailed(f"Despite CONTINUE, {failure}" if self.takes_imperfect else str(failure)) from None
+        if self.was_imperfect():
+            require_closed_budgets(self._listings)
         k = self._parameters.array("k", numbers)
         starts = self._parameters.array("strt", numbers)
         return self._readings.values(self._heads() if self._reads_heads else None, k, starts, self.needed)
+
+    def was_imperfect(self) -> bool:
+        return self.takes_imperfect and not has_converged()
 
     def _heads(self) -> np.ndarray:
         """The records of the head file, (steps, layers), with NaN in dry cells."""

@@ -12,6 +12,7 @@ import pytest
 
 import drkrnet_tf as dk
 from drkrnet_tf.simulators.processes import RunFailed
+from drkrnet_tf.simulators.runner import running
 from drkrnet_tf.simulators.store import RunStore
 
 pytestmark = pytest.mark.skipif(not shutil.which("mf6"), reason="MODFLOW 6 (mf6) is not on PATH")
@@ -211,13 +212,38 @@ def test_a_damaged_file_is_read_or_refused_but_crashes_nothing(site):
     assert 30 < refused < 150
 
 
-def test_a_run_that_does_not_converge_fails_under_continue_too(site):
-    hasty = {"a.ims": blocks(nonlinear="OUTER_DVCLOSE 1e-9;OUTER_MAXIMUM 1", linear="INNER_MAXIMUM 1")}
-    lenient = {"mfsim.nam": simulation("continue")}
-    assert np.isfinite(site(lenient | hasty).heads()).all()
-    with pytest.raises(RunFailed, match="exit code"):
-        site(lenient | hasty).predict()
-    np.testing.assert_allclose(site(lenient).predict(), site(lenient).heads()[0], atol=1e-7)
+LENIENT = {"mfsim.nam": simulation("continue")}
+
+
+def hasty(inner):
+    """One outer iteration can never be seen to converge, though with enough inner ones it solves a confined model."""
+    return {"a.ims": blocks(nonlinear="OUTER_DVCLOSE 1e-9;OUTER_MAXIMUM 1", linear=f"INNER_MAXIMUM {inner}")}
+
+
+@pytest.mark.parametrize("listing", ["", "LIST ../a.out"])
+def test_under_continue_a_step_that_does_not_converge_must_close_its_budget(site, listing):
+    steps = LENIENT | {"a.tdis": tdis("1 2 1"), "a.nam": names(options=listing)}
+    readings = "layer,time", ["1,1", "2,1"]
+    assert np.isfinite(site(steps | hasty(1)).heads()).all()
+    with pytest.raises(RunFailed, match=r"Time step 1 of stress period 1 did not converge, and its budget is off by"):
+        site(steps | hasty(1)).predict(*readings)
+    np.testing.assert_allclose(site(steps | hasty(50)).predict(*readings), site({}).heads()[0], atol=1e-3)
+
+
+def test_imperfect_runs_are_counted_and_are_kept_apart_from_strict_ones(site):
+    own = site(hasty(50))
+    own.bound()
+    problem = dk.read_problem(own.root / "problem.toml", need_values=False)
+
+    def tally(options):
+        (own.folder / "mfsim.nam").write_text(simulation(options))
+        runs = dk.Runs(folder=own.root / "runs", workers=1)
+        with running(problem, dk.Modflow6(own.folder, layer=1), runs, False) as runner:
+            runner.run(np.ones((1, 2, 3)), may_fail=True)
+        return [runner.tally[name] for name in ("failed", "imperfect", "reused")]
+
+    found = [tally(options) for options in ("", ";CONTINUE", ";CONTINUE", "")]
+    assert found == [[1, 0, 0], [0, 1, 0], [0, 1, 1], [1, 0, 0]]
 
 
 def test_adaptive_steps_are_read_at_the_readings_times(site):

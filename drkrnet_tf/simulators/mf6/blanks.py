@@ -17,6 +17,7 @@ from drkrnet_tf.simulators.mf6.files import (
     Line,
     confine_outputs,
     gather_inputs,
+    join_lines,
     own_file,
 )
 from drkrnet_tf.simulators.mf6.model import ARRAYS, SETTINGS, Model, Package, cells_by_id, parsed
@@ -31,8 +32,6 @@ VALUE = np.dtype([("given", float), ("cell", int), ("period", int), ("blank", in
 
 _NUMBER = b"%.9e"
 _MARK = re.compile(rb"\0(\d+)\0")
-_SAVE_HEADS = f"BEGIN OPTIONS\n  HEAD FILEOUT {HEADS}\nEND OPTIONS\nBEGIN PERIOD 1\n  SAVE HEAD ALL\nEND PERIOD\n"
-_SAVE_NOTHING = "BEGIN OPTIONS\nEND OPTIONS\nBEGIN PERIOD 1\nEND PERIOD\n"  # without a period, all heads are printed
 _MULTIPLIED = ("wel.q", "rch.recharge", "evt.rate", "ghb.cond", "riv.cond", "drn.cond")  # by an AUXMULTNAME
 _LISTINGS = ("PRINT_INPUT", "PRINT_FLOWS", "PRINT_STAGE", "PRINT_HEAD", "PRINT_OPTION")
 
@@ -226,15 +225,22 @@ class Runnable:
 
 
 def for_runs(model: Model, blanks: Blanks, saves_heads: bool) -> tuple[Runnable, list[object]]:
-    """The model that stops at a failure, and writes only what is read.
+    """The model that writes only what is read. Under CONTINUE, that includes every budget.
 
-    Also returns the names and contents by which kept runs are found. Some old outputs have always been among them.
+    Also returns the names and contents by which kept runs are found. Some old outputs have always been among them,
+    and CONTINUE never was.
     """
     files = model.files
-    _control_output(files, model.name_file, _SAVE_HEADS if saves_heads else _SAVE_NOTHING)
-    _remove_options(files, SIMULATION, ("CONTINUE",))  # under which a step that did not converge is passed over
+    _control_output(files, model.name_file, saves_heads, prints_budgets=False)
+    simulation = files.read(SIMULATION)
+    _remove_options(files, SIMULATION, ("CONTINUE",))
     contents: dict[str, object] = {name: content for name, (content, _) in files.template.items()}
     contents |= {name: path for name, path in files.old_outputs.items() if not name.lower().endswith(USUAL_OUTPUTS)}
+    files.write(SIMULATION, simulation)
+    for line in files.entries(SIMULATION, "MODELS") if model.continues else ():
+        if line.keyword in ("GWF6", "GWT6", "GWE6"):
+            name_file = own_file(files, line)
+            _control_output(files, name_file, saves_heads and name_file == model.name_file, prints_budgets=True)
     for name in gather_inputs(files):
         _remove_options(files, name, _LISTINGS)
     return for_user(model, blanks), [part for name in sorted(contents) for part in (name, contents[name])]
@@ -250,13 +256,19 @@ def for_user(model: Model, blanks: Blanks) -> Runnable:
     return Runnable({name: file for name, file in files.template.items() if name not in left_out}, forms)
 
 
-def _control_output(files: Files, name_file: str, text: str) -> None:
+def _control_output(files: Files, name_file: str, saves_heads: bool, prints_budgets: bool) -> None:
+    options = [f"  HEAD FILEOUT {HEADS}"] * saves_heads
+    actions = ["  SAVE HEAD ALL"] * saves_heads + ["  PRINT BUDGET ALL"] * prints_budgets
+    # Without a period, all heads would be printed.
+    lines = ["BEGIN OPTIONS", *options, "END OPTIONS", "BEGIN PERIOD 1", *actions, "END PERIOD", ""]
     listed = files.settings(name_file, "PACKAGES").get("OC6")
     control = own_file(files, listed) if listed else "drkrnet.oc"
     if not listed:
+        while files.holds(control):  # that of another model
+            control += "_"
         end = files.blocks(name_file, "PACKAGES")[0].end
         files.change(name_file, {end.index: f"  OC6 {control}\n{end.text}"})
-    files.write(control, text.encode())
+    files.write(control, join_lines(lines))
 
 
 def _remove_options(files: Files, name: str, keywords: tuple[str, ...]) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.grid import PLACE_TOLERANCE, Grid
 from drkrnet_tf.formats.units import METRES, SECONDS, Units, factor, quantity_of, symbol
+from drkrnet_tf.problem.derived import Formula, formulas_of
 from drkrnet_tf.problem.flow import NoFlow
 from drkrnet_tf.problem.mesh import NO_CELL
 from drkrnet_tf.problem.observations import Observations, Stated
@@ -62,8 +63,8 @@ def with_readings(problem: Problem, model: Model) -> Problem:
 
     def completed(seen: Observations) -> Observations:
         outputs = find_outputs(model) if "output" in seen.kind else {}
-        _require_fitting_units(seen, units, outputs)
-        return _described(_timed(_in_units(seen, units), model), problem, model, outputs)
+        _require_fitting_units(seen, units, outputs, formulas_of(seen, problem.derived))
+        return _described(timed(_in_units(seen, units), model), problem, model, outputs)
 
     observations = completed(problem.observations)
     forecasts = problem.forecasts and completed(problem.forecasts)
@@ -85,15 +86,24 @@ def _units(given: Units, model: Model) -> Units:
     return units
 
 
-def _require_fitting_units(seen: Observations, units: Units, outputs: dict[str, list[Output]]) -> None:
-    """An output's unit must be one of what its OBS line measures, and places are not converted here."""
-    for name, kind, row in zip(seen.names, seen.kind, seen.stated, strict=False):
+def _require_fitting_units(
+    seen: Observations, units: Units, outputs: dict[str, list[Output]], formulas: list[Formula | None]
+) -> None:
+    """An output's unit must be one of what its OBS line measures, or its formula's first. Places are not converted."""
+    for name, kind, row, formula in zip(seen.names, seen.kind, seen.stated, formulas, strict=False):
+        is_converted = any(_factor(row.units.get(role), units) != 1 for role in ("value", "sigma"))
+        if formula and formula.has_logarithm and is_converted:
+            raise InputError(
+                f"Reading {name!r} is a logarithm, so its unit cannot be converted. Take the unit out of the table, "
+                "and convert within the formula, as in ln(gauge / 86400)."
+            )
         if any(_factor(row.units.get(role), units) != 1 for role in ("x", "y")):
             raise InputError(
                 f"The place of reading {name!r} is not in {units.length}, as the model is. To have it converted, "
                 f'add [units] to the problem file, with length = "{units.length}".'
             )
-        output = outputs[name.casefold()][0] if kind == "output" and name.casefold() in outputs else None
+        observed = (formula.terms[0].name if formula else name).casefold()
+        output = outputs[observed][0] if kind == "output" and observed in outputs else None
         if output is None or output.quantity is None:
             continue
         if row.unclear_unit and units.of(output.quantity):
@@ -134,7 +144,7 @@ def _factor(unit: str | None, units: Units) -> float:
     return factor(unit, wanted) if unit and wanted else 1.0
 
 
-def _timed(seen: Observations, model: Model) -> Observations:
+def timed(seen: Observations, model: Model) -> Observations:
     """Dates count from the model's start."""
     seconds = SECONDS.get(symbol(model.timing.unit))
     if "date" not in seen.details or model.timing.start is None or seconds is None:
@@ -145,14 +155,21 @@ def _timed(seen: Observations, model: Model) -> Observations:
 
 
 def _described(seen: Observations, problem: Problem, model: Model, outputs: dict[str, list[Output]]) -> Observations:
-    """An output is in the group of its type, such as head or inflow, and a head has the place of its cell."""
+    """An output is in the group of its type, such as head or inflow, and a head has the place of its cell.
+
+    A derived one is in a group of its own name.
+    """
     if "output" not in seen.kind:
         return seen
     labels = list(seen.labels or [""] * len(seen))
     x = seen.x.copy()
     y = seen.y.copy()
     for index in np.flatnonzero(seen.kind == "output"):
-        for output in outputs.get(seen.names[index].casefold(), [])[:1]:
+        name = seen.names[index].casefold()
+        if name in problem.derived:
+            labels[index] = labels[index] or name
+            continue
+        for output in outputs.get(name, [])[:1]:
             labels[index] = labels[index] or output.kind
             if problem.mesh and output.cell != NO_CELL:
                 _, row, column = np.unravel_index(output.cell, model.cells.shape)

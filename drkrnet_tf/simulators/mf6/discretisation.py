@@ -178,6 +178,17 @@ class Timing:
             return values[ended]
         return before if time == 0 else float(np.interp(time, [began, ends[ended]], [before, values[ended]]))
 
+    def mean_over(
+        self, span: np.ndarray, ends: np.ndarray, values: np.ndarray, start: float | None, is_state: bool
+    ) -> float:
+        """The mean of `value_at` between the two times of `span`, which may be the same."""
+        if span[0] == span[1]:
+            return self.value_at(span[1], ends, values, start, is_state)
+        inner = ends[(ends > span[0] * (1 + SAME_TIME)) & (ends < span[1] * (1 - SAME_TIME))]
+        edges = np.concatenate([span[:1], inner, span[1:]])
+        middles = [self.value_at(time, ends, values, start, is_state) for time in (edges[:-1] + edges[1:]) / 2]
+        return float(np.average(middles, weights=np.diff(edges)))
+
     def first_steps(self) -> np.ndarray:
         """The length of each period's first step, as TDIS gives it."""
         shares = [1 / (factor ** np.arange(n)).sum() for factor, n in zip(self.multipliers, self.steps, strict=True)]

@@ -233,7 +233,7 @@ Mention = tuple[Line, int]  # a line, and which of its words is a path
 def gather_inputs(files: Files) -> list[str]:
     """Bring the input files that lie elsewhere into the copy. Returns the names of all that it reads there."""
     inputs = [SIMULATION, *_gather_listed(files, SIMULATION)]
-    for name in _model_files(files):
+    for name in model_files(files):
         inputs += _gather_listed(files, name)
     inputs = list(dict.fromkeys(inputs))
     for name in inputs:  # which grows, as files name further files
@@ -244,7 +244,7 @@ def gather_inputs(files: Files) -> list[str]:
 
 def confine_outputs(files: Files, inputs: list[str]) -> None:
     """Rename each output that these input files would send outside the run's folder."""
-    models = _model_files(files)
+    models = model_files(files)
     count = 0
     for name in inputs:
         mentions = _after(files, name, "FILEOUT")
@@ -263,7 +263,7 @@ def confine_outputs(files: Files, inputs: list[str]) -> None:
 def own_file(files: Files, line: Line) -> str:
     """The file that a name file lists in this line, fit to be changed: if another model shares it, a copy of it."""
     name = files.named(line, 1)
-    listed = [other for names in (SIMULATION, *_model_files(files)) for other in _listed(files, names)]
+    listed = [other for names in (SIMULATION, *model_files(files)) for other in _listed(files, names)]
     if sum(_plain_path(other.word(1)) == name for other in listed) == 1:
         return name
     copy = _copy(files, files.source(name), files.read(name))
@@ -271,7 +271,7 @@ def own_file(files: Files, line: Line) -> str:
     return copy
 
 
-def _model_files(files: Files) -> list[str]:
+def model_files(files: Files) -> list[str]:
     return [files.named(line, 1) for line in files.entries(SIMULATION, "MODELS")]
 
 
@@ -291,7 +291,7 @@ def _gather_listed(files: Files, name: str) -> list[str]:
 def observed_by(files: Files) -> dict[str, Line]:
     """For each OBS file, the line of a name file that lists it, or its package or exchange."""
     owners = {}
-    for line in (line for name in (SIMULATION, *_model_files(files)) for line in _listed(files, name)):
+    for line in (line for name in (SIMULATION, *model_files(files)) for line in _listed(files, name)):
         name = files.named(line, 1)
         if line.keyword == "OBS6":
             owners[name] = line

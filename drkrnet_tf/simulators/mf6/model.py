@@ -173,6 +173,11 @@ class Model:
     has_time_series: bool
     result: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def continues(self) -> bool:
+        """Whether MODFLOW carries on after a step that did not converge."""
+        return "CONTINUE" in self.files.settings(SIMULATION)
+
     def package(self, kind: str) -> Package:
         return next(package for package in self.packages if package.kind == kind)
 

@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from drkrnet_tf.errors import InputError, listed
+from drkrnet_tf.problem.derived import WHOLE_PERIOD
 from drkrnet_tf.problem.mesh import NO_CELL
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.reading.keys import nearest
-from drkrnet_tf.simulators.mf6.discretisation import Cells, Timing, read_cells, read_timing
+from drkrnet_tf.simulators.mf6.discretisation import SAME_TIME, Cells, Timing, read_cells, read_timing
 from drkrnet_tf.simulators.mf6.files import Files, Line, observed_by
 from drkrnet_tf.simulators.mf6.model import Model, read_initial
 from drkrnet_tf.simulators.processes import RunFailed
@@ -229,11 +230,25 @@ def _times_read(folder: Path, timing: Timing, seen: Observations) -> np.ndarray:
     return times
 
 
+def _spans(folder: Path, timing: Timing, seen: Observations, times: np.ndarray) -> np.ndarray:
+    """The times between which each reading is averaged, (readings, 2). A period's end belongs to that period."""
+    lengths = np.nan_to_num(seen.detail("mean"), posinf=WHOLE_PERIOD)
+    spans = np.column_stack([times - lengths, times])
+    edges = np.append(0, timing.lengths.cumsum())
+    periods = np.searchsorted(edges[1:-1], times * (1 - SAME_TIME))
+    is_whole = lengths == WHOLE_PERIOD
+    spans[is_whole] = np.column_stack([edges[periods], edges[periods + 1]])[is_whole]
+    is_early = spans[:, 0] < -SAME_TIME * times
+    refuse(folder, seen, is_early, "is a mean from before the model's start. Shorten it, or leave that row out")
+    return spans.clip(0)
+
+
 class Readings:
     """Takes the readings from a finished run. It has the model's copy write the outputs that they need."""
 
     def __init__(self, model: Model, seen: Observations, sources: list[list[Source]]) -> None:
         self.times = _times_read(model.files.folder, model.timing, seen)
+        self._spans = _spans(model.files.folder, model.timing, seen, self.times)
         self.sources = sources
         self._seen = seen
         self._timing = model.timing
@@ -281,7 +296,7 @@ class Readings:
         timing = self._timing
         layer, row, column = np.unravel_index(cell, records["head"].shape[1:])
         series = records["head"][:, layer, row, column]
-        head = timing.value_at(self.times[index], records["time"][:, 0], series, start, is_state=True)
+        head = timing.mean_over(self._spans[index], records["time"][:, 0], series, start, is_state=True)
         before = series[0] if timing.steady[0] and not timing.is_one_step else start
         return before - head if self._seen.kind[index] == "drawdown" else head, head
 
@@ -293,5 +308,5 @@ class Readings:
             raise RunFailed(f"The boundary of {self._seen.names[index]!r} is never present. Check its OBS line.")
         series = np.where(is_absent, np.nan if one.is_state else 0.0, series)
         first = start if one.kind == "head" and one.cell != NO_CELL else self._starts.get(one)
-        value = self._timings[one.owner].value_at(self.times[index], ends, series, first, one.is_state)
+        value = self._timings[one.owner].mean_over(self._spans[index], ends, series, first, one.is_state)
         return value, start - value if one.kind == "drawdown" else value
