@@ -84,7 +84,9 @@ class Derivation:
         x, y = columns.pop("x"), columns.pop("y")
         unread = np.full(len(owners), np.nan)
         stated = tuple(rows.stated[row] for row in owners) if rows.stated else ()
-        return Observations(tuple(names), x, y, unread, unread, np.array(kinds), rows.test[owners], columns, stated)
+        sides = tuple(0 if row in self._formulas else side for row, side in zip(owners, rows.side[owners], strict=True))
+        tests = rows.test[owners]
+        return Observations(tuple(names), x, y, unread, unread, np.array(kinds), tests, columns, stated, sides=sides)
 
     def values(self, outputs: np.ndarray) -> np.ndarray:
         """Those of the rows, from the `outputs` of the parts. What a formula cannot give is NaN."""

@@ -19,7 +19,7 @@ from drkrnet_tf.simulators.mf6.convergence import has_converged, listing_files, 
 from drkrnet_tf.simulators.mf6.discretisation import SAME_TIME
 from drkrnet_tf.simulators.mf6.model import Model, read_model
 from drkrnet_tf.simulators.mf6.parameters import STRESSES, Parameterisation
-from drkrnet_tf.simulators.mf6.readings import DRY, Readings, find_sources, refuse
+from drkrnet_tf.simulators.mf6.readings import DRY, Heads, Readings, find_sources, refuse
 from drkrnet_tf.simulators.processes import RunFailed
 from drkrnet_tf.simulators.simulator import Blocks, Simulator, find_program, readable, run_program
 
@@ -106,7 +106,7 @@ class Modflow6(Simulator):
         self.fingerprint = model.files.fingerprint(model.inputs)
         self._index = self._field_layer(problem, model)
         self._field = self._field_cells(model)
-        self._cells_active = model.cells.active
+        self._cells = model.cells
         self._dry_levels = model.dry_levels
         self._program = find_program(self._executable, model.files.template)
         if model.cells.shape[0] > 1:
@@ -127,6 +127,8 @@ class Modflow6(Simulator):
         self._identity: list[object] = [self._index, self._allow_dry, self._program]
         self._identity += [array.tobytes() for array in model.conductivities.values()]
         self._identity += [*inputs, *self._rules_since_first_release(model)]
+        if self.asked.side.any():  # which may fall dry
+            self._identity.append((self.asked.side != 0).tobytes())
         if problem.unknowns:
             self._identity.append(self._parameters.given.tobytes())
 
@@ -166,20 +168,22 @@ class Modflow6(Simulator):
     def was_imperfect(self) -> bool:
         return self.takes_imperfect and not has_converged()
 
-    def _heads(self) -> np.ndarray:
-        """The records of the head file, (steps, layers), with NaN in dry cells."""
-        records = np.fromfile(HEADS, [*HEADER, ("head", "<f8", self.grid.shape)]).reshape(-1, len(self._dry_levels))
-        heads = records["head"]
+    def _heads(self) -> Heads:
+        """The head file has a record for each layer of each step, or with DISU one for all the nodes."""
+        cells = self._cells
+        layers, size = (len(cells.active), cells.active[0].size) if cells.nodes is None else (1, len(cells.nodes))
+        records = np.fromfile(HEADS, [*HEADER, ("head", "<f8", (size,))]).reshape(-1, layers)
+        heads = cells.arranged(records["head"].reshape(len(records), -1))
         heads[(np.abs(heads) > DRY) | (heads <= self._dry_levels)] = np.nan
         if self._field is not None and not self._allow_dry and (dry := np.isnan(heads).any(0) & self._field).any():
             _, row, column = np.argwhere(dry)[0] + 1
             raise RunFailed(f"{dry.sum()} cell(s) fell dry, the first in row {row}, column {column}. See --allow-dry.")
-        return records
+        return Heads(records["time"][:, 0], heads.reshape(len(heads), -1))
 
     def lnk(self, unknowns: Blocks) -> np.ndarray:
         """With the model's own K. If K is unknown in several layers, it has all the model's."""
         varied = self._parameters.layers_of_k
-        if not len(varied) or not any(one.target.endswith(".k") for one in self.unknowns):
+        if not self._parameters.scales_k:
             return super().lnk(unknowns)
         layers = slice(None) if len(varied) > 1 else varied
         count = len(unknowns[self.unknowns[0].name])
@@ -187,7 +191,7 @@ class Modflow6(Simulator):
         for index in range(count):
             sample = {name: unknowns[name][index] for name in self.masks}
             k = self._parameters.array("k", self._parameters.numbers(sample))
-            samples[index] = np.log(np.where(self._cells_active & (k > 0), k, np.nan))[layers, ::-1]
+            samples[index] = np.log(np.where(self._cells.active & (k > 0), k, np.nan))[layers, ::-1]
         shape = (len(self._dry_levels), *self._plan) if len(varied) > 1 else self._plan
         return samples.reshape(count, *shape)
 

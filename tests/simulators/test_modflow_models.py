@@ -189,7 +189,7 @@ def test_paths_of_a_model_from_windows_are_followed(site):
         ({"a.npf": npf("K;OPEN/CLOSE k (BINARY)"), "k": binary([4] * 6)}, "does not hold 12 values"),
         ({"a.npf": npf("K NETCDF")}, "comes from NetCDF"),
         ({"a.npf": npf("")}, "K is not in its GRIDDATA"),
-        ({"a.nam": names().replace("DIS6", "DISU6")}, "no DIS or DISV package"),
+        ({"a.nam": names().replace("DIS6", "DIS2D6")}, "no DIS, DISV or DISU package"),
     ],
 )
 def test_what_cannot_be_read_is_named(site, files, words):

@@ -42,7 +42,7 @@ class Study(Site):
         )
         text = f'unknowns = [{listed}]\n[observations]\nfile = "readings.csv"\n{keys}\n'
         (self.root / "problem.toml").write_text(text)
-        return dk.read_problem(self.root / "problem.toml", need_values=False)
+        return dk.read_problem(self.root / "problem.toml", need_values="sigma" in keys)
 
     def bound(self, *args, result=None, **options):
         simulator = dk.Modflow6(self.folder, "a").for_result(result or {})
@@ -231,7 +231,7 @@ def test_a_package_is_found_by_its_name_before_its_type(study, listed, target, r
     ("option", "segments", "curve"),
     [("", 1, ""), ("", 3, "0.2 0.6 0.7 0.3"), ("SURF_RATE_SPECIFIED", 2, "0.5 0.4 0.9")],
 )
-def test_a_time_series_of_evapotranspiration_is_scaled_by_its_multiplier(study, option, segments, curve):
+def test_a_time_series_of_evapotranspiration_is_scaled_itself_or_by_its_multiplier(study, option, segments, curve):
     def evaporating(multiplier):
         options = f"AUXILIARY mult;AUXMULTNAME mult;TS6 FILEIN e.ts;{option}"
         line = f"1 1 3 17 pet 9 {curve} {multiplier}"
@@ -244,8 +244,7 @@ def test_a_time_series_of_evapotranspiration_is_scaled_by_its_multiplier(study, 
 
     found = evaporating(1).predict(unknowns=['scales = "evt.mult"'], u=np.log(3))
     np.testing.assert_allclose(found, evaporating(3).table().h)
-    with pytest.raises(dk.InputError, match="AUXMULTNAME"):
-        evaporating(1).bound(unknowns=['scales = "evt.rate"'])
+    np.testing.assert_allclose(evaporating(1).predict(unknowns=['scales = "evt.rate"'], u=np.log(3)), found)
 
 
 def recharge(rate):

@@ -1,7 +1,7 @@
 """The arrays of a GRIDDATA or PERIOD block, in every form that MODFLOW's READARRAY takes."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -11,8 +11,8 @@ from drkrnet_tf.errors import InputError
 from drkrnet_tf.simulators.mf6.files import NOT_FINITE, Block, Files, Line, join_lines, split_lines, split_words
 
 _CONTROLS = ("CONSTANT", "INTERNAL", "OPEN/CLOSE")
-_INTEGERS = ("IDOMAIN", "ICELLTYPE")
-USE_MULTIPLIER = "Give the package an AUXMULTNAME with a value of 1, and let the unknown scale that by its name."
+_INTEGERS = ("IDOMAIN", "ICELLTYPE", "IAC", "JA", "IHC")
+NO_DATA = 3e30  # marks a cell without a boundary, a lake without a bed, or a gap in a time series
 # Each record of a head file, or of a binary array, starts so.
 HEADER = [
     ("step", "<i4"),
@@ -52,27 +52,30 @@ class GridData:
         entry = next(entry for entry in self._entries if entry.name.keyword == name)  # MODFLOW ignores a second
         if entry.name.has("NETCDF", 1):
             raise entry.name.error(f"{name} comes from NetCDF, which is not read here", "Give it as an ordinary array.")
-        if entry.name.has("TIMEARRAYSERIES", 1):
-            raise entry.name.error(f"{name} is a time series, and only numbers can be unknown", USE_MULTIPLIER)
         lines = iter(entry.lines)
         layers, rows, columns = (1, 1, *shape)[-3:]
         if len(shape) == 3 and not entry.name.has("LAYERED", 1):
             layers, rows, columns = 1, 1, math.prod(shape)
         return np.array([self._part(entry.name, lines, rows, columns) for _ in range(layers)]).reshape(shape)
 
+    def series_line(self, name: str) -> Line | None:
+        """The line that takes this array from a time series, if one does."""
+        lines = (entry.name for entry in self._entries)
+        return next((line for line in lines if line.keyword == name and line.has("TIMEARRAYSERIES", 1)), None)
+
     def texts_without(self, names: Collection[str]) -> list[str]:
         """The lines of the other arrays."""
         others = [entry for entry in self._entries if entry.name.keyword.lower() not in names]
         return [line.text for entry in others for line in (entry.name, *entry.lines)]
 
-    def take_from_files(self, names: Collection[str]) -> None:
-        """Have MODFLOW read each of these arrays from its `array_file`."""
+    def take_from_files(self, names: Mapping[str, str]) -> None:
+        """Have MODFLOW read each of these arrays from the file of that name."""
         texts: dict[int, str | None] = {}
         for entry in self._entries:
             name = entry.name.keyword.lower()
             if name in names:
                 texts |= dict.fromkeys(range(entry.name.index, entry.stop))
-                texts[entry.name.index] = f"  {name}\n    OPEN/CLOSE {array_file(name)}"
+                texts[entry.name.index] = f"  {name}\n    OPEN/CLOSE {names[name]}"
         self._files.change(self._file, texts)
         # Kept runs are found by this file's bytes, so its line ends must not change from version to version.
         lines = split_lines(self._files.read(self._file).removesuffix(b"\n"))
@@ -94,10 +97,6 @@ class GridData:
             outside = iter(self._files.lines(self._files.named(control, 1)))
             values = np.concatenate([_row(outside, columns, control) for _ in range(rows)])
         return values * _factor(control)
-
-
-def array_file(name: str) -> str:
-    return f"drkrnet_{name}.txt"
 
 
 def _entries(blocks: list[Block]) -> Iterator[_Entry]:

@@ -1,14 +1,17 @@
 """A model's files with blanks for the numbers that change, so that a run only fills them in."""
 
+import itertools
 import re
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from drkrnet_tf.problem.mesh import NO_CELL
-from drkrnet_tf.simulators.mf6.arrays import USE_MULTIPLIER, GridData, array_file
+from drkrnet_tf.simulators.mf6.arrays import GridData
 from drkrnet_tf.simulators.mf6.files import (
     SIMULATION,
     USUAL_OUTPUTS,
@@ -17,14 +20,16 @@ from drkrnet_tf.simulators.mf6.files import (
     Line,
     confine_outputs,
     gather_inputs,
+    is_number,
     join_lines,
     own_file,
 )
 from drkrnet_tf.simulators.mf6.model import ARRAYS, SETTINGS, Model, Package, cells_by_id, parsed
+from drkrnet_tf.simulators.mf6.series import Series, read_series, series_options
 from drkrnet_tf.simulators.simulator import Template, write_template
 
 NO_PERIOD = -1
-NO_DATA = 3e30  # marks a cell without a boundary, or a lake without a bed
+MOST_IN_SERIES = 5_000_000  # values in the copies of one package's time series
 HEADS = "drkrnet.hds"
 # A value that the model gives, with its flat cell in MODFLOW's order or NO_CELL, its period from 0 or NO_PERIOD, and
 # the number of the blank that takes its place.
@@ -32,7 +37,7 @@ VALUE = np.dtype([("given", float), ("cell", int), ("period", int), ("blank", in
 
 _NUMBER = b"%.9e"
 _MARK = re.compile(rb"\0(\d+)\0")
-_MULTIPLIED = ("wel.q", "rch.recharge", "evt.rate", "ghb.cond", "riv.cond", "drn.cond")  # by an AUXMULTNAME
+_NOT_SPATIAL = {"uniform", "period"}
 _LISTINGS = ("PRINT_INPUT", "PRINT_FLOWS", "PRINT_STAGE", "PRINT_HEAD", "PRINT_OPTION")
 
 Form = tuple[bytes, np.ndarray]  # a file's text with a format in each blank, and the numbers of those blanks
@@ -55,13 +60,14 @@ class Blanks:
         self._marked.add(file)
         return np.array([(given, cell, period, blank)], VALUE), f"\0{blank}\0"
 
-    def in_array(self, file: str, given: np.ndarray, cells: np.ndarray, period: int) -> np.ndarray:
-        """Each VALUE of an array, with its blank in a new file of this name."""
+    def in_array(self, file: str, given: np.ndarray, cells: np.ndarray, period: int, frame: str = "") -> np.ndarray:
+        """Each VALUE of an array, with its blank in a new file of this name. A `frame` has a {} for each row."""
         blanks = self.count + np.arange(given.size)
         self.count += given.size
         columns = given.shape[-1]
         row = b" ".join([_NUMBER] * columns) + b"\n"
-        self._arrays[file] = row * (given.size // columns), blanks
+        text = frame.encode().replace(b"{}", row) if frame else row * (given.size // columns)
+        self._arrays[file] = text, blanks
         return np.rec.fromarrays([given.ravel(), cells, np.full(given.size, period), blanks], VALUE)
 
     def forms(self) -> dict[str, Form]:
@@ -73,9 +79,95 @@ class Blanks:
         return forms
 
 
+class SeriesCopies:
+    """Copies of a package's time series, with blanks. Each serves one variable, and one cell or period if need be.
+
+    MODFLOW's values are linear in those of a series, so a factor or a shift acts on them as it would on numbers.
+    """
+
+    def __init__(self, model: Model, blanks: Blanks, package: Package, ways: Mapping[str, set[str]]) -> None:
+        self._model = model
+        self._blanks = blanks
+        self._package = package
+        self._ways = ways
+        self._numbers = itertools.count()
+        # By the variable, the period and the series' file: the name of each copy, by its series and cell.
+        self._tables: dict[tuple[str, int, str], dict[tuple[str, int], str]] = defaultdict(dict)
+
+    @cached_property
+    def series(self) -> dict[str, Series]:
+        shape = self._package.cells.shape
+        is_grid = "READARRAYGRID" in self._package.options
+        return read_series(self._model.files, self._package.file, shape if is_grid else shape[1:])
+
+    def copy(self, line: Line, position: int, variable: str, cell: int, period: int) -> str:
+        """The name of the copy that takes the place of the series that this word names."""
+        name = line.word(position).upper()
+        if name not in self.series:
+            raise line.error(f"{line.word(position)[:40]!r} is not a number, nor one of the package's time series")
+        ways = self._ways[variable]
+        is_shared = ways <= _NOT_SPATIAL and self._package.kind not in ("wel", "maw")  # a planned well is exact
+        period = period if "period" in ways else NO_PERIOD
+        table = self._tables[variable, period, self.series[name].file]
+        return table.setdefault((name, NO_CELL if is_shared else cell), f"drkrnet{next(self._numbers)}")
+
+    def finish(self, values: Values, array_cells: np.ndarray | None = None) -> None:
+        """Have the package read the copies, and add them to its `values`. Arrays lie in the `array_cells`."""
+        options = []
+        first_blank = self._blanks.count
+        for number, ((variable, period, _), table) in enumerate(self._tables.items()):
+            series = [self.series[name] for name, _ in table]
+            rows = self._rows(series, period)
+            times = series[0].times[rows].tolist()
+            if self._blanks.count - first_blank + len(series) * series[0].values[rows].size > MOST_IN_SERIES:
+                raise series_options(self._model.files, self._package.file)[0].error(
+                    f"the unknowns would change more than {MOST_IN_SERIES:,} values of this package's time series",
+                    "Give it an AUXMULTNAME with a value of 1, and let them scale that by its name.",
+                )
+            if array_cells is None:
+                given = np.column_stack([one.values[rows] for one in series])
+                cells = np.tile([cell for _, cell in table], len(times))
+                frame = _table_frame(list(table.values()), [one.method for one in series], times)
+            else:
+                given = series[0].values[rows]
+                cells = np.tile(array_cells, len(times))
+                (name,) = table.values()
+                frame = _arrays_frame(name, series[0].method, times, given[0].size // given.shape[-1])
+            file = _file_for(self._package, f"{self._package.kind}{self._package.line.index}_series{number}")
+            values[variable].append(self._blanks.in_array(file, given, cells, period, frame))
+            options.append(f"  {'TS6' if array_cells is None else 'TAS6'} FILEIN {file}")
+        if options:
+            last = series_options(self._model.files, self._package.file)[-1]
+            self._model.files.change(last.file, {last.index: "\n".join([last.text, *options])})
+
+    def _rows(self, series: list[Series], period: int) -> slice:
+        """MODFLOW first reads a period's series over the step before it, so that period is covered too."""
+        if period == NO_PERIOD:
+            return slice(None)
+        edges = np.append(0, self._model.timing.lengths.cumsum())
+        start, end = edges[max(period - 1, 0)], edges[period + 1]
+        firsts, lasts = zip(*(one.rows_around(start, end) for one in series), strict=True)
+        return slice(min(firsts), max(lasts) + 1)
+
+
+def _table_frame(names: list[str], methods: list[str], times: list[float]) -> str:
+    attributes = f"BEGIN ATTRIBUTES\n  NAMES {' '.join(names)}\n  METHODS {' '.join(methods)}\nEND ATTRIBUTES\n"
+    rows = "".join(f"  {time!r} {{}}" for time in times)
+    return f"{attributes}BEGIN TIMESERIES\n{rows}END TIMESERIES\n"
+
+
+def _arrays_frame(name: str, method: str, times: list[float], rows: int) -> str:
+    attributes = f"BEGIN ATTRIBUTES\n  NAME {name}\n  METHOD {method}\nEND ATTRIBUTES\n"
+    return attributes + "".join(f"BEGIN TIME {time!r}\n  INTERNAL\n{'{}' * rows}END TIME\n" for time in times)
+
+
+def _file_for(package: Package, stem: str) -> str:
+    return f"drkrnet_{re.sub(r'[^a-z0-9]', '_', package.prefix)}{stem}.txt"
+
+
 def blank_values(model: Model, blanks: Blanks, package: Package, ways: Mapping[str, set[str]]) -> Values:
     """`ways` has the variables that are to change, and how the unknowns that act on each one vary."""
-    package = replace(package, file=model.npf if package.kind == "npf" else own_file(model.files, package.line))
+    package = replace(package, file=own_file(model.files, package.line))
     if package.kind in ARRAYS:
         return _in_grid_data(model, blanks, package, ways)
     every_period = any("period" in own for own in ways.values())
@@ -86,11 +178,14 @@ def blank_values(model: Model, blanks: Blanks, package: Package, ways: Mapping[s
 
 def _in_grid_data(model: Model, blanks: Blanks, package: Package, names: Collection[str]) -> Values:
     arrays = GridData(model.files, package.file)
+    # Only another model can have one name in several packages, as with a porosity in MST and in IST.
+    stem = f"{package.kind}{package.line.index}_" if package.prefix else ""
+    files = {name: _file_for(package, stem + name) for name in names}
     values = {}
-    for name in names:
-        given = arrays.read(name.upper(), model.cells.shape)
-        values[name] = [blanks.in_array(array_file(name), given, np.arange(given.size), NO_PERIOD)]
-    arrays.take_from_files(names)
+    for name, file in files.items():
+        given = arrays.read(name.upper(), package.cells.file_shape)
+        values[name] = [blanks.in_array(file, given, package.cells.file_cells, NO_PERIOD)]
+    arrays.take_from_files(files)
     return values
 
 
@@ -108,7 +203,7 @@ def _in_period_arrays(
 ) -> Values:
     """An array of a layer holds until it is given again. Arrays of the whole grid hold until the next block."""
     is_grid = "READARRAYGRID" in package.options
-    active = model.cells.active
+    active = package.cells.active
     shape = active.shape if is_grid else (1, *active.shape[1:])
     # A layer's array acts on the highest cell that is active.
     highest = np.ravel_multi_index((active.argmax(0), *np.indices(shape[1:])), active.shape)
@@ -116,48 +211,59 @@ def _in_period_arrays(
     values: Values = {name: [] for name in ways}
     bodies = {}
     others: list[str] = []
-    held: dict[str, np.ndarray] = {}
+    copies = SeriesCopies(model, blanks, package, ways)
+    held: dict[str, np.ndarray | Line] = {}
     for period, block in _periods(model, package, every_period):
         stated = list(held) if every_period else []
         if block:
             arrays = GridData(model.files, package.file, [block])
-            new = {name: arrays.read(name.upper(), shape) for name in ways if name.upper() in arrays}
+            listed = [name.upper() for name in ways if name.upper() in arrays]
+            new = {name.lower(): arrays.series_line(name) or arrays.read(name, shape) for name in listed}
             held = new if is_grid else held | new
             stated = list(held if every_period else new)
             others = arrays.texts_without(ways)
         bodies[period] = body = list(others)
         for name in stated:
             given = held[name]
-            if not is_grid and ways[name] <= {"uniform", "period"} and np.ptp(given) == 0:
+            if isinstance(given, Line):
+                body.append(f"  {name} TIMEARRAYSERIES {copies.copy(given, 2, name, NO_CELL, period)}")
+            elif not is_grid and ways[name] <= _NOT_SPATIAL and np.ptp(given) == 0:
                 value, word = blanks.in_line(package.file, given.flat[0], NO_CELL, period)
                 body += [f"  {name}", f"    CONSTANT {word}"]
                 values[name].append(value)
             else:
-                file = array_file(f"{package.kind}{package.line.index}_{name}_{period + 1}")
+                file = _file_for(package, f"{package.kind}{package.line.index}_{name}_{period + 1}")
                 body += [f"  {name}", f"    OPEN/CLOSE {file}"]
                 values[name].append(blanks.in_array(file, given, cells, period))
     _replace_blocks(model.files, package.file, "PERIOD", bodies)
+    copies.finish(values, cells)
     return values
 
 
-def _in_lists(model: Model, blanks: Blanks, package: Package, names: Collection[str], every_period: bool) -> Values:
+def _in_lists(
+    model: Model, blanks: Blanks, package: Package, ways: Mapping[str, set[str]], every_period: bool
+) -> Values:
     files = model.files
+    names = ways.keys()
+    copies = SeriesCopies(model, blanks, package, ways)
     layouts = package.layouts()
-    by_id = cells_by_id(files, package, model.cells)
+    by_id = cells_by_id(files, package)
     values: Values = {name: [] for name in names}
 
     def blanked(line: Line, kind: str, period: int) -> str:
         if kind in layouts:
-            cell, positions = parsed(line, layouts[kind], model.cells)
+            cell, positions = parsed(line, layouts[kind], package.cells)
         else:
             cell, positions = NO_CELL, {line.word(1).lower(): 2}
         if kind == "PERIOD" and package.has_ids:
             cell = by_id.get(line.count(0), NO_CELL)
         for name in names:
             if name in positions and not line.has("NONE", positions[name]):
-                given = _number(line, positions[name], package, name)
-                value, word = blanks.in_line(package.file, given, cell, period)
-                values[name].append(value)
+                if is_number(line.word(positions[name])):
+                    value, word = blanks.in_line(package.file, line.number(positions[name]), cell, period)
+                    values[name].append(value)
+                else:
+                    word = copies.copy(line, positions[name], name, cell, period)
                 line = replace(line, text=line.with_word(positions[name], word))
         return line.text
 
@@ -169,6 +275,7 @@ def _in_lists(model: Model, blanks: Blanks, package: Package, names: Collection[
         stated = _lines_by_period(model, package, names, every_period)
         bodies = {period: [blanked(line, "PERIOD", period) for line in lines] for period, lines in stated}
         _replace_blocks(files, package.file, "PERIOD", bodies)
+    copies.finish(values)
     return values
 
 
@@ -189,14 +296,6 @@ def _lines_by_period(
         repeated = [line for key, line in held.items() if key not in keyed] if every_period else []
         yield period, repeated + own
         held |= keyed
-
-
-def _number(line: Line, position: int, package: Package, name: str) -> float:
-    word = line.word(position)
-    if "TS6" in package.options and word[:1].isalpha():
-        mend = USE_MULTIPLIER if f"{package.kind}.{name}" in _MULTIPLIED else "Give its values in the PERIOD blocks."
-        raise line.error(f"{word!r} is a time series, and only numbers can be unknown", mend)
-    return line.parse(word)
 
 
 def _replace_blocks(files: Files, file: str, kind: str, bodies: dict[int, list[str]]) -> None:

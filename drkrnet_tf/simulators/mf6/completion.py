@@ -192,7 +192,7 @@ def with_shapes(problem: Problem, model: Model) -> Problem:
         periods = np.isin(np.arange(len(model.timing.lengths)), reach.periods)
         if not cells.any() and not model.result and max(unknown.layers, default=0) < len(cells):
             raise refusal(unknown, f"the model has no {unknown.target} for it to change, other than 0. Remove it")
-        is_array = any(unknown.target.rpartition(".")[2] in names for names in ARRAYS.values())
+        is_array = any(target.rpartition(".")[2] in names for target in unknown.targets for names in ARRAYS.values())
         unknown, more = shaped(problem, unknown, cells, periods, is_array)
         unknowns.append(_below_ceiling(unknown, reach, model))
         notes += more
@@ -200,17 +200,13 @@ def with_shapes(problem: Problem, model: Model) -> Problem:
 
 
 def _below_ceiling(unknown: Unknown, reach: Reach, model: Model) -> Unknown:
-    """For a specific yield, the porosity of CSUB or UZF, or SS, which times a cell's thickness is its storativity."""
-    variable = unknown.target.rpartition(".")[2]
-    if variable not in ("sy", "ss", "cg_theta", "thts") or unknown.mask is None:
+    """For a target that is a share of a volume."""
+    if not reach.shares.any() or unknown.mask is None:
         return unknown
-    thickness = (model.cells.tops - model.cells.bottoms)[:, ::-1].reshape(model.cells.shape[0], -1)
-    stated = np.zeros(thickness.shape)
-    np.maximum.at(stated, (reach.layers, reach.cells), reach.given)
-    if variable == "ss" and "STORAGECOEFFICIENT" not in model.package("sto").options:
-        stated *= thickness
-    own = reach.positions(unknown, thickness.shape[1])
-    positions = np.full(thickness.shape, NO_ZONE)
+    stated = np.zeros((model.cells.shape[0], model.cells.active[0].size))
+    np.maximum.at(stated, (reach.layers, reach.cells), reach.shares)
+    own = reach.positions(unknown, stated.shape[1])
+    positions = np.full(stated.shape, NO_ZONE)
     positions[reach.layers, reach.cells] = np.where(unknown.mask.ravel()[own], own, NO_ZONE)
     return unknown.below_ceiling(stated.ravel(), positions.ravel())
 
@@ -229,10 +225,10 @@ def doubts(
 
 
 def _about_unknowns(model: Model, problem: Problem) -> Iterator[str]:
-    variables = {unknown.target.rpartition(".")[2] for unknown in problem.unknowns}
+    variables = {target.rpartition(".")[2] for unknown in problem.unknowns for target in unknown.targets}
     if variables & {"k", "k22", "k33"} and model.tvk_cells.any():
         yield f"MODFLOW's TVK package overrides the unknown conductivity in {model.tvk_cells.sum():,} cell(s)."
-    if variables & {"ss", "sy"} and "TVS6" in model.package("sto").options:
+    if variables & {"ss", "sy"} and any("TVS6" in package.options for package in model.packages):
         yield "MODFLOW's TVS package overrides the storage where it sets it, whatever the unknowns."
     if "rhk" in variables and any(b"bedk" in model.files.read(one.file).lower() for one in model.packages):
         yield "Where a PERIOD block of SFR sets BEDK, that overrides sfr.rhk. To change it too, scale sfr.bedk."

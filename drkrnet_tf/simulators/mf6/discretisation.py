@@ -1,7 +1,9 @@
-"""A model's cells and stress periods, from its DIS or DISV package and from TDIS."""
+"""A model's cells and stress periods, from its DIS, DISV or DISU package and from TDIS."""
 
+import math
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.formats.dates import read_clock
 from drkrnet_tf.formats.limits import MAX_CELLS
 from drkrnet_tf.problem.mesh import Mesh
+from drkrnet_tf.problem.observations import Groups
 from drkrnet_tf.simulators.mf6.arrays import GridData
 from drkrnet_tf.simulators.mf6.files import SIMULATION, Files, Line
 
@@ -22,6 +25,7 @@ class Cells:
 
     `corners`, (rows, columns, vertices, 2), and `centres`, (rows, columns, 2), are in the model's own coordinates,
     which `placement` puts on the map: XORIGIN, YORIGIN and ANGROT. `size` is a cell's, if all have the same.
+    DISU's cells are put into layers, each a single row of all the outlines. `nodes` then has the flat index of each.
     """
 
     active: np.ndarray
@@ -33,19 +37,43 @@ class Cells:
     is_listed: bool
     placement: tuple[float, ...]
     length_unit: str
+    nodes: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.active.shape
 
     @property
+    def file_shape(self) -> tuple[int, ...]:
+        """That of an array in MODFLOW's files."""
+        return self.shape if self.nodes is None else self.nodes.shape
+
+    @property
+    def file_cells(self) -> np.ndarray:
+        """The flat index of each value of such an array."""
+        return np.arange(self.active.size) if self.nodes is None else self.nodes
+
+    def arranged(self, values: np.ndarray) -> np.ndarray:
+        """Values in the files' order, (..., values), as (..., layers, rows, columns)."""
+        if self.nodes is None:
+            return values.reshape(*values.shape[:-1], *self.shape)
+        return _scattered(values, self.nodes, self.shape)
+
+    def read(self, arrays: GridData, name: str) -> np.ndarray:
+        return self.arranged(arrays.read(name, self.file_shape).ravel())
+
+    @property
     def cellid_words(self) -> int:
         """How many words of a line name a cell."""
-        return 2 if self.is_listed else 3
+        return 1 if self.nodes is not None else 2 if self.is_listed else 3
 
     def index(self, line: Line, position: int) -> int:
         """The flat index of the cell that a line names from this word on."""
         numbers = [line.count(position + word) - 1 for word in range(self.cellid_words)]
+        if self.nodes is not None:
+            if numbers[0] >= len(self.nodes):
+                raise line.error("this cell lies outside the grid")
+            return int(self.nodes[numbers[0]])
         layer, row, column = (numbers[0], 0, numbers[1]) if self.is_listed else numbers
         layers, rows, columns = self.shape
         if layer >= layers or row >= rows or column >= columns:
@@ -73,18 +101,16 @@ class Cells:
 
 def read_cells(files: Files, packages: dict[str, Line]) -> Cells:
     """`packages` has the lines of the model's name file, by their types."""
+    if "DISU6" in packages:
+        return _unstructured(files, files.named(packages["DISU6"], 1))
     is_listed = "DIS6" not in packages
     if is_listed and "DISV6" not in packages:
-        raise InputError(
-            f"{files.folder}: the model has no DIS or DISV package, so its cells lie in no layers. "
-            "Use a command of your own to put the unknowns on this model's cells."
-        )
+        raise InputError(f"{files.folder}: the model has no DIS, DISV or DISU package. Check that mf6 runs it.")
     dis = files.named(packages["DISV6" if is_listed else "DIS6"], 1)
     layers = files.required(dis, "DIMENSIONS", "NLAY").count(1)
     rows = 1 if is_listed else files.required(dis, "DIMENSIONS", "NROW").count(1)
     columns = files.required(dis, "DIMENSIONS", "NCPL" if is_listed else "NCOL").count(1)
-    if rows * columns > MAX_CELLS or layers * rows * columns > 20 * MAX_CELLS:
-        raise InputError(f"{files.source(dis)}: {layers:,} x {rows * columns:,} cells are too many. Use larger cells.")
+    _require_few(files, dis, layers, rows * columns)
     shape = layers, rows, columns
     arrays = GridData(files, dis)
     size = None
@@ -98,7 +124,6 @@ def read_cells(files: Files, packages: dict[str, Line]) -> Cells:
         if all(np.allclose(sizes, sizes[0], rtol=1e-4) for sizes in (widths, heights)):
             size = float(widths[0]), float(heights[0])
     bottoms = arrays.read("BOTM", shape)
-    options = files.settings(dis)
     return Cells(
         active=arrays.read("IDOMAIN", shape) > 0 if "IDOMAIN" in arrays else np.ones(shape, bool),
         tops=np.concatenate([arrays.read("TOP", (rows, columns))[None], bottoms[:-1]]),
@@ -107,9 +132,93 @@ def read_cells(files: Files, packages: dict[str, Line]) -> Cells:
         centres=centres,
         size=size,
         is_listed=is_listed,
-        placement=tuple(options[key].number(1) if key in options else 0.0 for key in ("XORIGIN", "YORIGIN", "ANGROT")),
-        length_unit=options["LENGTH_UNITS"].word(1).lower() if "LENGTH_UNITS" in options else "unknown",
+        placement=_placement(files.settings(dis)),
+        length_unit=_length_unit(files.settings(dis)),
     )
+
+
+def _unstructured(files: Files, disu: str) -> Cells:
+    count = files.required(disu, "DIMENSIONS", "NODES").count(1)
+    _require_few(files, disu, 1, count)
+    if not files.entries(disu, "CELL2D"):
+        raise InputError(
+            f"{files.source(disu)}: its cells have no VERTICES and CELL2D, so they lie nowhere. Add those blocks, or "
+            "use a command of your own to put the unknowns on the cells."
+        )
+    corners, centres = _polygons(files, disu, count)
+    outlines = Groups.by(*corners.reshape(count, -1).T)
+    layers = _layers(files, disu, outlines.of)
+    shape = int(layers.max()) + 1, 1, len(outlines.first)
+    _require_few(files, disu, shape[0], shape[2])
+    nodes = layers * shape[2] + outlines.of
+    arrays = GridData(files, disu)
+    active = arrays.read("IDOMAIN", (count,)) > 0 if "IDOMAIN" in arrays else np.ones(count, bool)
+    return Cells(
+        active=_scattered(active, nodes, shape),
+        tops=_scattered(arrays.read("TOP", (count,)), nodes, shape),
+        bottoms=_scattered(arrays.read("BOT", (count,)), nodes, shape),
+        corners=corners[:, outlines.first],
+        centres=centres[:, outlines.first],
+        size=None,
+        is_listed=True,
+        placement=_placement(files.settings(disu)),
+        length_unit=_length_unit(files.settings(disu)),
+        nodes=nodes,
+    )
+
+
+def _layers(files: Files, disu: str, outlines: np.ndarray) -> np.ndarray:
+    """Each node's, from 0: below all that lie on it or have its outline, and level with those that lie beside it.
+
+    MODFLOW requires that a node on top of another has the lower number.
+    """
+    from scipy import sparse  # a simulator's workers start faster without it
+
+    count = len(outlines)
+    arrays = GridData(files, disu, files.blocks(disu, "CONNECTIONDATA"))
+    total = files.required(disu, "DIMENSIONS", "NJA").count(1)
+    starts = np.append(0, arrays.read("IAC", (count,)).cumsum()).astype(int)
+    others = np.abs(arrays.read("JA", (total,))).astype(int) - 1
+    if starts[-1] != total or np.diff(starts).min() < 1 or not 0 <= others.min() <= others.max() < count:
+        raise InputError(f"{files.source(disu)}: IAC and JA do not fit NJA and NODES. Check that mf6 runs the model.")
+    ways = arrays.read("IHC", (total,))
+    beside = sparse.csr_array((ways == 1, others, starts), (count, count), copy=True)
+    beside.eliminate_zeros()
+    _, sheets = sparse.csgraph.connected_components(beside, directed=False)
+
+    def stacked(least: np.ndarray) -> np.ndarray:
+        layers = least.copy()
+        deepest = np.full(count, -1)  # so far, of each outline
+        for node, (start, stop) in enumerate(pairwise(starts)):
+            linked = others[start:stop]
+            above = linked[(ways[start:stop] == 0) & (linked < node)]
+            layers[node] = max(least[node], 1 + layers[above].max(initial=deepest[outlines[node]]))
+            deepest[outlines[node]] = layers[node]
+        return layers
+
+    of_sheets = np.zeros(count, int)
+    np.maximum.at(of_sheets, sheets, stacked(np.zeros(count, int)))
+    return stacked(of_sheets[sheets])
+
+
+def _scattered(values: np.ndarray, nodes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """With 0 where there is no node."""
+    flat = np.zeros((*values.shape[:-1], math.prod(shape)), values.dtype)
+    flat[..., nodes] = values
+    return flat.reshape(*values.shape[:-1], *shape)
+
+
+def _require_few(files: Files, dis: str, layers: int, in_layer: int) -> None:
+    if in_layer > MAX_CELLS or layers * in_layer > 20 * MAX_CELLS:
+        raise InputError(f"{files.source(dis)}: {layers:,} x {in_layer:,} cells are too many. Use larger cells.")
+
+
+def _placement(options: dict[str, Line]) -> tuple[float, ...]:
+    return tuple(options[key].number(1) if key in options else 0.0 for key in ("XORIGIN", "YORIGIN", "ANGROT"))
+
+
+def _length_unit(options: dict[str, Line]) -> str:
+    return options["LENGTH_UNITS"].word(1).lower() if "LENGTH_UNITS" in options else "unknown"
 
 
 def _rectangles(widths: np.ndarray, heights: np.ndarray) -> np.ndarray:
@@ -123,7 +232,7 @@ def _polygons(files: Files, dis: str, count: int) -> tuple[np.ndarray, np.ndarra
     vertices = {line.count(0): (line.number(1), line.number(2)) for line in files.entries(dis, "VERTICES")}
     lines = sorted(files.entries(dis, "CELL2D"), key=lambda line: line.count(0))
     if len(lines) != count:
-        raise InputError(f"{files.source(dis)}: NCPL is {count}, and CELL2D lists {len(lines)} cells. Mend that.")
+        raise InputError(f"{files.source(dis)}: there are {count} cells, and CELL2D lists {len(lines)}. Mend that.")
     outlines = []
     for line in lines:
         numbers = [line.count(4 + word) for word in range(line.count(3))]

@@ -30,6 +30,10 @@ def join_lines(lines: list[str]) -> bytes:
     return "\n".join(lines).encode("utf-8", "surrogateescape")
 
 
+def is_number(word: str) -> bool:
+    return bool(_NUMBER.fullmatch(word) or NOT_FINITE.fullmatch(word))
+
+
 def split_words(text: str) -> list[str]:
     """Blanks and commas part them, except within quotes."""
     return [match[match.lastindex or 0] for match in _WORD.finditer(text)]

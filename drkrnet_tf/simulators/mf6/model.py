@@ -19,6 +19,12 @@ ARRAYS = {
     "sto": ("ss", "sy"),
     "ic": ("strt",),
     "csub": ("cg_ske_cr", "cg_theta", "sgm", "sgs"),
+    "mst": ("porosity", "decay", "decay_sorbed", "bulk_density", "distcoef", "sp2"),
+    "ist": ("porosity", "volfrac", "zetaim", "cim", "decay", "decay_sorbed", "bulk_density", "distcoef", "sp2"),
+    "dsp": ("diffc", "alh", "alv", "ath1", "ath2", "atv"),
+    "est": ("porosity", "decay_water", "decay_solid", "heat_capacity_solid", "density_solid"),
+    "cnd": ("alh", "alv", "ath1", "ath2", "atv", "ktw", "kts"),
+    "mip": ("porosity", "retfactor"),
 }
 # The words of a list's lines. "cell" is a cell's numbers, "id" that of a reach, lake or well, and "-" is passed over.
 LISTS = {
@@ -29,6 +35,10 @@ LISTS = {
     "drn": {"PERIOD": "cell elev cond"},
     "rch": {"PERIOD": "cell recharge"},
     "evt": {"PERIOD": "cell surface rate depth"},
+    "src": {"PERIOD": "cell smassrate"},
+    "cnc": {"PERIOD": "cell conc"},
+    "esl": {"PERIOD": "cell senerrate"},
+    "ctp": {"PERIOD": "cell temp"},
     "hfb": {"PERIOD": "cell cell hydchr"},
     "sfr": {"PACKAGEDATA": "id cell rlen rwid rgrd rtp rbth rhk man"},
     "lak": {"CONNECTIONDATA": "id - cell - bedleak"},
@@ -41,19 +51,24 @@ SETTINGS = {
     "lak": ("inflow", "rainfall", "evaporation", "runoff", "withdrawal"),
     "maw": ("rate",),
 }
-_ENDS_IN_AUXILIARIES = ("wel", "chd", "ghb", "riv", "drn", "rch", "evt")
+_ENDS_IN_AUXILIARIES = ("wel", "chd", "ghb", "riv", "drn", "rch", "evt", "src", "cnc", "esl", "ctp")
 _DRAWN = ("chd", "ghb", "riv", "drn", "sfr", "lak", "wel", "maw")
 _MARKS = ("cell", "id", "-")
 
 
 @dataclass(frozen=True, eq=False)
 class Package:
-    """`line` lists it in the model's name file, as the `number`-th of its type. EVT's `options` include NSEG."""
+    """`line` lists it in the model's name file, as the `number`-th of its type. EVT's `options` include NSEG.
+
+    `cells` are its model's. If that is not the chosen flow model, `prefix` is its name and a dot.
+    """
 
     line: Line
     number: int
     file: str
     options: dict[str, Line]
+    cells: Cells
+    prefix: str
 
     @property
     def kind(self) -> str:
@@ -67,7 +82,7 @@ class Package:
     @property
     def label(self) -> str:
         """Tells it in a changed model, whose packages may come in another order."""
-        return self.name if len(self.line.words) > 2 else Path(self.file).name
+        return self.prefix + (self.name if len(self.line.words) > 2 else Path(self.file).name)
 
     @property
     def has_arrays(self) -> bool:
@@ -103,7 +118,7 @@ class Package:
         return [*ARRAYS.get(self.kind, ()), *(word for word in fixed if word not in _MARKS), *self.period_variables()]
 
 
-def _packages(files: Files, name_file: str) -> list[Package]:
+def _packages(files: Files, name_file: str, cells: Cells, prefix: str = "") -> list[Package]:
     """Those of a model's name file whose values can be unknown."""
     known = {f"{kind.upper()}6" for kind in (*ARRAYS, *LISTS)}
     packages = []
@@ -113,7 +128,7 @@ def _packages(files: Files, name_file: str) -> list[Package]:
             counts[line.keyword] += 1
             file = files.named(line, 1)
             sizes = files.settings(file, "DIMENSIONS") if line.keyword == "EVT6" else {}
-            packages.append(Package(line, counts[line.keyword], file, files.settings(file) | sizes))
+            packages.append(Package(line, counts[line.keyword], file, files.settings(file) | sizes, cells, prefix))
     return packages
 
 
@@ -137,20 +152,21 @@ def parsed(line: Line, layout: list[str], cells: Cells) -> tuple[int, dict[str, 
     return found[0] if found else NO_CELL, positions
 
 
-def cells_by_id(files: Files, package: Package, cells: Cells) -> dict[int, int]:
+def cells_by_id(files: Files, package: Package) -> dict[int, int]:
     """The cell of each reach or well. A lake has no single one."""
     found: dict[int, int] = {}
     for block, layout in package.layouts().items():
         if layout[0] == "id" and "cell" in layout and package.kind != "lak":
             for line in files.entries(package.file, block):
-                found.setdefault(line.count(0), parsed(line, layout, cells)[0])
+                found.setdefault(line.count(0), parsed(line, layout, package.cells)[0])
     return found
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """`files` is a copy of the simulation, which reads the `inputs`. `name_file` and `npf` are this model's alone.
+    """`files` is a copy of the simulation, which reads the `inputs`. `name_file` and NPF are this model's alone.
 
+    `coupled` names the models of transport that use its flow, and so have its cells.
     Arrays are in MODFLOW's order. A cell whose head falls to its `dry_levels` is dry, though NEWTON keeps it active.
     The TVK package sets a conductivity in `tvk_cells` at some time, and K in `tvk_from_start` from the first period.
     `cell_types` are 1 where a cell is saturated up to its head, -1 where up to its starting head, and 0 where always.
@@ -160,7 +176,7 @@ class Model:
     files: Files
     inputs: list[str]
     name_file: str
-    npf: str
+    coupled: list[str]
     packages: list[Package]
     cells: Cells
     timing: Timing
@@ -181,6 +197,24 @@ class Model:
     def package(self, kind: str) -> Package:
         return next(package for package in self.packages if package.kind == kind)
 
+    def cells_of(self, name_file: str) -> Cells | None:
+        """Those of any model of the simulation. They are not known if it is another with DISU, and not coupled."""
+        listed = self.files.settings(name_file, "PACKAGES")
+        if listed.keys() & {"DIS6", "DISV6"}:
+            return read_cells(self.files, listed)
+        alike = [self.files.named(line, 1) for name, line in models_of(self.files).items() if name in self.coupled]
+        return self.cells if name_file in (self.name_file, *alike) else None
+
+    def packages_of(self, name: str) -> list[Package]:
+        """Those of the model with this name in lower case."""
+        name_file = own_file(self.files, models_of(self.files)[name])
+        if name_file == self.name_file:
+            return self.packages
+        cells = self.cells_of(name_file) or read_cells(self.files, self.files.settings(name_file, "PACKAGES"))
+        is_alike = name in self.coupled or cells.placement == self.cells.placement
+        is_alike &= np.array_equal(cells.active, self.cells.active) and np.allclose(cells.centres, self.cells.centres)
+        return _packages(self.files, name_file, self.cells if is_alike else cells, f"{name}.")
+
     def boundaries(self) -> dict[str, np.ndarray]:
         """The cells that each type of boundary ever lies in, for maps. Lists in binary files are passed over."""
         found: dict[str, np.ndarray] = {}
@@ -198,22 +232,23 @@ def read_model(folder: Path, name: str | None) -> Model:
     """The flow model `name` of the simulation in `folder`, which is only read."""
     files = Files(folder)
     inputs = gather_inputs(files)
-    name_file = own_file(files, _flow_model(files, name))
+    chosen = _flow_model(files, name)
+    name_file = own_file(files, chosen)
     listed = files.settings(name_file, "PACKAGES")
     cells = read_cells(files, listed)
     npf = own_file(files, files.required(name_file, "PACKAGES", "NPF6"))
-    cell_types = _cell_types(files, npf, cells.shape)
+    cell_types = _cell_types(files, npf, cells)
     is_newton = "NEWTON" in files.settings(name_file)
     varied, replaced = _tvk_cells(files, npf, cells)
     return Model(
         files=files,
         inputs=inputs,
         name_file=name_file,
-        npf=npf,
-        packages=_packages(files, name_file),
+        coupled=_coupled(files, chosen.word(2).lower()),
+        packages=_packages(files, name_file, cells),
         cells=cells,
         timing=read_timing(files, listed),
-        conductivities=_conductivities(files, npf, cells.shape),
+        conductivities={name: cells.read(GridData(files, npf), name.upper()) for name in conductivities(files, npf)},
         starting_heads=read_initial(files, name_file, cells),
         cell_types=cell_types,
         dry_levels=np.where(is_newton & (cell_types > 0), cells.bottoms, -np.inf),
@@ -226,11 +261,23 @@ def read_model(folder: Path, name: str | None) -> Model:
 def read_initial(files: Files, name_file: str, cells: Cells) -> np.ndarray:
     """A model's starting heads, concentrations or temperatures."""
     initial = files.named(files.required(name_file, "PACKAGES", "IC6"), 1)
-    return GridData(files, initial).read("STRT", cells.shape)
+    return cells.read(GridData(files, initial), "STRT")
+
+
+def models_of(files: Files) -> dict[str, Line]:
+    """The line that lists each model of the simulation, by its name in lower case."""
+    return {line.word(2).lower(): line for line in files.entries(SIMULATION, "MODELS")}
+
+
+def _coupled(files: Files, flow_model: str) -> list[str]:
+    kinds = ("GWF6-GWT6", "GWF6-GWE6", "GWF6-PRT6")
+    exchanges = [line for line in files.entries(SIMULATION, "EXCHANGES") if line.keyword in kinds]
+    names = [line.word(3).lower() for line in exchanges if line.word(2).lower() == flow_model]
+    return [name for name in models_of(files) if name in names]
 
 
 def _flow_model(files: Files, name: str | None) -> Line:
-    models = {line.word(2).lower(): line for line in files.entries(SIMULATION, "MODELS") if line.keyword == "GWF6"}
+    models = {own: line for own, line in models_of(files).items() if line.keyword == "GWF6"}
     if name is None and len(models) == 1:
         return models.popitem()[1]
     if name is None or name.lower() not in models:
@@ -239,17 +286,16 @@ def _flow_model(files: Files, name: str | None) -> Line:
     return models[name.lower()]
 
 
-def _cell_types(files: Files, npf: str, shape: tuple[int, ...]) -> np.ndarray:
-    signs = np.sign(GridData(files, npf).read("ICELLTYPE", shape))
+def _cell_types(files: Files, npf: str, cells: Cells) -> np.ndarray:
+    signs = np.sign(cells.read(GridData(files, npf), "ICELLTYPE"))
     return signs if "THICKSTRT" in files.settings(npf) else np.abs(signs)
 
 
-def _conductivities(files: Files, npf: str, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+def conductivities(files: Files, npf: str) -> list[str]:
     """K, and K22 and K33 where they are given as values, not as ratios that follow K by themselves."""
     arrays = GridData(files, npf)
     options = files.settings(npf)
-    others = [name for name in ("K22", "K33") if name in arrays and f"{name}OVERK" not in options]
-    return {name.lower(): arrays.read(name, shape) for name in ("K", *others)}
+    return ["k", *(name.lower() for name in ("K22", "K33") if name in arrays and f"{name}OVERK" not in options)]
 
 
 def _tvk_cells(files: Files, npf: str, cells: Cells) -> tuple[np.ndarray, np.ndarray]:

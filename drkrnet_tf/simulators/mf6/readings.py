@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +14,8 @@ from drkrnet_tf.problem.mesh import NO_CELL
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.reading.keys import nearest
-from drkrnet_tf.simulators.mf6.discretisation import SAME_TIME, Cells, Timing, read_cells, read_timing
-from drkrnet_tf.simulators.mf6.files import Files, Line, observed_by
+from drkrnet_tf.simulators.mf6.discretisation import SAME_TIME, Cells, Timing, read_timing
+from drkrnet_tf.simulators.mf6.files import Line, observed_by
 from drkrnet_tf.simulators.mf6.model import Model, read_initial
 from drkrnet_tf.simulators.processes import RunFailed
 
@@ -71,18 +72,17 @@ def find_outputs(model: Model) -> dict[str, list[Output]]:
     return dict(found)
 
 
-def _starts(files: Files, owner: Line, outputs: list[Output]) -> dict[Output, float]:
+def _starts(model: Model, owner: Line, outputs: list[Output]) -> dict[Output, float]:
     """The values before the first step of these outputs of one `owner`, where its input files state them."""
     starts = {one: 0.0 for one in outputs if one.kind == "drawdown" or "compaction" in one.kind}
     solved = [one for one in outputs if one.kind in _SOLVED_FOR and one.cell == NO_CELL]
-    packages = files.settings(owner.file, "PACKAGES")
+    files = model.files
     if solved and owner.keyword in _STARTS:
         rows = files.entries(files.named(owner, 1), "PACKAGEDATA")
         named = {row.words[-1].upper(): row for row in rows} | {row.keyword: row for row in rows}
         own = {one: named.get(one.line.word(2).upper()) for one in solved}
         starts |= {one: row.number(_STARTS[owner.keyword]) for one, row in own.items() if row}
-    elif solved and owner.keyword == "OBS6" and packages.keys() & {"DIS6", "DISV6"}:
-        cells = read_cells(files, packages)
+    elif solved and owner.keyword == "OBS6" and (cells := model.cells_of(owner.file)):
         initial = read_initial(files, owner.file, cells)
         starts |= {one: initial.flat[cells.index(one.line, 2)] for one in solved}
     return starts
@@ -139,13 +139,13 @@ def find_sources(model: Model, problem: Problem, seen: Observations, usual_layer
         layers = np.where(np.isnan(layers) & np.isnan(screens).all(1) & (seen.kind != "output"), usual_layer, layers)
     outputs = find_outputs(model) if "output" in seen.kind else {}
     _require_names(folder, outputs, seen[seen.kind == "output"].names)
-    in_layer = _cells_in_layer(model, problem, seen)
+    stacks = _stacks(model, problem, seen)
     found = []
     for index, name in enumerate(seen.names):
         if seen.kind[index] == "output":
             sources = _named(outputs, name, cells.active[0].size)
         else:
-            sources = [Source(cell) for cell in range(in_layer[index], cells.active.size, cells.active[0].size)]
+            sources = [Source(cell) for cell in stacks[index].tolist()]
         if sources[0].cell != NO_CELL:
             sources = [one for one in sources if cells.active.flat[one.cell]]
             sources = _screened(cells, sources, layers[index], *screens[index])
@@ -155,6 +155,19 @@ def find_sources(model: Model, problem: Problem, seen: Observations, usual_layer
             raise InputError(f"{folder}: reading {name!r} {fault}. Move it, or leave it out.")
         found.append(sources)
     return found
+
+
+def _stacks(model: Model, problem: Problem, seen: Observations) -> np.ndarray:
+    """The flat index of the cell under each reading in each layer. DISU's layers may each have their own outlines."""
+    active = model.cells.active
+    found = np.tile(_cells_in_layer(model, problem, seen)[:, None], len(active))
+    placed = np.flatnonzero(seen.kind != "output")
+    if problem.mesh and model.cells.nodes is not None and len(placed):
+        for layer in np.flatnonzero(active.any((1, 2))):
+            own = np.flatnonzero(active[layer])
+            hits = replace(problem.mesh, corners=problem.mesh.corners[:, own]).cell_of(seen.x[placed], seen.y[placed])
+            found[placed[hits != NO_CELL], layer] = own[hits[hits != NO_CELL]]
+    return found + active[0].size * np.arange(len(active))
 
 
 def _cells_in_layer(model: Model, problem: Problem, seen: Observations) -> np.ndarray:
@@ -243,6 +256,13 @@ def _spans(folder: Path, timing: Timing, seen: Observations, times: np.ndarray) 
     return spans.clip(0)
 
 
+class Heads(NamedTuple):
+    """The end of each time step, and the heads then, (steps, cells), with NaN where dry."""
+
+    ends: np.ndarray
+    values: np.ndarray
+
+
 class Readings:
     """Takes the readings from a finished run. It has the model's copy write the outputs that they need."""
 
@@ -252,24 +272,27 @@ class Readings:
         self.sources = sources
         self._seen = seen
         self._timing = model.timing
+        self._bottoms = model.cells.bottoms.ravel()
         self._cell_types = model.cell_types.ravel()
         outputs = [one.output for own in sources for one in own if one.output]
         self._timings = {}
         self._starts: dict[Output, float] = {}
         for owner in {one.owner for one in outputs}:
             self._timings[owner] = read_timing(model.files, model.files.settings(owner.file, "PACKAGES"))
-            self._starts |= _starts(model.files, owner, [one for one in outputs if one.owner == owner])
+            self._starts |= _starts(model, owner, [one for one in outputs if one.owner == owner])
         self._files = _redirect(model, outputs)
 
-    def values(self, records: np.ndarray | None, k: np.ndarray, starts: np.ndarray, needed: int) -> np.ndarray:
-        """`records` are the head file's, (steps, layers), with NaN where dry. `starts` are the run's starting heads.
+    def values(self, heads: Heads | None, k: np.ndarray, starts: np.ndarray, needed: int) -> np.ndarray:
+        """`starts` are the run's starting heads.
 
         A well in several layers reads their mean, weighted by the transmissivity of its screen's wet part in each.
-        The first `needed` must be wet. Any other that is dry lies below all heads, or beyond all drawdowns.
+        The first `needed` must be wet, but for bounds, which then read the bottom of their lowest cell. Any other that
+        is dry lies below all heads, or beyond all drawdowns.
         """
         tables = {begin: _read_outputs(file) for begin, file in self._files.items()}
         starts = np.where(np.abs(starts) > DRY, np.nan, starts)
         values = np.empty(len(self.sources))
+        is_bound = self._seen.side != 0
         for index, sources in enumerate(self.sources):
             wet = []
             weights = []
@@ -277,26 +300,27 @@ class Readings:
                 start = starts.flat[source.cell]
                 if source.output:
                     value, head = self._output(index, source.output, start, *tables[source.output.begin])
-                elif records is not None:
-                    value, head = self._head(index, source.cell, start, records)
+                elif heads is not None:
+                    value, head = self._head(index, source.cell, start, heads)
                 if np.isfinite(value):
                     level = {1: head, -1: start, 0: np.inf}[self._cell_types[source.cell]]
                     weights.append(k.flat[source.cell] * max(min(source.top, level) - source.bottom, 0))
                     wet.append(value)
-            if not wet and index < needed:
-                raise RunFailed(f"The place of reading {self._seen.names[index]!r} fell dry.")
             if not wet:
+                is_floored = is_bound[index] and source.cell != NO_CELL
+                if index < needed and not is_floored:
+                    raise RunFailed(f"The place of reading {self._seen.names[index]!r} fell dry.")
+                level = self._bottoms[source.cell] if is_floored else -np.inf
                 kind = source.output.kind if source.output else self._seen.kind[index]
-                wet = [np.inf if kind == "drawdown" else -np.inf]
+                wet = [np.nan_to_num(start) - level if kind == "drawdown" else level]
             values[index] = np.average(wet, weights=weights) if len(wet) > 1 and any(weights) else wet[-1]
         return values
 
-    def _head(self, index: int, cell: int, start: float, records: np.ndarray) -> tuple[float, float]:
+    def _head(self, index: int, cell: int, start: float, heads: Heads) -> tuple[float, float]:
         """The reading, which is the head or its fall since the start, and the head."""
         timing = self._timing
-        layer, row, column = np.unravel_index(cell, records["head"].shape[1:])
-        series = records["head"][:, layer, row, column]
-        head = timing.mean_over(self._spans[index], records["time"][:, 0], series, start, is_state=True)
+        series = heads.values[:, cell]
+        head = timing.mean_over(self._spans[index], heads.ends, series, start, is_state=True)
         before = series[0] if timing.steady[0] and not timing.is_one_step else start
         return before - head if self._seen.kind[index] == "drawdown" else head, head
 
