@@ -27,6 +27,7 @@ from drkrnet_tf.simulators.store import Entry, Journal
 EMULATOR_ERROR = "emulator"  # the name of its term in the noise
 FITS = 0.3  # the chi-square for each reading by which a sample may miss its aim
 FIRST_WAVE = 54
+FEWEST_SAMPLES = 22  # enough for a forecast's interval, even if a few fail
 MEAN_SAMPLES = 200
 USUAL_RUNS = 4  # for one sample, until a wave has shown how many it takes
 
@@ -274,11 +275,15 @@ class Corrector:
         self._residual_moves = self._whitener.astype(np.float32) @ mode.error.cross
 
     def run(self) -> Corrected:
-        """In waves, each as large as the runs that are left should see through."""
+        """In waves, each as large as the runs that are left should see through.
+
+        A small budget goes to enough samples for an interval, if that leaves each of them a correction.
+        """
         total = len(self._inferred.rows)
         waves = []
         done = 0
-        count = min(FIRST_WAVE, max(2, self._left // USUAL_RUNS), total)
+        fewest = FEWEST_SAMPLES if self._left >= 2 * FEWEST_SAMPLES else 2
+        count = min(FIRST_WAVE, max(fewest, self._left // USUAL_RUNS), total)
         while count > 0:
             before = self._left
             waves.append(self._wave(np.arange(done, done + count)))
