@@ -272,10 +272,9 @@ def posterior_module(coordinates: Coordinates, features: Features, network: Netw
         tf.debugging.assert_equal(tf.size(values), len(datum), f"Give {len(datum)} readings, with NaN for any missing.")
         return tf.cast(tf.cast(tf.reshape(values, [len(datum)]), tf.float64) - datum, tf.float32)
 
-    @tf.function(autograph=False)
-    def draw(values: tf.Tensor, count: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-        drawn = features.drawn(readings(values), count, tf.stack([seed, 1]))
-        return network.draw(drawn, tf.stack([seed, 2]))
+    @tf.function(autograph=False, input_signature=[tf.TensorSpec([None, len(datum)]), tf.TensorSpec([], tf.int64)])
+    def draw(rows_of_features: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+        return network.draw(rows_of_features, tf.stack([seed, 2]))
 
     @tf.function(autograph=False)
     def strangeness(values: tf.Tensor) -> tf.Tensor:
@@ -285,9 +284,10 @@ def posterior_module(coordinates: Coordinates, features: Features, network: Netw
     def sample_unknowns(values: tf.Tensor, count: tf.Tensor, seed: tf.Tensor) -> dict[str, tf.Tensor]:
         tf.debugging.Assert(strangeness(values) <= 1, [STRANGE])
         batches = (count + BATCH - 1) // BATCH
-        drawn = tf.reshape(draw(values, batches * BATCH, seed), [batches, BATCH, coordinates.size])
+        given = features.drawn(readings(values), batches * BATCH, tf.stack([seed, 1]))
+        drawn = tf.reshape(draw(given, seed), [batches, BATCH, coordinates.size])
         rows = tf.map_fn(
-            lambda given: tf.where(layout.mask, layout.applied(coordinates.rows(*given)), np.nan),
+            lambda batch: tf.where(layout.mask, layout.applied(coordinates.rows(*batch)), np.nan),
             (drawn, tf.random.split(tf.stack([seed, 0]), batches)),
             fn_output_signature=tf.float32,
             parallel_iterations=SIDE_BY_SIDE,
@@ -298,8 +298,8 @@ def posterior_module(coordinates: Coordinates, features: Features, network: Netw
         return sample_unknowns(values, count, tf.random.uniform([], 0, 2**62, tf.int64))[first_block]
 
     def propose(values: tf.Tensor, count: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-        drawn = tf.repeat(features.likeliest(readings(values)), count, 0)
-        return coordinates.from_code(network.draw(drawn, tf.stack([seed, 2]))[:, : network.dimension])
+        given = tf.repeat(features.likeliest(readings(values)), count, 0)
+        return coordinates.from_code(draw(given, seed)[:, : network.dimension])
 
     def log_ratio(values: tf.Tensor, latent: tf.Tensor) -> tf.Tensor:
         codes, log_det = coordinates.to_code(latent)

@@ -2,6 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -32,14 +33,10 @@ def amortise(drkrnet, tiny, out, **options):
 def network(tiny, drkrnet, tmp_path_factory):
     """Its first run is cut short once the regression is fitted."""
     out = tmp_path_factory.mktemp("amortised") / "network"
-
-    def interrupt(*_):
-        raise KeyboardInterrupt
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(networks, "_root", interrupt)
-        amortise(drkrnet, tiny, out, fails=True)
-    (out.parent / "printed.txt").write_text(amortise(drkrnet, tiny, out))
+    with mock.patch.object(networks, "WIDTH", 96):  # which is enough here, and far quicker
+        with mock.patch.object(networks, "_root", side_effect=KeyboardInterrupt):
+            amortise(drkrnet, tiny, out, fails=True)
+        (out.parent / "printed.txt").write_text(amortise(drkrnet, tiny, out))
     return out
 
 
