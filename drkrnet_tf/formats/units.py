@@ -141,7 +141,7 @@ def _size(unit: str) -> float:
     sizes |= SECONDS | {"ms": constants.milli, "week": constants.week, "month": SECONDS["yr"] / 12}
     sizes |= {"milliliter": 1e-6, "liter": 1e-3, "kiloliter": 1.0, "megaliter": 1e3}
     sizes |= {"US_liquid_gallon": constants.gallon_US, "imperial_gallon": constants.gallon_imp}
-    sizes |= {"oil_barrel": constants.barrel, "acre_foot": constants.acre * constants.foot}
+    sizes |= {"oil_barrel": constants.barrel, "acre_foot": 43560 * constants.survey_foot**3}
     amount, _, time = unit.partition("/")
     name, _, power = amount.partition("**")
     return sizes[name] ** int(power or 1) / (sizes[time] if time else 1)
