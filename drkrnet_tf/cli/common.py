@@ -25,6 +25,7 @@ from drkrnet_tf.storage.atomic import handled
 if TYPE_CHECKING:
     from drkrnet_tf.inversion.predictors import SimulatorSource
     from drkrnet_tf.problem.problem import Problem
+    from drkrnet_tf.simulators.pest.model import PestModel
     from drkrnet_tf.simulators.workers import Runs
 
 _MAX_LAYER = 10**6
@@ -174,6 +175,9 @@ def _together(*decorators: Callable) -> Callable:
 
 def open_problem(path: Path, need_values: bool = True, need_readings: bool = True) -> "Problem":
     """Read a problem, and say what the reader skipped."""
+    if model := _control_file():
+        show_notes(model.problem.notes)
+        return model.problem
     try:
         problem = dk.read_problem(path, need_values=need_values, need_readings=need_readings)
     except InputError as error:
@@ -184,6 +188,19 @@ def open_problem(path: Path, need_values: bool = True, need_readings: bool = Tru
         ) from error
     show_notes(problem.notes)
     return problem
+
+
+def _control_file() -> "PestModel | None":
+    """The command's PROBLEM, if that is a PEST control file. It is read only once."""
+    context = click.get_current_context()
+    path = context.params.get("problem_file")
+    if path is None or path.suffix.lower() != ".pst":
+        return None
+    if context.command.name not in ("check", "invert", "predict"):
+        raise InputError(f"{path}: only check, invert and predict take a PEST control file. Give a problem file.")
+    if "pest" not in context.meta:
+        context.meta["pest"] = dk.PestModel(path, noise=context.params.get("noise") or "auto")
+    return context.meta["pest"]
 
 
 def start_training(devices: int | None) -> bool:
@@ -232,6 +249,7 @@ simulator_options = _together(
     _option("--allow-dry", is_flag=True, default=None, help="Keep runs in which unobserved cells fall dry."),
     _single("--umbridge", metavar="URL", help="An UM-Bridge server to call."),
     _single("--model", help="The model's name, where the server or the simulation has several."),
+    _single("--noise", type=click.Choice(["weights", "estimate"]), help="What to make of a .pst file's weights."),
     _option("--timeout", type=POSITIVE, help="Seconds for one run. By default 3600."),
 )
 SPENDING = ("budget", "workers", "scheduler", "timeout")
@@ -259,6 +277,13 @@ def take_simulator(options: dict[str, Any]) -> "SimulatorSource":
     """Remove the options that name it from `options`. None is the built-in solver."""
     names = dict.fromkeys(name for kind, own in _KINDS.items() for name in (kind, *own))
     given = {name: value for name in names if (value := options.pop(name)) is not None}
+    noise = options.pop("noise")
+    if model := _control_file():
+        if given:
+            raise InputError(f"A control file names its own model. Leave out {_flag(next(iter(given)))}.")
+        return model
+    if noise:
+        raise InputError('--noise is for a PEST control file. Leave it out, and give sigma = "estimate" if need be.')
     kinds = [kind for kind in _KINDS if kind in given]
     if len(kinds) > 1:
         raise InputError(f"--{kinds[0]} and --{kinds[1]} each name a simulator. Leave one out.")

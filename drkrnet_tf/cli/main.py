@@ -54,6 +54,7 @@ for added in (problems.example, problems.check, problems.solve, problems.report,
 def invert(problem_file: Path, out: Path, overwrite: bool, **options: Any) -> None:
     """Infer the field, and write samples, maps and a report.
 
+    PROBLEM may be a PEST control file (.pst), whose command line is then run.
     A simulator's runs are kept in the result's folder, so the same command takes up where it was stopped.
     """
     problem = common.open_problem(problem_file)
@@ -167,6 +168,7 @@ def predict(problem_file: Path, result: Path, out: Path, **options: Any) -> None
     """Run a result through a scenario, such as a new well.
 
     In place of a SCENARIO file, name a changed copy of the simulator that was calibrated. It gives the [forecasts].
+    For a PEST control file, SCENARIO is a changed control file.
     """
     problem = common.open_problem(problem_file)
     repeat_doubts(result)

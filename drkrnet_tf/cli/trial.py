@@ -12,10 +12,13 @@ import numpy as np
 from drkrnet_tf.cli.common import passing_runs, show_notes
 from drkrnet_tf.fields.statistics import spread_out
 from drkrnet_tf.inversion.predictors import SimulatorSource, opened
+from drkrnet_tf.problem.parameters import Parameters
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.report.estimates import prior_interval
+from drkrnet_tf.report.parameters import parameter_table
 from drkrnet_tf.report.tables import MOST_ROWS, group_table
 from drkrnet_tf.report.wording import counted, effect_of, field_symbol
+from drkrnet_tf.simulators.pest.model import PestModel
 from drkrnet_tf.startup import load_tensorflow
 
 if TYPE_CHECKING:
@@ -39,6 +42,10 @@ def describe(problem: Problem, prior_name: str | None) -> None:
     if problem.has_field:
         click.echo(f"Prior:     {prior_name or _gaussian_prior(problem)}")
     for unknown in problem.unknowns:
+        if isinstance(unknown, Parameters):
+            click.echo(f"Unknown:   {counted(len(unknown.names), 'adjustable parameter')}. Beforehand:")
+            click.echo(parameter_table(unknown).as_text(MOST_ROWS))
+            continue
         extents = {"uniform": "", "zone": f" in {counted(len(unknown.zone_names), 'zone')}", "cell": " in each cell"}
         if unknown.mask is not None and unknown.varies != "uniform":
             extents[unknown.varies] = f" in {counted(int(unknown.mask.sum()), unknown.varies)}"
@@ -120,6 +127,9 @@ def try_once(
     click.echo(f"It predicted all {len(seen):,} readings in {time.perf_counter() - started:.2g} s, start-up included.")
     click.echo(f"Before calibration:\n{group_table(problem, seen.sigma, predicted).as_text(MOST_ROWS)}")
     show_notes(tuple(_gross_misses(problem, predicted)))
+    if isinstance(simulator, PestModel):
+        click.echo(f"Phi is {np.sum((seen.misfit(predicted) / seen.sigma) ** 2):.6g}, with 1 / sigma as the weights.")
+        show_notes(tuple(filter(None, [simulator.doubt_of_weights(lambda: predicted)])))
 
 
 def _gross_misses(problem: Problem, predicted: np.ndarray) -> Iterator[str]:

@@ -41,6 +41,7 @@ class StoredEnsemble(NamedTuple):
     timings: dict[str, float]
     forecast_samples: np.ndarray | None
     diagnostics: Diagnostics
+    folder: Path
 
 
 def ensemble_of(result: "Posterior | str | Path") -> Ensemble:
@@ -54,7 +55,7 @@ def ensemble_of(result: "Posterior | str | Path") -> Ensemble:
     unknowns = {name: read_array(folder / "unknowns" / f"{name}.npy") for name in names}
     path = folder / "forecast_samples.npy"
     forecasts = read_array(path) if path.exists() else None
-    return StoredEnsemble(grid, samples, unknowns, settings, summary["timings"], forecasts, diagnostics)
+    return StoredEnsemble(grid, samples, unknowns, settings, summary["timings"], forecasts, diagnostics, folder)
 
 
 def read_samples(folder: Path) -> tuple[Grid, np.ndarray, dict[str, Any]]:

@@ -45,6 +45,7 @@ from drkrnet_tf.report.style import plain, save_figure
 from drkrnet_tf.report.tables import Table
 from drkrnet_tf.report.wording import labelled, resolving
 from drkrnet_tf.simulators.modflow import Modflow6
+from drkrnet_tf.simulators.pest.model import is_control_file, with_own_model
 from drkrnet_tf.simulators.workers import Runs
 from drkrnet_tf.storage.folders import claimed, whole_folder
 from drkrnet_tf.storage.records import without_folders, write_array, write_record
@@ -152,7 +153,7 @@ def prediction_figure(site: Problem, found: Mapping[str, np.ndarray], threshold:
 
 
 def predict(
-    problem: Problem,
+    problem: Problem | str | Path,
     posterior: Posterior | str | Path,
     scenario: str | Path | None = None,
     *,
@@ -165,15 +166,19 @@ def predict(
     """Run the samples through a change. Each brings its own other unknowns, but a scenario's rates are exact.
 
     Args:
-        problem: What was inverted. Drawdown is the fall in head from this.
+        problem: What was inverted, or a PEST control file. Drawdown is the fall in head from this.
         posterior: Its result, or that result's folder.
-        scenario: A scenario file, which is solved at its `time` or else for its steady state.
+        scenario: A scenario file, which is solved at its `time` or else for its steady state. Or a changed
+            control file, whose command is run.
         simulator: In place of that, a changed model. It gives the problem's forecasts, and no maps.
         runs: How to run it.
         progress: Whether to show how far its runs are.
         folder: Where to write the points, the maps and their figure, if anywhere.
         overwrite: Whether to replace an earlier prediction there.
     """
+    if scenario is not None and is_control_file(scenario):
+        problem, simulator, scenario = scenario, None, None
+    problem, simulator = with_own_model(problem, simulator)
     if (scenario is None) == (simulator is None):
         raise InputError("Give a scenario file, or else a changed model with --modflow6 or another simulator.")
     change = None if scenario is None else read_scenario(scenario, problem)
@@ -200,7 +205,9 @@ def _in_changed_model(
 ) -> Prediction:
     """The problem's forecasts, in the samples that were run."""
     if not problem.forecasts:
-        raise InputError("There is nothing to predict. List the outputs and their times in [forecasts].")
+        raise InputError(
+            "There is nothing to predict. List the outputs and their times in [forecasts], or in ++forecasts."
+        )
     if not (outside := in_workers(simulator)):
         raise InputError(
             f"A {type(simulator).__name__} gives no forecasts. Give a function, or a PythonModel, CommandModel, "

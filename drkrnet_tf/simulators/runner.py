@@ -143,7 +143,8 @@ class Runner:
 
     def _looked_up(self, fields: np.ndarray, slack: float) -> tuple[np.ndarray, list[Run | None]]:
         fields = np.where(self.mask, fields.reshape(-1, *self.mask.shape), 0).astype(np.float32)
-        return fields, self.store.find(fields, FORWARD, slack * float(np.sqrt(fields.var(0).mean())))
+        spread = float(np.sqrt(np.mean(fields.var(0) / self.simulator.spreads**2)))
+        return fields, self.store.find(fields, FORWARD, slack * spread)
 
     def _completed(
         self, kept: list[Run | None], tasks: Sequence[tuple[np.ndarray, int]], label: str, may_fail: bool = False

@@ -50,6 +50,9 @@ class Simulator:
     advice = "Mend that."
     notes: tuple[str, ...] = ()
     doubtful_failures: tuple[str, ...] = ()
+    spreads: np.ndarray | float = (
+        1.0  # of a sample's values, where they differ so much that the largest would hide others
+    )
 
     def completed(self, problem: Problem) -> Problem:
         """The problem with a mask for each unknown. Here, only the problem file can tell their shapes."""

@@ -79,6 +79,7 @@ class RunStore:
         self.holds_others = any(folder != self.folder and any(folder.glob("*.npz")) for folder in root.iterdir())
         cells = np.flatnonzero(np.concatenate([mask.ravel() for mask in simulator.masks.values()]))
         self._cells = cells[np.linspace(0, len(cells) - 1, SKETCH).astype(int)]
+        self._spreads = simulator.spreads
         self._sketches: dict[int, dict[Path, np.ndarray]] = {}
         for path in self.folder.glob("[!.]*.npz"):
             with suppress(InputError, KeyError):  # a damaged run only costs the time to repeat it
@@ -114,10 +115,10 @@ class RunStore:
         sketches = np.array(list(known.values())).reshape(-1, SKETCH)
         found: list[Run | None] = []
         for field in fields:
-            gaps = np.sqrt(np.mean((sketches - field.ravel()[self._cells]) ** 2, 1))
+            gaps = np.sqrt(np.mean((sketches - self._sketch(field)) ** 2, 1))
             nearest_first = sorted(np.flatnonzero(gaps <= 4 * tolerance), key=lambda index: gaps[index])
             near = (_read(paths[index]) for index in nearest_first)
-            found.append(next((run for run in near if np.sqrt(np.mean((run.field - field) ** 2)) <= tolerance), None))
+            found.append(next((run for run in near if self._distance(run.field, field) <= tolerance), None))
         return found
 
     def keep(self, run: Run) -> None:
@@ -156,8 +157,14 @@ class RunStore:
         name = self.name_of(run.field)
         return self.folder / (f"{name}.npz" if run.row == FORWARD else f"{name}-adjoint{run.row}.npz")
 
+    def _sketch(self, field: np.ndarray) -> np.ndarray:
+        return (field / self._spreads).ravel()[self._cells]
+
+    def _distance(self, field: np.ndarray, other: np.ndarray) -> float:
+        return float(np.sqrt(np.mean(((field - other) / self._spreads) ** 2)))
+
     def _note(self, path: Path, run: Run) -> None:
-        self._sketches.setdefault(run.row, {})[path] = run.field.ravel()[self._cells]
+        self._sketches.setdefault(run.row, {})[path] = self._sketch(run.field)
         self.outputs.update(run.overwritten or ())
 
 

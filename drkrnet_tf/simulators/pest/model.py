@@ -100,9 +100,8 @@ class PestModel(FolderModel):
         estimated = "noise is estimated by group, and they only keep their ratios within each."
         if self.noise == "estimate":
             return f"In place of the weights, the {estimated}"
-        if "ies_phi_factor_file" in self.control.options or balance_phi(
-            table.readings[is_judged], initial()[is_judged]
-        ):
+        judged = table.readings[is_judged]
+        if "ies_phi_factor_file" in self.control.options or balance_phi(judged, lambda: initial()[is_judged]):
             return f"The weights seem to balance phi, so the {estimated} If they are 1 / sigma, use --noise weights."
         return ""
 
@@ -154,6 +153,7 @@ class PestModel(FolderModel):
         assert isinstance(unknown, Parameters)
         self._adjustable = replace(unknown, patterns=())
         super()._bind(replace(problem, unknowns=(self._adjustable,)), observations)
+        self.spreads = unknown.std
         vars(self).pop("problem", None)
         control = self.control
         self._columns = positions(control.path, self.parameters.names.tolist(), unknown.names)

@@ -1,13 +1,15 @@
 """A control file's observations and prior information: which are readings or forecasts, and what their noise is."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from drkrnet_tf.errors import InputError
-from drkrnet_tf.problem.observations import Groups, Observations
+from drkrnet_tf.problem.observations import Observations
+from drkrnet_tf.problem.reading.bounds import PEST_GROUPS
 from drkrnet_tf.simulators.pest.control import (
     EQUATION_COLUMNS,
     OBSERVATION_COLUMNS,
@@ -17,7 +19,6 @@ from drkrnet_tf.simulators.pest.control import (
 )
 from drkrnet_tf.simulators.pest.matrices import positions, read_covariance
 
-BELOW, ABOVE = ("l_", "less", ">@"), ("g_", "greater", "<@")  # how the names of such groups start
 ROUND = 1e-4  # the share by which a round number may be missed
 _TERM = re.compile(
     r"([-+]*)([\d.]+(?:[ed][-+]?\d+)?)\*(?:log\(([^()]+)\)|([^+*]+?))(?=[-+]+[\d.]+(?:[ed][-+]?\d+)?\*|$)"
@@ -85,7 +86,8 @@ def _readings(control: ControlFile, rows: Rows) -> tuple[Observations, np.ndarra
             raise InputError(f"{control.path}: an obscov with correlations cannot be honoured. Give a diagonal one.")
         stated = np.sqrt(covariance.diagonal())
     sigma = np.where(np.isnan(stated), 1 / rows.numbers("weight"), stated)
-    by_group = np.array([group.startswith(ABOVE) - group.startswith(BELOW) for group in groups.tolist()], int)
+    above, below = PEST_GROUPS["above"], PEST_GROUPS["below"]
+    by_group = np.array([group.startswith(above) - group.startswith(below) for group in groups.tolist()], int)
     upper, lower = (np.where(by_group, np.nan, rows.numbers(name, np.nan)) for name in ("less_than", "greater_than"))
     rows.refuse(lower > upper, "greater_than exceeds less_than. Correct one of them")
     is_plain = np.isnan(upper) & np.isnan(lower)
@@ -98,17 +100,25 @@ def _readings(control: ControlFile, rows: Rows) -> tuple[Observations, np.ndarra
     return replace(readings, sides=tuple(sides.tolist())), np.isnan(stated[row])
 
 
-def balance_phi(seen: Observations, initial: np.ndarray) -> bool:
+def balance_phi(seen: Observations, initial: Callable[[], np.ndarray]) -> bool:
     """Whether the weights were set to give each group its share of phi, at the `initial` values' outputs.
 
-    Real noise gives no round numbers. Balancing makes each group's phi round, or its share of the whole, or its ratio
-    to the smallest, or its phi for each reading.
+    A person states noise in round numbers. Balancing gives no round weights, but makes each group's phi round, or its
+    share of the whole, or its ratio to the smallest, or its phi for each reading.
     """
-    groups = Groups.by(np.unique(seen.groups, return_inverse=True)[1])
-    phi = np.bincount(groups.of, (seen.misfit(initial) / seen.sigma) ** 2)
-    phi, counts = phi[phi > 0], groups.size[phi > 0]
-    candidates = [phi, phi / counts] + [phi / phi.sum(), phi / phi.min(initial=np.inf)] * (len(phi) > 1)
-    return bool(len(phi)) and any(np.allclose(one, [float(f"{x:.2g}") for x in one], ROUND, 0) for one in candidates)
+    if np.all(_is_round(seen.sigma) | _is_round(1 / seen.sigma)):
+        return False
+    _, group, counts = np.unique(seen.groups, return_inverse=True, return_counts=True)
+    phi = np.bincount(group, (seen.misfit(initial()) / seen.sigma) ** 2)
+    phi, counts = phi[phi > 0], counts[phi > 0]
+    candidates = [phi, phi / counts]
+    if len(phi) > 1:
+        candidates += [phi / phi.sum(), phi / phi.min()]
+    return bool(len(phi)) and any(_is_round(one).all() for one in candidates)
+
+
+def _is_round(values: np.ndarray) -> np.ndarray:
+    return np.isclose(values, [float(f"{value:.2g}") for value in values], ROUND, 0)
 
 
 def with_estimated_noise(seen: Observations, chosen: np.ndarray) -> Observations:

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -95,7 +94,7 @@ def _from_bounds(control: ControlFile, rows: Rows) -> Parameters:
     parameters = Parameters(
         NAME,
         "control file",
-        cast(Any, "parameter"),
+        "parameter",
         GaussianField(0.0, 1.0, None),
         mask=np.ones(len(rows), bool),
         names=rows.words("parnme"),
