@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from drkrnet_tf.data_worth.variances import (
     linearised_network,
     sampled_network,
 )
+from drkrnet_tf.diagnostics.diagnosis import without_blunders
 from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.fields.statistics import capped, spread_out
 from drkrnet_tf.formats.limits import require_memory
@@ -26,6 +28,9 @@ from drkrnet_tf.inversion.predictors import BuiltInFlow, predictor_of
 from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.inversion.saving import posterior_of
 from drkrnet_tf.learning.priors import PriorSource, joint_prior, prior_for
+from drkrnet_tf.posterior.blunders import BLUNDER, LIKELY
+from drkrnet_tf.posterior.noise import Noise
+from drkrnet_tf.posterior.series_errors import sensors_of
 from drkrnet_tf.priors.prior import Prior, first_guesses
 from drkrnet_tf.problem.candidates import FORECAST, Candidates
 from drkrnet_tf.problem.observations import Observations
@@ -39,6 +44,7 @@ PRIOR_SAMPLES = 2000
 ENOUGH_SAMPLES = 200  # which give a standard deviation to 5%
 MOST_USED = 0.5  # of the samples' degrees of freedom
 LINEARISATIONS = 8
+FREE_OFFSET = 1e3  # of a sensor's sigma
 NO_PRIOR = "the result's prior was not found, so the old readings' worth is left out. Name it with --prior."
 
 
@@ -91,12 +97,17 @@ def design(
     result = None if posterior is None else posterior_of(posterior)
     with claimed(folder, RECORD, overwrite, OUTPUTS), side_by_side():
         predictor = BuiltInFlow(problem) if result is None else predictor_of(problem, result)
+        notes = list(predictor.notes)
+        is_blunder = _blunders(predictor.problem.observations, result, notes)
+        if result and is_blunder.any():
+            sound = without_blunders(predictor.problem.observations, result.diagnostics)
+            predictor = replace(predictor, problem=replace(predictor.problem, observations=sound))
         problem = predictor.problem
         seen = problem.observations
         offered, well_of_cell = predictor.candidates(candidates, sigma or np.nan)
         is_asked = _asked(problem, [forecasts] if isinstance(forecasts, str) else forecasts, field, offered)
         asked = problem.forecasts[is_asked] if problem.forecasts and is_asked.any() else None
-        notes = [*offered.notes, *predictor.notes]
+        notes[:0] = offered.notes
         if result is None:
             prior = prior_for(problem, prior)
             joint = joint_prior(problem, prior)
@@ -114,9 +125,9 @@ def design(
             scales = targets.scales / np.sqrt(ranking.variances.sum())
             model = predictor.differentiable(Observations.joined([seen, asked] if asked else [seen]))
             if model is None:
-                network = _by_runs(problem, result, belief, is_asked, scales, notes)
+                network = _by_runs(problem, result, belief, is_blunder, is_asked, scales, notes)
             elif own := _prior_for(problem, result, prior):
-                network = _by_derivatives(problem, model, own, belief, scales, Stream.DESIGN.of(seed, 1))
+                network = _by_derivatives(problem, model, own, belief, is_blunder, scales, Stream.DESIGN.of(seed, 1))
             else:
                 notes.append(NO_PRIOR)
         found = Design.of(problem, offered, well_of_cell, targets, ranking, network, tuple(notes))
@@ -124,6 +135,29 @@ def design(
             settings = {"samples": len(readings), "spacing": spacing, "seed": int(seed)}
             found.write(Path(folder), settings, result.diagnostics if result else None)
     return found
+
+
+def _blunders(seen: Observations, result: Posterior | None, notes: list[str]) -> np.ndarray:
+    """The mask of the readings whose sensors the inversion set aside."""
+    chances = result.diagnostics.blunder_chances if result and result.diagnostics else None
+    if not chances or len(chances) != len(seen):
+        return np.zeros(len(seen), bool)
+    is_blunder = np.array(chances) >= LIKELY
+    if is_blunder.any():
+        names = listed(list(dict.fromkeys(seen[is_blunder].names)))
+        notes.append(f"the inversion set {names} aside as a blunder, so that level counts for nothing here either.")
+    return is_blunder
+
+
+def _old_noise(problem: Problem, typical: np.ndarray, belief: Belief, is_blunder: np.ndarray) -> Noise:
+    """As in the inversion, each sensor that is a blunder has a free offset."""
+    noise = noise_of(problem, problem.observations, typical, belief.sizes)
+    if not is_blunder.any():
+        return noise
+    sensors = sensors_of(problem.observations).of
+    members = sensors == np.unique(sensors[is_blunder])[:, None]
+    offsets = FREE_OFFSET * np.max(members * noise.sigma, 1, keepdims=True) * members
+    return replace(noise, patterns={**noise.patterns, BLUNDER: offsets})
 
 
 def _asked(problem: Problem, names: Sequence[str], field: bool, offered: Candidates) -> np.ndarray:
@@ -194,7 +228,13 @@ def _prior_for(problem: Problem, result: Posterior | None, source: PriorSource) 
 
 
 def _by_derivatives(
-    problem: Problem, model: ForwardModel, field: Prior, belief: Belief, scales: np.ndarray, rng: np.random.Generator
+    problem: Problem,
+    model: ForwardModel,
+    field: Prior,
+    belief: Belief,
+    is_blunder: np.ndarray,
+    scales: np.ndarray,
+    rng: np.random.Generator,
 ) -> Monitoring:
     """The old readings' worth. The targets are what `model` predicts after them, or else the active cells' ln K."""
     seen = problem.observations
@@ -204,7 +244,7 @@ def _by_derivatives(
     few = {name: spread_out(values, LINEARISATIONS) for name, values in belief.samples.items()}
     rows = np.nan_to_num(prior.layout.pack_arrays(few))
     typical = np.nanmedian(model.readings(rows), 0)[: len(seen)] if belief.planned else seen.value
-    noise = noise_of(problem, seen, typical - model.datum[: len(seen)], belief.sizes)
+    noise = _old_noise(problem, typical - model.datum[: len(seen)], belief, is_blunder)
     if len(model.datum) == len(seen):
         in_cells = scales
         scales = np.zeros(prior.layout.size)
@@ -216,6 +256,7 @@ def _by_runs(
     problem: Problem,
     result: Posterior | None,
     belief: Belief,
+    is_blunder: np.ndarray,
     is_asked: np.ndarray,
     scales: np.ndarray,
     notes: list[str],
@@ -225,7 +266,7 @@ def _by_runs(
     if runs is None or runs.prior_forecasts is None or not is_asked.any():
         notes.append("with a simulator, the old readings are weighed only for forecasts.")
         return None
-    noise = noise_of(problem, problem.observations, problem.observations.value, belief.sizes)
+    noise = _old_noise(problem, problem.observations.value, belief, is_blunder)
     readings = runs.readings[runs.rounds == 0]
     readings = readings[np.isfinite(readings).all(1)]
     forecasts = capped(runs.prior_forecasts[:, is_asked])

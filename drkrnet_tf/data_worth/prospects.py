@@ -123,6 +123,10 @@ def whitened(
     """
     typical = np.median(predicted, 0)
     readings = predicted - typical
+    if not problem.is_transient:  # then few errors are shared, and the thousands of groups may be taken at once
+        noise = noise_of(problem, Observations.joined(groups), typical, sizes, without)
+        if not noise.patterns:
+            return readings / noise.sigma
     for group, block in zip(groups, blocks_of(groups), strict=True):
         noise = noise_of(problem, group, typical[block], sizes, without)
         if noise.patterns:

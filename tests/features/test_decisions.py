@@ -13,6 +13,7 @@ import shapely
 
 import drkrnet_tf as dk
 from drkrnet_tf.data_worth.prospects import shared_errors
+from drkrnet_tf.formats.grids import write_fields
 from drkrnet_tf.formats.units import read_duration
 from drkrnet_tf.groundwater.steady import Darcy
 from drkrnet_tf.inversion.forecasts import SimulatorRuns, write_forecasts
@@ -84,6 +85,14 @@ def test_design_weighs_costs_and_earlier_choices_and_thins_the_old_wells(site, p
     assert ranking.reduction_alone.max() == pytest.approx(1 - 0.02 / np.hypot(0.02, spread), abs=0.002)
     assert thinning.name[0] == "Far" and thinning.rise_so_far[2] > 10 * thinning.rise_alone.sum()  # twins stand in
     assert "only 3 could be chosen" in " ".join(found.notes) and "cheap" in str(found)
+
+
+def test_a_sensor_that_was_set_aside_as_a_blunder_is_worth_nothing_and_no_longer_stands_in(site, problem, result):
+    found = SimpleNamespace(blunder_chances=[0.0, 0.9, 0.0], predicted_mean=[101.9, 101.9, 100.1])
+    design = dk.design(problem, replace(result, diagnostics=found), site / "candidates.csv", count=1)
+    near, twin, _ = design.reading_worth["rise"]
+    assert twin < 1e-4 and near > 0.1
+    assert any("set Twin aside" in note for note in design.notes)
 
 
 def test_before_any_data_the_command_maps_the_worth_of_a_well(drkrnet, site, tmp_path):
@@ -278,6 +287,14 @@ def test_track_writes_zones_that_hold_the_water_pumped_and_follows_a_spill(probl
 def test_track_refuses_what_it_cannot_use(problem, result, options, message):
     with pytest.raises(dk.InputError, match=re.escape(message)):
         dk.track(problem, result, **{"porosity": 0.2, **options})
+
+
+def test_a_porosity_raster_in_another_unit_is_refused(problem, result, tmp_path):
+    local = replace(problem, flow=replace(problem.flow, grid=replace(problem.grid, crs=None)))
+    in_feet = replace(problem.grid, crs="EPSG:2263")
+    write_fields(tmp_path / "n.tif", np.full(in_feet.shape, 0.2), in_feet, format="geotiff")
+    with pytest.raises(dk.InputError, match=r"n\.tif.*(feet|foot|ft)"):
+        dk.track(local, replace(result, grid=local.grid), tmp_path / "n.tif")
 
 
 def test_a_doubtful_porosity_stays_below_a_half(problem, result):
