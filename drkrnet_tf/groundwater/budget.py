@@ -11,8 +11,10 @@ from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 from drkrnet_tf.forward.model import require_solved
-from drkrnet_tf.groundwater.aquifer import Aquifer, Properties
+from drkrnet_tf.groundwater.aquifer import Properties
+from drkrnet_tf.groundwater.linear_solver import Reference
 from drkrnet_tf.groundwater.mesh import RING, Conductances
+from drkrnet_tf.groundwater.nonlinear import INNER, SEEPAGE, NonlinearAquifer, WaterTable, aquifer_for
 from drkrnet_tf.problem.flow import FlowModel, PumpingTest, Well
 from drkrnet_tf.problem.observations import NO_TEST
 from drkrnet_tf.problem.unknowns import LNK, Unknown
@@ -21,8 +23,6 @@ from drkrnet_tf.training.batches import BATCH
 WELLS = "wells"
 PASSES = 2  # a flow is a small difference of heads, so a second float32 solve corrects the first
 NODES_AT_ONCE = 2**20  # in a batch, since every term has an array of float64
-INNER = np.s_[..., 1:-1, 1:-1]
-
 MOST_OPERATIONS = 2e10  # in all the factorisations, which then take about as long as compiling
 
 
@@ -32,6 +32,7 @@ class Flows:
 
     `east` and `north` are the flows across each node's face on that side. `sources` holds what enters the aquifer, by
     the name of its term in the water budget. `by_well`, (batch, wells, 4), splits the wells' term among `well_nodes`.
+    Under a water table, `saturated` is its height above the base.
     """
 
     heads: np.ndarray  # above the mesh's datum
@@ -40,6 +41,7 @@ class Flows:
     sources: dict[str, np.ndarray]
     by_well: np.ndarray
     well_nodes: np.ndarray
+    saturated: np.ndarray | float = 1.0
 
     @cached_property
     def taken(self) -> np.ndarray:
@@ -66,7 +68,7 @@ class Flows:
 
 
 class _Terms(NamedTuple):
-    """What does not depend on the heads. `leaks` gives, by name, a conductance and the head beyond it."""
+    """In which the flows are linear. `leaks` gives, by name, a conductance and the head beyond it."""
 
     x: np.ndarray
     y: np.ndarray
@@ -76,10 +78,15 @@ class _Terms(NamedTuple):
 
 
 class SteadyFlows:
-    """The flows while no test runs. `planned` wells run too, and no unknown factor applies to their rates."""
+    """The flows while no test runs. `planned` wells run too, and no unknown factor applies to their rates.
+
+    Each aquifer's equations are factorised as a band matrix in float64, since LAPACK solves a few sooner than
+    TensorFlow could compile its solver. Only if they are linear, and too many or too large, are they iterated.
+    """
 
     def __init__(self, flow: FlowModel, others: Sequence[Unknown] = (), planned: tuple[Well, ...] = ()) -> None:
-        self._aquifer = Aquifer(replace(flow, tests=(PumpingTest("planned", planned),)), (NO_TEST, 0), others)
+        cases = (NO_TEST, 0) if planned else (NO_TEST,)
+        self._aquifer = aquifer_for(replace(flow, tests=(PumpingTest("planned", planned),)), cases, others)
         self._layout = self._aquifer.layout
         self.mesh = self._aquifer.mesh
         self.wells = (*flow.wells, *planned)
@@ -88,22 +95,59 @@ class SteadyFlows:
 
     def of(self, samples: Mapping[str, np.ndarray]) -> Iterator[Flows]:
         """Batch by batch, for samples of ln K and of the other unknowns, by name."""
-        aquifer, rows = self._aquifer, np.nan_to_num(self._layout.pack_arrays(samples))
-        reference = aquifer.reference_for(rows)
+        aquifer, free = self._aquifer, self.mesh.free
+        rows = np.nan_to_num(self._layout.pack_arrays(samples))
+        is_linear = not isinstance(aquifer, NonlinearAquifer)
+        iterates = is_linear and len(rows) * free.size * min(free.shape) ** 2 > MOST_OPERATIONS
+        reference = aquifer.reference_for(rows) if iterates or not is_linear else None
         size = int(np.clip(NODES_AT_ONCE // self._free.size, 1, BATCH))
         for start in range(0, len(rows), size):
             members = np.arange(start, min(start + size, len(rows)))
-            filled = np.resize(members, size)  # so that the solver is compiled once
+            filled = np.resize(members, size) if reference else members  # so that the solver is compiled once
             properties = aquifer.properties(self._layout.unpack(tf.constant(rows[filled])))
-            conductances = aquifer.conductances(properties)
-            terms = self._terms(properties, conductances)
-            heads = np.broadcast_to(_plain(aquifer.lift(properties)), (size, *self._free.shape))
-            for _ in range(PASSES):
-                imbalance = self._at(heads, terms).imbalance()[INNER] * _plain(properties.scale)
-                if imbalance.any():  # or nothing drives any flow, and compiling is spared
-                    correction = aquifer.solver(conductances, tf.constant(imbalance[:, None], tf.float32), reference)
-                    heads = heads + _on_all_nodes(require_solved(_plain(correction), samples[LNK][filled]))
-            yield _first(self._at(heads, terms), len(members))
+            terms = self._terms_at_solution(properties, reference)
+            heads = _plain(aquifer.lift(properties)) + np.zeros((len(filled), 1, 1))
+            if reference and iterates:
+                heads = self._iterated(heads, terms, properties, reference)
+            else:
+                heads = self._factorised(heads, terms)
+            flows = _first(self._at(require_solved(heads, samples[LNK][filled]), terms), len(members))
+            if isinstance(aquifer, WaterTable):
+                saturated = np.maximum(flows.heads - aquifer.base, aquifer.film)
+                flows = replace(flows, heads=np.maximum(flows.heads, aquifer.base), saturated=saturated)
+            yield flows
+
+    def _iterated(self, heads: np.ndarray, terms: _Terms, properties: Properties, reference: Reference) -> np.ndarray:
+        conductances = self._aquifer.conductances(properties)
+        for _ in range(PASSES):
+            imbalance = self._at(heads, terms).imbalance()[INNER] * _plain(properties.scale)
+            if imbalance.any():  # or nothing drives any flow, and compiling is spared
+                rise = self._aquifer.solver(conductances, tf.constant(imbalance[:, None], tf.float32), reference)
+                heads = heads + _on_all_nodes(_plain(rise))
+        return heads
+
+    def _factorised(self, heads: np.ndarray, terms: _Terms) -> np.ndarray:
+        imbalance = self._at(heads, terms).imbalance()[INNER]
+        leaks = sum((leak for leak, _ in terms.leaks.values()), np.zeros_like(heads))[INNER]
+        with threadpool_limits(1, "blas"):  # threads only slow so narrow a band
+            members = zip(terms.x, terms.y, leaks, imbalance, strict=True)
+            return heads + _on_all_nodes(np.array([_rise(self.mesh.free > 0, *parts) for parts in members]))
+
+    def _terms_at_solution(self, properties: Properties, reference: Reference | None) -> _Terms:
+        """Where flow is not linear, each face keeps the thickness that it has there, and a perched river its loss."""
+        aquifer = self._aquifer
+        if not isinstance(aquifer, NonlinearAquifer):
+            return self._terms(properties, aquifer.conductances(properties))
+        assert reference is not None
+        equations = aquifer.equations(properties)
+        solution = aquifer.solve(properties, reference)[:, -1:]
+        terms = self._terms(properties, aquifer.saturated(equations, solution))
+        if "rivers" in terms.leaks:
+            leak, stage = terms.leaks["rivers"]
+            bed = _on_all_nodes(_plain(tf.where(solution < equations.bed, equations.bed, 0.0)))
+            share = np.where(_on_all_nodes(_plain(solution < equations.bed)), SEEPAGE, 1.0)
+            terms.leaks["rivers"] = leak * share, stage + bed * (1 - 1 / share)
+        return terms
 
     def _terms(self, properties: Properties, conductances: Conductances) -> _Terms:
         aquifer, mesh, flow = self._aquifer, self.mesh, self.mesh.flow
@@ -118,7 +162,8 @@ class SteadyFlows:
             given["recharge"] = _on_all_nodes(mesh.recharge) * factor("recharge") * np.ones_like(scale)
         by_well = np.zeros((len(scale), 0, 4))
         if self.wells:
-            rates = aquifer.well_rates(properties).numpy().sum(-2, dtype=float)
+            by_case = aquifer.well_rates(properties).numpy().astype(float)
+            rates = by_case[..., -1, :] if isinstance(aquifer, NonlinearAquifer) else by_case.sum(-2)
             shares = _plain(aquifer.wells.shares(properties.transmissivity))
             by_well = rates[..., None] * shares * self._free.ravel()[self._well_nodes]
             given[WELLS] = _spread(by_well, self._well_nodes, (len(scale), *self._free.shape))
@@ -182,34 +227,7 @@ def _on_all_nodes(inner: np.ndarray) -> np.ndarray:
     return np.pad(inner.astype(float), [(0, 0)] * (inner.ndim - 2) + [(1, 1)] * 2)
 
 
-class BandedFlows(SteadyFlows):
-    """It factorises each aquifer's equations as a band matrix, in float64, unless they are too many or too large.
-
-    LAPACK solves a few aquifers sooner than TensorFlow could compile its solver.
-    """
-
-    def of(self, samples: Mapping[str, np.ndarray]) -> Iterator[Flows]:
-        free = self.mesh.free
-        if len(samples[LNK]) * free.size * min(free.shape) ** 2 > MOST_OPERATIONS:
-            yield from super().of(samples)
-            return
-        rows = np.nan_to_num(self._layout.pack_arrays(samples))
-        for start in range(0, len(rows), BATCH):
-            flows = self._of_batch(rows[start : start + BATCH])
-            require_solved(flows.heads, samples[LNK][start : start + BATCH])
-            yield flows
-
-    def _of_batch(self, rows: np.ndarray) -> Flows:
-        properties = self._aquifer.properties(self._layout.unpack(tf.constant(rows)))
-        terms = self._terms(properties, self._aquifer.conductances(properties))
-        lift = np.asarray(self._aquifer.lift(properties), float)
-        heads = np.zeros((len(rows), *lift.shape[-2:])) + lift.reshape(-1, *lift.shape[-2:])
-        imbalance = self._at(heads, terms).imbalance()[INNER]
-        leaks = sum((leak for leak, _ in terms.leaks.values()), np.zeros_like(heads))[INNER]
-        with threadpool_limits(1, "blas"):  # threads only slow so narrow a band
-            for member, parts in enumerate(zip(terms.x, terms.y, leaks, imbalance, strict=True)):
-                heads[member][INNER] += _rise(self.mesh.free > 0, *parts)
-        return self._at(heads, terms)
+BandedFlows = SteadyFlows
 
 
 def _rise(free: np.ndarray, x: np.ndarray, y: np.ndarray, leak: np.ndarray, inflow: np.ndarray) -> np.ndarray:

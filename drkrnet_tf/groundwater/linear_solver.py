@@ -21,7 +21,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from drkrnet_tf.groundwater.line_factor import LONGEST_SMALL, Factor, eliminate, factorise, substitute
+from drkrnet_tf.groundwater.line_factor import (
+    LONGEST_SMALL,
+    Factor,
+    eliminate,
+    eliminate_directed,
+    factorise,
+    substitute,
+)
 from drkrnet_tf.groundwater.mesh import Conductances, across_x, across_y, apply_operator, ringed
 from drkrnet_tf.groundwater.multigrid import conjugate_gradients, guess_by_multigrid
 
@@ -127,6 +134,7 @@ class LinearSolver(tf.Module):
         self._mend = tf.function(self._solve_directly, signature, autograph=False, experimental_attributes=apart)
         self._eliminate = tf.function(lambda given: eliminate(given, free), jit_compile=True, autograph=False)
         self._substitute = tf.function(substitute, jit_compile=True, autograph=False)
+        self._eliminate_directed = tf.function(partial(eliminate_directed, free), jit_compile=True, autograph=False)
         self._factorise = tf.function(lambda given: factorise(given, free), [parts], autograph=False)
         self._iterate = tf.function(self._conjugate_gradients, jit_compile=True, autograph=False)
         self._guess = tf.function(self._first_guesses, [parts, nodal, tf.TensorSpec([])], autograph=False)
@@ -164,7 +172,18 @@ class LinearSolver(tf.Module):
 
         return solve(*conductances, rhs)
 
-    def in_groups(self, solve: Callable[..., tf.Tensor], *arguments: Any) -> tf.Tensor:
+    def directed(self, onward: Conductances, backward: Conductances, rhs: tf.Tensor, transposed: bool) -> tf.Tensor:
+        """The inverse of the operator of `eliminate_directed`, or of its transpose, without gradients."""
+
+        def solve(onward: Conductances, backward: Conductances, rhs: tf.Tensor) -> tf.Tensor:
+            (inverses, couplings), returning = self._eliminate_directed(onward, backward)
+            if transposed:
+                inverses, couplings, returning = tf.linalg.matrix_transpose(inverses), returning, couplings
+            return tf.ensure_shape(self._substitute(Factor(inverses, couplings), rhs, returning), rhs.shape)
+
+        return self._in_groups(solve, onward, backward, rhs * self._free)
+
+    def _in_groups(self, solve: Callable[..., tf.Tensor], *arguments: Any) -> tf.Tensor:
         """`solve(*arguments)`, for as many members at a time as have room for their float32 factors."""
         batch = tf.nest.flatten(arguments)[0].shape[0]
         groups = math.ceil(batch / (2 * self._at_once))
@@ -197,7 +216,7 @@ class LinearSolver(tf.Module):
         iterated, unsolved = self._iterated(conductances, reference, rhs)
 
         def mend() -> tf.Tensor:
-            found = self.in_groups(lambda parts, b: substitute(eliminate(parts, self._free), b), conductances, rhs)
+            found = self._in_groups(lambda parts, b: substitute(eliminate(parts, self._free), b), conductances, rhs)
             return tf.where(unsolved[:, None, None, None], found, iterated)
 
         return tf.cond(tf.reduce_any(unsolved), mend, lambda: iterated)

@@ -9,6 +9,7 @@ This is NumPy, since the particles that are still moving grow fewer at each step
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -73,13 +74,13 @@ class Tracker:
     Args:
         mesh: Where the flows are.
         flows: A batch of them.
-        pore_depth: Porosity times thickness, on the grid's cells.
+        pore_depth: Porosity times thickness, on the grid's cells. Under a water table, the flows have the thickness.
     """
 
     def __init__(self, mesh: FiniteVolumeMesh, flows: Flows, pore_depth: np.ndarray) -> None:
         self._mesh = mesh
         self._shape = flows.heads.shape
-        volumes = mesh.extended(pore_depth) * mesh.widths_y[:, None] * mesh.widths_x
+        volumes = mesh.extended(pore_depth) * flows.saturated * mesh.widths_y[:, None] * mesh.widths_x
         per_volume = np.divide(1, volumes, out=np.zeros_like(volumes), where=volumes > 0)  # the ring ends every path
         fastest = max(np.abs(flows.east * per_volume).max(), np.abs(flows.north * per_volume).max())
         self._time_unit = 1 / (fastest or 1.0)  # so that float32 serves any units
@@ -104,17 +105,34 @@ class Tracker:
         states = (part.astype(np.float32) for part in (across, up, np.zeros(len(x)), allowance))
         return Particles(np.arange(len(x)), node, *states)
 
-    def steps(self, particles: Particles) -> Iterator[Particles]:
-        """The particles as they are released, and then those that enter another cell, until none does."""
+    def upstream_of(self, sinks: np.ndarray) -> np.ndarray:
+        """The flat mask of the nodes from which water flows, from face to face, to any that the mask `sinks` marks."""
+        width, count = self._shape[2], sinks.size
+        takes_from = (self._x.low > 0, self._x.high < 0, self._y.low > 0, self._y.high < 0)
+        offsets = (-1, 1, -width, width)
+        is_upstream = np.zeros(count, bool)
+        front = np.flatnonzero(sinks)
+        while front.size:
+            is_upstream[front] = True
+            givers = [front[takes[front]] + offset for takes, offset in zip(takes_from, offsets, strict=True)]
+            front = np.unique(np.concatenate(givers))
+            front = front[~is_upstream[front]]
+        return is_upstream
+
+    def steps(self, particles: Particles, region: np.ndarray | None = None) -> Iterator[Particles]:
+        """The particles as they are released, and then those that enter another cell, until none does.
+
+        Any that leave the nodes of the mask `region` are given up.
+        """
         while len(particles.node):
             yield particles
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # only in those that cannot leave
-                particles = self._step(particles)
+                particles = self._step(particles, region)
 
-    def ends(self, particles: Particles) -> tuple[np.ndarray, np.ndarray]:
+    def ends(self, particles: Particles, region: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The last node of each, and the time at which it gets there."""
         nodes, times = particles.node.copy(), particles.time.copy()
-        for moving in self.steps(particles):
+        for moving in self.steps(particles, region):
             nodes[moving.number] = moving.node
             times[moving.number] = moving.time
         return nodes, self._time_unit * times.astype(float)
@@ -130,12 +148,15 @@ class Tracker:
             points[-1][moving.number] = np.column_stack([x, y, self._time_unit * moving.time.astype(float)])
         return np.stack(points, 1)
 
-    def _step(self, particles: Particles) -> Particles:
+    def _step(self, particles: Particles, region: np.ndarray | None) -> Particles:
         number, node, across, up, time, allowance = particles
         speed_x, slope_x, duration_x = self._x.motion(node, across)
         speed_y, slope_y, duration_y = self._y.motion(node, up)
         duration = np.minimum(duration_x, duration_y)
         allowance = allowance - self._draining.take(node) * duration
+        goes_on = (duration < np.inf) & (allowance >= 0)
+        if region is not None:
+            goes_on &= region.take(node)
 
         # A particle that crosses a face goes from 1 to 0 of the next cell, or from 0 to 1.
         along_x = duration_x <= duration_y
@@ -145,7 +166,7 @@ class Tracker:
         up = _moved(up, speed_y, slope_y, duration) - rows
         node = node + (columns + self._shape[2] * rows).astype(int)
 
-        going = np.flatnonzero((duration < np.inf) & (allowance >= 0))
+        going = np.flatnonzero(goes_on)
         moved = (number, node, across.clip(0, 1), up.clip(0, 1), time + duration, allowance)
         return Particles(*(part.take(going) for part in moved))
 
@@ -218,9 +239,10 @@ def follow(
     for flows in model.of(samples):
         batch = _Batch(model, flows, transport, rng)
         if wells:
-            nodes, arrivals = batch.ends(centres)
-            for name in wells:
-                share = batch.share(flows.taken_by_wells(named[name]), nodes)
+            pumped = {name: flows.taken_by_wells(named[name]) for name in wells}
+            nodes, arrivals = batch.ends(centres, np.any(list(pumped.values()), 0))
+            for name, taken in pumped.items():
+                share = batch.share(taken, nodes)
                 capture[name][:, rows, columns] += [np.sum(share * (arrivals <= time), 0) / count for time in times]
         if len(spills):
             nodes, arrivals, points = batch.paths(spills)
@@ -249,16 +271,17 @@ class _Batch:
         self._slowing = np.exp(within(logs, -np.inf, transport.room, transport.porosity_std) if logs.any() else logs)
         self._allowances = lambda count: ALLOWANCES[transport.weak_sinks](rng, count)
 
-    def ends(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The last node of each particle, and its time there."""
+    def ends(self, points: np.ndarray, sinks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The last node of each particle, and its time there. It stops once it can reach none of the `sinks`."""
+        ends = partial(self._tracker.ends, region=self._tracker.upstream_of(sinks))
         starts = self._starts(points)
         chunks = [np.s_[first : first + PARTICLES_AT_ONCE] for first in range(0, len(starts[0]), PARTICLES_AT_ONCE)]
-        found = each(self._tracker.ends, [self._tracker.release(*(part[chunk] for part in starts)) for chunk in chunks])
+        found = each(ends, [self._tracker.release(*(part[chunk] for part in starts)) for chunk in chunks])
         nodes, times = (np.concatenate(parts).reshape(self._size, -1) for parts in zip(*found, strict=True))
         return nodes, self._slowing * times
 
     def paths(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The same, and x, y and the time along each path."""
+        """The last node of each particle, its time there, and x, y and the time along its path."""
         particles = self._tracker.release(*self._starts(points))
         nodes, times = (part.reshape(self._size, -1) for part in self._tracker.ends(particles))
         paths = self._tracker.paths(particles).reshape(self._size, len(points), -1, 3)

@@ -1,7 +1,8 @@
 """Steady flow: what each observation would read, the heads in all cells, and the responses to pumping."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import tensorflow as tf
@@ -11,6 +12,7 @@ from drkrnet_tf.groundwater.aquifer import Aquifer, Properties
 from drkrnet_tf.groundwater.budget import NODES_AT_ONCE
 from drkrnet_tf.groundwater.linear_solver import Reference
 from drkrnet_tf.groundwater.mesh import Points, apply_operator
+from drkrnet_tf.groundwater.nonlinear import NonlinearAquifer, WaterTable, aquifer_for
 from drkrnet_tf.problem.flow import FlowModel, PumpingTest, Well
 from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.unknowns import LNK, Unknown
@@ -34,13 +36,17 @@ class Sensors:
         head, drawdown = observations.kind == "head", observations.kind == "drawdown"
         own, ambient = aquifer.cases[:, None] == observations.test, aquifer.cases[:, None] == NO_TEST
         self._signs = (head & (own | ambient)).astype(np.float32) - (drawdown & own)
+        is_read_under = self._signs != 0
+        if isinstance(aquifer, NonlinearAquifer):  # each case is a whole head, and not a change
+            self._signs = (head & own).astype(np.float32) + (drawdown & ambient) - (drawdown & own)
+            is_read_under |= drawdown & ambient
         self._direct = observations.kind == "lnk"
         self._cells = np.ravel_multi_index(grid.cell_of(observations.x, observations.y), grid.shape)
         self.datum = np.where(head, aquifer.mesh.datum, 0.0)
         # Thiem: inside a well, the head differs from the mesh's by rate / (2 pi T) * ln(equivalent radius / radius).
         x, y, radius = aquifer.well_table.T
         inside = np.hypot(observations.x - x[:, None], observations.y - y[:, None]) < radius[:, None]
-        inside &= (aquifer.rates != 0).T @ (self._signs != 0)  # and the well runs while the sensor is read
+        inside &= (aquifer.rates != 0).T @ is_read_under  # and the well runs while the sensor is read
         places = np.array([observations.x, observations.y], float)
         well, sensor = np.nonzero(inside)
         places[:, sensor] = x[well], y[well]  # the water in a well is level
@@ -53,7 +59,10 @@ class Sensors:
         heads = self._points.read(self._aquifer.nodal(solution, properties), transmissivity)
         if self._rise_in_well.any():
             rise = self._aquifer.well_rates(properties) @ self._rise_in_well
-            heads += rise * properties.scale[..., 0] / self._points.local(transmissivity)
+            rise *= properties.scale[..., 0] / self._points.local(transmissivity)
+            if isinstance(self._aquifer, WaterTable):
+                rise = self._aquifer.rise_in_wells(self._points, transmissivity, heads, rise)
+            heads += rise
         readings = tf.reduce_sum(self._signs * heads, 1)
         if self._direct.any():
             flat = tf.reshape(fields, [-1, fields.shape[1] * fields.shape[2]])
@@ -65,11 +74,12 @@ class Darcy(ForwardModel):
     """Observations through the finite-volume solver. Its state is the solver's reference."""
 
     def __init__(self, flow: FlowModel, observations: Observations, others: Sequence[Unknown] = ()) -> None:
-        aquifer = Aquifer(flow, _cases_needed(observations), others)
+        aquifer = aquifer_for(flow, _cases_needed(observations), others)
         sensors = Sensors(aquifer, observations)
         super().__init__(aquifer.layout, sensors.datum)
         self.aquifer = aquifer
         self.sensors = sensors
+        self.by_rows = not isinstance(aquifer, NonlinearAquifer)  # or each row would repeat Newton's steps
 
     def __call__(self, unknowns: Named, state: Reference) -> tf.Tensor:
         properties = self.aquifer.properties(unknowns)
@@ -87,25 +97,40 @@ class Darcy(ForwardModel):
     def linearised(self, unknowns: Named, state: Reference) -> tuple[tf.Tensor, Named]:
         """A member's readings share one forward solve, and their adjoints share one operator.
 
-        With A v = d reading / d u, the gradient is that of reading + v . (b - A u), with u and v held fixed.
+        With A^T v = d reading / d u, the gradient is that of reading + v . (b - A u), with u and v held fixed.
         """
         aquifer, count = self.aquifer, len(self.datum)
-        conductances, rhs = aquifer.system(aquifer.properties(unknowns))
-        solve = aquifer.solver.for_many(conductances, state)
-        solutions = tf.repeat(solve(rhs), count, 0)
+        solution, solve = _solved_for_many(aquifer, aquifer.properties(unknowns), state)
+        solutions = tf.repeat(solution, count, 0)
         copies = {name: tf.repeat(values, count, 0) for name, values in unknowns.items()}
         own_reading = tf.one_hot(tf.range(solutions.shape[0]) % count, count)
         with tf.GradientTape(persistent=True) as tape:
             tape.watch([copies, solutions])
             properties = aquifer.properties(copies)
             readings = self.sensors(copies[LNK], properties, solutions) * own_reading
-            operators, sources = aquifer.system(properties)
-            imbalance = sources - apply_operator(operators, aquifer.mesh.free, solutions)
-        by_member = tf.reshape(tape.gradient(readings, solutions), [rhs.shape[0], -1, *rhs.shape[2:]])
+            imbalance = _imbalance(aquifer, properties, solutions)
+        by_member = tf.reshape(tape.gradient(readings, solutions), [solution.shape[0], -1, *solution.shape[2:]])
         adjoints = tf.reshape(solve(by_member), solutions.shape)
         factors = [tf.ones_like(readings), adjoints]
         jacobians = tape.gradient([readings, imbalance], copies, factors, unconnected_gradients="zero")
         return tf.reshape(tf.reduce_sum(readings, 1), [-1, count]), jacobians
+
+
+def _solved_for_many(aquifer: Aquifer, properties: Properties, reference: Reference) -> tuple[tf.Tensor, Callable]:
+    """u, and the transpose of A^-1 there, for any number of right-hand sides of each member."""
+    if isinstance(aquifer, NonlinearAquifer):
+        solution = aquifer.solve(properties, reference)
+        return solution, partial(aquifer.inverse, aquifer.equations(properties), solution, transposed=True)
+    conductances, rhs = aquifer.system(properties)
+    solve = aquifer.solver.for_many(conductances, reference)
+    return solve(rhs), solve
+
+
+def _imbalance(aquifer: Aquifer, properties: Properties, solution: tf.Tensor) -> tf.Tensor:
+    if isinstance(aquifer, NonlinearAquifer):
+        return aquifer.imbalance(aquifer.equations(properties), solution)
+    conductances, rhs = aquifer.system(properties)
+    return rhs - apply_operator(conductances, aquifer.mesh.free, solution)
 
 
 def solve_heads(
@@ -118,7 +143,7 @@ def solve_heads(
 
     `others` holds the samples of the further `unknowns`, by name.
     """
-    aquifer = Aquifer(flow, others=unknowns)
+    aquifer = aquifer_for(flow, others=unknowns)
     rows = aquifer.layout.pack_arrays({LNK: fields, **(others or {})})
     reference = aquifer.reference_for(rows)
 

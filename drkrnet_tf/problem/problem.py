@@ -91,11 +91,6 @@ class Problem:
                     f'The built-in solver cannot predict readings of kind "{kind}". '
                     "Leave them out, or name a simulator."
                 )
-        if self.flow.unconfined and not self.is_transient:
-            raise InputError(
-                "`unconfined` corrects the drawdowns of transient flow, and this flow is steady. Give `storage` and "
-                "the readings' times, or leave it out. For a steady water table, use a MODFLOW 6 model."
-            )
         return self.flow
 
 
@@ -105,6 +100,8 @@ EDGES: dict[str, Any] = {"left": np.s_[:, 0], "right": np.s_[:, -1], "bottom": n
 def require_well_posed(flow: FlowModel, observations: Observations) -> None:
     """Raise an InputError that names the first fault, if there is one."""
     require_anchored(flow)
+    if flow.has_steady_water_table:
+        _require_water_table(flow)
     _require_wells(flow, flow.wells, "")
     for test in flow.tests:
         _require_wells(flow, test.wells, f" of test {test.name!r}")
@@ -164,6 +161,21 @@ def misplaced(flow: FlowModel | NoFlow, x: ArrayLike, y: ArrayLike) -> tuple[int
             "Correct its coordinates, make the cell active, or leave it out."
         )
     return None
+
+
+def _require_water_table(flow: FlowModel) -> None:
+    assert flow.base is not None
+    if flow.has_thickness:
+        raise InputError("a steady water table's thickness is its head less the `base`. Leave out `thickness`.")
+    rivers = np.where(flow.river_conductance > 0, flow.river_stage, np.nan)
+    levels = [flow.fixed_head, rivers, np.nan if flow.leakage_head is None else flow.leakage_head]
+    heights = [(level - flow.base)[flow.active] for level in levels]
+    heights += [side.values - flow.base[EDGES[name]] for name, side in flow.sides.items() if side.kind == "head"]
+    if not np.any(np.concatenate(heights) >= 0):
+        raise InputError(
+            "every fixed head and river lies below the `base`. Give that as an elevation, on the heads' datum. "
+            "With padding, give the head on a side too."
+        )
 
 
 def _require_wells(flow: FlowModel, wells: Sequence[Well], owner: str) -> None:

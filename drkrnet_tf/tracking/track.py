@@ -3,21 +3,21 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from drkrnet_tf.choices import require_choice
+from drkrnet_tf.diagnostics.supply import check_supply
 from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.formats.grids import read_field
 from drkrnet_tf.formats.limits import require_memory
 from drkrnet_tf.formats.units import read_duration
 from drkrnet_tf.groundwater.budget import SteadyFlows
 from drkrnet_tf.groundwater.particles import Transport, follow
-from drkrnet_tf.inversion.ensemble import matched_samples
-from drkrnet_tf.inversion.result import Posterior
-from drkrnet_tf.inversion.saving import posterior_of
-from drkrnet_tf.problem.flow import FlowModel, Well
+from drkrnet_tf.inversion.ensemble import ensemble_of, matched_samples
+from drkrnet_tf.problem.flow import FlowModel, PumpingTest, Well
 from drkrnet_tf.problem.problem import Problem, misplaced
 from drkrnet_tf.problem.pumping import before_schedules
 from drkrnet_tf.problem.reading import read_scenario
@@ -30,12 +30,15 @@ from drkrnet_tf.storage.folders import claimed
 from drkrnet_tf.tracking.result import EVER, RECORD, ZONE_LEVELS, Tracks, spill_columns, track_files
 from drkrnet_tf.training.batches import side_by_side
 
+if TYPE_CHECKING:
+    from drkrnet_tf.inversion.result import Posterior
+
 InCells = ArrayLike | str | Path  # a number, an array (ny, nx) or a grid file
 
 
 def track(
     problem: Problem,
-    posterior: Posterior | str | Path,
+    posterior: "Posterior | str | Path",
     porosity: InCells,
     *,
     times: Sequence[float | str] = (),
@@ -61,7 +64,7 @@ def track(
         spills: The x and y of each, in a list or by name.
         scenario: A scenario file, whose wells and recharge then hold.
         porosity_std: The standard deviation of ln porosity, which all cells share.
-        thickness: Of the aquifer. It is needed if the problem gives none, and its field is therefore ln T.
+        thickness: Of the aquifer. It is needed if the problem gives neither it nor a base, so its field is ln T.
         weak_sinks: A sink that takes part of a cell's water takes its "share" of particles; or all "pass", or "stop".
         seed: For the porosity and the weak sinks.
         folder: Where to write the maps, polygons, tables, figures and page, if anywhere.
@@ -72,18 +75,18 @@ def track(
     require_choice("weak_sinks", weak_sinks)
     if not 0 <= porosity_std < np.inf:
         raise InputError(f"porosity_std is {porosity_std!r}. Give a number of 0 or more, such as 0.3.")
-    posterior = posterior_of(posterior)
-    if not posterior.offers_flow or not problem.has_flow:
+    result = ensemble_of(posterior)
+    if result.settings.get("forward") == "simulator" or not problem.has_flow:
         raise InputError(
             "Particles are tracked only in the built-in flow, and this result is a simulator's. Run your own tracker, "
             "such as MODFLOW's PRT, on the realisations from `drkrnet export`."
         )
-    samples, doubts = matched_samples(problem, posterior)
+    samples, doubts = matched_samples(problem, result)
     notes = list(doubts)
     flow, planned = _steady_flow(problem, scenario, notes)
-    pores = _in_cells("porosity", porosity, flow, notes)
+    pores = _in_cells("porosity", porosity, problem, notes)
     room = room_below_ceiling(pores[flow.active]).min()
-    transport = Transport(_pore_depth(flow, pores, thickness, notes), porosity_std, weak_sinks, room)
+    transport = Transport(_pore_depth(problem, pores, thickness, notes), porosity_std, weak_sinks, room)
     durations = dict(sorted((read_duration(time, problem.units) for time in times), key=lambda pair: pair[1]))
     durations[EVER] = np.inf
     places = _places_of(spills, flow)
@@ -93,7 +96,7 @@ def track(
             "No well pumps in the problem's steady flow, so there is nothing to capture water. Add one to `wells` "
             "under [flow], or in a --scenario. Or follow a --spill."
         )
-    path_bytes = 100 * len(posterior.samples) * len(places) * sum(flow.grid.shape)
+    path_bytes = 100 * len(result.samples) * len(places) * sum(flow.grid.shape)
     map_bytes = 8 * len(names) * len(durations) * flow.active.size
     require_memory(path_bytes + map_bytes, "Tracking", "Give fewer spills, wells or times.")
 
@@ -103,6 +106,8 @@ def track(
         rng = np.random.default_rng(seed)
         with progress_bar("tracking", progress) as advance, side_by_side():
             fates = follow(model, samples, transport, names, list(durations.values()), points, rng, advance)
+        checks = check_supply(replace(flow, tests=(PumpingTest("planned", planned),)), problem.unknowns, samples)
+        notes += [f"{check.finding} {check.advice}" for check in checks if check.verdict != "ok"]
         notes += _open_zones(flow, fates.capture, list(durations))
         site = replace(problem, flow=replace(flow, wells=model.wells, tests=()))
         capture = {name: dict(zip(durations, maps, strict=True)) for name, maps in fates.capture.items()}
@@ -111,7 +116,7 @@ def track(
             given = {"porosity": porosity, "thickness": thickness, "scenario": scenario}
             settings: dict = {name: str(value) for name, value in given.items() if value is not None}
             settings |= {"porosity_std": porosity_std, "weak_sinks": weak_sinks, "seed": seed}
-            tracks.write(Path(folder), settings, posterior.diagnostics)
+            tracks.write(Path(folder), settings, result.diagnostics)
     return tracks
 
 
@@ -135,23 +140,27 @@ def _steady_flow(problem: Problem, scenario: str | Path | None, notes: list[str]
     return replace(change.flow, wells=kept), change.flow.wells[len(kept) :]
 
 
-def _pore_depth(flow: FlowModel, pores: np.ndarray, thickness: InCells | None, notes: list[str]) -> np.ndarray:
+def _pore_depth(problem: Problem, pores: np.ndarray, thickness: InCells | None, notes: list[str]) -> np.ndarray:
+    flow = problem.require_flow()
     if pores[flow.active].max() > 1:
         raise InputError(
             f"The porosity reaches {pores[flow.active].max():g}. Give it as a share, such as 0.25 for 25%."
         )
-    if thickness is None and not flow.has_thickness:
+    if thickness is None and not flow.has_thickness and not flow.has_steady_water_table:
         raise InputError(
             "Travel times grow with the aquifer's thickness, and the problem's [flow] gives none. Give it with "
             "--thickness (in Python, thickness=). There is no need to invert again: the result's field is ln T."
         )
-    if thickness is not None and field_symbol(flow) == "K":
-        raise InputError("The problem gives the aquifer's thickness already. Leave out --thickness.")
-    return pores * (flow.thickness if thickness is None else _in_cells("thickness", thickness, flow, notes))
+    if thickness is not None and (field_symbol(flow) == "K" or flow.has_steady_water_table):
+        raise InputError("The problem gives the aquifer's thickness already, or its base. Leave out --thickness.")
+    return pores * (flow.thickness if thickness is None else _in_cells("thickness", thickness, problem, notes))
 
 
-def _in_cells(name: str, given: InCells, flow: FlowModel, notes: list[str]) -> np.ndarray:
-    values = read_field(given, flow.grid, notes=notes) if isinstance(given, str | Path) else np.asarray(given, float)
+def _in_cells(name: str, given: InCells, problem: Problem, notes: list[str]) -> np.ndarray:
+    flow = problem.flow
+    if isinstance(given, str | Path):
+        given = read_field(given, flow.grid, notes=notes, length=problem.units.length)
+    values = np.asarray(given, float)
     if values.shape not in ((), flow.grid.shape):
         raise InputError(f"The {name} has the shape {values.shape}. Give one number, or an array of {flow.grid.shape}.")
     values = np.broadcast_to(values, flow.grid.shape)

@@ -8,7 +8,7 @@ import pytest
 from drkrnet_tf.errors import NumericalError
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.groundwater.budget import BandedFlows, SteadyFlows
+from drkrnet_tf.groundwater.budget import SteadyFlows
 from drkrnet_tf.problem.flow import FlowModel, Padding, Side, Well
 from drkrnet_tf.problem.unknowns import LNK, Unknown
 
@@ -22,7 +22,7 @@ def strip(grid, first, last):
 def test_flow_along_a_strip_follows_the_harmonic_mean(grid, first, last):
     fields = np.random.default_rng(0).normal(0, 2, (40, *grid.shape))
     entering = [
-        flows.budget()[f"{first} side"][:, 0] for flows in BandedFlows(strip(grid, first, last)).of({LNK: fields})
+        flows.budget()[f"{first} side"][:, 0] for flows in SteadyFlows(strip(grid, first, last)).of({LNK: fields})
     ]
     np.testing.assert_allclose(np.concatenate(entering), 1 / np.exp(-fields).mean((1, 2)), rtol=1e-5)
 
@@ -31,10 +31,10 @@ def test_flow_along_a_strip_follows_the_harmonic_mean(grid, first, last):
 def test_a_field_that_cannot_be_solved_is_refused():
     fields = np.array([[[0.0, 500, -500, 0]]])
     with pytest.raises(NumericalError, match="from -500 to 500"):
-        list(BandedFlows(strip(Grid(4, 1), "left", "right")).of({LNK: fields}))
+        list(SteadyFlows(strip(Grid(4, 1), "left", "right")).of({LNK: fields}))
 
 
-def test_with_every_term_and_unknown_the_heads_and_the_budget_are_the_iterative_solvers():
+def test_with_every_term_and_unknown_the_heads_and_the_budget_are_the_iterative_solvers(monkeypatch):
     grid = Grid(11, 7, (0.0, 110.0), (0.0, 35.0))
     rng = np.random.default_rng(1)
     closed = FlowModel.closed(grid)
@@ -55,7 +55,8 @@ def test_with_every_term_and_unknown_the_heads_and_the_budget_are_the_iterative_
     targets = ("recharge", "leakance", "rivers.conductance", "wells.rate", "rivers.stage", "boundary.left")
     unknowns = [Unknown(target, target, "uniform", GaussianField(0, 1, None)) for target in targets]
     samples = {LNK: rng.normal(-8, 3, (3, *grid.shape))} | {target: rng.normal(0, 0.3, 3) for target in targets}
-    (found,) = BandedFlows(flow, unknowns).of(samples)
+    (found,) = SteadyFlows(flow, unknowns).of(samples)
+    monkeypatch.setattr("drkrnet_tf.groundwater.budget.MOST_OPERATIONS", 0)
     (expected,) = SteadyFlows(flow, unknowns).of(samples)
     np.testing.assert_allclose(found.heads, expected.heads, atol=1e-5)
     for term, amounts in expected.budget().items():

@@ -17,8 +17,10 @@ from tools.decisions import prt, uniform
 
 
 @pytest.mark.skipif(not shutil.which("mf6"), reason="MODFLOW 6 (mf6) is not on PATH")
-def test_paths_times_and_budget_agree_with_modflow_6(tmp_path):
-    errors = prt.compare(100, stops=False, folder=tmp_path)
+@pytest.mark.parametrize("unconfined", [False, True])
+def test_heads_paths_times_and_budget_agree_with_modflow_6(tmp_path, unconfined):
+    errors = prt.compare(100, stops=False, folder=tmp_path, unconfined=unconfined)
+    assert errors["head"] < 1e-4
     assert errors["time"] < 1e-3 and errors["place"] < 1e-3 and errors["budget"] < 1e-5
 
 
