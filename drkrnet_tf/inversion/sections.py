@@ -204,11 +204,10 @@ def _unknown_maps(problem: Problem, unknown: Unknown, result: Posterior) -> Iter
     mean, variance = np.where(estimates.effective(problem, unknown, draws), moments(draws), np.nan)
     name = plain(unknown.name, 24)
     stated = assumptions.stated_values(problem, unknown.target)
-    is_alone = [one.target for one in problem.unknowns].count(unknown.target) == 1
     if unknown.is_factor:
         label = plain(f"Factor on {unknown.target}")
         values = np.exp(mean)
-        if is_alone and (stated > 0).any() and not (stated < 0).any():
+        if assumptions.acts_alone(problem, unknown) and (stated > 0).any() and not (stated < 0).any():
             label = labelled(TARGETS[unknown.target].capitalize(), unknown.target, problem.units)
             values *= stated
         yield partial(layer_figure, problem, label, values, maps.logarithmic(label, maps.FIELD_COLOURS, values))

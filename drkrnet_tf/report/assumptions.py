@@ -9,7 +9,7 @@ from drkrnet_tf.errors import listed
 from drkrnet_tf.problem.flow import SIDES, FlowModel
 from drkrnet_tf.problem.parameters import Parameters
 from drkrnet_tf.problem.problem import EDGES, Problem
-from drkrnet_tf.problem.unknowns import NO_ZONE
+from drkrnet_tf.problem.unknowns import NO_ZONE, Unknown
 from drkrnet_tf.report.wording import counted, effect_of, field_symbol, span, with_unit
 
 HEAD = ".7g"
@@ -24,7 +24,12 @@ def stated_values(problem: Problem, target: str) -> np.ndarray:
     factors = {
         "recharge": flow.recharge,
         "storage": flow.storage,
+        "specific_yield": flow.specific_yield,
+        "anisotropy": flow.anisotropy,
+        "drainage_time": flow.drainage_time,
+        "drainage_spread": flow.drainage_spread if flow.drainage_time else None,
         "leakance": flow.leakance,
+        "wells.lag": flow.lag,
         "rivers.conductance": flow.river_conductance,
     }
     if (scaled := factors.get(target)) is not None:
@@ -40,6 +45,11 @@ def stated_values(problem: Problem, target: str) -> np.ndarray:
     elif (side := target.removeprefix("boundary.")) in SIDES:
         values[EDGES[side]] = flow.sides[side].values
     return np.where(flow.active, values, np.nan)
+
+
+def acts_alone(problem: Problem, unknown: Unknown) -> bool:
+    """Whether it is the only unknown on its only target."""
+    return [target for one in problem.unknowns for target in one.targets].count(unknown.target) == 1
 
 
 def held_fixed(problem: Problem, flow: FlowModel | None, prior: Mapping[str, Any]) -> list[str]:
@@ -66,15 +76,18 @@ def _fixed_in_flow(problem: Problem, flow: FlowModel) -> Iterator[str]:
             yield f"{label}{where}: {with_unit(span(values[left], spec), target, problem.units)}."
 
     time = "steady" if flow.storage is None else "transient"
-    yield f"Flow is {time} and two-dimensional, in {'an unconfined' if flow.unconfined else 'a confined'} aquifer."
+    is_vertical = flow.specific_yield is not None or any(well.screen for well in flow.all_wells)
+    space = "three-dimensional" if is_vertical else "two-dimensional"
+    aquifer = "an unconfined" if flow.unconfined or flow.specific_yield is not None else "a confined"
+    yield f"Flow is {time} and {space}, in {aquifer} aquifer."
     if flow.river_conductance.any():
         yield "A river never loses contact with the aquifer, however far the head falls."
     yield from fixed("recharge", "Recharge") if flow.recharge[flow.active].any() else ["Recharge: none."]
     is_all_at_rest = all(side.kind == "head" and not side.values.any() for side in flow.sides.values())
     is_all_at_rest &= "head" not in problem.observations.kind
-    is_all_at_rest &= not any(unknown.target.startswith("boundary.") for unknown in problem.unknowns)
+    is_all_at_rest &= not any("boundary." in unknown.target for unknown in problem.unknowns)
     if is_all_at_rest:
-        yield "No drawdown on any of the four sides."
+        yield "No drawdown on any of the four sides." if flow.has_grid else "The aquifer goes on without end."
     for name in () if is_all_at_rest else SIDES:
         side = flow.sides[name]
         if side.kind == "head":
@@ -83,7 +96,7 @@ def _fixed_in_flow(problem: Problem, flow: FlowModel) -> Iterator[str]:
             yield f"The inflow per length of the {name} side: {with_unit(span(side.values), 'inflow', problem.units)}."
     if closed := [name for name in SIDES if flow.sides[name].kind == "flux" and not flow.sides[name].values.any()]:
         yield f"No flow across the {_in_a_row(closed)} side{'s' * (len(closed) > 1)}."
-    if flow.padding.cells:
+    if flow.padding.cells and (flow.has_grid or not is_all_at_rest):
         yield "The distance to those sides: they lie at the edge of the padding, in place of unknown boundaries."
     yield from fixed("fixed_heads", "The heads of fixed-head cells", HEAD)
     yield from fixed("rivers.stage", "River stage", HEAD)
@@ -92,15 +105,23 @@ def _fixed_in_flow(problem: Problem, flow: FlowModel) -> Iterator[str]:
     if flow.tests and not (problem.is_transient and np.isnan(problem.observations.sigma).any()):  # or each has a gain
         yield f"The rates of {counted(len(flow.tests), 'pumping test')}: {listed([test.name for test in flow.tests])}."
     yield from fixed("storage", "Storativity")
+    yield from fixed("specific_yield", "Specific yield")
+    if is_vertical:
+        yield from fixed("anisotropy", "Kz / Kh")
+    yield from fixed("drainage_time", "The water table's typical delay")
+    yield from fixed("drainage_spread", "The spread of its delays")
+    yield from fixed("wells.lag", "The observation wells' time lag")
     yield from fixed("leakance", "Leakance")
-    if field_symbol(flow) == "K":
+    if flow.has_steady_water_table and flow.base is not None:
+        yield f"The aquifer's base: {with_unit(span(flow.base[flow.active], HEAD), 'length', problem.units)}."
+    elif field_symbol(flow) == "K":
         yield f"Thickness: {with_unit(span(flow.thickness[flow.active], '.4g'), 'length', problem.units)}."
 
 
 def _inferred_cells(problem: Problem, target: str) -> np.ndarray:
     cells = np.zeros(problem.grid.shape, bool)
     for unknown in problem.unknowns:
-        if unknown.target == target:
+        if target in unknown.targets:
             cells |= True if unknown.zones is None else unknown.zones != NO_ZONE
     return cells
 

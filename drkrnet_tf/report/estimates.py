@@ -11,7 +11,7 @@ from drkrnet_tf.problem.flow import FlowModel
 from drkrnet_tf.problem.parameters import Parameters
 from drkrnet_tf.problem.problem import Problem, Units
 from drkrnet_tf.problem.unknowns import Unknown
-from drkrnet_tf.report.assumptions import stated_values
+from drkrnet_tf.report.assumptions import acts_alone, stated_values
 from drkrnet_tf.report.parameters import parameter_table
 from drkrnet_tf.report.tables import MOST_ROWS, Table, identity
 from drkrnet_tf.report.wording import QUANTITIES, effect_of, field_symbol, labelled, number, resolving, with_unit
@@ -46,7 +46,7 @@ def is_uniform(samples: np.ndarray) -> bool:
 
 
 def typical_table(problem: Problem, samples: np.ndarray, unknowns: Mapping[str, np.ndarray]) -> Table:
-    """The geometric means of K, T and S, and the range of the cells. `samples` is ln K, (count, [layers,] ny, nx)."""
+    """The geometric means of K, T, S and Sy, and the cells' range. `samples` is ln K, (count, [layers,] ny, nx)."""
     flow = problem.flow
     symbol = field_symbol(flow)
     rows = []
@@ -63,10 +63,11 @@ def typical_table(problem: Problem, samples: np.ndarray, unknowns: Mapping[str, 
             low, _, high = np.median(band(np.exp(spread_out(fields, RANGE_SAMPLES)[:, cells].T, dtype=float)), axis=1)
             spread = with_unit(f"{number(low, '.2g')} to {number(high, '.2g')}", symbol, problem.units)
             rows.append([f"{symbol} from place to place{where}", spread, "in 90% of the cells"])
-    if isinstance(flow, FlowModel) and flow.storage is not None:
-        cells = problem.active & (flow.storage > 0)
-        changes = [_mean_in(cells, one, unknowns[one.name]) for one in problem.unknowns if one.target == "storage"]
-        rows.append(_typical("S", np.log(flow.storage[cells]).mean() + sum(changes, np.zeros(1)), problem.units))
+    for symbol, target in (("S", "storage"), ("Sy", "specific_yield")):
+        stated = stated_values(problem, target)
+        if (cells := stated > 0).any():
+            changes = [_mean_in(cells, one, unknowns[one.name]) for one in problem.unknowns if target in one.targets]
+            rows.append(_typical(symbol, np.log(stated[cells]).mean() + sum(changes, np.zeros(1)), problem.units))
     return Table(["Property", "Estimate", ""], rows)
 
 
@@ -93,16 +94,15 @@ def effective(problem: Problem, unknown: Unknown, draws: np.ndarray) -> np.ndarr
 
 
 def unknown_table(problem: Problem, unknowns: Mapping[str, np.ndarray]) -> Table:
-    """Each further unknown as a factor or a shift, beside its prior. A zone or a layer has a row of its own."""
+    """Each further unknown as a factor or a shift, beside its prior. A zone, layer or well has a row of its own."""
     rows = []
-    targets = [unknown.target for unknown in problem.unknowns]
     for unknown in problem.unknowns:
         if isinstance(unknown, Parameters):
             return parameter_table(unknown, unknowns[unknown.name])
         effect = effect_of(unknown)
         if not unknown.is_factor:
             effect = labelled(effect, unknown.target, problem.units)
-        is_alone = targets.count(unknown.target) == 1
+        is_alone = acts_alone(problem, unknown)
         for part, draws, stated in _parts(problem, unknown, unknowns[unknown.name]):
             typical = draws.mean(1, dtype=float)
             changes = np.exp(typical) if unknown.is_factor else typical
@@ -123,6 +123,11 @@ def _parts(problem: Problem, unknown: Unknown, draws: np.ndarray) -> Iterator[tu
             label = unknown.zone_names[index] if unknown.varies == "zone" else index + 1
             own = stated[unknown.zones == index] if problem.has_flow else stated
             yield f" in {unknown.varies} {label}", values[:, [index]], own
+    elif unknown.varies == "well":
+        for index, name in enumerate(unknown.zone_names):
+            wells = [well for well in problem.require_flow().all_wells if well.name == name]
+            given = {"wells.skin": [well.skin for well in wells], "wells.loss": [well.loss for well in wells]}
+            yield f" at {name}", values[:, [index]], np.array(given.get(unknown.target, stated))
     else:
         yield f", typical of {len(used):,} {unknown.varies}s" * (unknown.varies != "uniform"), values[:, used], stated
 

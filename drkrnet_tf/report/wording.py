@@ -7,21 +7,28 @@ from drkrnet_tf.problem.flow import SIDES, FlowModel, NoFlow
 from drkrnet_tf.problem.observations import KINDS
 from drkrnet_tf.problem.unknowns import SHIFTED, Unknown
 
-QUANTITIES = {"K": "Hydraulic conductivity", "T": "Transmissivity", "S": "Storativity"}
+QUANTITIES = {"K": "Hydraulic conductivity", "T": "Transmissivity", "S": "Storativity", "Sy": "Specific yield"}
 TARGETS = {
     "recharge": "recharge",
     "storage": "storativity",
+    "specific_yield": "specific yield",
+    "anisotropy": "ratio Kz / Kh",
+    "drainage_time": "water table's delay",
+    "drainage_spread": "spread of the water table's delays",
     "leakance": "leakance",
     "rivers.conductance": "river conductance",
     "rivers.stage": "river stage",
     "wells.rate": "wells' rates",
+    "wells.skin": "skin",
+    "wells.loss": "well loss",
+    "wells.lag": "time lag",
     "fixed_heads": "fixed heads",
     **{f"boundary.{side}": f"head on the {side} side" for side in SIDES},
 }
 UNITS = {
     "K": "{length}/{time}",
     "T": "{length}²/{time}",
-    "time": "{time}",
+    **dict.fromkeys(("time", "drainage_time", "wells.lag"), "{time}"),
     "area": "{length}²",
     "inflow": "{length}²/{time}",
     "recharge": "{length}/{time}",
@@ -29,6 +36,7 @@ UNITS = {
     "rivers.conductance": "{length}²/{time}",
     "wells.rate": "{length}³/{time}",
     **dict.fromkeys(("length", "head", "drawdown", *SHIFTED), "{length}"),
+    "wells.skin": "",
 }
 
 
@@ -64,7 +72,7 @@ def kind_name(kind: str) -> str:
 
 def effect_of(unknown: Unknown) -> str:
     """Such as "factor on the recharge"."""
-    target = TARGETS.get(unknown.target, unknown.target)
+    target = " and ".join(TARGETS.get(target, target) for target in unknown.targets)
     return f"factor on the {target}" if unknown.is_factor else f"shift of the {target}"
 
 

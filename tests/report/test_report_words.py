@@ -7,6 +7,7 @@ from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.inversion.sections import estimates_as_text
 from drkrnet_tf.problem.flow import Side
 from drkrnet_tf.problem.problem import Units
+from drkrnet_tf.problem.unknowns import Unknown
 from drkrnet_tf.report.assumptions import held_fixed, inferred
 from drkrnet_tf.report.estimates import forecast_table, size_table, typical_table, unknown_table
 
@@ -89,6 +90,23 @@ def test_all_that_the_problem_has_and_does_not_infer_is_held_fixed(site):
         "0.01 for head and 0.01 for drawdown",
     ]:
         assert phrase in text
+
+
+def test_a_water_tables_values_are_found_or_held_fixed(site, samples):
+    prior, share = GaussianField(0, 1, None), np.full(site.grid.shape, 0.1)
+    pumped = site.flow.tests[0].wells[0]
+    flow = replace(site.flow, storage=share / 100, specific_yield=share, anisotropy=0.5, drainage_time=60.0)
+    both = Unknown("both", "storage, specific_yield", "uniform", prior)
+    skin = Unknown("skin", "wells.skin", "well", prior, zone_names=(pumped.name,))
+    problem = replace(site, flow=flow, unknowns=(both, skin), units=Units("m", "s"))
+    draws = {"both": np.full(3, np.log(2)), "skin": np.full((3, 1), 4.0)}
+    assert [row[1] for row in typical_table(problem, samples, draws).rows[-2:]] == ["0.002", "0.2"]
+    first, second = unknown_table(problem, draws).rows
+    assert (first[0], first[-1]) == ("both: factor on the storativity and specific yield", "")
+    assert (second[0], second[-1]) == (f"skin: shift of the skin at {pumped.name}", "4 (4 to 4)")
+    text = " ".join(fixed(problem, gaussian()))
+    assert "three-dimensional, in an unconfined" in text and "Kz / Kh: 0.5." in text and "delay: 60 s." in text
+    assert "Specific yield" not in text and "Storativity" not in text
 
 
 def test_sides_that_only_hold_the_drawdown_at_zero_take_one_line(site):
