@@ -20,10 +20,11 @@ FURTHER = 4.0  # times as far
 MOST_NEW_RINGS = 16
 SHARE_OF_INTERVAL = 0.25  # a smaller move does not count
 SHARE_OF_WIDEST = 0.01  # nor does one this small beside the widest interval, which may be the solver's rounding
+SHARE_OF_DRAWDOWN = 0.1  # with no other boundary, the edge moves even a pumped well's own by more
 NAMED = 3
 ADVICE = (
     "The padding's edge is not a real boundary, and the intervals omit this doubt. Give the site's own rivers, fixed "
-    "heads or leakance, or rely only on differences between places."
+    "heads or leakance, or ask for the drawdown at a `time`."
 )
 
 
@@ -37,26 +38,41 @@ def reaching_further(flow: FlowModel) -> FlowModel:
     return replace(flow, padding=wider)
 
 
-def check_padding(names: Sequence[str], predicted: np.ndarray, moves: np.ndarray) -> Check:
-    """Name the predictions that the padding moves by a good part of their 90% interval.
+def is_set_by_padding(drawdowns: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """The mask of the steady `drawdowns` that must not be given. Both start with an axis of samples."""
+    size = np.abs(np.median(drawdowns, axis=0))
+    rounding = SHARE_OF_WIDEST * SHARE_OF_DRAWDOWN * np.nanmax(size)
+    return np.abs(np.median(moves, axis=0)) > np.maximum(SHARE_OF_DRAWDOWN * size, rounding)
+
+
+def check_padding(
+    names: Sequence[str], predicted: np.ndarray, moves: np.ndarray, withheld: np.ndarray | bool = False
+) -> Check:
+    """Name the predictions that are not given, or that the padding moves by a good part of their 90% interval.
 
     Args:
         names: What each prediction is called.
         predicted: The posterior's predictions, (samples, predictions).
         moves: How those of a few samples change in the flow that `reaching_further` gives.
+        withheld: The mask of those that the padding sets.
     """
     subject = f"{len(moves)} samples, with the padding reaching further"
     move = np.median(moves, axis=0)
     low, median, high = np.quantile(predicted, [0.05, 0.5, 0.95], axis=0)
     width = high - low
     limits = np.maximum(SHARE_OF_INTERVAL * width, SHARE_OF_WIDEST * width.max())
-    moved = [i for i in np.argsort(-np.abs(move)) if abs(move[i]) > limits[i]]
-    if not moved:
+    withheld = np.broadcast_to(withheld, move.shape)
+    moved = [i for i in np.argsort(-np.abs(move)) if abs(move[i]) > limits[i] and not withheld[i]]
+    if not moved and not withheld.any():
         return Check(NAME, subject, "ok", "No prediction depends on how far the padding reaches.")
     described = [
         f"{names[i]} by {move[i]:+.2g} (from {median[i]:.5g}, in an interval {width[i]:.2g} wide)" for i in moved
     ]
-    finding = f"Predictions depend on the padding. If it reaches further, it moves {listed(described, NAMED, '; ')}."
+    finding = "Predictions depend on the padding."
+    if withheld.any():
+        finding += f" It sets {listed(np.array(names)[withheld].tolist(), NAMED)}, so no number is given."
+    if moved:
+        finding += f" If it reaches further, it moves {listed(described, NAMED, '; ')}."
     return Check(NAME, subject, "warning", finding, ADVICE)
 
 

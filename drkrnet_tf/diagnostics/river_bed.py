@@ -1,4 +1,4 @@
-"""Does the head fall below a river's bed? A real river then leaks no faster, but ours never loses contact."""
+"""Does the head fall below a river's bed? It should then leak no faster, but changes in time keep it in contact."""
 
 import numpy as np
 
@@ -9,8 +9,8 @@ NAME = "river bed"
 SAMPLES = 32  # are enough to be solved for it
 SHARE = 0.1  # of the samples; a cell that is below its bed in fewer does not count
 ADVICE = (
-    "A real river would lose contact there and leak no faster. This one goes on, so it gives too much water. Check the "
-    "beds and the stages. If they are right, give those cells a fixed inflow, or use MODFLOW with --modflow6."
+    "A real river would lose contact there. In transient flow this one still feeds the drawdown, which is too small. "
+    "Check the beds and the stages. If they are right, give those cells a fixed inflow, or use --modflow6."
 )
 
 
