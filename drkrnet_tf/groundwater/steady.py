@@ -138,19 +138,21 @@ def solve_heads(
     fields: np.ndarray,
     unknowns: Sequence[Unknown] = (),
     others: Mapping[str, np.ndarray] | None = None,
+    test: int = NO_TEST,
 ) -> np.ndarray:
-    """The head in every cell while no test runs, shaped like `fields`, with NaN in inactive cells.
+    """The head in every cell while that `test` or none runs, shaped like `fields`, with NaN in inactive cells.
 
     `others` holds the samples of the further `unknowns`, by name.
     """
-    aquifer = aquifer_for(flow, others=unknowns)
+    aquifer = aquifer_for(flow, sorted({NO_TEST, test}), unknowns)
     rows = aquifer.layout.pack_arrays({LNK: fields, **(others or {})})
     reference = aquifer.reference_for(rows)
 
     @tf.function(autograph=False)
     def solve(batch: tf.Tensor) -> tf.Tensor:
         properties = aquifer.properties(aquifer.layout.unpack(batch))
-        return aquifer.mesh.cells(aquifer.nodal(aquifer.solve(properties, reference), properties))[:, 0]
+        by_case = aquifer.mesh.cells(aquifer.nodal(aquifer.solve(properties, reference), properties))
+        return by_case[:, -1] if isinstance(aquifer, NonlinearAquifer) else tf.reduce_sum(by_case, 1)
 
     heads = require_solved(in_batches(solve, rows), fields)
     return np.where(flow.active, aquifer.mesh.datum + heads.astype(np.float64), np.nan)
