@@ -155,7 +155,8 @@ def quantile_columns(stem: str, band: np.ndarray) -> dict[str, np.ndarray]:
 
 def forecast_columns(values: np.ndarray) -> dict[str, np.ndarray]:
     """The quantiles, and the shares of the samples that are dry and that have no value, if there are such."""
-    shares = {"chance_dry": np.isinf(values).mean(0), "chance_failed": np.isnan(values).mean(0)}
+    has_failed = np.isnan(values) & ~np.isnan(values).all(0)  # one that no sample has was withheld
+    shares = {"chance_dry": np.isinf(values).mean(0), "chance_failed": has_failed.mean(0)}
     return quantile_columns("", forecast_band(values)) | {name: share for name, share in shares.items() if share.any()}
 
 

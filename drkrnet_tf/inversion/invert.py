@@ -141,8 +141,7 @@ def follow_recipe(
     posterior.settings = describe(stages, problem, prior) | posterior.settings | {"seed": int(seed)}
     if network:
         posterior.settings["amortised"] = network.record
-    checks = [*posterior.diagnostics.checks, *predictor.checks(posterior)]
-    posterior.diagnostics = replace(posterior.diagnostics, checks=checks)
+    posterior = predictor.checked(posterior)
     posterior.timings["total"] = round(time.perf_counter() - started, 2)
     return posterior
 

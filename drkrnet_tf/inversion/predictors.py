@@ -19,7 +19,7 @@ from drkrnet_tf.fields.statistics import capped
 from drkrnet_tf.inversion.ensemble import Samples, as_it_was_run, matched_samples, samples_of
 from drkrnet_tf.problem.candidates import Candidates, Survey
 from drkrnet_tf.problem.flow import PumpingTest
-from drkrnet_tf.problem.observations import Observations
+from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.pumping import actions, before_schedules
 from drkrnet_tf.problem.reading.candidates import read_candidates, read_forecast_candidates
@@ -62,9 +62,9 @@ class Predictor:
         """With the new pumping tests that its candidates bring."""
         return self
 
-    def checks(self, posterior: "Posterior") -> list[Check]:
-        """Of the model itself, whatever its fit to the readings."""
-        return []
+    def checked(self, posterior: "Posterior") -> "Posterior":
+        """With the checks of the model itself, whatever its fit, and with NaN for forecasts that it cannot give."""
+        return posterior
 
 
 @dataclass(eq=False)
@@ -74,9 +74,12 @@ class BuiltInFlow(Predictor):
     new_tests: tuple[PumpingTest, ...] = ()
 
     def predict(self, samples: Samples, points: Observations) -> np.ndarray:
+        from drkrnet_tf.groundwater.nonlinear import is_linear  # needs TensorFlow, unlike this file
+
         values = np.empty((len(samples[LNK]), len(points)))
-        first_new = len(self.problem.flow.tests) - len(self.new_tests)
-        by_reciprocity = (points.test >= first_new) & (not self.problem.is_transient)
+        flow = self.problem.require_flow()
+        first_new = len(flow.tests) - len(self.new_tests)
+        by_reciprocity = (points.test >= first_new) & (is_linear(flow) and not self.problem.is_transient)
         if by_reciprocity.any():
             values[:, by_reciprocity] = self._in_new_tests(samples, points[by_reciprocity], first_new)
         if not by_reciprocity.all():
@@ -84,13 +87,14 @@ class BuiltInFlow(Predictor):
             values[:, ~by_reciprocity] = model.predict(np.nan_to_num(samples[LNK]), samples)
         return values
 
-    def steady_heads(self, samples: Samples, points: Observations | None = None) -> np.ndarray:
-        """At the `points`, or else in every cell, even if the flow is transient."""
+    def steady_heads(self, samples: Samples, points: Observations | None = None, test: int = NO_TEST) -> np.ndarray:
+        """At the `points`, or else in every cell, even if the flow is transient. One `test` may run."""
         from drkrnet_tf.groundwater.steady import Darcy, solve_heads
 
         flow = self.problem.require_flow()
         if points is None:
-            return solve_heads(flow, samples[LNK], self.problem.unknowns, samples)
+            return solve_heads(flow, samples[LNK], self.problem.unknowns, samples, test)
+        points = replace(points, test=np.full(len(points), test))
         return Darcy(flow, points, self.problem.unknowns).predict(samples[LNK], samples)
 
     def differentiable(self, points: Observations) -> "ForwardModel":
@@ -111,14 +115,16 @@ class BuiltInFlow(Predictor):
         flow = replace(flow, tests=(*flow.tests, *tests))
         return BuiltInFlow(replace(self.problem, flow=flow), self.notes, tests)
 
-    def checks(self, posterior: "Posterior") -> list[Check]:
-        """Of nested wells, the rivers' beds and the padding. For the last two, a few samples are solved again."""
+    def checked(self, posterior: "Posterior") -> "Posterior":
+        """For nested wells, the wells' supply, the rivers' beds and the padding. A few samples are solved again."""
         from drkrnet_tf.diagnostics.nested_wells import nested_checks  # needs TensorFlow, unlike this file
+        from drkrnet_tf.diagnostics.supply import check_supply
 
         problem = self.problem
         flow = problem.require_flow()
         checks = nested_checks(flow, problem.observations, posterior.diagnostics)
-        if flow.river_bottom is not None:
+        checks += check_supply(flow, problem.unknowns, samples_of(posterior))
+        if flow.river_bottom is not None and problem.is_transient:
             at_rest = BuiltInFlow(replace(problem, flow=before_schedules(flow)))
             heads = at_rest.steady_heads(samples_of(posterior, river_bed.SAMPLES))
             checks.append(river_bed.check_river_bed(flow, heads))
@@ -127,8 +133,13 @@ class BuiltInFlow(Predictor):
             if longest := max((action.lags.max() for action in actions(flow, asked)), default=0.0):
                 checks.append(padding.check_reach(flow, self.spread_of_drawdown(samples_of(posterior), longest)))
         elif flow.padding.cells and problem.forecasts and (problem.forecasts.kind != "lnk").any():
-            checks.append(self._check_forecasts(problem.forecasts, posterior))
-        return checks
+            check, withheld = self._check_forecasts(problem.forecasts, posterior)
+            checks.append(check)
+            forecasts = {name: getattr(posterior, name) for name in ("forecast_samples", "forecast_readings")}
+            given: dict = {name: np.where(withheld, np.nan, values) for name, values in forecasts.items()}
+            posterior = replace(posterior, **given)
+        diagnostics = replace(posterior.diagnostics, checks=[*posterior.diagnostics.checks, *checks])
+        return replace(posterior, diagnostics=diagnostics)
 
     def spread_of_drawdown(self, samples: Samples, time: float) -> float:
         flow = self.problem.require_flow()
@@ -144,19 +155,27 @@ class BuiltInFlow(Predictor):
         responses = unit_responses(self.problem.require_flow(), self.problem.unknowns, samples, wells[:, :2], places)
         return -wells[pumped, 2] * responses[:, pumped, read]
 
-    def _check_forecasts(self, forecasts: Observations, posterior: "Posterior") -> Check:
+    def _check_forecasts(self, forecasts: Observations, posterior: "Posterior") -> tuple[Check, np.ndarray]:
+        """Also the mask of the steady ones that the padding sets."""
         assert posterior.forecast_samples is not None
         wider = BuiltInFlow(replace(self.problem, flow=padding.reaching_further(self.problem.require_flow())))
         at_rest = Observations.heads_at(forecasts.names, forecasts.x, forecasts.y)
         points = Observations.joined([forecasts, at_rest])
         few = samples_of(posterior, padding.SAMPLES)
-        moves, moves_at_rest = np.split(wider.predict(few, points) - self.predict(few, points), 2, axis=1)
+        here = self.predict(few, points)
+        moves, moves_at_rest = np.split(wider.predict(few, points) - here, 2, axis=1)
+        values, values_at_rest = np.split(here, 2, axis=1)
+        is_head = forecasts.kind == "head"
+        drawdowns = np.where(is_head, values_at_rest - values, values * (forecasts.kind == "drawdown"))
+        withheld = padding.is_set_by_padding(drawdowns, moves - is_head * moves_at_rest)
+        withheld &= (forecasts.test != NO_TEST) & (not self.problem.is_transient and not self.problem.is_fold)
         if "head" in self.problem.observations.kind:  # those would tie the head at rest down, wherever the edge lay
-            moves -= np.where(forecasts.kind == "head", moves_at_rest, 0)
+            moves -= is_head * moves_at_rest
         of_flow = forecasts.kind != "lnk"
         judged = forecasts[of_flow]
         names = [f"the {kind} at {name}" for kind, name in zip(judged.kind, judged.names, strict=True)]
-        return padding.check_padding(names, posterior.forecast_samples[:, of_flow], moves[:, of_flow])
+        samples = posterior.forecast_samples[:, of_flow]
+        return padding.check_padding(names, samples, moves[:, of_flow], withheld[of_flow]), withheld
 
 
 @dataclass(eq=False, kw_only=True)

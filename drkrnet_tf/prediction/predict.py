@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from drkrnet_tf.diagnostics import padding, river_bed
-from drkrnet_tf.diagnostics.verdict import Diagnostics
+from drkrnet_tf.diagnostics import padding, river_bed, supply
+from drkrnet_tf.diagnostics.verdict import Check, Diagnostics
 from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.statistics import forecast_band
 from drkrnet_tf.formats.grids import write_fields
@@ -35,7 +35,6 @@ from drkrnet_tf.problem.flow import FlowModel, PumpingTest, Well
 from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.reading import Scenario, Threshold, read_scenario
-from drkrnet_tf.problem.unknowns import Unknown
 from drkrnet_tf.report.estimates import band_in_words, chance_in_words
 from drkrnet_tf.report.maps import CHANCE, HEAD_COLOURS, SHARE_COLOURS, SPREAD_COLOURS, Map, add_legend, spanning
 from drkrnet_tf.report.markers import TRIM, name_places
@@ -97,7 +96,9 @@ class Prediction:
             if name in points:
                 columns[heading] = map(chance_in_words, points[name])
         if self.threshold:
-            columns[f"Chance of {self.threshold}"] = [f"{chance:.0%}" for chance in points["probability"]]
+            columns[f"Chance of {self.threshold}"] = [
+                "" if np.isnan(chance) else f"{chance:.0%}" for chance in points["probability"]
+            ]
         return Table.of(list(columns), list(zip(*columns.values(), strict=True)))
 
     def __str__(self) -> str:
@@ -123,6 +124,8 @@ class Prediction:
 
 def _interval(low: float, median: float, high: float) -> str:
     band = np.array([low, median, high])
+    if np.isnan(band).all():
+        return "not given"
     known = band[np.isfinite(band)]
     spec = resolving(max(np.ptp(known), FINEST)) if len(known) > 1 else ".4g"
     return "{} ({})".format(*band_in_words(band, spec))
@@ -145,7 +148,7 @@ def prediction_figure(site: Problem, found: Mapping[str, np.ndarray], threshold:
     figure, drawn = site_sheet(site, panels, "Prediction", sensors=False)
     levels = MaxNLocator(12).tick_values(heads.low, heads.high)  # the same on each map, so that a shift shows
     grid = site.grid
-    if min(grid.shape) > 1:
+    if min(grid.shape) > 1 and np.isfinite(median).any():
         for axes, values in zip(drawn, (low, median, high), strict=False):
             axes.contour(grid.x_centres, grid.y_centres, values, levels, colors="w", linewidths=0.5, linestyles="-")
     name_places(drawn[1], site, sensors=False)
@@ -243,41 +246,63 @@ def _in_scenario(problem: Problem, result: Ensemble, change: Scenario) -> Predic
     before_in_cells, after_in_cells = solve(problem, change, samples, None)
 
     checks = []
-    if flow.river_bottom is not None:
+    at_points, in_cells = np.zeros(len(points), bool), ~flow.active  # where no number is given
+    if change.time is None:
+        checks += _supply(problem, change, samples)
+    elif flow.river_bottom is not None:
         checks.append(river_bed.check_river_bed(change.flow, after_in_cells))
     if flow.padding.cells and change.time is None:  # only the drawdown is judged, since readings tie the head down
         wider = replace(problem, flow=padding.reaching_further(flow))
         wider_change = replace(change, flow=padding.reaching_further(change.flow))
-        far_before, far_after = _steady(wider, wider_change, samples_of(result, padding.SAMPLES), points)
-        moves = far_before - far_after - (before - after)[: padding.SAMPLES]
+
+        def moves(drawdowns: np.ndarray, where: Observations | None) -> np.ndarray:
+            far_before, far_after = _steady(wider, wider_change, samples_of(result, padding.SAMPLES), where)
+            return far_before - far_after - drawdowns[: padding.SAMPLES]
+
+        drawdowns, mapped = before - after, before_in_cells - after_in_cells
+        moved = moves(drawdowns, points)
+        at_points = padding.is_set_by_padding(drawdowns, moved)
+        in_cells = in_cells | padding.is_set_by_padding(mapped, moves(mapped, None))
         names = [f"the drawdown at {name}" for name in points.names]
-        checks.append(padding.check_padding(names, before - after, moves))
+        checks.append(padding.check_padding(names, drawdowns, moved, at_points))
     doubts = [f"{check.finding} {check.advice}" for check in checks if check.verdict != "ok"]
+    if blank := np.sum(in_cells & flow.active):
+        doubts.append(f"the maps are blank in {blank:,} cells, in which the padding sets the drawdown.")
     notes = (*change.notes, *_how_it_was_taken(problem, change), *mismatch, *doubts)
 
     rule = change.threshold
-    columns = {"name": np.array(change.names), "x": change.x, "y": change.y} | _summary(before, after, rule)
-    maps = _summary(before_in_cells, after_in_cells, rule)
-    maps = {name: np.where(flow.active, values, np.nan) for name, values in maps.items()}
+    columns = {"name": np.array(change.names), "x": change.x, "y": change.y} | _summary(before, after, rule, at_points)
+    maps = _summary(before_in_cells, after_in_cells, rule, in_cells)
     label = f"{rule.quantity} {'below' if rule.below else 'above'} {rule.value:.10g}" if rule else None
     return Prediction(columns, maps, label, notes, replace(problem, flow=change.flow))
 
 
 def _steady(problem: Problem, change: Scenario, samples: Samples, points: Observations | None) -> list[np.ndarray]:
     """Each sample's heads without the change and with it: at `points`, or else in every cell."""
+    before = BuiltInFlow(problem).steady_heads(samples, points)
+    flow = _with_planned_wells(problem, change)
+    return [
+        before,
+        BuiltInFlow(replace(problem, flow=flow)).steady_heads(samples, points, 0 if flow.tests else NO_TEST),
+    ]
 
-    def heads(flow: FlowModel, unknowns: tuple[Unknown, ...] = problem.unknowns) -> np.ndarray:
-        return BuiltInFlow(replace(problem, flow=flow, unknowns=unknowns)).steady_heads(samples, points)
 
-    before = heads(problem.require_flow())
+def _with_planned_wells(problem: Problem, change: Scenario) -> FlowModel:
+    """The scenario's steady flow. Where rates have an unknown factor, its own wells are a test, to be spared that."""
     own_wells = _without(change.flow.wells, problem.flow.wells)
-    without_rates = tuple(unknown for unknown in problem.unknowns if unknown.target != RATES)
-    if not own_wells or len(without_rates) == len(problem.unknowns):
-        return [before, heads(change.flow)]
-    # Flow is linear, so the effect of the scenario's own wells can be found without the factor, and added.
-    kept = replace(change.flow, wells=_without(change.flow.wells, own_wells))
-    effect = heads(change.flow, without_rates) - heads(kept, without_rates)
-    return [before, heads(kept) + effect]
+    if not own_wells or all(unknown.target != RATES for unknown in problem.unknowns):
+        return replace(change.flow, tests=())
+    kept = _without(change.flow.wells, own_wells)
+    return replace(change.flow, wells=kept, tests=(PumpingTest("scenario", own_wells),))
+
+
+def _supply(problem: Problem, change: Scenario, samples: Samples) -> list[Check]:
+    """A scenario whose heads would fall without end is refused."""
+    checks = supply.check_supply(_with_planned_wells(problem, change), problem.unknowns, samples)
+    for check in checks:
+        if check.name == supply.NO_STEADY_STATE and check.verdict != "ok":
+            raise InputError(f"The scenario has no steady state. {check.finding} {check.advice}")
+    return checks
 
 
 def _in_time(problem: Problem, change: Scenario, samples: Samples, points: Observations | None) -> list[np.ndarray]:
@@ -343,11 +368,11 @@ def _how_it_was_taken(problem: Problem, change: Scenario) -> Iterator[str]:
             yield "a steady state takes no Jacob's correction, so large drawdowns are understated."
 
 
-def _summary(before: np.ndarray, after: np.ndarray, rule: Threshold | None) -> dict[str, np.ndarray]:
+def _summary(before: np.ndarray, after: np.ndarray, rule: Threshold | None, blank: np.ndarray) -> dict[str, np.ndarray]:
     draws = {"head": after, "drawdown": before - after}
     bands = {name: np.percentile(values, (5, 50, 95), axis=0) for name, values in draws.items()}
     summary = quantile_columns("head_", bands["head"]) | quantile_columns("drawdown_", bands["drawdown"])
     if rule:
         values = draws[rule.quantity]
         summary["probability"] = np.mean(values < rule.value if rule.below else values > rule.value, axis=0)
-    return summary
+    return {name: np.where(blank, np.nan, values) for name, values in summary.items()}

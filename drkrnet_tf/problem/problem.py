@@ -49,6 +49,7 @@ class Problem:
     units: Units = field(default_factory=Units)
     has_field: bool = True
     instruments: Instruments = Instruments()
+    is_fold: bool = False  # its forecasts are readings that were held out, to test the model as it is
     derived: dict[str, Formula] = field(default_factory=dict)
 
     @property

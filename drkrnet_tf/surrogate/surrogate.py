@@ -13,6 +13,7 @@ from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.forward.model import ForwardModel, Layout, Named, State
 from drkrnet_tf.groundwater.aquifer import Aquifer
+from drkrnet_tf.groundwater.nonlinear import is_linear
 from drkrnet_tf.groundwater.steady import Sensors
 from drkrnet_tf.problem.flow import FlowModel, Side, Well
 from drkrnet_tf.problem.observations import Observations
@@ -94,10 +95,10 @@ ARCHITECTURES = {"dense": dense, "printed": printed}
 
 def require_suitable(flow: FlowModel) -> None:
     is_plain = not flow.tests and not flow.padding.cells and flow.storage is None and flow.leakance is None
-    if not is_plain or flow.grid.nx % 4 or flow.grid.ny % 4:
+    if not is_plain or not is_linear(flow) or flow.grid.nx % 4 or flow.grid.ny % 4:
         raise InputError(
-            "A surrogate needs nx and ny to be multiples of 4, and no pumping tests, padding, storage or leakance. "
-            "Use the solver for this problem (--forward solver)."
+            "A surrogate needs nx and ny to be multiples of 4, and no pumping tests, padding, storage, leakance, water "
+            "table or river's bottom. Use the solver for this problem (--forward solver)."
         )
 
 

@@ -125,7 +125,7 @@ def _without(problem: Problem, held: np.ndarray, asked: np.ndarray) -> Problem:
     """The problem without the `held` readings, of which those that are `asked` become its forecasts."""
     seen = problem.observations
     forecasts = replace(seen[asked], value=np.full(asked.sum(), np.nan), sides=())
-    return replace(problem, observations=seen[~held], forecasts=forecasts)
+    return replace(problem, observations=seen[~held], forecasts=forecasts, is_fold=True)
 
 
 def _uniform_fit(problem: Problem, model: ForwardModel, posterior: Posterior, known: np.ndarray) -> np.ndarray:
