@@ -23,7 +23,7 @@ from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.fields.statistics import capped, spread_out
 from drkrnet_tf.formats.limits import require_memory
 from drkrnet_tf.forward.model import ForwardModel
-from drkrnet_tf.inversion.ensemble import samples_of
+from drkrnet_tf.inversion.ensemble import as_inverted, samples_of
 from drkrnet_tf.inversion.predictors import BuiltInFlow, predictor_of
 from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.inversion.saving import posterior_of
@@ -95,6 +95,7 @@ def design(
     if samples is not None and (not isinstance(samples, Integral) or samples < FEWEST_SAMPLES):
         raise InputError(f"samples is {samples!r}. Give a whole number of {FEWEST_SAMPLES} or more.")
     result = None if posterior is None else posterior_of(posterior)
+    problem = problem if result is None else as_inverted(problem, result)
     with claimed(folder, RECORD, overwrite, OUTPUTS), side_by_side():
         predictor = BuiltInFlow(problem) if result is None else predictor_of(problem, result)
         notes = list(predictor.notes)

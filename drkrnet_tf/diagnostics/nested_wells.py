@@ -1,4 +1,4 @@
-"""Do two wells at one place disagree? Flow in two dimensions has only one head there."""
+"""Do two wells at one place disagree? Only screens at different depths, in a column, can explain that."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -9,14 +9,15 @@ from drkrnet_tf.diagnostics.verdict import Check, Diagnostics
 from drkrnet_tf.errors import listed
 from drkrnet_tf.posterior.series_errors import SERIES_GAIN, sensors_of
 from drkrnet_tf.problem.flow import FlowModel
-from drkrnet_tf.problem.observations import Observations
+from drkrnet_tf.problem.observations import SCREEN_DEPTHS, Observations
 from drkrnet_tf.problem.pumping import OF_WATER, in_pumped_well
 
 ONE_PLACE = 0.1  # of a cell; no field on the grid can part the heads of wells that are closer
 CLEARLY = 4.0  # standard deviations of the noise
 ADVICE = (
-    "If their screens are at different depths, the flow is not 2-D, and T and S may be far off. Use a MODFLOW 6 model "
-    "with layers, or keep only wells that are open over most of the thickness. If not, check their levels and places."
+    "If their screens are at different depths, the flow is not 2-D, and T and S may be far off. In a test, give "
+    "all the screens' depths, and `specific_yield` for a water table. For steady heads, use a MODFLOW 6 model with "
+    "layers. If not, check their levels and places."
 )
 
 
@@ -26,11 +27,15 @@ def nested_checks(flow: FlowModel, seen: Observations, found: Diagnostics) -> li
     is_compared = np.isin(seen.kind, OF_WATER) & ~in_pumped_well(flow, seen)
     firsts = sensors.first[is_compared[sensors.first]]
     places = KDTree(np.column_stack([seen.x[firsts], seen.y[firsts]]))
+    has_layers = flow.specific_yield is not None or any(well.screen for well in flow.all_wells)
+    screens = np.column_stack([seen.detail(depth) for depth in SCREEN_DEPTHS])
     disagreeing = []
     for pair in sorted(places.query_pairs(ONE_PLACE * min(flow.grid.dx, flow.grid.dy))):
         one, other = firsts[list(pair)]
         if (seen.kind[one], seen.test[one]) != (seen.kind[other], seen.test[other]):
             continue
+        if has_layers and not np.array_equal(screens[one], screens[other], equal_nan=True):
+            continue  # the model parts them, and the misfit tells how well
         gap = _clear_gap(seen, found, *(np.flatnonzero(sensors.of == sensors.of[row]) for row in (one, other)))
         if gap:
             disagreeing.append(f"the {seen.kind[one]}s at {seen.names[one]} and {seen.names[other]}, by {gap:.2g}")

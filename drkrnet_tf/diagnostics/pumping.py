@@ -26,8 +26,8 @@ CLEAR = 3.0  # times the noise; a smaller drawdown leaves the samples free to di
 LEAST_RESPONSE = 0.5
 NOT_AS_MODELLED = (
     "The flow may not be as modelled, and T and S may then be biased. Look at the log derivatives in the report. "
-    "Leakage needs `leakance`, and a river or barrier its boundary. A water table's delayed yield and a well's "
-    "partial penetration need a MODFLOW 6 model."
+    "Leakage needs `leakance`, a water table `specific_yield`, a well its screen's depths, and a river or barrier its "
+    "boundary. Several aquifers need a MODFLOW 6 model."
 )
 
 
@@ -139,10 +139,11 @@ def _check_thickness(flow: FlowModel, series: list[Series], seen: Observations) 
     worst = int(shares.argmax())
     finding = f"Outside the pumped wells, drawdown reaches {shares[worst]:.0%} of the thickness"
     finding += f", at {seen.names[worst]}." if shares[worst] else "."
+    has_water_table = flow.specific_yield is not None or flow.storage[flow.active].mean() >= WATER_TABLE_STORAGE
     if flow.unconfined:
         limit = LARGE_SHARE
         advice = "That is past where Jacob's correction holds. Leave out the largest drawdowns, or use MODFLOW 6."
     else:
-        limit = NOTABLE_SHARE if flow.storage[flow.active].mean() >= WATER_TABLE_STORAGE else LARGE_SHARE
+        limit = NOTABLE_SHARE if has_water_table else LARGE_SHARE
         advice = "That does no harm while the aquifer stays confined. If it has a water table, set unconfined = true."
     return Check("saturated thickness", "the readings", grade(shares[worst] > limit), finding, advice)

@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -104,7 +105,8 @@ def write_pumping_example(folder: Path, seed: int) -> None:
 
     lnk = GaussianPrior(TRUE_LNK, problem.grid).sample(1, seed)
     storage = GaussianPrior(TRUE_LN_STORAGE, problem.grid).sample(1, seed + 1)
-    drawdowns = built_in_model(problem, loggers).predict(lnk, {"storage": storage})[0]
+    without_lags = replace(problem, flow=replace(problem.require_flow(), lag=0.0), unknowns=problem.unknowns[:1])
+    drawdowns = built_in_model(without_lags, loggers).predict(lnk, {"storage": storage})[0]
     drawdowns[test == WRONG_METER[0]] *= WRONG_METER[1]
     drawdowns += NOISE * np.random.default_rng(seed).standard_normal(len(rows))
     write_table(folder / "loggers.csv", columns | {"drawdown (m)": drawdowns.round(3)})

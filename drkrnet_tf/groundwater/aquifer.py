@@ -11,15 +11,15 @@ from drkrnet_tf.groundwater.linear_solver import Reference, solver_for
 from drkrnet_tf.groundwater.mesh import Conductances, FiniteVolumeMesh, Points, outflow, ringed
 from drkrnet_tf.problem.flow import FlowModel
 from drkrnet_tf.problem.observations import NO_TEST
-from drkrnet_tf.problem.unknowns import LNK, NO_ZONE, SCALED, Unknown
+from drkrnet_tf.problem.unknowns import LNK, NO_ZONE, OF_WELLS, SCALED, Unknown
 
 
 def _changes_by_target(others: Sequence[Unknown], unknowns: Named, shape: tuple[int, int]) -> dict[str, tf.Tensor]:
-    """For each target that is unknown, its factor or its shift in every cell, as (batch, 1, ny, nx)."""
+    """For each unknown target of the aquifer, its factor or its shift in every cell, as (batch, 1, ny, nx)."""
     totals: dict[str, tf.Tensor] = {}
     for unknown in others:
-        in_cells = _in_cells(unknown, unknowns[unknown.name], shape)[:, None]
-        totals[unknown.target] = totals.get(unknown.target, 0.0) + in_cells
+        for target in (target for target in unknown.targets if target not in OF_WELLS):
+            totals[target] = totals.get(target, 0.0) + _in_cells(unknown, unknowns[unknown.name], shape)[:, None]
     return {target: tf.exp(total) if target in SCALED else total for target, total in totals.items()}
 
 
@@ -82,14 +82,21 @@ class Aquifer(tf.Module):
             sink += self.leakage(properties)
         return conductances._replace(river=sink)
 
-    def factor(self, properties: Properties, target: str) -> tf.Tensor:
-        """On storage or leakance, at the inner nodes. Padding takes the cells' geometric mean, as it does of K."""
+    def mean_factor(self, properties: Properties, target: str) -> tf.Tensor:
+        """The geometric mean over the cells, (batch, 1, 1)."""
         if target not in properties.changes:
-            return tf.ones_like(properties.scale)
-        logs = tf.math.log(properties.changes[target][:, 0])
-        level = self.mesh.level(logs)
-        contrast = tf.where(self.mesh.flow.active, logs - level, 0.0)
-        return tf.exp(level + ringed(contrast, self.mesh.margin - 1))[:, None]
+            return tf.ones_like(properties.scale[:, 0])
+        return tf.exp(self.mesh.level(tf.math.log(properties.changes[target][:, 0])))
+
+    def per_area(self, properties: Properties, target: str) -> tf.Tensor:
+        """Storage, specific yield or leakance on all nodes. Padding takes the mean factor, as it does of K."""
+        given = getattr(self.mesh.flow, target)
+        given = np.zeros(self.mesh.active.shape) if given is None else self.mesh.extended(given)
+        mean = self.mean_factor(properties, target)[:, None]
+        if target not in properties.changes:
+            return given * mean
+        on_grid = np.pad(self.mesh.flow.active, self.mesh.margin)
+        return given * tf.where(on_grid, ringed(properties.changes[target], self.mesh.margin), mean)
 
     def well_rates(self, properties: Properties) -> tf.Tensor:
         """([batch,] cases, wells). An unknown factor applies to the wells that always run, and not to tests."""
@@ -130,9 +137,7 @@ class Aquifer(tf.Module):
 
     def leakage(self, properties: Properties) -> tf.Tensor:
         """The conductance between each inner node and the water beyond the aquitard."""
-        assert self.mesh.flow.leakance is not None
-        given = self.mesh.per_node(self.mesh.flow.leakance).astype(np.float32)
-        return given * self.factor(properties, "leakance") * properties.scale
+        return self.mesh.times_area(self.per_area(properties, "leakance")) * properties.scale
 
     def lift(self, properties: Properties) -> tf.Tensor:
         """The fixed heads and river stages above the datum, on all nodes."""

@@ -31,7 +31,7 @@ class Ops(NamedTuple):
     eigh: Callable = np.linalg.eigh
     solve: Callable = np.linalg.solve
     k0e: Callable = special.k0e
-    k1e: Callable = special.k1e
+    x_k1e: Callable = lambda x: x * special.k1e(x)
 
 
 NUMPY = Ops()

@@ -107,9 +107,10 @@ class FiniteVolumeMesh:
         active = self.flow.active
         return np.pad(np.where(active, cells, cells[active].mean()), self.margin, "edge")
 
-    def per_node(self, per_area: np.ndarray) -> np.ndarray:
-        """A given property times the area of each inner node."""
-        return (self.extended(per_area) * self.widths_y[:, None] * self.widths_x * self.active)[1:-1, 1:-1]
+    def times_area(self, nodal: tf.Tensor) -> tf.Tensor:
+        """From a property per area on all nodes to its amount at the inner ones."""
+        areas = (self.widths_y[:, None] * self.widths_x * self.active)[1:-1, 1:-1]
+        return areas * _trimmed(_trimmed(nodal, -1, 1, 1), -2, 1, 1)
 
     def cells(self, nodes: tf.Tensor) -> tf.Tensor:
         """The part of a nodal array that lies on the user's grid."""
@@ -149,6 +150,13 @@ class FiniteVolumeMesh:
             open_y / (_trimmed(half_y, -2, 1, 0) + _trimmed(half_y, -2, 0, 1)),
             self._river * scale,
         )
+
+    def waves(self, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues of a uniform line of nodes between fixed heads, and its eigenvectors (inner nodes, waves)."""
+        faces = 2 * self._nearness(widths) / (widths[1:] + widths[:-1])
+        steps = np.diff(np.eye(len(widths)), axis=0)[:, 1:-1] / np.sqrt(widths[1:-1])
+        _, roots, vectors = np.linalg.svd(np.sqrt(faces)[:, None] * steps, full_matrices=False)
+        return roots**2, vectors.T / np.sqrt(widths[1:-1, None])
 
     def _nearness(self, widths: np.ndarray) -> np.ndarray:
         """For each face along an axis, the distance between its cells' centres over that between their nodes.

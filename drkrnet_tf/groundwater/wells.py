@@ -128,7 +128,7 @@ class WellField:
         distance = ops.maximum(radius, self.distance)
         decay = ops.sqrt(sinks / transmissivity[:, None, :, None])
         at_face = decay[:, :, :count] * radius[:, None, :count, None]
-        face = ops.take(at_face * ops.k1e(at_face), self.well_of_link, axis=2)
+        face = ops.take(ops.x_k1e(at_face), self.well_of_link, axis=2)
         fading = ops.exp(decay * (radius - distance)[:, None, :, None])
         rises = ops.k0e(decay * distance[:, None, :, None]) * fading / face
         rises += (resistance * ~self.is_apart)[:, None, :, None]

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
@@ -75,6 +76,19 @@ def only_run(realisations: int, settings: dict[str, Any]) -> tuple[int, list[str
     count = min(realisations, settings.get("samples_run", realisations))
     note = f"Only {count} samples were run and made to fit, so only those are written. Invert with more --runs."
     return count, [note] if count < realisations else []
+
+
+def as_inverted(problem: Problem, result: Ensemble) -> Problem:
+    """The first releases made a finer grid around the wells, and added no unknowns. Their results keep both."""
+    stored = {one["name"] for one in result.settings.get("unknowns", [])}
+    fits = result.grid == problem.grid and stored >= {one.name for one in problem.unknowns}
+    if fits or problem.as_first_read is None:
+        return problem
+    with suppress(InputError):  # as where the wells lie outside that grid
+        first = problem.as_first_read(result.grid)
+        if matches_fingerprint(result.settings.get("flow_fingerprint"), first.require_flow()):
+            return first
+    return problem
 
 
 def matched_samples(problem: Problem, result: Ensemble) -> tuple[Samples, tuple[str, ...]]:

@@ -20,6 +20,7 @@ from drkrnet_tf.formats.tables import write_table
 from drkrnet_tf.inversion.ensemble import (
     Ensemble,
     Samples,
+    as_inverted,
     ensemble_of,
     forecast_columns,
     forecast_keys,
@@ -184,8 +185,9 @@ def predict(
     problem, simulator = with_own_model(problem, simulator)
     if (scenario is None) == (simulator is None):
         raise InputError("Give a scenario file, or else a changed model with --modflow6 or another simulator.")
-    change = None if scenario is None else read_scenario(scenario, problem)
     result = ensemble_of(posterior)
+    problem = as_inverted(problem, result)
+    change = None if scenario is None else read_scenario(scenario, problem)
     with claimed(folder, RECORD, overwrite, [PAGE, *_outputs(change)]):
         if change:
             prediction = _in_scenario(problem, result, change)

@@ -4,7 +4,8 @@ Every rate and flux is positive where it adds water to the aquifer, as in MODFLO
 """
 
 import hashlib
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -125,9 +126,21 @@ class FlowModel:
         return self.unconfined and self.base is not None and self.storage is None
 
     @property
+    def is_open(self) -> bool:
+        """Whether the aquifer goes on without end, with no boundary, and with the same given values everywhere."""
+        has_boundary = not self.active.all() or self.river_conductance.any() or np.isfinite(self.fixed_head).any()
+        has_boundary |= any(side.kind != "head" for side in self.sides.values())
+        given = (self.thickness, self.storage, self.specific_yield, self.leakance)
+        return self.padding.endless and not has_boundary and not any(np.ptp(one) for one in given if one is not None)
+
+    @property
     def all_wells(self) -> tuple[Well, ...]:
         """The flow's own, and then each test's."""
         return (*self.wells, *(well for test in self.tests for well in test.wells))
+
+    def with_each_well(self, change: Callable[[Well], Well]) -> "FlowModel":
+        tests = tuple(replace(test, wells=tuple(map(change, test.wells))) for test in self.tests)
+        return replace(self, wells=tuple(map(change, self.wells)), tests=tests)
 
     @classmethod
     def closed(cls, grid: Grid) -> "FlowModel":
@@ -201,7 +214,8 @@ def _later_parts(flow: FlowModel) -> list[Any]:
     if flow.anisotropy != 1 or flow.drainage_time:
         parts.append((flow.anisotropy, flow.drainage_time, flow.drainage_spread))
     for place, well in enumerate(flow.all_wells):
-        build = (well.casing_radius, well.slug, well.skin, well.loss, *(well.screen or ()))
+        casing = well.casing_radius if well.casing_radius != well.radius else 0.0
+        build = (casing, well.slug, well.skin, well.loss, *(well.screen or ()))
         if any(build):
             parts += [place, build]
     return parts

@@ -1,6 +1,6 @@
 """An inverse problem: what is unknown, what was measured, and the flow that joins them. An ill-posed one is refused."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -37,6 +37,7 @@ class Problem:
     `unknowns` are inferred together with ln K. `forecasts` are readings that have not been taken, and have no values.
     Without `has_field`, the `unknowns` are all that is inferred, as they may be with a simulator.
     `derived` has the formulas of the outputs that a simulator does not give itself, by their names in lower case.
+    `as_first_read` reads the file as the first releases did, on the grid that they made and without default unknowns.
     """
 
     flow: FlowModel | NoFlow
@@ -51,6 +52,7 @@ class Problem:
     instruments: Instruments = Instruments()
     is_fold: bool = False  # its forecasts are readings that were held out, to test the model as it is
     derived: dict[str, Formula] = field(default_factory=dict)
+    as_first_read: Callable[[Grid], "Problem"] | None = field(default=None, repr=False)
 
     @property
     def grid(self) -> Grid:
@@ -145,6 +147,8 @@ def require_anchored(flow: FlowModel) -> None:
 def misplaced(flow: FlowModel | NoFlow, x: ArrayLike, y: ArrayLike) -> tuple[int, str] | None:
     """The index of the first point that is not in an active cell, and words to follow its name in a message."""
     x, y, grid = np.asarray(x, float), np.asarray(y, float), flow.grid
+    if isinstance(flow, FlowModel) and not flow.has_grid and flow.active.size == 1:  # a uniform aquifer has no end
+        return None
     if (outside := np.flatnonzero(~grid.contains(x, y))).size:
         first = int(outside[0])
         others = f", as do {outside.size - 1} more" if outside.size > 1 else ""

@@ -10,7 +10,6 @@ from drkrnet_tf.problem.flow import FlowModel, Well
 from drkrnet_tf.problem.observations import NO_TEST, Groups, Observations
 
 OF_WATER = ("head", "drawdown")
-CASING_SHARE = 0.05
 MERGED_TO = 0.01  # of the largest rate
 MAX_STEPS = 5000
 _MOST_SCATTER = 0.03  # of the rate; more than this is taken to be the pump's, and not the meter's
@@ -35,12 +34,6 @@ class Action:
     def rates(self) -> np.ndarray:
         """The well's rate at each reading."""
         return (self.lags > 0) @ self.changes
-
-    @property
-    def volumes(self) -> np.ndarray:
-        """All the water that the well has moved by each reading, in or out."""
-        durations = -np.diff(self.lags.clip(0), append=0.0)
-        return durations @ np.abs(np.cumsum(self.changes))
 
     @property
     def since_change(self) -> np.ndarray:
@@ -139,26 +132,6 @@ def observed_wells(flow: FlowModel, observations: Observations) -> dict[tuple[fl
     for name, x, y, top in zip(seen.names, seen.x.tolist(), seen.y.tolist(), tops, strict=True):
         names.setdefault((x, y, top), name)
     return names
-
-
-def drawn_from_casing(flow: FlowModel, observations: Observations) -> np.ndarray:
-    """The mask of a pumped well's own readings that come too soon after a change of rate for its casing to be ignored.
-
-    By its largest drawdown, a casing gives up pi r^2 s. That should be a small share of what has been pumped. After a
-    short pulse, what the casing still holds must be a small share of that pulse too. A well that has a `casing_radius`
-    has its storage modelled, so all its readings count.
-    """
-    early = np.zeros(len(observations), bool)
-    for action in actions(flow, observations):
-        rows = action.rows[action.is_inside]
-        if rows.size and not action.well.casing_radius:
-            values = observations.value[rows]
-            is_head = (observations.kind[rows] == "head").all()
-            falls = np.full(len(rows), np.ptp(values)) if is_head else np.abs(values)
-            stored = np.pi * action.well.radius**2 * falls
-            early[rows] |= stored.max() > CASING_SHARE * abs(action.well.rate) * action.since_change[action.is_inside]
-            early[rows] |= stored > CASING_SHARE * action.volumes[action.is_inside]
-    return early
 
 
 def merged_steps(schedule: list[tuple[float, float]]) -> list[tuple[float, float]]:

@@ -16,7 +16,7 @@ from drkrnet_tf.formats.limits import require_memory
 from drkrnet_tf.formats.units import read_duration
 from drkrnet_tf.groundwater.budget import SteadyFlows
 from drkrnet_tf.groundwater.particles import Transport, follow
-from drkrnet_tf.inversion.ensemble import ensemble_of, matched_samples
+from drkrnet_tf.inversion.ensemble import as_inverted, ensemble_of, matched_samples
 from drkrnet_tf.problem.flow import FlowModel, PumpingTest, Well
 from drkrnet_tf.problem.problem import Problem, misplaced
 from drkrnet_tf.problem.pumping import before_schedules
@@ -81,6 +81,7 @@ def track(
             "Particles are tracked only in the built-in flow, and this result is a simulator's. Run your own tracker, "
             "such as MODFLOW's PRT, on the realisations from `drkrnet export`."
         )
+    problem = as_inverted(problem, result)
     samples, doubts = matched_samples(problem, result)
     notes = list(doubts)
     flow, planned = _steady_flow(problem, scenario, notes)

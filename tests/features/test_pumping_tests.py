@@ -39,7 +39,9 @@ def theis(distance, time):
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("pumping")
     x, y = zip(*WELLS.values(), strict=True)
-    write_table(folder / "wells.csv", {"name": list(WELLS), "x": x, "y": y, "radius": [0.1] * 3})
+    write_table(
+        folder / "wells.csv", {"name": list(WELLS), "x": x, "y": y, "radius": [0.1] * 3, "casing_radius": [0] * 3}
+    )
     times = np.r_[np.geomspace(60, 1000, 9), 1000 + np.geomspace(60, 1000, 5)]
     rows = [(test, well, time) for test in "AB" for well in WELLS if well != test for time in times]
     tests, wells, times = map(np.array, zip(*rows, strict=True))

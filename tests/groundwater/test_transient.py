@@ -15,8 +15,9 @@ from drkrnet_tf.forward.model import Forward
 from drkrnet_tf.groundwater.steady import Darcy
 from drkrnet_tf.groundwater.transient import Transient
 from drkrnet_tf.problem.flow import FlowModel, Padding, PumpingTest, Side, Well
-from drkrnet_tf.problem.observations import NO_TEST, Observations
+from drkrnet_tf.problem.observations import NO_TEST, SCREEN_DEPTHS, Observations
 from drkrnet_tf.problem.unknowns import Unknown
+from tests.groundwater.test_wells import TTIM, posed
 
 T, S, RATE = 2e-3, 3e-4, 5e-3
 
@@ -83,10 +84,36 @@ def test_steady_leakage_agrees_with_de_glee():
     np.testing.assert_allclose([found[0], 312 - found[1]], drawdowns, rtol=0.01)
 
 
-@pytest.mark.skipif(not shutil.which("mf6"), reason="MODFLOW 6 (mf6) is not on PATH")
-def test_a_heterogeneous_aquifer_agrees_with_modflow_6(tmp_path):
+@pytest.mark.parametrize("grid", [Grid(7, 6, (-190.0, 230.0), (-170.0, 190.0)), Grid(70, 8, (-2.0, 33.0), (-2.1, 1.9))])
+def test_a_uniform_column_is_the_same_on_any_mesh(grid):
+    """On the coarse one all is within a cell. On the fine one, some sensors are too far to be corrected."""
+    case = TTIM["water table, casing, skin and recovery"]
+    flow, seen = posed(case, grid=grid)
+    flow = replace(flow, sides={name: replace(side, kind="head") for name, side in flow.sides.items()})
+    flow = replace(flow, padding=Padding(6, 2.5, endless=True))
+    expected = np.array(case["drawdowns"])
+    found = Transient(flow, seen).predict(np.full((1, *flow.grid.shape), np.log(case["k"]))).reshape(expected.shape)
+    assert (np.abs(found - expected).max(1) < 0.01 * expected.max(1)).all()
+
+
+def by_modflow(flow, seen, field, folder, depths=(0.0, 1.0), layers=0):
+    """With each cell split in nine, and Richardson's limit of ever shorter steps."""
     from tools.benchmark.modflow_pumping import read_drawdowns, write_test
 
+    arrays = {name: value for name, value in vars(flow).items() if isinstance(value, np.ndarray)}
+    grid = replace(flow.grid, nx=3 * flow.grid.nx, ny=3 * flow.grid.ny)
+    fine = replace(flow, grid=grid, **{name: value.repeat(3, 0).repeat(3, 1) for name, value in arrays.items()})
+    runs = []
+    for steps in (2, 4):
+        periods = np.union1d(seen.detail("time"), np.outer(np.unique(seen.detail("time")), [0.6, 0.8]))
+        ends = write_test(fine, flow.tests[0], field.repeat(3, 0).repeat(3, 1), periods, steps, folder, depths)
+        subprocess.run(["mf6"], cwd=folder, check=True, capture_output=True)
+        runs.append(read_drawdowns(fine, folder, np.searchsorted(ends, seen.detail("time")), seen.x, seen.y, layers))
+    return 2 * runs[1] - runs[0]
+
+
+@pytest.mark.skipif(not shutil.which("mf6"), reason="MODFLOW 6 (mf6) is not on PATH")
+def test_a_heterogeneous_aquifer_agrees_with_modflow_6(tmp_path):
     grid, rng = Grid(20, 16, (0.0, 100.0), (0.0, 64.0)), np.random.default_rng(0)
     field, storage, leakance = draw_fields(GaussianField(0.0, 1.5, (25.0, 15.0)), grid, 3, rng)
     wells = (
@@ -96,23 +123,43 @@ def test_a_heterogeneous_aquifer_agrees_with_modflow_6(tmp_path):
     flow = replace(
         FlowModel.closed(grid),
         thickness=8 + np.indices(grid.shape)[1] / 4,
-        padding=Padding(5),
         storage=S * np.exp(storage),
         leakance=1e-8 * np.exp(leakance),
         tests=(PumpingTest("A", wells),),
     )
     times = np.r_[np.geomspace(10, 1000, 9), 1000 + np.geomspace(10, 1000, 7)].round()
     seen = readings(*[(x, y, "drawdown", 0, times) for x, y in [(47.5, 34.0), (7.5, 58.0), (82.5, 22.0)]])
-    ends = write_test(flow, flow.tests[0], field - 8.5, times, 40, tmp_path)
-    subprocess.run(["mf6"], cwd=tmp_path, check=True, capture_output=True)
-    expected = read_drawdowns(flow, tmp_path, np.searchsorted(ends, seen.detail("time")), seen.x, seen.y)
+    expected = by_modflow(flow, seen, field - 8.5, tmp_path)
     found = Transient(flow, seen).predict(field[None] - 8.5)[0]
     np.testing.assert_allclose(found, expected, rtol=0, atol=0.005 * expected.max())
 
 
+@pytest.mark.skipif(not shutil.which("mf6"), reason="MODFLOW 6 (mf6) is not on PATH")
+def test_a_heterogeneous_column_agrees_with_layers_in_modflow_6(tmp_path):
+    grid = Grid(12, 10, (0.0, 48.0), (0.0, 40.0))
+    field, pattern = draw_fields(GaussianField(0.0, 0.7, (16.0, 16.0)), grid, 2, np.random.default_rng(0))
+    flow = replace(
+        FlowModel.closed(grid),
+        thickness=np.full(grid.shape, 10.0),
+        storage=1e-3 * np.exp(pattern / 2),
+        specific_yield=0.1 * np.exp(pattern / 2),
+        anisotropy=0.1,
+        tests=(PumpingTest("A", (Well("P", 22.0, 18.0, -RATE, screen=(6.0, 10.0)),)),),
+    )
+    depths = np.array([0, 0.001, 0.04, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1])
+    times = np.geomspace(10, 1e5, 9).round()
+    seen = readings(*[(x, y, "drawdown", 0, times) for x, y in [(26, 18), (14, 22), (14, 22), (38, 30)]])
+    layers = np.repeat([10, 3, 9, 6], len(times))
+    middles = 5 * (depths[layers] + depths[layers + 1])
+    seen = replace(seen, details=seen.details | dict.fromkeys(SCREEN_DEPTHS, middles))
+    expected = by_modflow(flow, seen, field - 8.5, tmp_path, depths, layers).reshape(4, -1)
+    found = Transient(flow, seen).predict(field[None] - 8.5).reshape(4, -1)
+    assert (np.abs(found - expected).max(1) < 0.02 * expected.max(1)).all()
+
+
 @pytest.fixture(scope="module")
 def site():
-    """Everything at once: steady heads, ln K, heads and drawdowns in time, a well's own level and five unknowns."""
+    """Everything at once: steady heads, ln K, readings in time, a column, a well's own level and unknowns."""
     grid = Grid(9, 12, (0.0, 90.0), (0.0, 96.0))
     row, column = np.indices(grid.shape)
     closed = FlowModel.closed(grid)
@@ -126,7 +173,9 @@ def site():
         river_conductance=2e-4 * (row == 10),
         wells=(Well("Old", 70.0, 20.0, -1e-3), Well("New", 22.0, 61.0, -2e-3, schedule=((40.0, -2e-3),))),
         tests=(
-            PumpingTest("A", (Well("P", 43.0, 47.0, -RATE, 0.2, ((0.0, -RATE), (300.0, 0.0))),)),
+            PumpingTest(
+                "A", (Well("P", 43.0, 47.0, -RATE, 0.2, ((0.0, -RATE), (300.0, 0.0)), (4.0, 9.0), 0.3, loss=1e4),)
+            ),
             PumpingTest("B", (Well("Q", 66.0, 70.0, -RATE),)),
         ),
         padding=Padding(2),
@@ -134,6 +183,10 @@ def site():
         leakance=np.full(grid.shape, 3e-8),
         leakage_head=np.full(grid.shape, 21.0),
         unconfined=True,
+        specific_yield=np.full(grid.shape, 2e-3),
+        anisotropy=0.05,
+        drainage_time=100.0,
+        lag=20.0,
     )
     seen = readings(
         (66.0, 70.0, "drawdown", 0, [30, 200, 400]),
@@ -144,7 +197,11 @@ def site():
     )
     prior = GaussianField(0.0, 1.0, (30.0, 30.0))
     varies = {"storage": "cell", "leakance": "cell", "wells.rate": "uniform", "rivers.conductance": "uniform"}
-    model = Transient(flow, seen, [Unknown(target, target, how, prior) for target, how in varies.items()])
+    varies |= {"specific_yield": "cell", "anisotropy": "uniform", "drainage_time, drainage_spread": "uniform"}
+    unknowns = [Unknown(target, target, how, prior) for target, how in varies.items()]
+    for target, place in {"wells.skin": (43, 47), "wells.loss": (43, 47), "wells.lag": (66, 70, np.nan)}.items():
+        unknowns.append(Unknown(target, target, "well", prior, zone_names=("",), places=np.array([place])))
+    model = Transient(flow, seen, unknowns)
     row = 0.5 * np.random.default_rng(1).standard_normal(model.layout.size).astype(np.float32)
     row[: grid.nx * grid.ny] -= 8.2
     return flow, seen, Forward(model).near(row), row
@@ -168,14 +225,15 @@ def test_the_jacobian_and_the_gradient_match_finite_differences(site, monkeypatc
     _, seen, forward, row = site
     rng = np.random.default_rng(2)
     jacobian = forward.jacobian(row)
-    blocks = np.repeat(np.arange(5), forward.model.layout.lengths)
-    directions = np.array([(blocks == block) * rng.normal(0.3, 1, len(row)) for block in range(5)], np.float32)
+    lengths = forward.model.layout.lengths
+    blocks = np.repeat(np.arange(len(lengths)), lengths)
+    directions = np.array([(blocks == block) * rng.normal(0.3, 1, len(row)) for block in np.unique(blocks)], np.float32)
     differences = (forward.run(row + 0.02 * directions) - forward.run(row - 0.02 * directions)) / 0.04
     for expected, found in zip(differences, directions @ jacobian.T, strict=True):
-        np.testing.assert_allclose(found, expected, rtol=0, atol=0.01 * np.abs(expected).max())
+        assert np.abs(found - expected).max() < 0.01 * np.abs(expected).max()
 
-    rows = np.array([row + 0.3 * directions.sum(0), row, row])  # a copy fills up the batch
-    weights = rng.standard_normal((3, len(seen))).astype(np.float32)
+    rows = np.array([row + 0.3 * directions.sum(0), *[row] * 5])  # copies fill up the batch, in groups of two
+    weights = rng.standard_normal((6, len(seen))).astype(np.float32)
 
     def gradient(rows):
         with tf.GradientTape() as tape:
@@ -184,7 +242,7 @@ def test_the_jacobian_and_the_gradient_match_finite_differences(site, monkeypatc
         return tape.gradient(total, rows)
 
     expected = np.vstack([weights[0] @ forward.jacobian(rows[0]), weights[1:] @ jacobian])
-    for most_kept in (3, 2):  # the second batch is too large for its factors to be kept
+    for most_kept in (6, 5):  # the second batch is too large for its factors to be kept
         monkeypatch.setattr(forward.model._diffusion, "_most_kept", most_kept)
         found = tf.function(gradient, autograph=False)(tf.constant(rows))
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-3 * np.abs(expected).max())

@@ -15,7 +15,6 @@ from drkrnet_tf.priors.prior import first_guesses
 from drkrnet_tf.problem.flow import FlowModel, PumpingTest, Well
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.problem.pumping import drawn_from_casing
 
 TIMES = np.geomspace(100, 1e4, 17)
 WELLS = np.array([0.0, 20.0, 45.0, 70.0, 100.0])  # along x; the first three are pumped in turn
@@ -89,26 +88,6 @@ def test_a_given_sigma_leaves_only_the_skin_which_is_constant_while_the_rate_is(
     assert not noise_of(campaign(sigma=0.01))[2].patterns
 
 
-def test_only_a_pumped_wells_own_early_readings_are_put_down_to_its_casing():
-    problem = campaign(with_pumped=True)
-    seen = problem.observations
-    lasts = np.pi * 0.1**2 * theis(0.1, TIMES[-1]) / (0.05 * 0.01)
-    early = drawn_from_casing(problem.flow, seen)
-    np.testing.assert_array_equal(early, (seen.x == WELLS[seen.test]) & (seen.detail("time") < lasts))
-    assert early.sum() == 3
-
-
-@pytest.mark.parametrize(("stop", "is_all_casing"), [(1.0, True), (1e5, False)])
-def test_the_casing_rules_every_reading_after_a_slug(stop, is_all_casing):
-    """Ten litres fill 0.32 m of this casing."""
-    problem = campaign(with_pumped=True)
-    seen = problem.observations[(problem.observations.x == 0) & (problem.observations.test == 0)]
-    seen = replace(seen, value=0.32 * np.exp(-seen.detail("time") / 5000))
-    well = replace(problem.flow.tests[0].wells[0], schedule=((0.0, -0.01), (stop, 0.0)))
-    flow = replace(problem.flow, tests=(PumpingTest("A", (well,)),))
-    assert drawn_from_casing(flow, seen).tolist() == [is_all_casing] * len(seen)
-
-
 def checked(problem, error, **sizes):
     """The checks of readings that miss a known aquifer by `error` and a little noise."""
     seen = problem.observations
@@ -160,6 +139,14 @@ def test_two_wells_at_one_place_must_agree(share, apart, count):
     found = SimpleNamespace(predicted_mean=np.tile(deep.value, 2), sigma=np.full(len(seen), 0.001))
     checks = nested_checks(problem.flow, seen, found)
     assert ["W45 and shallow" in check.finding and "not 2-D" in check.advice for check in checks] == [True] * count
+
+
+@pytest.mark.parametrize(("tops", "count"), [((1.0, 8.0), 0), ((8.0, 8.0), 1)])
+def test_a_water_table_parts_wells_whose_screens_differ(tops, count):
+    flow = replace(campaign().flow, specific_yield=np.full((4, 12), 0.2))
+    seen = Observations.heads_at(("deep", "shallow"), np.full(2, 45.0), np.zeros(2))
+    seen = replace(seen, value=np.array([50.0, 50.3]), details={"screen_top_depth": np.array(tops)})
+    assert len(nested_checks(flow, seen, SimpleNamespace(predicted_mean=[50.0, 50.0], sigma=[0.02, 0.02]))) == count
 
 
 @pytest.mark.parametrize(("gap", "count"), [(0.03, 0), (0.3, 1)])

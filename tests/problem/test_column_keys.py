@@ -96,3 +96,15 @@ def test_unknowns_of_the_column_and_the_wells(site):
 def test_what_cannot_be_meant_is_refused(site, changes, message):
     with pytest.raises(InputError, match=message):
         site(**changes)
+
+
+def test_what_is_unknown_by_default(site):
+    readings = "well,time,drawdown\nopen,50,0.1\nPW,10,1\nPW,110,3\n"
+    problem = site(test='name = "PW"\npumping = [[0, 0.01], [100, 0.02]]', readings=readings)
+    assert [(one.target, one.zone_names) for one in problem.unknowns] == [
+        ("wells.skin", ("PW",)),
+        ("wells.loss", ("PW",)),
+    ]
+    assert_allclose(problem.flow.tests[0].wells[0].loss * 0.02**2, 0.3)
+    assert [one.target for one in site(f"{AQUIFER}\nlag = 2").unknowns] == ["wells.skin", "wells.lag"]
+    assert problem.as_first_read(problem.grid).unknowns == ()

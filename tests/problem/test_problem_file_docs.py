@@ -37,7 +37,8 @@ def test_each_example_fits_into_the_first(tmp_path, part):
     site = re.sub(r"\[observations\].*?\n\n", "", SITE, flags=re.DOTALL) if "observations" in keys else SITE
     site = site.replace("[flow]", "[flow]\nstorage = 1e-3") if "logger.csv" in part else site
     problem = problem_of(tmp_path, site + part)
-    found = {"tests": problem.flow.tests, "unknowns": problem.unknowns, "flow": problem.flow.river_conductance.any()}
+    unknowns = [unknown for unknown in problem.unknowns if unknown.name != "lag"]  # which is one by default
+    found = {"tests": problem.flow.tests, "unknowns": unknowns, "flow": problem.flow.river_conductance.any()}
     assert [bool(value) for value in found.values()] == [key in keys for key in found]
 
 

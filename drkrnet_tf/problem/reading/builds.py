@@ -62,7 +62,7 @@ def sensors_screens(records: Records) -> dict[str, np.ndarray]:
     return {role: values for role, values in builds.items() if role in SCREENS and np.isfinite(values).any()}
 
 
-def built_well(name: str, x: float, y: float, build: dict[str, float], slug: float = 0.0) -> Well:
+def built_well(site: Site, name: str, x: float, y: float, build: dict[str, float], slug: float = 0.0) -> Well:
     """A well at rest. An end of its screen that is not given lies at the aquifer's, which `with_screens` finds."""
     top, bottom = (build.get(key, end) for key, end in zip(SCREEN_DEPTHS, (0.0, np.inf), strict=True))
     radius = build.get("radius", 0.0)
@@ -73,7 +73,7 @@ def built_well(name: str, x: float, y: float, build: dict[str, float], slug: flo
         rate=0.0,
         radius=radius,
         screen=(top, bottom) if build.keys() & SCREEN_DEPTHS else None,
-        casing_radius=build.get("casing_radius") or (radius if slug else 0.0),
+        casing_radius=build.get("casing_radius", radius if site.is_transient else 0.0) or (radius if slug else 0.0),
         slug=float(slug),
         skin=build.get("skin", 0.0),
         loss=build.get("loss", 0.0),
@@ -82,12 +82,7 @@ def built_well(name: str, x: float, y: float, build: dict[str, float], slug: flo
 
 def with_screens(document: Keys, flow: FlowModel) -> FlowModel:
     """With every well's screen within the aquifer."""
-
-    def fitted(wells: tuple[Well, ...]) -> tuple[Well, ...]:
-        return tuple(replace(well, screen=_within(document, flow, well)) if well.screen else well for well in wells)
-
-    tests = tuple(replace(test, wells=fitted(test.wells)) for test in flow.tests)
-    return replace(flow, wells=fitted(flow.wells), tests=tests)
+    return flow.with_each_well(lambda well: replace(well, screen=well.screen and _within(document, flow, well)))
 
 
 def with_sensors_screens(document: Keys, flow: FlowModel, seen: Observations) -> Observations:

@@ -2,22 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from drkrnet_tf.errors import InputError, listed
+from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.formats.limits import MAX_CELLS, MAX_OBSERVATIONS
 from drkrnet_tf.problem.flow import FlowModel, NoFlow, PumpingTest
 from drkrnet_tf.problem.observations import KINDS, NO_TEST, Observations
 from drkrnet_tf.problem.problem import Instruments, Problem, Units, misplaced, require_well_posed
-from drkrnet_tf.problem.pumping import CASING_SHARE, drawn_from_casing
 from drkrnet_tf.problem.reading.bounds import with_dry_wells
 from drkrnet_tf.problem.reading.builds import with_screens, with_sensors_screens
+from drkrnet_tf.problem.reading.defaults import default_unknowns, with_typical_lag, with_typical_losses
 from drkrnet_tf.problem.reading.derived import read_derived
 from drkrnet_tf.problem.reading.flow import describes_flow, read_cells_only, read_flow, with_sides
 from drkrnet_tf.problem.reading.grid import grid_around, read_crs, read_grid
@@ -40,6 +41,14 @@ def read_problem(path: str | Path, *, need_values: bool = True, need_readings: b
         need_values: if false, the readings' values and noise may be absent, and are then NaN.
         need_readings: if false, all of [observations] may be absent.
     """
+    problem = _read(path, need_values, need_readings)
+    if problem.is_transient or (isinstance(problem.flow, FlowModel) and not problem.flow.has_grid):
+        return replace(problem, as_first_read=partial(_read, Path(path).absolute(), need_values, need_readings))
+    return problem
+
+
+def _read(path: str | Path, need_values: bool, need_readings: bool, stored_grid: Grid | None = None) -> Problem:
+    """With a `stored_grid`, that is the one which was made around the wells, and no unknown is added by default."""
     document = read_document(path, ProblemFile)
     if need_readings and not document.observations:
         raise document.error("", 'there are no observations. Add [observations] with file = "NAME.csv".')
@@ -66,7 +75,8 @@ def read_problem(path: str | Path, *, need_values: bool = True, need_readings: b
     else:
         if (document.grid.layers or 1) > 1:
             raise document.grid.error("layers", "the built-in flow has one layer. For more, use a MODFLOW 6 model.")
-        flow = read_flow(document.flow, grid or _made_grid(document, tests, asked), "head" in asked.kind)
+        cells = grid or stored_grid or _made_grid(document, tests, asked)
+        flow = read_flow(document.flow, cells, "head" in asked.kind)
         flow = replace(flow, wells=pumping.wells, tests=tests, has_grid=grid is not None)
         flow = with_sides(document.flow, flow, set(asked.kind.tolist()), _spread(document, flow, prior, asked))
     _require_in_aquifer(flow, observations, places, "sensor")
@@ -80,11 +90,15 @@ def read_problem(path: str | Path, *, need_values: bool = True, need_readings: b
         forecasts = forecasts and with_sensors_screens(document, flow, forecasts)
     observations = with_dry_wells(document, flow, observations, places)
     asked = Observations.joined([observations, *filter(None, [forecasts])])
-    unknowns = read_unknowns(document, flow, asked)
+    if isinstance(flow, FlowModel) and flow.storage is not None and stored_grid is None:
+        flow = with_typical_losses(flow, observations)
+        flow = flow if "lag" in document.flow else with_typical_lag(flow, observations)
+        unknowns = read_unknowns(document, flow, asked)
+        unknowns += default_unknowns(flow, asked, unknowns)
+    else:
+        unknowns = read_unknowns(document, flow, asked)
     _note_reversed_signs(document, tests, observations)
     _check_pumped_wells(document, tests, asked)
-    if isinstance(flow, FlowModel) and flow.storage is not None:
-        observations = _without_casing_storage(document, flow, observations)
     derived = read_derived(document, asked)
     notes = without_folders(tuple(dict.fromkeys(document.site.notes)), Path(path).parent)
     problem = Problem(flow, observations, prior, document.title, notes, unknowns, forecasts, document.site.units)
@@ -174,22 +188,6 @@ def _check_pumped_wells(document: ProblemFile, tests: tuple[PumpingTest, ...], a
                 document.note("", fault)
             elif (missed & (names == well.name.casefold())).any():
                 document.note("", f"{subject}, at a place outside its radius. If it is that well, give it one place.")
-
-
-def _without_casing_storage(document: ProblemFile, flow: FlowModel, seen: Observations) -> Observations:
-    early = drawn_from_casing(flow, seen)
-    if early.all():
-        fault = "every reading shows only the water in the pumped well's casing. Check its `radius`."
-        raise document.error("", f"{fault} Or give its `casing_radius`, and for a slug test `slug` in place of a rate.")
-    if early.any():
-        names = list(dict.fromkeys(seen[early].names))
-        document.note(
-            "",
-            f"left out {early.sum():,} early reading(s) in the pumped well(s) {listed(names, 5)}, from while "
-            f"the water in the casing may have given more than {CASING_SHARE:.0%} of what was pumped. With a "
-            "`casing_radius`, they count.",
-        )
-    return seen[~early]
 
 
 def _require_in_aquifer(flow: FlowModel | NoFlow, points: Observations, places: list[str], noun: str) -> None:

@@ -19,9 +19,10 @@ from drkrnet_tf.problem.reading.keys import Keys
 from drkrnet_tf.problem.reading.schema import GridFile, GridKeys, ProblemFile, UnknownKeys
 from drkrnet_tf.problem.reading.vectors import is_vector, polygon_cells, read_features
 
-_CELLS = (1000, 4000)  # of a grid that is made around the wells
+_CELLS = (300, 600)  # of a grid that is made around the wells
+_CELLS_A_WELL = 50
 _LONE_REACH = 500  # of the maps around a well that is read alone, in its radii
-_APART = 3  # cells between a pumped well and a sensor, for the solver to be accurate
+_MARGIN = 0.25  # around the wells, as a share of their span
 
 
 def read_crs(keys: GridKeys) -> str | None:
@@ -59,46 +60,42 @@ def read_grid(keys: GridKeys) -> Grid:
 
 def _edges(low: float, length: float) -> tuple[float, float]:
     """Rounded, so that a point on the far edge is not a hair outside it."""
-    return low, float(f"{low + length:.15g}")
+    return float(low), float(f"{low + length:.15g}")
 
 
 def grid_around(document: ProblemFile, pumped: Sequence[Well], x: np.ndarray, y: np.ndarray) -> Grid:
-    """Square cells that cover the `pumped` wells and the sensors at (x, y), with the first well at a cell's centre."""
+    """Square cells that cover the `pumped` wells and the sensors at (x, y), with the first well at a cell's centre.
+
+    A uniform aquifer is one cell.
+    """
     wells = np.array([(well.x, well.y) for well in pumped])
     points = np.unique(np.vstack([wells, np.column_stack([x, y])]), axis=0)
     if document.site.crs and not document.site.is_radial:
         with document.blamed("grid"):
             require_plane(document.site.crs, document.site.units.length, (pumped[0].x, pumped[0].y))
-    gaps = np.linalg.norm(points - wells[:, None], axis=-1)
-    gaps = gaps[gaps > np.array([[well.radius] for well in pumped])]
-    is_uniform = document.prior is None or document.prior.variance == 0
-    if not gaps.size and not is_uniform:
+    spans = np.ptp(points, axis=0)
+    is_alone = spans.max() <= pumped[0].radius
+    margin = _LONE_REACH * (pumped[0].radius or 1.0) if is_alone else _MARGIN * spans.max()
+    corner = points.min(axis=0) - margin
+    sizes = spans + 2 * margin
+    if _is_uniform(document) or (is_alone and document.prior is None):
+        return Grid(1, 1, _edges(corner[0], sizes[0]), _edges(corner[1], sizes[1]), document.site.crs)
+    if is_alone:
         mend = "For a uniform aquifer, set variance = 0 in [prior]. For a map, add a [grid] section."
         raise document.error("", f"one well alone does not show how large the site is. {mend}")
-    if not gaps.size:
-        gaps = np.array([_LONE_REACH * (pumped[0].radius or 1.0)])
-        points = wells[0] + gaps * np.array([[-1], [1]])
-    spans = np.ptp(points, axis=0)
-    for margin in (0.5, 0.25, 0.1):  # as wide as still leaves the closest wells apart
-        sizes = spans + 2 * margin * spans.max()
-        finest = math.sqrt(sizes.prod() / _CELLS[1])
-        if gaps.min() >= _APART * finest:
-            break
-    cell = float(f"{np.clip(gaps.min() / _APART / 1.05, finest, math.sqrt(sizes.prod() / _CELLS[0])):.2g}")
+    count = np.clip(_CELLS_A_WELL * len(points), *_CELLS)
+    cell = float(f"{math.sqrt(sizes.prod() / count):.2g}")
     nx, ny = np.ceil(sizes / cell).astype(int).tolist()
-    corner = points.min(axis=0) - margin * spans.max()
     left, bottom = (wells[0] - cell * (np.round((wells[0] - corner) / cell - 0.5) + 0.5)).tolist()
-    grid = Grid(nx, ny, _edges(left, nx * cell), _edges(bottom, ny * cell), document.site.crs)
-    note = (
-        f"made a grid around the wells: nx = {nx}, ny = {ny}, origin = [{left:.12g}, {bottom:.12g}], cell = {cell:g}."
-    )
-    if gaps.min() < _APART * cell and not is_uniform:
-        note += (
-            f" A sensor or well lies only {gaps.min():.3g} from a pumped one, and drawdowns within {_APART} cells of "
-            "it are less accurate. For smaller cells, give a [grid] or leave out the farthest wells."
-        )
-    document.note("", note)
-    return grid
+    keys = f"nx = {nx}, ny = {ny}, origin = [{left:.12g}, {bottom:.12g}], cell = {cell:g}"
+    document.note("", f"made a grid around the wells: {keys}.")
+    return Grid(nx, ny, _edges(left, nx * cell), _edges(bottom, ny * cell), document.site.crs)
+
+
+def _is_uniform(document: ProblemFile) -> bool:
+    has_maps = any(isinstance(value, GridFile) for _, value in document.flow)
+    has_maps |= any(keys.varies != "uniform" for keys in document.unknowns)
+    return not has_maps and document.prior is not None and document.prior.variance == 0
 
 
 def read_values(section: Keys, key: str, grid: Grid, *, categorical: bool = False) -> np.ndarray:

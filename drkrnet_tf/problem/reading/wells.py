@@ -132,9 +132,9 @@ def _written_pump(section: WellKeys, default_name: str) -> Pump:
     listed = boreholes.get((section.well or name).casefold())
     build = written_build(section, section.well or name)
     if section.x is not None and section.y is not None:
-        well = built_well(section.well or name, section.x, section.y, build, section.slug or 0.0)
+        well = built_well(section.site, section.well or name, section.x, section.y, build, section.slug or 0.0)
     elif listed and section.x is None and section.y is None:
-        well = built_well(listed.name, listed.x, listed.y, build, section.slug or 0.0)
+        well = built_well(section.site, listed.name, listed.x, listed.y, build, section.slug or 0.0)
     else:
         names = [borehole.name for borehole in boreholes.values()]
         others = f" Or name a `well` from [wells]. {suggestion(section.well or name, names)}" if names else ""
@@ -215,7 +215,7 @@ def _listed_pumps(records: Records, stem: str, earlier: int) -> Iterator[Pump]:
     builds = build_of_rows(records)
     slugs = np.nan_to_num(records.optional_numbers("slug"))
     for row, name in enumerate(records.names(stem, earlier)):
-        well = built_well(name, x[row], y[row], builds[row], slugs[row])
+        well = built_well(records.section.site, name, x[row], y[row], builds[row], slugs[row])
         yield Pump(records.table.place(row), well, (periods[row],))
 
 
