@@ -124,10 +124,10 @@ def _parts(problem: Problem, unknown: Unknown, draws: np.ndarray) -> Iterator[tu
             own = stated[unknown.zones == index] if problem.has_flow else stated
             yield f" in {unknown.varies} {label}", values[:, [index]], own
     elif unknown.varies == "well":
-        for index, name in enumerate(unknown.zone_names):
+        for place, name in enumerate(unknown.zone_names):
             wells = [well for well in problem.require_flow().all_wells if well.name == name]
             given = {"wells.skin": [well.skin for well in wells], "wells.loss": [well.loss for well in wells]}
-            yield f" at {name}", values[:, [index]], np.array(given.get(unknown.target, stated))
+            yield f" at {name}", values[:, [place]], np.array(given.get(unknown.target, stated))
     else:
         yield f", typical of {len(used):,} {unknown.varies}s" * (unknown.varies != "uniform"), values[:, used], stated
 
