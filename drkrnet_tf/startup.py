@@ -30,20 +30,17 @@ def load_tensorflow() -> None:
     tf.config.experimental.enable_tensor_float_32_execution(False)
 
 
-@contextmanager
-def lean_imports() -> Iterator[None]:
-    """Libraries that are imported in the block do without their optional packages, which can still be imported later.
+def load_lean() -> None:
+    """Load TensorFlow, Keras and ArviZ without their optional packages, which others can still import later.
 
     They go without for good, so this is only for a command that has its process to itself.
     """
-    if "tensorflow" in sys.modules:  # the command is called by another program
-        yield
-        return
-    hidden = [name for name in _OPTIONAL if name not in sys.modules]
+    is_guest = "tensorflow" in sys.modules  # the command is called by another program
+    hidden = [name for name in _OPTIONAL if name not in sys.modules and not is_guest]
     sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]  # None is Python's mark of a missing module
     try:
-        with _uncollected():
-            yield
+        load_tensorflow()
+        import_module("arviz_stats.base")
     finally:
         for name in hidden:
             del sys.modules[name]

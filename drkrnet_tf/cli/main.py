@@ -11,7 +11,7 @@ from click.core import ParameterSource
 import drkrnet_tf as dk
 from drkrnet_tf.cli import common, problems, training
 from drkrnet_tf.cli.common import FILE, FOLDER, POSITIVE, choice, job, outside_options, take_outside
-from drkrnet_tf.startup import lean_imports, load_tensorflow
+from drkrnet_tf.startup import load_lean
 
 MANY_TRUTHS = 1000
 
@@ -59,25 +59,22 @@ def invert(problem_file: Path, out: Path, overwrite: bool, **options: Any) -> No
     """
     problem = common.open_problem(problem_file)
     atexit.register(gc.freeze)  # or Python would go through all the graphs for garbage as it ends
-    with lean_imports():
-        from drkrnet_tf.report.drawing import second_process
+    from drkrnet_tf.report.drawing import second_process
 
-        click.get_current_context().with_resource(second_process(problem))
-        load_tensorflow()
-        from drkrnet_tf.inversion.files import result_files
-        from drkrnet_tf.inversion.invert import invert
-        from drkrnet_tf.inversion.saving import save
-        from drkrnet_tf.inversion.sections import estimates_as_text
-        from drkrnet_tf.storage.folders import claimed
+    click.get_current_context().with_resource(second_process(problem))
+    load_lean()
+    from drkrnet_tf.inversion.files import result_files
+    from drkrnet_tf.inversion.sections import estimates_as_text
+    from drkrnet_tf.storage.folders import claimed
 
     simulator, runs = take_outside(options, out / "runs")
     with claimed(out, "summary.json", overwrite, result_files(problem, simulator is not None)):
-        posterior = invert(problem, simulator=simulator, runs=runs, logs=out / "logs", progress=True, **options)
+        posterior = dk.invert(problem, simulator=simulator, runs=runs, logs=out / "logs", progress=True, **options)
         common.show_notes(posterior.problem.notes[len(problem.notes) :] if posterior.problem else ())
         click.echo(posterior.diagnostics)
         click.echo(f"  Error model: {posterior.settings['error_model']} ({posterior.settings['error_model_reason']})")
         click.echo(f"\n{estimates_as_text(posterior)}\n")
-        save(posterior, out)
+        dk.save(posterior, out)
     click.echo(f"Wrote {len(posterior.samples):,} samples to {out}. Open {out / 'report.html'}.")
     if (run := posterior.settings.get("samples_run", len(posterior.samples))) < len(posterior.samples):
         click.echo(f"The first {run} were run through the simulator, and the rest come from its emulator.")
