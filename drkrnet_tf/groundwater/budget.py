@@ -227,9 +227,6 @@ def _on_all_nodes(inner: np.ndarray) -> np.ndarray:
     return np.pad(inner.astype(float), [(0, 0)] * (inner.ndim - 2) + [(1, 1)] * 2)
 
 
-BandedFlows = SteadyFlows
-
-
 def _rise(free: np.ndarray, x: np.ndarray, y: np.ndarray, leak: np.ndarray, inflow: np.ndarray) -> np.ndarray:
     """The rise of the `free` nodes' heads that carries `inflow` away, through the conductances `x`, `y` and `leak`."""
     rows, columns = free.shape

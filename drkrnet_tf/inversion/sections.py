@@ -11,7 +11,7 @@ import numpy as np
 
 from drkrnet_tf.errors import NumericalError, listed
 from drkrnet_tf.fields.statistics import forecast_band, moments, spread_out
-from drkrnet_tf.groundwater.budget import BandedFlows
+from drkrnet_tf.groundwater.budget import SteadyFlows
 from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.problem.flow import FlowModel
 from drkrnet_tf.problem.observations import Observations
@@ -68,7 +68,7 @@ def water_of(problem: Problem, posterior: Posterior) -> Water | None:
     flow = problem.require_flow()
     if flow.padding.cells and "head" not in problem.observations.kind:
         return None  # for drawdowns alone, the reader makes up the heads at the padding's edge
-    model = BandedFlows(before_schedules(flow), problem.unknowns)
+    model = SteadyFlows(before_schedules(flow), problem.unknowns)
     samples = {LNK: posterior.samples, **posterior.unknowns}
     chosen = {name: spread_out(values, SOLVED_AGAIN) for name, values in samples.items()}
     heads, count, parts = np.zeros(flow.grid.shape), 0, defaultdict(list)

@@ -81,7 +81,8 @@ def _fixed_in_flow(problem: Problem, flow: FlowModel) -> Iterator[str]:
     aquifer = "an unconfined" if flow.unconfined or flow.specific_yield is not None else "a confined"
     yield f"Flow is {time} and {space}, in {aquifer} aquifer."
     if flow.river_conductance.any():
-        yield "A river never loses contact with the aquifer, however far the head falls."
+        perches = flow.river_bottom is not None and flow.storage is None
+        yield f"A river {'loses contact below its bottom, where it has one' if perches else 'never loses contact'}."
     yield from fixed("recharge", "Recharge") if flow.recharge[flow.active].any() else ["Recharge: none."]
     is_all_at_rest = all(side.kind == "head" and not side.values.any() for side in flow.sides.values())
     is_all_at_rest &= "head" not in problem.observations.kind

@@ -57,7 +57,7 @@ def typical_table(problem: Problem, samples: np.ndarray, unknowns: Mapping[str, 
         where = f" in layer {index + 1}" if layers.shape[1] > 1 else ""
         levels = fields.mean(axis=(1, 2), dtype=float, where=cells)
         rows.append(_typical(symbol, levels, problem.units, where))
-        if isinstance(flow, FlowModel) and symbol == "K":
+        if isinstance(flow, FlowModel) and symbol == "K" and not flow.has_steady_water_table:
             rows.append(_typical("T", levels + np.log(flow.thickness[cells]).mean(), problem.units))
         if not is_uniform(fields):
             low, _, high = np.median(band(np.exp(spread_out(fields, RANGE_SAMPLES)[:, cells].T, dtype=float)), axis=1)
@@ -184,6 +184,9 @@ def forecast_table(
     for index, row in enumerate(rows):
         own = np.s_[:, [index]]
         spec = digits(capped(samples[own])[:, 0])
+        if np.isnan(samples[own]).all():  # it was withheld
+            row += ["not given", *[""] * 6]
+            continue
         row += band_in_words(forecast_band(samples[own]), spec)
         row += [chance_in_words(np.isinf(samples[own]).mean()), chance_in_words(np.isnan(samples[own]).mean())]
         row.append(band_in_words(forecast_band(readings[own]), spec)[1])

@@ -157,7 +157,11 @@ def _ring_tested_wells(axes: Axes, flow: FlowModel) -> None:
 
 def _unseen(flow: FlowModel) -> str:
     """What the map cannot show."""
-    text = f"Recharge: {span(flow.recharge[flow.active])}. Thickness: {span(flow.thickness[flow.active], '.4g')}."
+    text = f"Recharge: {span(flow.recharge[flow.active])}."
+    if flow.has_steady_water_table and flow.base is not None:
+        text += f" Base: {span(flow.base[flow.active], '.6g')}."
+    else:
+        text += f" Thickness: {span(flow.thickness[flow.active], '.4g')}."
     if not flow.active.all():
         text += f" Blank cells are inactive ({np.sum(~flow.active):,})."
     if flow.padding.cells:

@@ -61,8 +61,9 @@ def labelled(label: str, quantity: str, units: Units) -> str:
 
 def field_symbol(flow: FlowModel | NoFlow) -> str:
     """T where the thickness is 1, since the field is then the logarithm of transmissivity, and otherwise K."""
-    is_transmissivity = isinstance(flow, FlowModel) and np.all(flow.thickness[flow.active] == 1)
-    return "T" if is_transmissivity else "K"
+    if not isinstance(flow, FlowModel) or flow.has_steady_water_table:
+        return "K"
+    return "T" if np.all(flow.thickness[flow.active] == 1) else "K"
 
 
 def kind_name(kind: str) -> str:
