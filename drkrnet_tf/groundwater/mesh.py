@@ -221,15 +221,12 @@ class Points:
         return tf.reshape(nodal, [-1, rates.shape[-2], *self._mesh.active.shape])[..., 1:-1, 1:-1]
 
     def equivalent_radius(self) -> np.ndarray:
-        """The distance from a well at each point at which the true head equals the head read there.
-
-        For a well at a node it is Peaceman's 0.14 sqrt(dx^2 + dy^2).
-        """
+        """The `equivalent_distance` of each point from itself. At a node it is Peaceman's 0.14 sqrt(dx^2 + dy^2)."""
         each = np.arange(len(self.nodes))
         return self.equivalent_distance(each, each)
 
     def equivalent_distance(self, wells: np.ndarray, sensors: np.ndarray) -> np.ndarray:
-        """The same for a well at one point and a sensor at another that is near it, for pairs of their indices."""
+        """The distance from a well at which the true steady head is that read at a sensor, for pairs of points."""
         dx, dy = self._mesh.flow.grid.dx, self._mesh.flow.grid.dy
         rows, columns = np.divmod(self.nodes, self._mesh.active.shape[1])
         across = columns[wells, :, None] - columns[sensors, None]

@@ -21,6 +21,7 @@ from drkrnet_tf.problem.reading.vectors import is_vector, polygon_cells, read_fe
 
 _CELLS = (300, 600)  # of a grid that is made around the wells
 _CELLS_A_WELL = 50
+_STEADY_CELLS = 1500  # since steady solves are cheap
 _LONE_REACH = 500  # of the maps around a well that is read alone, in its radii
 _MARGIN = 0.25  # around the wells, as a share of their span
 
@@ -66,7 +67,7 @@ def _edges(low: float, length: float) -> tuple[float, float]:
 def grid_around(document: ProblemFile, pumped: Sequence[Well], x: np.ndarray, y: np.ndarray) -> Grid:
     """Square cells that cover the `pumped` wells and the sensors at (x, y), with the first well at a cell's centre.
 
-    A uniform aquifer is one cell.
+    For transient flow, a uniform aquifer is one cell.
     """
     wells = np.array([(well.x, well.y) for well in pumped])
     points = np.unique(np.vstack([wells, np.column_stack([x, y])]), axis=0)
@@ -78,12 +79,12 @@ def grid_around(document: ProblemFile, pumped: Sequence[Well], x: np.ndarray, y:
     margin = _LONE_REACH * (pumped[0].radius or 1.0) if is_alone else _MARGIN * spans.max()
     corner = points.min(axis=0) - margin
     sizes = spans + 2 * margin
-    if _is_uniform(document) or (is_alone and document.prior is None):
+    if (_is_uniform(document) and (document.site.is_transient or is_alone)) or (is_alone and document.prior is None):
         return Grid(1, 1, _edges(corner[0], sizes[0]), _edges(corner[1], sizes[1]), document.site.crs)
     if is_alone:
         mend = "For a uniform aquifer, set variance = 0 in [prior]. For a map, add a [grid] section."
         raise document.error("", f"one well alone does not show how large the site is. {mend}")
-    count = np.clip(_CELLS_A_WELL * len(points), *_CELLS)
+    count = np.clip(_CELLS_A_WELL * len(points), *_CELLS) if document.site.is_transient else _STEADY_CELLS
     cell = float(f"{math.sqrt(sizes.prod() / count):.2g}")
     nx, ny = np.ceil(sizes / cell).astype(int).tolist()
     left, bottom = (wells[0] - cell * (np.round((wells[0] - corner) / cell - 0.5) + 0.5)).tolist()
