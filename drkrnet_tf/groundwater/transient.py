@@ -20,7 +20,7 @@ from drkrnet_tf.groundwater.lattice import Lattice
 from drkrnet_tf.groundwater.mesh import Points
 from drkrnet_tf.groundwater.splines import tabulated
 from drkrnet_tf.groundwater.steady import Darcy
-from drkrnet_tf.groundwater.wells import Parameters, WellField
+from drkrnet_tf.groundwater.wells import Parameters, WellField, is_at
 from drkrnet_tf.problem.flow import FlowModel
 from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.pumping import actions, before_schedules
@@ -111,7 +111,7 @@ class UniformTransient(ForwardModel):
         factors = {"transmissivity": tf.exp(self.aquifer.mesh.level(unknowns[LNK]))}
         factors |= {name: self.aquifer.mean_factor(properties, name) for name in Parameters._fields[1:_FIRST_OF_LINKS]}
         at_wells, at_sensors = wells.ends[:, 0], wells.ends[:, 1]
-        is_by_well = any(one.varies == "well" and "wells.lag" in one.targets for one in self._others)
+        is_by_well = any("wells.lag" in one.targets for one in self._others)
         lag, has_lag = self._by_well(unknowns, "wells.lag", at_sensors)
         well_lag, has_well_lag = self._by_well(unknowns, "wells.lag", at_wells)
         return Parameters(
@@ -127,11 +127,8 @@ class UniformTransient(ForwardModel):
         total = tf.zeros_like(unknowns[LNK][:, 0, :1]) + np.zeros(len(ends), np.float32)
         has_own = np.zeros(len(ends), bool)
         for unknown in self._others:
-            if target in unknown.targets and unknown.places is None:
-                total += unknowns[unknown.name][:, None]
-            elif target in unknown.targets:
-                at_ends = ends[:, : unknown.places.shape[1]]
-                is_there = np.isclose(unknown.places[:, None], at_ends, rtol=1e-12, equal_nan=True).all(-1)
+            if target in unknown.targets:
+                is_there = is_at(unknown, ends)
                 total += unknowns[unknown.name] @ is_there.astype(np.float32)
                 has_own |= is_there.any(0)
         return total, has_own

@@ -4,7 +4,7 @@ Flow is linear in the head, so a reading has one term for each well that acts on
 its link's Laplace transform at a few real values p. A link joins a well to a sensor, or to its own water level.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,7 +13,9 @@ import numpy as np
 from drkrnet_tf.groundwater.column import NUMPY, Array, Column, Modes, Ops
 from drkrnet_tf.problem.flow import FlowModel, Well
 from drkrnet_tf.problem.observations import SCREEN_DEPTHS, Observations
+from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.pumping import Action, actions
+from drkrnet_tf.problem.unknowns import Unknown
 
 MAX_RANGE = 1e7  # of the longest time to the shortest; times that are shorter still are less accurate
 LINE = 1e-9  # of a cell: the radius of a well that has none
@@ -232,6 +234,36 @@ class WellField:
         self._reads = self._column.averages(screens)
         self._reads[:count, 0] = 0
         self._reads[:count, 1:] = self._covered / self._covered.sum(1, keepdims=True)
+
+
+def efficiencies(problem: Problem, unknowns: Mapping[str, np.ndarray]) -> Iterator[tuple[Well, float, np.ndarray]]:
+    """Each well that has a loss, with its rate when its level was lowest, and the share of that fall that is not lost.
+
+    That is Jacob's efficiency, in each of the samples of the `unknowns`. A head's fall is from its highest reading.
+    """
+    seen = problem.observations
+    deepest: dict[Well, tuple[float, float]] = {}
+    for action in actions(problem.require_flow(), seen):
+        rows = action.rows[action.is_inside]
+        if action.well.loss and rows.size:
+            values = seen.value[rows]
+            rest = values.max() if action.well.rate < 0 else values.min()
+            falls = np.abs(np.where(seen.kind[rows] == "head", values - rest, values))
+            found = (falls.max(), action.rates[action.is_inside][falls.argmax()])
+            deepest[_built(action.well)] = max(found, deepest.get(_built(action.well), found))
+    for well, (fall, rate) in deepest.items():
+        logs = np.zeros(1)
+        for unknown in problem.unknowns:
+            if "wells.loss" in unknown.targets:
+                logs = logs + unknowns[unknown.name] @ is_at(unknown, np.array([[well.x, well.y]]))[:, 0]
+        yield well, rate, (1 - well.loss * np.exp(logs) * rate**2 / fall).clip(0)
+
+
+def is_at(unknown: Unknown, points: np.ndarray) -> np.ndarray:
+    """(wells, points), for an unknown that varies by well. A point has x, y and, for lags, the top of its screen."""
+    assert unknown.places is not None
+    points = points[:, : unknown.places.shape[1]]
+    return np.isclose(unknown.places[:, None], points, rtol=1e-12, equal_nan=True).all(-1)
 
 
 def _built(well: Well) -> Well:

@@ -16,9 +16,11 @@ from scipy.integrate import quad
 from scipy.special import exp1, j0
 
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.groundwater.wells import WellField
+from drkrnet_tf.groundwater.wells import WellField, efficiencies
 from drkrnet_tf.problem.flow import FlowModel, PumpingTest, Well
 from drkrnet_tf.problem.observations import SCREEN_DEPTHS, Observations
+from drkrnet_tf.problem.problem import Problem
+from drkrnet_tf.problem.unknowns import Unknown
 
 TTIM = json.loads(Path(__file__).with_name("ttim.json").read_text(encoding="utf-8"))
 T, S, RATE = 80.0, 1e-3, 100.0
@@ -116,3 +118,12 @@ def test_one_drainage_time_gives_boultons_delayed_yield():
 def test_it_needs_no_tensorflow():
     code = "import sys, drkrnet_tf.groundwater.wells; assert 'tensorflow' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_the_efficiency_is_the_share_of_the_deepest_drawdown_that_is_not_lost():
+    well = Well("P", 0.0, 0.0, -2 * RATE, 0.1, ((0.0, -RATE), (1.0, -2 * RATE), (2.0, 0.0)), loss=1e-5)
+    flow, seen = one_test([well], [(0, *WHOLE)], [0.9, 1.9, 2.1])
+    loss = Unknown("loss", "wells.loss", "well", None, zone_names=("P",), places=np.zeros((1, 2)))
+    problem = Problem(flow, replace(seen, value=np.array([1.5, 4.0, 0.5])), unknowns=(loss,))
+    ((_, rate, shares),) = efficiencies(problem, {"loss": np.log([[1.0], [2.5]])})
+    assert (rate, *shares) == pytest.approx((-200, 0.9, 0.75))
