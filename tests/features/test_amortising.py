@@ -40,6 +40,11 @@ def network(tiny, drkrnet, tmp_path_factory):
     return out
 
 
+@pytest.fixture(scope="module")
+def loaded(network):
+    return dk.load(network)
+
+
 def edited(tiny, folder, edit):
     """The problem, with each line of its readings passed through `edit`."""
     header, *lines = (tiny / "observations.csv").read_text().splitlines()
@@ -75,23 +80,23 @@ def test_corrected_draws_match_the_default_recipe(tiny, network, drkrnet, tmp_pa
     assert result.sample(3).shape == (3, 12, 16)
 
 
-def test_readings_may_be_fewer_and_in_any_order(tiny, network, tmp_path):
+def test_readings_may_be_fewer_and_in_any_order(tiny, loaded, tmp_path):
     problem = dk.read_problem(edited(tiny, tmp_path, lambda lines: lines[::-2]))
     usual = dk.invert(problem, tiny / "prior").samples
     values = dk.read_problem(tiny / "problem.toml").observations.value.copy()
     values[::2] = np.nan
-    assert_alike(dk.load(network).sample(values, 1000), usual, gap=0.5, ratio=0.2)
-    assert_alike(dk.invert(problem, amortised=network).samples, usual, gap=0.15, ratio=0.05)
+    assert_alike(loaded.sample(values, 1000), usual, gap=0.5, ratio=0.2)
+    assert_alike(dk.invert(problem, amortised=loaded).samples, usual, gap=0.15, ratio=0.05)
 
 
-def test_strange_readings_are_never_ok(tiny, network):
+def test_strange_readings_are_never_ok(tiny, loaded):
     problem = dk.read_problem(tiny / "problem.toml")
     problem.observations.value[5] *= 3
     problem.observations.sigma[5] *= 100
-    diagnostics = dk.invert(problem, amortised=network, samples=100).diagnostics
+    diagnostics = dk.invert(problem, amortised=loaded, samples=100).diagnostics
     assert diagnostics.verdict != "ok" and any("unlike any" in reason for reason in diagnostics.reasons)
     with pytest.raises(dk.InputError, match="unlike any"):
-        dk.load(network).sample(problem.observations.value, 10)
+        loaded.sample(problem.observations.value, 10)
 
 
 @pytest.mark.parametrize(
@@ -105,17 +110,18 @@ def test_another_set_up_is_refused_by_name(tiny, network, drkrnet, tmp_path, old
     assert named in drkrnet(*arguments, fails=True)
 
 
-def test_another_sensor_or_prior_is_refused_by_name(tiny, network):
+def test_another_sensor_or_prior_is_refused_by_name(tiny, loaded):
     problem = dk.read_problem(tiny / "problem.toml")
     uniform = dk.FunctionPrior(lambda z: z[:, :1, None] * np.ones((12, 16), np.float32), dimension=2)
     with pytest.raises(dk.InputError, match="another prior"):
-        dk.invert(problem, uniform, amortised=network)
+        dk.invert(problem, uniform, amortised=loaded)
     problem.observations.x[2] += 0.01
     with pytest.raises(dk.InputError, match=f"does not know {problem.observations.names[2]} "):
-        dk.invert(problem, amortised=network)
+        dk.invert(problem, amortised=loaded)
 
 
-def test_calibration_scores_the_networks_own_draws(tiny, network, drkrnet, tmp_path):
+def test_calibration_scores_the_networks_own_draws(tiny, network, drkrnet, tmp_path, monkeypatch):
+    monkeypatch.setattr("drkrnet_tf.verification.calibrate.ALWAYS_WRITTEN", 2)  # each figure takes half a second
     arguments = "--amortised", network, "--truths", 40, "--out", tmp_path / "test"
     drkrnet("calibrate", tiny / "problem.toml", *arguments)
     rows = json.loads((tmp_path / "test/calibration.json").read_text())["truths"]
