@@ -7,6 +7,7 @@ import numpy as np
 
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.statistics import capped, forecast_band, moments, spread_out
+from drkrnet_tf.groundwater.wells import efficiencies
 from drkrnet_tf.problem.flow import FlowModel
 from drkrnet_tf.problem.parameters import Parameters
 from drkrnet_tf.problem.problem import Problem, Units
@@ -68,6 +69,10 @@ def typical_table(problem: Problem, samples: np.ndarray, unknowns: Mapping[str, 
         if (cells := stated > 0).any():
             changes = [_mean_in(cells, one, unknowns[one.name]) for one in problem.unknowns if target in one.targets]
             rows.append(_typical(symbol, np.log(stated[cells]).mean() + sum(changes, np.zeros(1)), problem.units))
+    for well, rate, shares in efficiencies(problem, unknowns) if problem.is_transient else ():
+        median, interval = in_words(100 * shares, ".0f")
+        at_rate = with_unit(number(abs(rate), ".3g"), "wells.rate", problem.units)
+        rows.append([f"Efficiency of well {well.name} at {at_rate}", f"{median}%", f"90% interval: {interval}"])
     return Table(["Property", "Estimate", ""], rows)
 
 
