@@ -19,11 +19,11 @@ from drkrnet_tf.problem.problem import Problem, Units
 from drkrnet_tf.problem.pumping import before_schedules
 from drkrnet_tf.problem.unknowns import LNK, Unknown
 from drkrnet_tf.report import assumptions, charts, estimates, maps, tables
-from drkrnet_tf.report.drawing import Drawing, Gallery
+from drkrnet_tf.report.drawing import Gallery
 from drkrnet_tf.report.markers import TRIM
 from drkrnet_tf.report.page import section, write_page
 from drkrnet_tf.report.site import layer_figure, setup_figure
-from drkrnet_tf.report.style import Picture, plain
+from drkrnet_tf.report.style import Drawing, Picture, plain
 from drkrnet_tf.report.wording import QUANTITIES, TARGETS, field_symbol, labelled, number
 
 SOLVED_AGAIN = 96  # samples, for the heads and the water budget

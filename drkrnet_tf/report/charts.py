@@ -20,10 +20,9 @@ from drkrnet_tf.problem.problem import Problem, Units
 from drkrnet_tf.problem.pumping import Series, all_series, in_pumped_well
 from drkrnet_tf.problem.unknowns import Unknown
 from drkrnet_tf.report import style
-from drkrnet_tf.report.drawing import Drawing
 from drkrnet_tf.report.estimates import band, prior_band
 from drkrnet_tf.report.markers import name_points
-from drkrnet_tf.report.style import BLUE, GREY, INK, PALE, label_chart, plain
+from drkrnet_tf.report.style import BLUE, GREY, INK, PALE, Drawing, label_chart, plain
 from drkrnet_tf.report.tables import outlier_indices
 from drkrnet_tf.report.wording import kind_name, labelled
 

@@ -10,15 +10,12 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 
-from matplotlib.figure import Figure
-
 from drkrnet_tf.problem.problem import Problem
+from drkrnet_tf.report.charts import trace_figures
 from drkrnet_tf.report.site import setup_figure
-from drkrnet_tf.report.style import Picture, picture_of
+from drkrnet_tf.report.style import Drawing, Picture, picture_of
 from drkrnet_tf.simulators.processes import Job, end_job, run_task
 from drkrnet_tf.startup import usable_cores
-
-Drawing = Callable[[], Figure]
 
 _helpers: list[Callable[[bytes], Future]] = []
 
@@ -38,7 +35,8 @@ def second_process(problem: Problem) -> Iterator[None]:
     with ThreadPoolExecutor(1) as messenger:
         _helpers.append(lambda drawing: messenger.submit(run_task, job, drawing))
         try:
-            _offer(partial(setup_figure, problem))  # the first figure loads the fonts
+            for drawing in (partial(setup_figure, problem), *trace_figures([0.0])):
+                _offer(drawing)  # the first map and the first chart load the fonts and the modules
             yield
         finally:
             _helpers.pop()

@@ -1,9 +1,9 @@
 """What an inversion found, as tables of medians and 90% intervals, for the report and the terminal."""
 
 from collections.abc import Iterator, Mapping
-from statistics import NormalDist
 
 import numpy as np
+from scipy.special import ndtri
 
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.statistics import capped, forecast_band, moments, spread_out
@@ -18,7 +18,7 @@ from drkrnet_tf.report.tables import MOST_ROWS, Table, identity
 from drkrnet_tf.report.wording import QUANTITIES, effect_of, field_symbol, labelled, number, resolving, with_unit
 
 NORMAL_90 = 1.645  # standard deviations from the centre to an end of the interval
-NORMAL_QUANTILES = np.vectorize(NormalDist().inv_cdf)(np.arange(0.5, 1000) / 1000)
+NORMAL_QUANTILES = ndtri(np.arange(0.5, 1000) / 1000)
 RANGE_SAMPLES = 20  # enough for the range over the cells
 LEAST_SPREAD = 1e-4  # of ln K, in an aquifer that is not uniform
 LEAST_SHARE = 0.15  # of a forecast's variance, for an unknown to be named as driving it

@@ -3,7 +3,7 @@
 import io
 import warnings
 from base64 import b64decode, b64encode
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -100,6 +100,9 @@ def legend_below(figure: Figure, columns: int, note: str = "") -> Legend:
     )
     legend.get_title().set(style="italic", multialignment="center")
     return legend
+
+
+Drawing = Callable[[], Figure]  # which a second process can be sent
 
 
 class Picture(NamedTuple):
