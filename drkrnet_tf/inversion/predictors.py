@@ -130,7 +130,8 @@ class BuiltInFlow(Predictor):
             checks.append(river_bed.check_river_bed(flow, heads))
         if flow.padding.cells and flow.padding.endless:
             asked = Observations.joined([part for part in (problem.observations, problem.forecasts) if part])
-            if longest := max((action.lags.max() for action in actions(flow, asked)), default=0.0):
+            longest = max((action.lags.max() for action in actions(flow, asked)), default=0.0)
+            if longest and not flow.is_open:  # there, the model adds what lies beyond
                 checks.append(padding.check_reach(flow, self.spread_of_drawdown(samples_of(posterior), longest)))
         elif flow.padding.cells and problem.forecasts and (problem.forecasts.kind != "lnk").any():
             check, withheld = self._check_forecasts(problem.forecasts, posterior)

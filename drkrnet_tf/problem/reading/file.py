@@ -1,5 +1,6 @@
 """A Problem that is known to be well posed: from a problem file, or from arrays for a simulator of the user's own."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,7 +14,7 @@ from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.formats.limits import MAX_CELLS, MAX_OBSERVATIONS
-from drkrnet_tf.problem.flow import FlowModel, NoFlow, PumpingTest
+from drkrnet_tf.problem.flow import FlowModel, NoFlow, Padding, PumpingTest
 from drkrnet_tf.problem.observations import KINDS, NO_TEST, Observations
 from drkrnet_tf.problem.problem import Instruments, Problem, Units, misplaced, require_well_posed
 from drkrnet_tf.problem.reading.bounds import with_dry_wells
@@ -79,6 +80,8 @@ def _read(path: str | Path, need_values: bool, need_readings: bool, stored_grid:
         flow = read_flow(document.flow, cells, "head" in asked.kind)
         flow = replace(flow, wells=pumping.wells, tests=tests, has_grid=grid is not None)
         flow = with_sides(document.flow, flow, set(asked.kind.tolist()), _spread(document, flow, prior, asked))
+        if flow.is_open and not (grid or stored_grid):
+            flow = replace(flow, padding=_few_rings(flow.grid))
     _require_in_aquifer(flow, observations, places, "sensor")
     if forecasts is not None:
         _require_in_aquifer(flow, forecasts, forecast_places, "forecast")
@@ -149,6 +152,11 @@ def _made_grid(document: ProblemFile, tests: tuple[PumpingTest, ...], asked: Obs
             "pumping tests, with no heads, boundaries or other wells, or for a MODFLOW 6 model, with no [flow].",
         )
     return grid_around(document, [well for test in tests for well in test.wells], asked.x, asked.y)
+
+
+def _few_rings(grid: Grid) -> Padding:
+    """For an open aquifer, whose model adds what lies beyond them. They reach four times the grid's length."""
+    return Padding(math.ceil(math.log(3 * max(grid.shape), 3)), 3.0, endless=True)
 
 
 def _spread(document: ProblemFile, flow: FlowModel, prior: GaussianField | None, asked: Observations) -> float:

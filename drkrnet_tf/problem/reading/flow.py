@@ -190,7 +190,7 @@ def with_sides(section: FlowKeys, flow: FlowModel, kinds: Collection[str], sprea
         # Drawdown does not depend on the level of a fixed head, so none needs to be known.
         level = float(heads.mean()) if heads.size else 0.0
         sides |= {name: Side("head", sides[name].values + level) for name in others}
-        if "padding" not in section:
+        if "padding" not in section and (flow.has_grid or not padding.endless):
             section.note(
                 "",
                 f"no boundary is given, so the grid is padded with {padding.cells} rings of growing cells, "
