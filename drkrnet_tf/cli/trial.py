@@ -4,7 +4,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import click
 import numpy as np
@@ -12,17 +12,17 @@ import numpy as np
 from drkrnet_tf.cli.common import passing_runs, show_notes
 from drkrnet_tf.fields.statistics import spread_out
 from drkrnet_tf.inversion.predictors import SimulatorSource, opened
-from drkrnet_tf.problem.parameters import Parameters
+from drkrnet_tf.problem.parameters import Parameters, parameters_in
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.report.estimates import prior_interval
 from drkrnet_tf.report.parameters import parameter_table
 from drkrnet_tf.report.tables import MOST_ROWS, group_table
 from drkrnet_tf.report.wording import counted, effect_of, field_symbol
-from drkrnet_tf.simulators.pest.model import PestModel
 from drkrnet_tf.startup import load_tensorflow
 
 if TYPE_CHECKING:
     from drkrnet_tf.priors.prior import Prior
+    from drkrnet_tf.simulators.pest.model import PestModel
 
 LARGEST_EXPONENT = 700  # of a float
 SHOWN_READINGS = 6
@@ -127,9 +127,9 @@ def try_once(
     click.echo(f"It predicted all {len(seen):,} readings in {time.perf_counter() - started:.2g} s, start-up included.")
     click.echo(f"Before calibration:\n{group_table(problem, seen.sigma, predicted).as_text(MOST_ROWS)}")
     show_notes(tuple(_gross_misses(problem, predicted)))
-    if isinstance(simulator, PestModel):
+    if parameters_in(problem.unknowns):
         click.echo(f"Phi is {np.sum((seen.misfit(predicted) / seen.sigma) ** 2):.6g}, with 1 / sigma as the weights.")
-        show_notes(tuple(filter(None, [simulator.doubt_of_weights(lambda: predicted)])))
+        show_notes(tuple(filter(None, [cast("PestModel", simulator).doubt_of_weights(lambda: predicted)])))
 
 
 def _gross_misses(problem: Problem, predicted: np.ndarray) -> Iterator[str]:

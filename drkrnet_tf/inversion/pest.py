@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import stats
+from scipy import linalg, sparse, stats
 
 from drkrnet_tf.diagnostics.verdict import Check, grade
-from drkrnet_tf.errors import listed
+from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.learning.priors import joint_prior
 from drkrnet_tf.posterior.blunders import LIKELY
@@ -20,11 +20,17 @@ from drkrnet_tf.simulators.pest.observations import outputs_named, with_estimate
 from drkrnet_tf.simulators.runner import Runner
 
 MOST_READINGS = 1000  # that are fitted one by one
-MOST_SLOPES = 30_000_000  # readings times parameters
+MOST_VALUES = 30_000_000  # parameters times readings, or times samples
+FEWEST_SAMPLES = 300
 MOST_PATTERNS = 300
 FALSE_ALARM = 1e-3
 LEAST_CHI_SQUARE, MOST_CHI_SQUARE = 0.4, 1.5
 REALISATIONS_FOR_EACH = 5  # direction that the readings settle, below which an ensemble's covariance is overconfident
+
+
+def usual_samples(problem: Problem) -> int:
+    """Fewer where they would fill the memory. Forecasts need only the first ones, which are run."""
+    return int(np.clip(MOST_VALUES // problem.unknowns[0].shape((1, 1))[0], FEWEST_SAMPLES, 1000))
 
 
 def invert_case(
@@ -32,17 +38,23 @@ def invert_case(
 ) -> Posterior:
     """`runner` runs a `PestModel`, and `invert` does all that any other problem needs."""
     model, parameters = runner.simulator, problem.unknowns[0]
-    assert isinstance(model, PestModel) and isinstance(parameters, Parameters)
+    assert isinstance(parameters, Parameters)
     seen = problem.observations
+    if not isinstance(model, PestModel) or seen.names != model.outputs_table.readings.names:
+        raise InputError("A control file's problem must come with its own PestModel. Give just the file's path.")
     by_weight = model.outputs_table.by_weight & (seen.side == 0)
     if why := model.doubt_of_weights(lambda: runner.predict(np.zeros((1, len(parameters.names))))[0, : len(seen)]):
         seen = with_estimated_noise(seen, by_weight)
         problem = replace(problem, observations=seen, notes=(*problem.notes, why))
-    if len(seen) > MOST_READINGS or len(seen) * len(parameters.names) > MOST_SLOPES:
-        posterior = _through_patterns(problem, runner, seed, invert)
+    correlation = model.outputs_table.correlation
+    are_many = len(seen) > MOST_READINGS or len(seen) * len(parameters.names) > MOST_VALUES
+    if (seen.side == 0).any() and (are_many or correlation.count_nonzero() > len(seen)):
+        count = Plan.of(runner.runs.budget, len(seen), False).per_round  # so the emulator finds its first round kept
+        drawn = runner.run(joint_prior(problem, None).sample(count, seed), "round 1")[1] if are_many else None
+        posterior = _through_patterns(problem, runner, Patterns.of(seen, correlation, drawn), invert)
     else:
         posterior = invert(problem, runner)
-    checks = [*posterior.diagnostics.checks, _check_groups(seen, posterior)]
+    checks = [*posterior.diagnostics.checks, _check_groups(seen, correlation, posterior)]
     if parameters.realisations:
         checks.append(_check_ensemble(parameters.realisations, posterior))
     samples = posterior.unknowns[parameters.name][: posterior.settings["samples_run"]]
@@ -62,12 +74,35 @@ class Patterns:
 
     The patterns are orthonormal in units of the noise, so their amounts have a noise of 1. The posterior given only
     those is an honest one. It is too wide by what the readings tell in other patterns, which few runs could not learn.
-    `whole` keeps the readings of each run, by what they became.
+    `sigma` is that of all the readings, and `whole` keeps those of each run, by what they became.
     """
 
     is_bound: np.ndarray
+    sigma: np.ndarray
     weights: np.ndarray
     whole: dict[bytes, np.ndarray]
+
+    @classmethod
+    def of(cls, seen: Observations, correlation: sparse.csr_array, drawn: np.ndarray | None) -> "Patterns":
+        """The principal components of outputs that were `drawn` from the prior. Without those, nothing is left out."""
+        kept = seen.side == 0
+        sigma = seen.sigma.copy()
+        root = None
+        if correlation.count_nonzero() > len(seen):
+            try:
+                root = np.linalg.cholesky(correlation[kept][:, kept].toarray())
+            except np.linalg.LinAlgError as error:
+                raise InputError("The matrix of ++obscov is not positive definite. Add to its diagonal.") from error
+        if drawn is None:
+            axes = np.eye(kept.sum())
+        else:
+            outputs = drawn[np.isfinite(drawn[:, 0])][:, np.flatnonzero(kept)]
+            sigma[kept] = _known_noise(seen[kept], outputs)
+            outputs /= sigma[kept]
+            axes = _principal_axes(outputs if root is None else linalg.solve_triangular(root, outputs.T, lower=True).T)
+        if root is not None:
+            axes = linalg.solve_triangular(root, axes.T, "T", lower=True).T
+        return cls(~kept, sigma, axes / sigma[kept], {})
 
     def __call__(self, outputs: np.ndarray) -> np.ndarray:
         """For one run, whose forecasts stay as they are."""
@@ -81,34 +116,26 @@ class Patterns:
 
 
 def _through_patterns(
-    problem: Problem, runner: Runner, seed: int, invert: Callable[[Problem, Runner], Posterior]
+    problem: Problem, runner: Runner, patterns: Patterns, invert: Callable[[Problem, Runner], Posterior]
 ) -> Posterior:
-    """The patterns are the principal components of the first round of runs, which the emulator then finds kept."""
-    seen = problem.observations
-    is_bound = seen.side != 0
-    count = Plan.of(runner.runs.budget, len(seen), False).per_round
-    outputs = runner.run(joint_prior(problem, None).sample(count, seed), "round 1")[1][:, : len(seen)]
-    measured, outputs = seen[~is_bound], outputs[np.isfinite(outputs[:, 0])][:, ~is_bound]
-    sigma = seen.sigma.copy()
-    sigma[~is_bound] = _known_noise(measured, outputs)
-    axes = _principal_axes(outputs / sigma[~is_bound])
-    patterns = Patterns(is_bound, axes / sigma[~is_bound], {})
-    names = np.array([f"pattern {number + 1}" for number in range(len(axes))])
-    amounts = outputs_named(names, np.full(len(axes), "patterns"))
-    amounts = replace(amounts, value=patterns.weights @ measured.value, sigma=np.ones(len(axes)))
-    fewer = Observations.joined([seen[is_bound], amounts])
-    note = f"The {len(measured):,} readings were fitted through their {len(axes)} strongest patterns."
-    problem = replace(problem, notes=(*problem.notes, note))
-    posterior = invert(replace(problem, observations=fewer), runner.through(patterns, len(fewer)))
+    seen, count = problem.observations, len(patterns.weights)
+    amounts = outputs_named(np.array([f"pattern {number + 1}" for number in range(count)]), np.full(count, "patterns"))
+    amounts = replace(amounts, value=patterns.weights @ seen.value[~patterns.is_bound], sigma=np.ones(count))
+    fewer = Observations.joined([seen[patterns.is_bound], amounts])
+    note = (
+        f"The {patterns.weights.shape[1]:,} readings were fitted through {count} patterns, whose noise is independent."
+    )
+    problem = replace(problem, observations=fewer, notes=(*problem.notes, note))
+    posterior = invert(problem, runner.through(patterns, len(fewer)))
 
     assert posterior.predicted is not None and posterior.runs and posterior.problem
     predicted = patterns.restored(posterior.predicted)
     diagnostics = replace(
         posterior.diagnostics,
-        sigma=sigma.tolist(),
+        sigma=patterns.sigma.tolist(),
         predicted_mean=predicted.mean(0).tolist(),
         predicted_std=predicted.std(0).tolist(),
-        standardised_residuals=(-seen.misfit(predicted.mean(0)) / sigma).tolist(),
+        standardised_residuals=(-seen.misfit(predicted.mean(0)) / patterns.sigma).tolist(),
         blunder_chances=None,
     )
     runs = replace(posterior.runs, readings=patterns.restored(posterior.runs.readings))
@@ -133,13 +160,14 @@ def _known_noise(seen: Observations, outputs: np.ndarray) -> np.ndarray:
     return sigma
 
 
-def _check_groups(seen: Observations, posterior: Posterior) -> Check:
+def _check_groups(seen: Observations, correlation: sparse.csr_array, posterior: Posterior) -> Check:
     """With the right noise, a sample misses each group by as much as its true values would."""
     assert posterior.predicted is not None
     squares = np.mean((seen.misfit(posterior.predicted) / posterior.diagnostics.sigma) ** 2, 0)
     is_counted = (seen.side == 0) & (np.array(posterior.diagnostics.blunder_chances or 0.0) < LIKELY)
     names, group, counts = np.unique(seen.groups[is_counted], return_inverse=True, return_counts=True)
     chi_square = np.bincount(group, squares[is_counted]) / counts
+    counts = counts**2 / np.bincount(group, correlation.power(2).sum(1)[is_counted])  # that are as good as independent
     chance = FALSE_ALARM / max(1, len(names))
     is_high = chi_square > np.maximum(MOST_CHI_SQUARE, stats.chi2.isf(chance, counts) / counts)
     is_low = chi_square < np.minimum(LEAST_CHI_SQUARE, stats.chi2.ppf(chance, counts) / counts)

@@ -360,7 +360,7 @@ def _how_it_was_taken(problem: Problem, change: Scenario) -> Iterator[str]:
     """Notes on whatever could have been meant in another way."""
     flow = problem.require_flow()
     for unknown in problem.unknowns:
-        if unknown.target == "recharge" and change.flow.recharge is not flow.recharge:
+        if "recharge" in unknown.targets and change.flow.recharge is not flow.recharge:
             yield f"the scenario's recharge is multiplied by the inferred factor {unknown.name!r}, as the problem's is."
         if unknown.target == RATES and _without(change.flow.wells, flow.wells):
             yield f"the rates that the scenario gives are exact. Only the other wells keep the factor {unknown.name!r}."

@@ -1,11 +1,13 @@
 """The prior of a control file's parameters, and the features by which an emulator sees them."""
 
 import hashlib
+from collections import Counter
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import tensorflow as tf
+from scipy import fft
 
-from drkrnet_tf.formats.tables.table import distinct
 from drkrnet_tf.priors.prior import Prior
 from drkrnet_tf.problem.parameters import Parameters
 
@@ -55,30 +57,40 @@ class ParameterPrior(Prior):
 
 
 class ParameterFeatures:
-    """A `FeatureMap`. A block's patterns stand in for a field's cosines, of which the nth has a wave number of √n."""
+    """A `FeatureMap`. A block's patterns stand in for a field's cosines, of which the nth has a wave number of √n.
+
+    A large group of independent parameters is seen by its cosines in the file's order, which tends to follow place.
+    """
 
     def __init__(self, parameters: Parameters) -> None:
-        self._parameters = parameters
+        self._std, self._patterns = parameters.std, parameters.patterns
         self.size = len(parameters.names)
-        counts = np.bincount(distinct(parameters.groups[: parameters.block_sizes[0]].tolist())[1].astype(int))
-        most = max(1, BANDS // max(1, len(counts)))
-        bands = [np.arange(count) * min(count, most) // count for count in counts]
-        waves = [np.full(count, 0.0 if count <= most else np.sqrt(count)) for count in counts]
-        for block in parameters.patterns:
+        self._counts = list(Counter(parameters.groups[: parameters.block_sizes[0]]).values())
+        self._is_large = [count > 1 and count * len(self._counts) > BANDS for count in self._counts]
+        bands, waves = [], []
+        for count, is_large in zip(self._counts, self._is_large, strict=True):
+            waves.append(np.arange(count) * is_large)
+            bands.append(_octaves(waves[-1]) if is_large else np.arange(count))
+        for block in self._patterns:
             waves.append(np.sqrt(np.arange(len(block))))
-            bands.append(np.log2(waves[-1].clip(1)).astype(int))
+            bands.append(_octaves(waves[-1]))
         firsts = np.cumsum([0, *(own.max() + 1 for own in bands)])
         self.bands = np.concatenate([first + own for first, own in zip(firsts, bands, strict=False)])
         self.waves = np.concatenate(waves)
 
     def terms(self, values: np.ndarray) -> np.ndarray:
-        parameters = self._parameters
-        own, *parts = np.split(values / parameters.std, np.cumsum(parameters.block_sizes)[:-1], 1)
-        return np.hstack([own, *(part @ block.T for part, block in zip(parts, parameters.patterns, strict=True))])
+        return self._mapped(values / self._std, fft.dct, [block.T for block in self._patterns])
 
     def transposed(self, terms: np.ndarray) -> np.ndarray:
-        parameters = self._parameters
-        ranks = [parameters.block_sizes[0], *map(len, parameters.patterns)]
-        own, *parts = np.split(terms, np.cumsum(ranks)[:-1], 1)
-        blocks = (part @ block for part, block in zip(parts, parameters.patterns, strict=True))
-        return np.hstack([own, *blocks]) / parameters.std
+        return self._mapped(terms, fft.idct, self._patterns) / self._std
+
+    def _mapped(self, rows: np.ndarray, transform: Callable, blocks: Sequence[np.ndarray]) -> np.ndarray:
+        parts = np.split(rows, np.cumsum([*self._counts, *map(len, blocks)])[:-1], 1)
+        groups = zip(parts, self._is_large, strict=False)
+        mapped = [transform(part, norm="ortho") if is_large else part for part, is_large in groups]
+        mapped += [part @ block for part, block in zip(parts[len(mapped) :], blocks, strict=True)]
+        return np.hstack(mapped)
+
+
+def _octaves(waves: np.ndarray) -> np.ndarray:
+    return np.log2(waves.clip(1)).astype(int)

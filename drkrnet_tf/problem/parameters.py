@@ -1,5 +1,6 @@
 """The adjustable parameters of a PEST control file, as one unknown."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -66,3 +67,8 @@ class Parameters(Unknown):
         changes = centre + std * ops.where(under <= over, nearer_tail, -nearer_tail)
         low, high = self.low.astype(np.float32), self.high.astype(np.float32)
         return changes if undo else ops.clip_by_value(changes, np.nextafter(low, high), np.nextafter(high, low))
+
+
+def parameters_in(unknowns: Sequence[Unknown]) -> Parameters | None:
+    """Those of a problem that comes from a control file."""
+    return next((unknown for unknown in unknowns if isinstance(unknown, Parameters)), None)

@@ -1,7 +1,7 @@
 """A control file's parameters before and after an inversion, as tables."""
 
 import numpy as np
-import scipy  # which loads `stats`, a slow import, only when that is used
+from scipy.special import ndtr, ndtri
 
 from drkrnet_tf.problem.parameters import Parameters
 from drkrnet_tf.report.tables import Table
@@ -14,7 +14,7 @@ LEVELS = np.array([[0.05], [0.5], [0.95]])
 def parameter_table(parameters: Parameters, draws: np.ndarray | None = None) -> Table:
     """A row for each, or else for the typical member of each group. Without `draws`, it shows only the prior."""
     ends = (np.array([parameters.low, parameters.high]) - parameters.centre) / parameters.std
-    before = scipy.stats.truncnorm.ppf(LEVELS, *ends, parameters.centre, parameters.std)
+    before = parameters.centre + parameters.std * ndtri(ndtr(ends[0]) * (1 - LEVELS) + ndtr(ends[1]) * LEVELS)
     after = before if draws is None else np.quantile(draws, LEVELS.ravel(), axis=0)
     narrowing = (after[2] - after[0]) / (before[2] - before[0])
     columns = np.vstack([parameters.values(after), parameters.values(before), narrowing])

@@ -117,6 +117,8 @@ class Worker:
             self.end()
             if self._is_late:
                 return Failure(f"It was stopped at the time-out of {timeout:g} s, which --timeout can raise.")
+            if self.process.returncode == -signal.SIGTERM:  # a batch queue ends all of a job's processes so
+                return Outage("The runs keep being ended from outside, by SIGTERM. Find what sends it, and run again.")
             return Failure(f"Its process crashed, with exit code {self.process.returncode}.")
         finally:
             timer.cancel()

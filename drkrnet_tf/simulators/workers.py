@@ -34,14 +34,14 @@ class Runs:
         budget: The most runs, with adjoint runs and those of the final samples.
         folder: Where each run is kept, so that none is repeated.
         workers: The number of local processes, by default one for each core.
-        scheduler: The address of a Dask cluster to use in their place.
+        scheduler: A Dask cluster to use in their place, or its address.
         timeout: Seconds for one run, after which it is ended with all that it started.
     """
 
     budget: int = 1000
     folder: str | Path = "drkrnet-runs"
     workers: int | None = None
-    scheduler: str | None = None
+    scheduler: Any = None
     timeout: float = 3600.0
 
     def __post_init__(self) -> None:
@@ -97,7 +97,7 @@ def _here(job: Job, count: int) -> Iterator[Map]:
 
 
 @contextmanager
-def _on_cluster(job: Job, address: str) -> Iterator[Map]:
+def _on_cluster(job: Job, address: Any) -> Iterator[Map]:
     distributed = optional_module("distributed", "dask")
     mend = "Check the address, and that `dask scheduler` runs there. Then run the same job again."
     try:

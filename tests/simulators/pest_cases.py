@@ -63,15 +63,18 @@ def write_case(folder, values, weights, groups="heads", options=""):
     return folder / "case.pst"
 
 
-def exact_posterior(values, sigma, sides=0):
-    """The means and standard deviations of ln k, stage, rain and the forecast, by the midpoint rule."""
+def exact_posterior(values, root, sides=0):
+    """The means and standard deviations of ln k, stage, rain and the forecast, by the midpoint rule.
+
+    `root` is the Cholesky factor of the noise's covariance.
+    """
     count = len(values)
     shares = (np.arange(70) + 0.5) / 70
     ends = [np.log([0.1, 1000]), (0, 4), (1e-4, 6e-4)]
     points = np.reshape(np.meshgrid(*(low + (high - low) * shares for low, high in ends)), (3, -1)).T
     distances = (points - [np.log(10), 2, 2e-4]) / (np.ptp(ends, axis=1) / 4)
     terms = terms_of(np.exp(points[:, 0]), points[:, 1], points[:, 2])
-    scaled, wanted = slopes(count)[:count] / sigma, values / sigma
+    scaled, wanted = np.linalg.solve(root, slopes(count)[:count]), np.linalg.solve(root, values)
     sides = np.broadcast_to(sides, count)
     is_bound = sides != 0
     log_density = log_ndtr((terms @ scaled[is_bound].T - wanted[is_bound]) * sides[is_bound]).sum(1)

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from dask_jobqueue import SLURMCluster
 from distributed import LocalCluster
 
 import drkrnet_tf as dk
@@ -51,6 +52,41 @@ def test_no_run_is_lost_when_one_of_two_workers_is_killed_midway(problem, fields
     victim, survivor = sorted(workers, key=lambda worker: str(worker.pid) != killed.read_text())
     assert victim.wait() == -signal.SIGKILL and survivor.poll() is None
     assert len(list(runs.folder.glob("*/*.npz"))) == len(fields)
+
+
+def test_slurm_jobs_take_the_runs_and_one_that_the_queue_ends_is_run_again(problem, fields, tmp_path, monkeypatch):
+    """The stand-ins for SLURM's commands run a job's script on this machine."""
+    for name, script in {
+        "sbatch": 'bash "$1" > /dev/null 2>&1 &\necho Submitted batch job $!\nsleep 1',
+        "scancel": "",
+    }.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
+
+    def model(field):
+        if field[0, 0] == 5 and not (tmp_path / "ended").exists():
+            (tmp_path / "ended").touch()
+            os.kill(os.getpid(), signal.SIGTERM)
+        return field[0, :3]
+
+    with SLURMCluster(
+        cores=1,
+        memory="2GB",
+        nanny=False,
+        security=True,
+        shared_temp_directory=tmp_path,
+        local_directory=tmp_path,
+        scheduler_options={"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"},
+        worker_extra_args=["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"],
+    ) as queue:
+        queue.scale(jobs=1)
+        readings = dk.simulate(problem, fields, model, runs=dk.Runs(folder=tmp_path / "runs", scheduler=queue))
+        with queue.get_client() as client:
+            client.retire_workers(close_workers=True)
+    np.testing.assert_array_equal(readings, fields[:, 0, :3])
+    assert (tmp_path / "ended").exists()
 
 
 def test_a_scheduler_that_does_not_answer_is_named(problem, fields, tmp_path, monkeypatch):

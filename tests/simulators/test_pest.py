@@ -62,7 +62,9 @@ def inverted(tmp_path_factory):
 
 def test_a_linear_model_with_tied_fixed_and_bounded_parameters_gives_its_exact_posterior(inverted):
     case, result, printed = inverted
-    assert_exact(dk.load(result), dk.PestModel(case).problem.unknowns[0], *exact_posterior(readings(6, 0.5), 0.5))
+    assert_exact(
+        dk.load(result), dk.PestModel(case).problem.unknowns[0], *exact_posterior(readings(6, 0.5), np.eye(6) / 2)
+    )
     phi = np.sum((2 * (outputs(10, 2, 2e-4, 6)[:6] - readings(6, 0.5))) ** 2)
     assert f"Phi is {phi:.6g}" in printed and "Verdict: ok" in printed and "balance" not in printed
 
@@ -106,13 +108,25 @@ def test_very_many_readings_are_fitted_through_patterns_and_wrong_noise_is_found
     values = readings(1150, np.where(groups == "heads", 30.0, 6.0))
     case = write_case(tmp_path / "case", values, 1 / 30, groups)
     posterior = invert(case)
-    assert_exact(posterior, posterior.problem.unknowns[0], *exact_posterior(values, 30.0))
+    assert_exact(posterior, posterior.problem.unknowns[0], *exact_posterior(values, 30 * np.eye(1150)))
     assert [name for name, verdict in verdicts(posterior).items() if verdict != "ok"] == ["noise of each group"]
     assert "in flows, " in posterior.diagnostics.reasons[0]
     dk.save(posterior, tmp_path / "result")
     np.testing.assert_array_equal(
         pd.read_csv(tmp_path / "result/obs.csv", float_precision="round_trip").iloc[:, 1:-2], posterior.predicted
     )
+
+
+def test_correlated_noise_and_an_inequality_give_their_exact_posterior(tmp_path):
+    covariance = 0.25 * 0.9 ** np.abs(np.subtract.outer(np.arange(6), np.arange(6)))
+    covariance[5], covariance[:, 5], covariance[5, 5] = 0, 0, 0.25
+    values = outputs(30, 2, 3e-4, 6)[:6] + np.random.default_rng(0).multivariate_normal(np.zeros(6), covariance)
+    case = write_case(tmp_path / "case", values, 1.0, ["heads"] * 5 + ["greater_than"], "++obscov(noise.cov)")
+    pyemu.Cov(covariance, [f"h{index}" for index in range(6)]).to_ascii(str(case.parent / "noise.cov"))
+    posterior = invert(case)
+    exact = exact_posterior(values, np.linalg.cholesky(covariance), [0] * 5 + [1])
+    assert_exact(posterior, posterior.problem.unknowns[0], *exact)
+    assert posterior.diagnostics.verdict == "ok"
 
 
 def test_a_case_from_pstfrom_is_inverted_with_its_covariance_and_too_few_realisations_are_found(tmp_path, monkeypatch):

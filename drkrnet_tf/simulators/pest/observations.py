@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from drkrnet_tf.errors import InputError
 from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.reading.bounds import PEST_GROUPS
 from drkrnet_tf.simulators.pest.control import (
@@ -30,7 +30,7 @@ Equation = list[tuple[float, str, bool]]  # each term's factor and parameter, an
 class ObservationTable:
     """`names` are those of all the observations, and `equations` are the prior information that counts as readings.
 
-    `by_weight` marks the `readings` whose sigma is only 1 / weight.
+    `by_weight` marks the `readings` whose sigma is only 1 / weight, and `correlation` is that of their noise.
     """
 
     def __init__(self, control: ControlFile) -> None:
@@ -51,7 +51,13 @@ class ObservationTable:
         as_readings = information.cells.rename(columns={"pilbl": "obsnme"}).assign(obsval=[part[2] for part in parts])
         rows = Rows(pd.concat([self.rows.cells, as_readings]).fillna(""))
         rows.names("obsnme")
-        self.readings, self.by_weight = _readings(control, rows[(rows.numbers("weight") > 0) & ~_regularises(rows)])
+        self.readings, self.by_weight = _readings(rows[(rows.numbers("weight") > 0) & ~_regularises(rows)])
+        self.correlation = sparse.eye_array(len(self.readings), format="csr")
+        if "obscov" in control.options and len(self.readings):
+            covariance = read_covariance(control.file(control.options["obscov"]), np.array(self.readings.names))
+            sigma = np.sqrt(covariance.diagonal())
+            self.readings, self.by_weight = replace(self.readings, sigma=sigma), np.zeros(len(sigma), bool)
+            self.correlation = (covariance / sigma / sigma[:, None]).tocsr()
         wanted = np.array([*dict.fromkeys(control.options.get("forecasts", "").lower().replace(",", " ").split())], str)
         chosen = positions(f"{control.path}, for ++forecasts,", self.names.tolist(), wanted)
         self.forecasts = outputs_named(wanted, self.rows.words("obgnme")[chosen]) if len(wanted) else None
@@ -75,16 +81,11 @@ def outputs_named(names: np.ndarray, groups: np.ndarray) -> Observations:
     return replace(points, kind=np.full(len(names), "output"), labels=tuple(groups.tolist()))
 
 
-def _readings(control: ControlFile, rows: Rows) -> tuple[Observations, np.ndarray]:
+def _readings(rows: Rows) -> tuple[Observations, np.ndarray]:
     """A row that has both `less_than` and `greater_than` gives two. A group's name overrules those columns."""
     names, groups = rows.words("obsnme"), rows.words("obgnme")
     stated = rows.numbers("standard_deviation", np.nan)
     rows.refuse(stated <= 0, "standard_deviation must be above 0. Correct it, or empty it")
-    if "obscov" in control.options and len(rows):
-        covariance = read_covariance(control.file(control.options["obscov"]), names)
-        if covariance.count_nonzero() > len(names):
-            raise InputError(f"{control.path}: an obscov with correlations cannot be honoured. Give a diagonal one.")
-        stated = np.sqrt(covariance.diagonal())
     sigma = np.where(np.isnan(stated), 1 / rows.numbers("weight"), stated)
     above, below = PEST_GROUPS["above"], PEST_GROUPS["below"]
     by_group = np.array([group.startswith(above) - group.startswith(below) for group in groups.tolist()], int)

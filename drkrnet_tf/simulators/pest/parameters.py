@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, stats
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.special import ndtr
 
 from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.fields.covariance import GaussianField
@@ -167,7 +168,7 @@ def _like_ensemble(parameters: Parameters, changes: np.ndarray) -> Parameters:
     centre, std = mean, spread
     for _ in range(8):
         ends = ((np.array([parameters.low, parameters.high]) - centre) / std).clip(-8, 8)
-        heights = stats.norm.pdf(ends) / np.diff(stats.norm.cdf(ends), axis=0)
+        heights = np.exp(-(ends**2) / 2) / np.sqrt(2 * np.pi) / np.diff(ndtr(ends), axis=0)
         shift = heights[0] - heights[1]
         narrowing = np.sqrt(1 + ends[0] * heights[0] - ends[1] * heights[1] - shift**2)
         centre, std = (mean - std * shift).clip(parameters.low, parameters.high), spread / narrowing
