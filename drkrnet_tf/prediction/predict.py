@@ -315,7 +315,7 @@ def _in_time(problem: Problem, change: Scenario, samples: Samples, points: Obser
     """
     assert change.time is not None
     flow = problem.require_flow()
-    if flow.padding.endless:
+    if flow.padding.endless and not flow.is_open:
         flow = padding.reaching(flow, padding.FURTHER * BuiltInFlow(problem).spread_of_drawdown(samples, change.time))
     changed = _without(flow.wells, change.flow.wells)
     kept = _without(flow.wells, changed)
@@ -328,6 +328,7 @@ def _in_time(problem: Problem, change: Scenario, samples: Samples, points: Obser
         x, y = np.meshgrid(flow.grid.x_centres, flow.grid.y_centres)
         where = Observations.heads_at(("",) * int(flow.active.sum()), x[flow.active], y[flow.active])
         cases = {test: _as_wide_as_cells(case) for test, case in cases.items()}
+        problem = replace(problem, unknowns=tuple(one for one in problem.unknowns if one.varies != "well"))
     heads = []
     for test, case in cases.items():
         timed = replace(where, test=np.full(len(where), test), details={"time": np.full(len(where), change.time)})
@@ -348,12 +349,7 @@ def _without(wells: tuple[Well, ...], others: tuple[Well, ...]) -> tuple[Well, .
 def _as_wide_as_cells(flow: FlowModel) -> FlowModel:
     """A map shows the head of a well's cell, and not the level in the well."""
     radius = PEACEMAN * float(np.hypot(flow.grid.dx, flow.grid.dy))
-
-    def widened(wells: tuple[Well, ...]) -> tuple[Well, ...]:
-        return tuple(replace(well, radius=radius) for well in wells)
-
-    tests = tuple(replace(test, wells=widened(test.wells)) for test in flow.tests)
-    return replace(flow, wells=widened(flow.wells), tests=tests)
+    return replace(flow, lag=0.0).with_each_well(lambda well: replace(well, radius=radius, skin=0.0, loss=0.0))
 
 
 def _how_it_was_taken(problem: Problem, change: Scenario) -> Iterator[str]:
