@@ -167,10 +167,10 @@ def _check_groups(seen: Observations, correlation: sparse.csr_array, posterior: 
     is_counted = (seen.side == 0) & (np.array(posterior.diagnostics.blunder_chances or 0.0) < LIKELY)
     names, group, counts = np.unique(seen.groups[is_counted], return_inverse=True, return_counts=True)
     chi_square = np.bincount(group, squares[is_counted]) / counts
-    counts = counts**2 / np.bincount(group, correlation.power(2).sum(1)[is_counted])  # that are as good as independent
+    freedom = counts**2 / np.bincount(group, correlation.power(2).sum(1)[is_counted])
     chance = FALSE_ALARM / max(1, len(names))
-    is_high = chi_square > np.maximum(MOST_CHI_SQUARE, stats.chi2.isf(chance, counts) / counts)
-    is_low = chi_square < np.minimum(LEAST_CHI_SQUARE, stats.chi2.ppf(chance, counts) / counts)
+    is_high = chi_square > np.maximum(MOST_CHI_SQUARE, stats.chi2.isf(chance, freedom) / freedom)
+    is_low = chi_square < np.minimum(LEAST_CHI_SQUARE, stats.chi2.ppf(chance, freedom) / freedom)
     furthest = np.lexsort([-np.abs(np.log(chi_square)), ~(is_high | is_low)])
     found = [f"{chi_square[index]:.3g} in {names[index]}" for index in furthest]
     finding = f"Phi for each reading should be near 1, and is {listed(found, 5)}."

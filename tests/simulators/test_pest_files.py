@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import drkrnet_tf as dk
+from drkrnet_tf.priors.parameters import ParameterFeatures
 from drkrnet_tf.simulators.pest.interface import read_interface, written
 from drkrnet_tf.simulators.pest.observations import balance_phi
 from drkrnet_tf.simulators.processes import RunFailed
@@ -225,6 +226,18 @@ def test_a_number_fills_its_space_and_has_a_point(value, width, text):
     assert written(value, width, "a") == text
     with pytest.raises(dk.InputError, match=re.escape("does not fit the 3 characters")):
         written(value, 3, "a")
+
+
+def test_the_features_of_blocks_and_of_large_groups_have_their_transpose(case):
+    rng = np.random.default_rng(0)
+    [few] = dk.PestModel(case).problem.unknowns
+    groups = np.repeat(["rain", "cells", "points"], [3, 200, 7])
+    features = ParameterFeatures(
+        replace(few, names=groups, groups=groups, std=rng.lognormal(size=210), patterns=(rng.normal(size=(4, 7)),))
+    )
+    values, terms = rng.normal(size=210)[None], rng.normal(size=207)[None]
+    assert features.terms(values) @ terms.T == pytest.approx(values @ features.transposed(terms).T)
+    assert np.bincount(features.bands).tolist() == [1, 1, 1, 2, 2, 4, 8, 16, 32, 64, 72, 4]
 
 
 def test_weights_that_balance_phi_are_told_from_noise(tmp_path):
