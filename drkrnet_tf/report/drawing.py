@@ -35,8 +35,8 @@ def second_process(problem: Problem) -> Iterator[None]:
     with ThreadPoolExecutor(1) as messenger:
         _helpers.append(lambda drawing: messenger.submit(run_task, job, drawing))
         try:
-            for drawing in (partial(setup_figure, problem), *trace_figures([0.0])):
-                _offer(drawing)  # the first map and the first chart load the fonts and the modules
+            _offer(partial(setup_figure, problem))  # the first map and the first chart load the fonts and the modules
+            _offer(next(trace_figures([0.0])))
             yield
         finally:
             _helpers.pop()
