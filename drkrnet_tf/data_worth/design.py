@@ -18,7 +18,6 @@ from drkrnet_tf.data_worth.variances import (
     linearised_network,
     sampled_network,
 )
-from drkrnet_tf.diagnostics.diagnosis import without_blunders
 from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.fields.statistics import capped, spread_out
 from drkrnet_tf.formats.limits import require_memory
@@ -101,7 +100,8 @@ def design(
         notes = list(predictor.notes)
         is_blunder = _blunders(predictor.problem.observations, result, notes)
         if result and is_blunder.any():
-            sound = without_blunders(predictor.problem.observations, result.diagnostics)
+            read = predictor.problem.observations
+            sound = replace(read, value=np.where(is_blunder, result.diagnostics.predicted_mean, read.value))
             predictor = replace(predictor, problem=replace(predictor.problem, observations=sound))
         problem = predictor.problem
         seen = problem.observations

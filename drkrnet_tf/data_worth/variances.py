@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from drkrnet_tf.forward.model import Forward, ForwardModel
+from drkrnet_tf.groundwater.steady import Darcy
 from drkrnet_tf.posterior.noise import Noise, inverse_of
 from drkrnet_tf.priors.joint import JointPrior
 from drkrnet_tf.priors.prior import Hyperparameters, gram
@@ -160,6 +161,7 @@ def condensed(targets: np.ndarray) -> np.ndarray:
 
 
 DECODED = 512  # draws that stand for the latent space
+MOST_AT_ONCE = 2**22  # numbers in a Jacobian's adjoints, which can then share one factorisation
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,9 +226,10 @@ def linearised_network(
     count = len(noise.sigma)
     decoded = deviations(np.nan_to_num(prior.decoded(_even_draws(prior.dimension, rng))))
     forward = Forward(model).near(rows.mean(0))
+    at_once = isinstance(model, Darcy) and len(model.datum) * len(model.aquifer.cases) * rows.shape[1] <= MOST_AT_ONCE
     signals, crosses = [], []
     for row in prior.layout.applied_array(rows, undo=True):
-        jacobian = forward.jacobian(row)
+        jacobian = model.compiled_jacobians(forward.state, row[None]).numpy() if at_once else forward.jacobian(row)
         slopes = jacobian @ decoded.T
         of_residual = prior.cross(jacobian, prior.weights(sizes))
         covariance = slopes @ slopes.T + gram(jacobian, of_residual)

@@ -23,7 +23,7 @@ from drkrnet_tf.training.batches import BATCH
 WELLS = "wells"
 PASSES = 2  # a flow is a small difference of heads, so a second float32 solve corrects the first
 NODES_AT_ONCE = 2**20  # in a batch, since every term has an array of float64
-MOST_OPERATIONS = 2e10  # in all the factorisations, which then take about as long as compiling
+MOST_OPERATIONS = 4e10  # in all the factorisations, which then take about as long as compiling and iterating
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,7 +28,7 @@ ALLOWANCES: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
     "pass": lambda _, count: np.full(count, np.inf),
     "stop": lambda _, count: np.full(count, 1e-9),  # rounding leaves a trace of a well in the cells beside it
 }
-PARTICLES_AT_ONCE = 2**15  # so that their arrays stay in the processor's cache
+PARTICLES_AT_ONCE = 2**16  # so that their arrays stay in the processor's cache
 
 
 class Particles(NamedTuple):
@@ -59,7 +59,7 @@ class _Axis(NamedTuple):
         forward = speed > 0
         leaves = (forward & (high > 0)) | ((speed < 0) & (low < 0))
         growth = slope * (forward - place) / speed  # the speed at the face, over that here, less 1
-        duration = np.log1p(np.maximum(growth, -NEARLY_ONE)) / slope
+        duration = _log1p(np.maximum(growth, -NEARLY_ONE)) / slope
         return speed, slope, np.where(leaves, duration, np.inf)
 
 
@@ -172,7 +172,18 @@ class Tracker:
 
 
 def _moved(place: np.ndarray, speed: np.ndarray, slope: np.ndarray, duration: np.ndarray) -> np.ndarray:
-    return place + speed * (np.expm1(np.minimum(slope * duration, LARGEST_EXPONENT)) / slope)
+    return place + speed * (_expm1(np.minimum(slope * duration, LARGEST_EXPONENT)) / slope)
+
+
+def _log1p(x: np.ndarray) -> np.ndarray:
+    """NumPy's `log` and `exp` are several times as fast as its `log1p` and `expm1`. The last term mends the sum."""
+    rounded = 1 + x
+    return np.log(rounded) + (x - (rounded - 1)) / rounded
+
+
+def _expm1(x: np.ndarray) -> np.ndarray:
+    rounded = np.exp(np.maximum(x, -LARGEST_EXPONENT))
+    return rounded - 1 + (x - np.log(rounded)) * rounded
 
 
 def _edges(widths: np.ndarray, margin: int) -> np.ndarray:
@@ -265,19 +276,27 @@ class _Batch:
 
     def __init__(self, model: SteadyFlows, flows: Flows, transport: Transport, rng: np.random.Generator) -> None:
         self._tracker = Tracker(model.mesh, flows, transport.pore_depth)
+        self._mesh = model.mesh
         self._taken = flows.taken
         self._size = len(flows.heads)
         logs = rng.normal(0, transport.porosity_std, (self._size, 1))
         self._slowing = np.exp(within(logs, -np.inf, transport.room, transport.porosity_std) if logs.any() else logs)
         self._allowances = lambda count: ALLOWANCES[transport.weak_sinks](rng, count)
 
-    def ends(self, points: np.ndarray, sinks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The last node of each particle, and its time there. It stops once it can reach none of the `sinks`."""
-        ends = partial(self._tracker.ends, region=self._tracker.upstream_of(sinks))
-        starts = self._starts(points)
-        chunks = [np.s_[first : first + PARTICLES_AT_ONCE] for first in range(0, len(starts[0]), PARTICLES_AT_ONCE)]
-        found = each(ends, [self._tracker.release(*(part[chunk] for part in starts)) for chunk in chunks])
-        nodes, times = (np.concatenate(parts).reshape(self._size, -1) for parts in zip(*found, strict=True))
+    def ends(self, centres: np.ndarray, sinks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The last node and time of a particle from each of the active cells' `centres`, while it can reach `sinks`.
+
+        One that never could is left at node 0, where nothing takes water.
+        """
+        region = self._tracker.upstream_of(sinks)
+        starts = self._starts(centres)
+        wanted = np.flatnonzero(self._mesh.cells(region.reshape(sinks.shape))[:, self._mesh.flow.active])
+        chunks = np.array_split(wanted, 1 + len(wanted) // PARTICLES_AT_ONCE)
+        released = [self._tracker.release(*(part[chunk] for part in starts)) for chunk in chunks]
+        nodes = np.zeros((self._size, len(centres)), int)
+        times = np.zeros(nodes.shape)
+        for chunk, ends in zip(chunks, each(partial(self._tracker.ends, region=region), released), strict=True):
+            nodes.flat[chunk], times.flat[chunk] = ends
         return nodes, self._slowing * times
 
     def paths(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
