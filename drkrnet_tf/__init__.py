@@ -14,6 +14,7 @@ _WITHOUT_TENSORFLOW = {
     "make_problem": "problem.reading",
     "Grid": "fields.grid",
     "simulate": "inversion.predictors",
+    "diagnose": "verification.diagnose",
     "write_models": "prediction.models",
     "Runs": "simulators.workers",
     "PythonModel": "simulators.function",

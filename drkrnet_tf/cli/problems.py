@@ -1,4 +1,4 @@
-"""Commands that write, check and solve a problem, and join the pages of its report."""
+"""Commands that write, check, diagnose and solve a problem, and join the pages of its report."""
 
 import os
 import shlex
@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+import drkrnet_tf as dk
 from drkrnet_tf.choices import CHOICES
 from drkrnet_tf.cli import common
 from drkrnet_tf.cli.common import FILE, NEW_FILE, NEW_FOLDER, Command, choice
@@ -77,6 +78,26 @@ def check(problem_file: Path, out: Path | None, prior: str | None, no_draws: boo
         click.echo("The flow can be solved. The readings have not been compared with a prior.")
     else:
         trial.try_draws(problem, named_prior)
+
+
+@click.command(cls=Command)
+@common.problem_argument
+@common.out_folder("Where to write models.csv, the figure and the best model's problem.toml.")
+@common.overwrite_option
+def diagnose(problem_file: Path, out: Path, overwrite: bool) -> None:
+    """Fit the classical models to a pumping test, and rank them.
+
+    They are a confined, a leaky and an unconfined aquifer, a barrier and a recharge boundary.
+    PROBLEM needs only its wells, tests and readings.
+    """
+    from drkrnet_tf.problem.reading.file import read_pumping_tests
+
+    problem = read_pumping_tests(problem_file)
+    common.show_notes(problem.notes)
+    diagnosis = dk.diagnose(problem, folder=out, overwrite=overwrite)
+    common.show_notes(diagnosis.notes)
+    command = ["drkrnet", "invert", str(out / "problem.toml"), "--out", str(out / "result")]
+    click.echo(f"{diagnosis}\nOpen {out / 'diagnosis.html'}. To go on with this model:\n  {shlex.join(command)}")
 
 
 @click.command(cls=Command)

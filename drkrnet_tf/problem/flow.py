@@ -63,6 +63,32 @@ class PumpingTest:
 
 
 @dataclass(frozen=True)
+class Edge:
+    """A straight boundary of an aquifer that is otherwise uniform and endless, through two points.
+
+    Each well has an image in it, with `sign` times its rate: 1 for a barrier, and -1 for a recharge boundary.
+    """
+
+    line: tuple[tuple[float, float], tuple[float, float]]
+    sign: float
+
+    def beyond(self, x: Any, y: Any) -> Any:
+        """How far points lie to the right of the line."""
+        normal_x, normal_y = self._normal
+        return (x - self.line[0][0]) * normal_x + (y - self.line[0][1]) * normal_y
+
+    def image(self, well: Well) -> Well:
+        x, y = np.array([well.x, well.y]) - 2 * self.beyond(well.x, well.y) * self._normal
+        schedule = tuple((time, self.sign * rate) for time, rate in well.schedule)
+        return replace(well, x=x, y=y, rate=self.sign * well.rate, slug=self.sign * well.slug, schedule=schedule)
+
+    @property
+    def _normal(self) -> np.ndarray:
+        along_x, along_y = np.subtract(self.line[1], self.line[0])
+        return np.array([along_y, -along_x]) / np.hypot(along_x, along_y)
+
+
+@dataclass(frozen=True)
 class Padding:
     """Rings of cells around the grid, each `growth` times as wide as the last.
 
@@ -120,6 +146,7 @@ class FlowModel:
     drainage_spread: float = 0.5
     lag: float = 0.0
     has_grid: bool = True
+    edge: Edge | None = None  # the aquifer lies to its left
 
     @property
     def has_steady_water_table(self) -> bool:
@@ -213,6 +240,8 @@ def _later_parts(flow: FlowModel) -> list[Any]:
             parts += [place, np.isnan(values), np.nan_to_num(values)]
     if flow.anisotropy != 1 or flow.drainage_time:
         parts.append((flow.anisotropy, flow.drainage_time, flow.drainage_spread))
+    if flow.edge:
+        parts += [flow.edge.sign, [flow.edge.beyond(x, y) for x in flow.grid.x for y in flow.grid.y]]
     for place, well in enumerate(flow.all_wells):
         casing = well.casing_radius if well.casing_radius != well.radius else 0.0
         build = (casing, well.slug, well.skin, well.loss, *(well.screen or ()))

@@ -147,6 +147,8 @@ def require_anchored(flow: FlowModel) -> None:
 def misplaced(flow: FlowModel | NoFlow, x: ArrayLike, y: ArrayLike) -> tuple[int, str] | None:
     """The index of the first point that is not in an active cell, and words to follow its name in a message."""
     x, y, grid = np.asarray(x, float), np.asarray(y, float), flow.grid
+    if isinstance(flow, FlowModel) and flow.edge and (beyond := np.flatnonzero(flow.edge.beyond(x, y) > 0)).size:
+        return int(beyond[0]), "lies beyond the aquifer's boundary. Correct either, or leave it out."
     if isinstance(flow, FlowModel) and not flow.has_grid and flow.active.size == 1:  # a uniform aquifer has no end
         return None
     if (outside := np.flatnonzero(~grid.contains(x, y))).size:

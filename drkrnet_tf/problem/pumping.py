@@ -175,9 +175,10 @@ def before_schedules(flow: FlowModel) -> FlowModel:
 
 
 def _started_wells(flow: FlowModel) -> list[tuple[int, Well]]:
-    """Each well that has not always run, with the index of its test."""
+    """Each well that has not always run, and any image of it, with the index of its test."""
     scheduled = [(NO_TEST, well) for well in flow.wells if well.schedule]
-    return scheduled + [(index, well) for index, test in enumerate(flow.tests) for well in test.wells]
+    real = scheduled + [(index, well) for index, test in enumerate(flow.tests) for well in test.wells]
+    return real + [(index, flow.edge.image(well)) for index, well in real if flow.edge]
 
 
 def _under(test: int, observations: Observations) -> np.ndarray:

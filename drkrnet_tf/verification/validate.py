@@ -7,6 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from drkrnet_tf.choices import require_choice
+from drkrnet_tf.diagnostics.classical import fit_models, is_open, theis_drawdowns, usable
 from drkrnet_tf.errors import InputError, NumericalError
 from drkrnet_tf.forward.model import ForwardModel, require_solved
 from drkrnet_tf.inversion.invert import invert
@@ -38,7 +39,7 @@ def validate(
     overwrite: bool = False,
     progress: bool = False,
 ) -> Validation:
-    """Predict each test or each well from the others, beside a uniform aquifer that is fitted by least squares.
+    """Predict each test or each well from the others, beside the uniform aquifer that fits them best.
 
     Args:
         problem: A problem for the built-in solver. Its own forecasts are left aside.
@@ -66,11 +67,11 @@ def validate(
             part = _without(problem, held, held & scored)
             try:
                 posterior = invert(part, prior, samples=samples, seed=seed)
-                uniform = _uniform_fit(problem, model, posterior, ~held)
+                baselines = _classical_fits(problem, ~held) or [_uniform_fit(problem, model, posterior, ~held)]
             except NumericalError as error:
                 failures[name] = str(error)
                 continue
-            results.append(_fold(problem, name, held, held & scored, posterior, uniform))
+            results.append(_fold(problem, name, held, held & scored, posterior, baselines))
         if not results:
             raise NumericalError(f"All {len(groups)} folds failed. {failures.popitem()[1]}")
         advance(1.0, "done")
@@ -128,11 +129,21 @@ def _without(problem: Problem, held: np.ndarray, asked: np.ndarray) -> Problem:
     return replace(problem, observations=seen[~held], forecasts=forecasts, is_fold=True)
 
 
-def _uniform_fit(problem: Problem, model: ForwardModel, posterior: Posterior, known: np.ndarray) -> np.ndarray:
-    """Every reading in the aquifer with one K, and one value of each other unknown, that best fits the `known` ones.
+def _classical_fits(problem: Problem, known: np.ndarray) -> list[np.ndarray]:
+    """Every reading by the best classical model and by Theis's formula, if the `known` ones are of tests for those."""
+    flow, seen = problem.require_flow(), problem.observations
+    if not is_open(flow) or "head" in seen.kind:
+        return []
+    fitted = known & usable(flow, seen)
+    outside = fitted & ~in_pumped_well(flow, seen)
+    if not (seen.value[outside].any() and any(well.rate for well in flow.all_wells)):
+        return []
+    curves = np.array([fit_models(flow, seen[fitted])[0].drawdowns(seen), theis_drawdowns(flow, seen[outside], seen)])
+    return list(curves + _offsets(problem, seen.value - curves, outside.astype(float)))
 
-    That is the classical analysis: Theis's in an open aquifer, and Hantush's in a leaky one.
-    """
+
+def _uniform_fit(problem: Problem, model: ForwardModel, posterior: Posterior, known: np.ndarray) -> np.ndarray:
+    """Every reading in the aquifer with one K, and one value of each other unknown, that best fits the `known` ones."""
     seen = problem.observations
     weights = np.zeros(len(seen))
     weights[known] = 1 / np.array(posterior.diagnostics.sigma)
@@ -183,17 +194,18 @@ def _offsets(problem: Problem, gaps: np.ndarray, weights: np.ndarray) -> np.ndar
 
 
 def _fold(
-    problem: Problem, name: str, held: np.ndarray, asked: np.ndarray, posterior: Posterior, uniform: np.ndarray
+    problem: Problem, name: str, held: np.ndarray, asked: np.ndarray, posterior: Posterior, baselines: list[np.ndarray]
 ) -> Fold:
     """Of a test with an unknown offset and no reading left, only the differences between readings are predicted."""
     seen = problem.observations
     assert posterior.forecast_readings is not None
-    draws = np.zeros((len(posterior.forecast_readings) + 1, len(seen)))
-    draws[:, asked] = [*posterior.forecast_readings, uniform[asked]]
+    count = len(posterior.forecast_readings)
+    draws = np.zeros((count + len(baselines), len(seen)))
+    draws[:, asked] = [*posterior.forecast_readings, *(baseline[asked] for baseline in baselines)]
     is_unseen = asked & ~np.isin(seen.test, seen.test[~held])
     draws += _offsets(problem, seen.value - draws, is_unseen.astype(float))
-    low, median, high = np.quantile(draws[:-1, asked], [0.05, 0.5, 0.95], axis=0)
+    low, median, high = np.quantile(draws[:count, asked], [0.05, 0.5, 0.95], axis=0)
     diagnostics = posterior.diagnostics
-    return Fold(
-        name, np.flatnonzero(asked), low, median, high, draws[-1, asked], diagnostics.verdict, diagnostics.reasons
-    )
+    uniform, *theis = draws[count:, asked]
+    rows = np.flatnonzero(asked)
+    return Fold(name, rows, low, median, high, uniform, diagnostics.verdict, diagnostics.reasons, *theis)

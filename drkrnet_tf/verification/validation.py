@@ -24,7 +24,10 @@ TOO_NARROW = 0.75  # the coverage of 90% intervals; readings share their errors,
 
 @dataclass(frozen=True, eq=False)
 class Fold:
-    """The readings that `rows` numbers, as one inversion predicts them, errors included, and a uniform aquifer."""
+    """The readings that `rows` numbers, as one inversion predicts them, errors included, and a uniform aquifer.
+
+    For pumping tests in an open aquifer, that is the best classical model, and `theis` stands beside it.
+    """
 
     name: str
     rows: np.ndarray
@@ -34,6 +37,7 @@ class Fold:
     uniform: np.ndarray
     verdict: str
     reasons: list[str]
+    theis: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,15 +59,16 @@ class Validation:
     @property
     def conclusion(self) -> str:
         scores = self.scores
-        ratio = scores["ratio"]
-        wins = sum(self._scores([fold])["ratio"] < 1 for fold in self.folds)
+        against = "theis_ratio" if scores.get("theis_ratio", 0) > scores["ratio"] else "ratio"
+        ratio = scores[against]
+        wins = sum(self._scores([fold])[against] < 1 for fold in self.folds)
         figures = f"the inversion's error is {ratio:.2f} times as large, and smaller in {wins} of {len(self.folds)}"
         if self.failures:
             text = (
                 f"No conclusion, as there is no prediction for {listed(list(self.failures))}. "
                 f"The other folds may flatter the inversion. In them, {figures}."
             )
-        elif ratio > 1 / AS_WELL:
+        elif ratio > 1 / AS_WELL and self._is_beaten():
             text = f"A uniform aquifer predicts better: {figures}. Do not rely on the pattern in the maps."
         elif ratio > AS_WELL or 2 * wins <= len(self.folds):
             text = f"A uniform aquifer does as well: {figures}. These readings do not confirm the pattern in the maps."
@@ -90,7 +95,10 @@ class Validation:
         }
         if seen.side.any():
             columns["bound"] = np.array(["<", "", ">"])[seen.side[rows] + 1]
-        write_table(folder / "held_out.csv", columns | {"q05": low, "q50": median, "q95": high, "uniform": uniform})
+        columns |= {"q05": low, "q50": median, "q95": high, "uniform": uniform}
+        if (theis := self._theis(self.folds)) is not None:
+            columns["theis"] = theis
+        write_table(folder / "held_out.csv", columns)
         picture = style.save_figure(self._figure(), folder / "validation.png")
         findings = section("validation", validation=self, table=self._table(), picture=picture)
         write_page(folder / "validation.html", self.problem, None, findings)
@@ -106,6 +114,19 @@ class Validation:
         names = ("rows", "low", "median", "high", "uniform")
         return [np.concatenate([getattr(fold, name) for fold in folds]) for name in names]
 
+    def _is_beaten(self) -> bool:
+        """Whether a baseline's squared errors are smaller by two standard errors, and so not by the noise's chance."""
+        rows, _, median, _, uniform = self._columns(self.folds)
+        baselines = [baseline for baseline in (uniform, self._theis(self.folds)) if baseline is not None]
+        gaps = [self._misfit(rows, median) ** 2 - self._misfit(rows, baseline) ** 2 for baseline in baselines]
+        return any(gap.mean() > 2 * gap.std() / np.sqrt(len(rows)) for gap in gaps)
+
+    def _theis(self, folds: list[Fold]) -> np.ndarray | None:
+        """None unless all the validation's folds have it."""
+        if any(fold.theis is None for fold in self.folds):
+            return None
+        return np.concatenate([np.asarray(fold.theis) for fold in folds])
+
     def _misfit(self, rows: np.ndarray, predicted: np.ndarray) -> np.ndarray:
         """A bound counts only by how far it is broken."""
         seen = self.problem.observations
@@ -117,21 +138,29 @@ class Validation:
         rows, low, median, high, uniform = self._columns(folds)
         error = float(np.sqrt(np.mean(self._misfit(rows, median) ** 2)))
         uniform_error = float(np.sqrt(np.mean(self._misfit(rows, uniform) ** 2)))
-        return {
+        scores = {
             "readings": len(rows),
             "error": error,
             "uniform_error": uniform_error,
             "ratio": error / uniform_error if uniform_error else 1.0,
             "coverage90": float(np.mean((self._misfit(rows, low) <= 0) & (self._misfit(rows, high) >= 0))),
         }
+        if (theis := self._theis(folds)) is not None:
+            theis_error = float(np.sqrt(np.mean(self._misfit(rows, theis) ** 2)))
+            scores |= {"theis_error": theis_error, "theis_ratio": error / theis_error if theis_error else 1.0}
+        return scores
 
     def _table(self) -> Table:
-        formats = {"readings": "d", "error": ".3g", "uniform_error": ".3g", "ratio": ".2f", "coverage90": ".2f"}
+        formats = {"readings": "d", "error": ".3g", "uniform_error": ".3g", "ratio": ".2f"}
+        formats |= {"theis_error": ".3g", "theis_ratio": ".2f", "coverage90": ".2f"}
         rows = []
         for name, folds, verdict in [*((one.name, [one], one.verdict) for one in self.folds), ("All", self.folds, "")]:
             scores = self._scores(folds)
-            rows.append([name, *(format(scores[key], spec) for key, spec in formats.items()), verdict])
-        return Table(["Held out", "Readings", "Error", "Uniform aquifer's", "Ratio", "90% coverage", "Verdict"], rows)
+            rows.append(
+                [name, *(format(scores[key], spec) if key in scores else "" for key, spec in formats.items()), verdict]
+            )
+        errors = ["Error", "Uniform aquifer's", "Ratio", "Theis's", "Ratio to it"]
+        return Table.of(["Held out", "Readings", *errors, "90% coverage", "Verdict"], rows)
 
     def _figure(self) -> Figure:
         """Each held-out reading's error, on one scale for both models."""

@@ -104,6 +104,7 @@ def test_validate_finds_that_a_uniform_aquifer_does_as_well_where_it_is_the_trut
     assert [fold["held_out"] for fold in record["folds"]] == ["A", "B"]
     assert record["readings"] == 56 == len((out / "held_out.csv").read_text().splitlines()) - 1
     assert record["uniform_error"] == pytest.approx(0.005, rel=0.3)
+    assert record["theis_error"] == pytest.approx(0.005, rel=0.3)
     assert record["coverage90"] > 0.75
 
 

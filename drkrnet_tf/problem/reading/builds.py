@@ -81,8 +81,13 @@ def built_well(site: Site, name: str, x: float, y: float, build: dict[str, float
 
 
 def with_screens(document: Keys, flow: FlowModel) -> FlowModel:
-    """With every well's screen within the aquifer."""
-    return flow.with_each_well(lambda well: replace(well, screen=well.screen and _within(document, flow, well)))
+    """With every well's screen within the aquifer. Others stay the same objects, by which scenarios know them."""
+
+    def fitted(well: Well) -> Well:
+        screen = well.screen and _within(document, flow, well)
+        return well if screen == well.screen else replace(well, screen=screen)
+
+    return flow.with_each_well(fitted)
 
 
 def with_sensors_screens(document: Keys, flow: FlowModel, seen: Observations) -> Observations:

@@ -21,16 +21,17 @@ from drkrnet_tf.problem.reading.bounds import with_dry_wells
 from drkrnet_tf.problem.reading.builds import with_screens, with_sensors_screens
 from drkrnet_tf.problem.reading.defaults import default_unknowns, with_typical_lag, with_typical_losses
 from drkrnet_tf.problem.reading.derived import read_derived
-from drkrnet_tf.problem.reading.flow import describes_flow, read_cells_only, read_flow, with_sides
+from drkrnet_tf.problem.reading.flow import describes_flow, read_cells_only, read_flow, with_edge, with_sides
 from drkrnet_tf.problem.reading.grid import grid_around, read_crs, read_grid
 from drkrnet_tf.problem.reading.keys import read_document
 from drkrnet_tf.problem.reading.observations import Pumping, read_observations
-from drkrnet_tf.problem.reading.schema import ProblemFile
+from drkrnet_tf.problem.reading.schema import PriorKeys, ProblemFile
 from drkrnet_tf.problem.reading.times import written_moment
 from drkrnet_tf.problem.reading.unknowns import read_prior, read_unknowns
 from drkrnet_tf.problem.reading.wells import read_boreholes, read_tests, read_wells
 from drkrnet_tf.storage.records import without_folders
 
+_ANY_STORAGE = 1e-3
 _BLIND_REACH = 1000  # of a transient problem's padding, in lengths of the grid, where no [prior] tells the diffusivity
 
 
@@ -48,9 +49,28 @@ def read_problem(path: str | Path, *, need_values: bool = True, need_readings: b
     return problem
 
 
-def _read(path: str | Path, need_values: bool, need_readings: bool, stored_grid: Grid | None = None) -> Problem:
-    """With a `stored_grid`, that is the one which was made around the wells, and no unknown is added by default."""
+def read_pumping_tests(path: str | Path) -> Problem:
+    """Read a problem file that needs only its wells, tests and readings: no storage, and no noise.
+
+    Its prior and unknowns give way to those of a uniform aquifer.
+    """
     document = read_document(path, ProblemFile)
+    document.prior = PriorKeys(mean=0.0, mean_std=1.0, variance=0.0)
+    document.unknowns = []
+    if "storage" not in document.flow:
+        document.flow.storage = _ANY_STORAGE
+    document.site.needs_noise = False
+    return _problem_of(document, True, True)
+
+
+def _read(path: str | Path, need_values: bool, need_readings: bool, stored_grid: Grid | None = None) -> Problem:
+    return _problem_of(read_document(path, ProblemFile), need_values, need_readings, stored_grid)
+
+
+def _problem_of(
+    document: ProblemFile, need_values: bool, need_readings: bool, stored_grid: Grid | None = None
+) -> Problem:
+    """With a `stored_grid`, that is the one which was made around the wells, and no unknown is added by default."""
     if need_readings and not document.observations:
         raise document.error("", 'there are no observations. Add [observations] with file = "NAME.csv".')
     _describe_site(document)
@@ -78,7 +98,7 @@ def _read(path: str | Path, need_values: bool, need_readings: bool, stored_grid:
             raise document.grid.error("layers", "the built-in flow has one layer. For more, use a MODFLOW 6 model.")
         cells = grid or stored_grid or _made_grid(document, tests, asked)
         flow = read_flow(document.flow, cells, "head" in asked.kind)
-        flow = replace(flow, wells=pumping.wells, tests=tests, has_grid=grid is not None)
+        flow = with_edge(document.flow, replace(flow, wells=pumping.wells, tests=tests, has_grid=grid is not None))
         flow = with_sides(document.flow, flow, set(asked.kind.tolist()), _spread(document, flow, prior, asked))
         if flow.is_open and not (grid or stored_grid):
             flow = replace(flow, padding=_few_rings(flow.grid))
@@ -103,7 +123,7 @@ def _read(path: str | Path, need_values: bool, need_readings: bool, stored_grid:
     _note_reversed_signs(document, tests, observations)
     _check_pumped_wells(document, tests, asked)
     derived = read_derived(document, asked)
-    notes = without_folders(tuple(dict.fromkeys(document.site.notes)), Path(path).parent)
+    notes = without_folders(tuple(dict.fromkeys(document.site.notes)), document.site.path.parent)
     problem = Problem(flow, observations, prior, document.title, notes, unknowns, forecasts, document.site.units)
     return replace(problem, instruments=_instruments(document), derived=derived)
 

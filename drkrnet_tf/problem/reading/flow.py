@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.problem.flow import FlowModel, NoFlow, Padding, Side
+from drkrnet_tf.problem.flow import Edge, FlowModel, NoFlow, Padding, Side
 from drkrnet_tf.problem.reading.cells import read_cells
 from drkrnet_tf.problem.reading.columns import PLACE
 from drkrnet_tf.problem.reading.grid import read_values, refuse_cells
@@ -174,6 +174,22 @@ def _rivers(section: FlowKeys, grid: Grid, active: np.ndarray) -> tuple[np.ndarr
 def _require_some_active(entry: Keys, active: np.ndarray) -> None:
     if not active.any():
         raise entry.error("", "none of these cells is active. Check where they lie, or remove this entry.")
+
+
+def with_edge(section: FlowKeys, flow: FlowModel) -> FlowModel:
+    """The aquifer is on the side of the first test's well."""
+    key = "barrier" if "barrier" in section else "recharge_boundary"
+    if key not in section:
+        return flow
+    if flow.has_grid or flow.active.size > 1 or flow.storage is None:
+        fault = "this is for a uniform aquifer with `storage` and no [grid]"
+        raise section.error(key, f"{fault}. For a map, give a [grid] with its sides, rivers or inactive cells.")
+    first, second = getattr(section, key)
+    if first == second:
+        raise section.error(key, "the two points are the same. Give two that lie apart on the boundary.")
+    edge = Edge((first, second), 1.0 if key == "barrier" else -1.0)
+    well = flow.all_wells[0]
+    return replace(flow, edge=replace(edge, line=(second, first)) if edge.beyond(well.x, well.y) > 0 else edge)
 
 
 def with_sides(section: FlowKeys, flow: FlowModel, kinds: Collection[str], spread: float) -> FlowModel:

@@ -76,6 +76,8 @@ def read_scenario(path: str | Path, base: Problem) -> Scenario:
 
 def _check_time(document: ScenarioFile, flow: FlowModel) -> None:
     if document.time is None:
+        if flow.edge:
+            raise document.error("", "the problem's straight boundary acts only in transient flow. Give a `time`.")
         if any(well.schedule for well in flow.wells):
             raise document.error("", "the problem's wells have schedules, so its heads change. Give a `time`.")
     elif flow.storage is None:

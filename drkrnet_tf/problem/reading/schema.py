@@ -130,6 +130,7 @@ class GridKeys(Keys):
 
 
 Line = Annotated[list[Pair], Field(min_length=2), wanted("two or more points, as in [[0.0, 10.0], [50.0, 25.0]]")]
+Straight = Annotated[tuple[Pair, Pair], wanted("two points, as in [[0.0, 10.0], [50.0, 25.0]]")]
 CellValues = Annotated[
     Number | Pair | GridFile,
     wanted("a grid file's name, a number, or two numbers for the ends of a line"),
@@ -292,6 +293,8 @@ class FlowKeys(Keys):
     lag: NotNegative = FlowModel.lag
     leakance: Values | None = None
     leakage_head: Values | None = None
+    barrier: Straight | None = None
+    recharge_boundary: Straight | None = None
     unconfined: Flag = False
     base: Values | None = None
     active: Values = 1.0
@@ -305,6 +308,7 @@ class FlowKeys(Keys):
     padding: Annotated[PaddingKeys, BeforeValidator(_padding)] = Field(default_factory=PaddingKeys)
 
     _one_recharge = alternatives("recharge", "source")
+    _one_edge = alternatives("barrier", "recharge_boundary")
     _one_outline = alternatives("active", "idomain")
 
 

@@ -107,7 +107,9 @@ def _of_built_in(keys: UnknownKeys, targets: list[str], flow: FlowModel, asked: 
         if key in keys:
             raise keys.error(key, "the built-in flow has one layer. Remove this.")
     unknown = _as_written(keys, targets)
-    if set(targets) & set(OF_WELLS):
+    if len(targets) > 1 and any(target.startswith("wells.") for target in targets):
+        raise keys.error(action, "a rate, skin, loss or lag needs an unknown of its own. Name only that here.")
+    if unknown.target in OF_WELLS:
         return _of_wells(keys, action, unknown, flow, asked)
     cells = np.zeros(flow.grid.shape, bool)
     for target in targets:
@@ -131,8 +133,6 @@ def _of_built_in(keys: UnknownKeys, targets: list[str], flow: FlowModel, asked: 
 
 def _of_wells(keys: UnknownKeys, action: str, unknown: Unknown, flow: FlowModel, asked: Observations) -> Unknown:
     """With the names of the wells that have its target."""
-    if len(unknown.targets) > 1:
-        raise keys.error(action, "a well's skin, loss or lag needs an unknown of its own. Name only that here.")
     if "varies" in keys:
         raise keys.error("varies", f"{unknown.target} has one value for each well. Remove this.")
     places: dict[Any, str]

@@ -189,7 +189,7 @@ def _listed_steps(section: TableKeys, key: str, own: dict[str, str]) -> list[Per
 def _read_table(section: WellTable, roles: Roles) -> Records:
     if section.site.is_transient:
         roles = {**roles, **_PERIOD, "slug": ("initialrise",)}
-    return read_records(section, roles, _ORDER, idle=idle_roles(section.site))
+    return read_records(section, roles, _ORDER, idle=idle_roles(section.site), names=section.site.boreholes)
 
 
 def _listed_tests(section: TestTable) -> dict[str, list[Pump]]:
