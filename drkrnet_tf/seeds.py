@@ -30,6 +30,8 @@ class Stream(IntEnum):
     SIMULATIONS = 21
     AMORTISED = 22
     PROPOSALS = 23
+    CHAINS = 24
+    FRESH_MOVES = 25
     DESIGN = 40
 
     def of(self, *seeds: int) -> np.random.Generator:

@@ -29,7 +29,7 @@ def _check_sizes(sizes: Mapping[str, np.ndarray], are_carried: bool, others: str
     finding += "The samples allow for this doubt." if are_carried else "This method holds each at its likeliest value."
     are_loose = any(high > WIDEST_HELD * low for low, _, high in quantiles.values())
     advice = "The error bars omit that doubt. Give these sizes as numbers." + others
-    subject = "the evidence of the linearised problem"
+    subject = "the final samples" if are_carried else "the evidence of the linearised problem"
     return Check("estimated sizes", subject, grade(are_loose and not are_carried), finding, advice)
 
 

@@ -13,7 +13,7 @@ from drkrnet_tf.posterior.emulation import EMULATOR_ERROR
 from drkrnet_tf.posterior.mode import Mode
 from drkrnet_tf.posterior.noise import Noise, inverse_of, misfit_limit
 from drkrnet_tf.posterior.seams import Draws, SearchResult
-from drkrnet_tf.posterior.series_errors import SKIN, offset_name, sensors_of
+from drkrnet_tf.posterior.series_errors import offset_name, sensors_of
 from drkrnet_tf.problem.observations import NO_TEST, Groups, Observations
 from drkrnet_tf.problem.problem import Problem
 
@@ -103,12 +103,12 @@ def judge_fit(problem: Problem, search: SearchResult, draws: Draws, noise: Noise
     seen = problem.observations
     sensors = sensors_of(seen)
     surprises = _surprise(search.mode, sensors)
-    residuals = seen.value - predicted
+    residuals = search.task.values - predicted  # a bound passes for a value
     own_noise = noise.without(EMULATOR_ERROR)
     shared = own_noise.shared_parts(residuals)
     offsets = [test.name for test in problem.flow.tests if test.unknown_offset and offset_name(test.name) in shared]
-    # A test's datum and a well's skin are part of the model. Gains, clocks and drift are what it fails to explain.
-    fitted = predicted + sum(shared.get(name, 0.0) for name in (SKIN, *map(offset_name, offsets)))
+    # A test's datum is part of the model. Gains, clocks and drift are what it fails to explain.
+    fitted = predicted + sum(shared[offset_name(name)] for name in offsets)
     coverages = sensors.mean(np.abs(surprises.misses) < SURE * np.sqrt(surprises.variances))
     coverages = coverages[~surprises.is_aside[sensors.first]]
     chances = np.zeros(len(seen)) if search.blunder_chances is None else search.blunder_chances
@@ -129,7 +129,7 @@ def judge_fit(problem: Problem, search: SearchResult, draws: Draws, noise: Noise
         "held_out_coverage": float(coverages.mean()),
         "predicted_mean": fitted.mean(0).tolist(),
         "predicted_std": fitted.std(0).tolist(),
-        "sigma": noise.sigma.tolist(),
+        "sigma": np.sqrt(noise.sigma**2 - search.task.noise.slack**2).tolist(),
         "offsets": {name: _offset(shared[offset_name(name)]) for name in offsets},
     }
     return Findings([misfit, *others], figures)
@@ -137,7 +137,7 @@ def judge_fit(problem: Problem, search: SearchResult, draws: Draws, noise: Noise
 
 def _raw_misfit(seen: Observations, fitted: np.ndarray) -> str:
     groups = seen.noise_groups
-    squares = (seen.value - fitted) ** 2
+    squares = seen.misfit(fitted) ** 2
     misses = [f"{np.sqrt(squares[groups == group].mean()):.2g} in {group}" for group in dict.fromkeys(groups)]
     return f"The model alone misses the readings by an rms of {listed(misses, NAMED)}."
 

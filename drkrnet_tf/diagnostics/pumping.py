@@ -17,6 +17,7 @@ NOTABLE = 0.05  # a smaller error is not worth a sentence
 # The most that an instrument can be off by: a pump's rate as read from its curve, a transducer that is out of
 # calibration, and a start that was noted so wrongly that the early times are off by half. Clocks are in e-folds.
 INSTRUMENTS = {errors.TEST_GAIN: 0.3, errors.SERIES_GAIN: 0.1, errors.TEST_CLOCK: 0.4, errors.SERIES_CLOCK: 0.4}
+BEYOND_STATED = 3.0  # standard deviations; the same for an instrument whose error the user states
 FAR_BEYOND = 3.0  # times that
 SHARED_P = 1e-3
 SHARED_SIZE = 0.02  # of a typical series' largest change; with precise loggers, any model is provably imperfect
@@ -70,7 +71,7 @@ def _multiples(mode: Mode) -> dict[str, errors.Multiples]:
 
 
 def _check_errors(terms: list[errors.Multiples], mode: Mode, whitener: np.ndarray) -> Check:
-    """Name each gain, clock and skin that differs from zero. One that no instrument can have hides a wrong model."""
+    """Name each gain and clock that differs from zero. One that no instrument can have hides a wrong model."""
     found = []
     for term in terms:
         patterns = mode.noise.patterns[term.name] @ whitener.T
@@ -78,8 +79,8 @@ def _check_errors(terms: list[errors.Multiples], mode: Mode, whitener: np.ndarra
         means = size * patterns @ whitener @ mode.innovation
         doubts = SURE * size * np.sqrt(np.clip(1 - np.sum(patterns**2, 1), 1e-12, 1))
         for label, mean, doubt in zip(term.labels, means, doubts, strict=True):
-            if abs(mean) > max(doubt, NOTABLE):
-                excess = (abs(mean) - doubt) / INSTRUMENTS.get(term.name, np.inf)
+            if abs(mean) > max(doubt, NOTABLE if term.sizes else size):
+                excess = (abs(mean) - doubt) / (INSTRUMENTS[term.name] if term.sizes else BEYOND_STATED * size)
                 found.append((excess, _in_words(term.name, label, mean, doubt)))
     worst = max(found)[0] if found else 0.0
     if found:
@@ -87,7 +88,7 @@ def _check_errors(terms: list[errors.Multiples], mode: Mode, whitener: np.ndarra
         finding = f"It seems that {listed(sentences, NAMED, '; ')}. "
         finding += "No instrument is that far off." if worst > 1 else "The samples allow for this."
     else:
-        finding = "No rate, sensor, clock or well seems to be off by more than the readings can tell."
+        finding = "No rate, sensor or clock seems to be off by more than the readings can tell."
     advice = f"Check those records' units, rates, times and places. {NOT_AS_MODELLED}"
     return Check("errors of the tests", LINEARISED, grade(worst > 1, worst > FAR_BEYOND), finding, advice)
 
@@ -98,8 +99,8 @@ def _in_words(term: str, label: str, amount: float, doubt: float) -> str:
         return f"the rate of {label} was {share} {'higher' if amount > 0 else 'lower'} than stated"
     if term == errors.SERIES_GAIN:
         return f"{label} reads {share} too {'much' if amount > 0 else 'little'}"
-    if term == errors.SKIN:
-        return f"a skin makes the drawdown in {label} {share} {'larger' if amount > 0 else 'smaller'}"
+    if term == errors.TIMING:
+        return f"the clock of {label} is {abs(amount):.2g} (+-{doubt:.2g}) {'behind' if amount > 0 else 'ahead'}"
     return f"{label} responds {np.exp(abs(amount)):.2g} times too {'early' if amount > 0 else 'late'}"
 
 

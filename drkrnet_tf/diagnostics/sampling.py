@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from arviz_stats.base import array_stats
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import pdist
 from scipy.special import logsumexp
@@ -15,6 +14,7 @@ from drkrnet_tf.posterior.emulation import EMULATOR_ERROR
 from drkrnet_tf.posterior.importance import HANDFUL, RELIABLE_K, Importance
 from drkrnet_tf.posterior.inversion import Inferred
 from drkrnet_tf.posterior.mode import MOST_NONLINEARITY
+from drkrnet_tf.posterior.samplers.exact import FEWEST_EFFECTIVE, LOOSEST_R_HAT, Convergence
 from drkrnet_tf.posterior.seams import Draws, SearchResult
 from drkrnet_tf.priors.joint import JointPrior
 
@@ -27,11 +27,9 @@ CORRECTIONS = {
 }
 REPLACED = "Weights could not correct them, so the recipe's own sampler drew the samples."
 
-WORST_R_HAT = 100.0  # stands for chains that never moved
 MINOR_MODE = 0.1
 STILL_FALLING = 10.0
 LOOSE_R_HAT = 2.0  # with dozens of chains, the samples spread even where each chain moves little
-MOST_UNSOLVED = 0.1
 MOST_SHIFT = 0.4
 LATENT, WHOLE = "the latent posterior", "the posterior of all the unknowns"
 
@@ -83,19 +81,22 @@ def judge_sampling(search: SearchResult, draws: Draws) -> Findings:
         checks.append(check_weights(importance, draws.whole is not None, others))
         figures |= {"pareto_k": importance.pareto_k, "effective_sample_size": importance.effective_size}
         figures |= {"log_evidence": importance.log_mean, "resampled": draws.weights is not None}
-    elif draws.whole is None and not from_search:
-        r_hat, size = chain_figures(draws.points)
-        checks.append(check_chains(r_hat, size))
-        figures |= {"r_hat": r_hat, "effective_sample_size": size}
-    if draws.whole is not None:
-        if (pilot := draws.whole.pilot) is not None:
-            checks.append(_check_pilot(pilot, len(search.task.data)))
-            evidence = float(logsumexp(pilot) - np.log(len(pilot)))
-            figures["log_evidence"] = evidence if np.isfinite(evidence) else None
-            figures["effective_sample_size"] = float(draws.points.shape[1])
-        checks.append(_check_unsolved(draws.whole.unsolved, others))
-    elif search.nonlinearity is not None:
+    whole = draws.whole
+    if whole is None and not (importance or from_search):
+        found = Convergence.of(draws.points)
+        checks.append(check_chains(found, is_whole=False))
+        figures |= {"r_hat": found.r_hat, "effective_sample_size": found.least}
+    if whole is None and search.nonlinearity is not None:
         checks.append(_check_linearisation(search.nonlinearity))
+    if whole and whole.convergence:
+        checks.append(check_chains(whole.convergence, is_whole=True))
+        figures |= {"r_hat": whole.convergence.r_hat, "effective_sample_size": whole.convergence.least}
+        figures["log_evidence"] = search.sizes.log_evidence
+    if whole and whole.pilot is not None:
+        checks.append(_check_pilot(whole.pilot, len(search.task.data)))
+        evidence = float(logsumexp(whole.pilot) - np.log(len(whole.pilot)))
+        figures["log_evidence"] = evidence if np.isfinite(evidence) else None
+        figures["effective_sample_size"] = float(len(whole.rows))
     if search.chains is not None:
         starts = _compare_starts(search.task.prior, search.chains)
         checks.append(check_starts(starts, all_sampled=from_search))
@@ -114,17 +115,6 @@ def other_methods(search: SearchResult, draws: Draws) -> str:
     if not search.task.prior.sizes and search.chains is None and draws.method != "hmc":
         options.append("--recipe thorough")
     return f" Compare with {', or with '.join(options)}." if options else ""
-
-
-def chain_figures(points: np.ndarray) -> tuple[float, float]:
-    """The worst coordinate's rank-normalised R-hat and bulk effective size, for (chains, draws, dimension)."""
-    if len(points) == 1:  # R-hat needs two chains
-        points = np.concatenate(np.split(points[:, points.shape[1] % 2 :], 2, axis=1))
-    by_coordinate = np.moveaxis(points, 2, 0).astype(float)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        r_hat = np.nan_to_num(array_stats.rhat(by_coordinate), nan=WORST_R_HAT).clip(max=WORST_R_HAT)
-        size = np.nan_to_num(array_stats.ess(by_coordinate)).clip(1)
-    return float(r_hat.max()), float(size.min())
 
 
 def check_weights(importance: Importance, is_whole: bool, others: str = "") -> Check:
@@ -169,22 +159,18 @@ def _check_pilot(log_weights: np.ndarray, readings: int) -> Check:
     return Check("Newton map", WHOLE, grade(shift >= MOST_SHIFT, shift >= 3 * MOST_SHIFT), finding, advice)
 
 
-def _check_unsolved(share: float, others: str) -> Check:
-    finding = f"{share:.1%} could not be made to fit the readings (it should be below 10%)."
-    advice = (
-        "The samples may lack the kinds of field that these were. If all else is ok, the sampler fell short, and not "
-        f"your inputs.{others}"
-    )
-    return Check("unsolved", "the Newton map's proposals", grade(share >= MOST_UNSOLVED, share >= 0.5), finding, advice)
-
-
-def check_chains(r_hat: float, size: float) -> Check:
+def check_chains(found: Convergence, is_whole: bool) -> Check:
+    """Chains on the whole posterior are many and short, so each has a mean of its own even where all is well."""
+    limit = LOOSEST_R_HAT if is_whole else 1.05
     finding = (
-        f"R-hat is {r_hat:.3f} (it should be below 1.05), and the effective sample size is {size:,.0f} (it should be "
-        "100 or more)."
+        f"R-hat is {found.r_hat:.3f} (it should be below {limit}), and the least effective sample size is "
+        f"{found.least:,.0f} (it should be {FEWEST_EFFECTIVE} or more)."
     )
-    advice = "The chains have not mixed. Give them more --steps."
-    return Check("chains", LATENT, grade(r_hat >= 1.05 or size < 100, r_hat >= 1.3 or size < HANDFUL), finding, advice)
+    advice = f"The chains have not mixed. Give them more --steps{' or --minutes' if is_whole else ''}."
+    verdict = grade(
+        found.r_hat >= limit or found.least < FEWEST_EFFECTIVE, found.r_hat >= limit + 0.25 or found.least < HANDFUL
+    )
+    return Check("chains", WHOLE if is_whole else LATENT, verdict, finding, advice)
 
 
 def check_starts(starts: Starts, all_sampled: bool) -> Check:

@@ -109,12 +109,14 @@ class ForwardModel(tf.Module):
 
     The output is measured from `datum`, so that float32 keeps the digits that matter. `has_jacobian` says whether
     the derivatives can be trusted down to single cells, and `is_reentrant` whether threads may call it at once.
+    With `suits_xla`, chains compile a whole move by XLA.
     Without `by_rows`, even one member's Jacobian is best taken by `jacobians`, and not a batch of rows at a time.
     """
 
     has_jacobian = True
     is_reentrant = True
     by_rows = True
+    suits_xla = False
 
     def __init__(self, layout: Layout, datum: np.ndarray) -> None:
         super().__init__()

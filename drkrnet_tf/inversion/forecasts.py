@@ -12,6 +12,7 @@ from drkrnet_tf.formats.tables import write_table
 from drkrnet_tf.forward.emulator import FeatureMap, TrainingRuns, regress
 from drkrnet_tf.forward.model import Layout
 from drkrnet_tf.inversion.ensemble import forecast_columns, point_columns
+from drkrnet_tf.posterior.noise import TAILS, tail_factors
 from drkrnet_tf.posterior.series_errors import noise_model
 from drkrnet_tf.problem.observations import OF_ANY_UNIT, Observations
 from drkrnet_tf.problem.problem import Problem
@@ -105,9 +106,13 @@ def as_readings(
     readings = np.empty_like(forecasts)
     for start in range(0, len(forecasts), GROUP):
         group = np.s_[start : start + GROUP]
-        noise = model.at({name: draws[start % len(draws)] for name, draws in sizes.items()}, typical)
-        errors = noise.draw(len(forecasts[group]), rng)
-        unexplained = seen.value - predicted[group] - errors[:, : len(seen)]
+        own = {name: draws[start % len(draws)] for name, draws in sizes.items()}
+        noise = model.at(own, typical)
+        errors = noise.draw_shared(len(forecasts[group]), rng)
+        white, normal = rng.standard_normal((2, *errors.shape))
+        unevenness = np.isnan(both.sigma) * own.get(TAILS.name, 0.0)
+        errors += noise.sigma * tail_factors(unevenness, normal) * white
+        unexplained = -seen.misfit(predicted[group]) - errors[:, : len(seen)]
         shift = np.zeros_like(forecasts[group])
         for name, amplitudes in noise.first(len(seen)).amplitudes(unexplained).items():
             shift += amplitudes @ noise.patterns[name][:, len(seen) :]

@@ -22,6 +22,7 @@ from drkrnet_tf.inversion.forecasts import as_readings, summarise_runs
 from drkrnet_tf.inversion.pest import invert_case
 from drkrnet_tf.inversion.predictors import SimulatorSource, completed, opened, predictor_for
 from drkrnet_tf.inversion.result import Posterior
+from drkrnet_tf.inversion.sharing import StagesElsewhere, chain_workers
 from drkrnet_tf.inversion.stages import SetUp, Stages, prepare, stages_for
 from drkrnet_tf.learning.priors import PriorSource, require_known_facies
 from drkrnet_tf.posterior.emulation import Corrected
@@ -46,7 +47,6 @@ from drkrnet_tf.training.monitor import Monitor
 
 CHECKED_SAMPLES = 500
 PRIOR_DRAWS = 64
-SIZE_DRAWS = 1000
 
 # Beside a simulator's workers, the threads of NumPy's matrix products mostly wait for one another.
 one_thread = partial(threadpool_limits, 1, "blas")
@@ -70,6 +70,7 @@ def invert(
     decoder_draw: bool = False,
     seed: int = 0,
     logs: str | Path | None = None,
+    checkpoints: str | Path | None = None,
     progress: bool = False,
 ) -> Posterior:
     """Infer the field. A setting that is None is the recipe's.
@@ -80,7 +81,7 @@ def invert(
         problem: From `read_problem` or `make_problem`. Or a PEST control file, whose command is then run.
         prior: A prior, its folder or a shipped name. By default, the problem file's [prior].
         simulator: In place of the built-in solver.
-        runs: How to run it.
+        runs: How to run it. Without one, its workers or scheduler share out any chains.
         amortised: What `amortise` made, or its folder. It brings its prior, and its draws are corrected.
         recipe: "default"; "thorough", for a posterior that is far from Gaussian; or "paper".
         method: The sampler: "krnet", "newton", "hmc", "pcn", "nuts", "tempered", or "auto" to have it chosen.
@@ -93,13 +94,14 @@ def invert(
         decoder_draw: In the paper's recipe, fits a draw of the decoder in place of its mean.
         seed: Fixes every random draw.
         logs: A folder for TensorBoard.
+        checkpoints: A folder for the checkpoint of long chains, from which the same call resumes.
         progress: Whether to show how far the work has got.
     """
     forward = forward or ("surrogate" if surrogate is not None else None)
     network = None if amortised is None else amortised_from(amortised)
     prior = network.prior if network and prior is None else prior
     chosen = choose_recipe(recipe, method, forward, error_model, samples, steps, decoder_draw, minutes, bool(network))
-    monitor = Monitor(progress, Path(logs) if logs else None)
+    monitor = Monitor(progress, Path(logs) if logs else None, Path(checkpoints) if checkpoints else None)
 
     def follow(problem: Problem, simulator: SimulatorSource) -> Posterior:
         return follow_recipe(problem, prior, chosen, seed, monitor, surrogate, simulator, runs, network)
@@ -137,6 +139,9 @@ def follow_recipe(
             model = stack.enter_context(opened(problem, simulator, runs, monitor.progress))
             stages = prepare(problem, prior, recipe, model, seed, surrogate, monitor.progress)
         require_known_facies(problem, stages.field_prior)
+        if runs and (runs.workers or runs.scheduler) and not stages.emulation:
+            workers = chain_workers(StagesElsewhere.of(stages, problem, prior, recipe, simulator), runs)
+            monitor = replace(monitor, workers=stack.enter_context(workers))
         posterior = infer(stages, problem, seed, monitor, network.proposal(problem, stages) if network else None)
     posterior.settings = describe(stages, problem, prior) | posterior.settings | {"seed": int(seed)}
     if network:
@@ -245,8 +250,11 @@ def _posterior(
     unknowns = stages.prior.layout.unpack_array(inferred.rows)
     samples = stages.ln_k(unknowns)
     unknowns.pop(LNK, None)
-    drawn = search.sizes.pick(SIZE_DRAWS, Stream.SIZES.of(0))
-    sizes = {name: np.array([one[name] for one in drawn]) for name in search.sizes.names}
+    if draws.whole:
+        sizes = draws.whole.sizes
+    else:
+        drawn = search.sizes.pick(len(samples), Stream.SIZES.of(0))
+        sizes = {name: np.array([one[name] for one in drawn]) for name in search.sizes.names}
     reason = "it only guides the Newton map, which integrates nothing out" if draws.whole else search.reason
     settings = {"method": draws.method, "method_reason": draws.reason}
     settings |= {"error_model": search.mode.error.kind, "error_model_reason": reason}

@@ -177,7 +177,7 @@ class SetUp:
     def of(cls, problem: Problem, prior: PriorSource, recipe: Recipe, progress: bool = False) -> "SetUp":
         seen = problem.observations
         is_estimated = np.isnan(seen.sigma)
-        unread = replace(seen, names=(), value=np.zeros(len(seen)), sigma=is_estimated)
+        unread = replace(seen, names=(), value=np.zeros(len(seen)), sigma=is_estimated, sides=())
         bare_problem = replace(problem, observations=unread, title="", notes=())
         digest = hashlib.sha256(b"\0".join(_pieces(bare_problem)))
         sources = [prior, *(one.prior for one in problem.unknowns if isinstance(one.prior, Path))]

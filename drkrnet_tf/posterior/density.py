@@ -1,4 +1,4 @@
-"""The posterior density of the latent vector, and the directions in which the readings pull."""
+"""The posterior density of everything, that of the latent vector alone, and the directions in which readings pull."""
 
 from typing import NamedTuple
 
@@ -7,14 +7,70 @@ import tensorflow as tf
 
 from drkrnet_tf.forward.model import Forward
 from drkrnet_tf.krnet.flow import log_normal
+from drkrnet_tf.posterior.likelihood import Likelihood
 from drkrnet_tf.posterior.mode import Mode
-from drkrnet_tf.posterior.noise import Noise
+from drkrnet_tf.posterior.noise import TAILS, Noise, tail_factors
 from drkrnet_tf.posterior.task import Task
 from drkrnet_tf.priors.joint import JointPrior
+from drkrnet_tf.priors.prior import Hyperparameter
 
 
 def tensors(*arrays: np.ndarray | float) -> list[tf.Tensor]:
     return [tf.constant(np.asarray(array, np.float32)) for array in arrays]
+
+
+class Density(NamedTuple):
+    """The exact posterior, over a point that is standard normal under the prior.
+
+    A point holds z, the white noise behind r, the sizes' logarithms, and a number for each reading's long tail.
+    """
+
+    prior: JointPrior
+    model: Forward
+    likelihood: Likelihood
+    names: tuple[str, ...]
+    medians: tf.Tensor
+    e_folds: tf.Tensor
+
+    @classmethod
+    def of(cls, task: Task, mode: Mode) -> "Density":
+        sizes: tuple[Hyperparameter, ...] = (*task.prior.sizes, *task.noise.sizes, *[TAILS][: len(task.noise.levels)])
+        medians = tf.constant([size.typical for size in sizes], tf.float64)
+        e_folds = tf.constant([size.e_folds for size in sizes], tf.float64)
+        likelihood = Likelihood.of(task, mode)
+        model = task.exact.near(mode.row())  # which solves tightly again
+        return cls(task.prior, model, likelihood, tuple(size.name for size in sizes), medians, e_folds)
+
+    @property
+    def lengths(self) -> list[int]:
+        """Of a point's four parts."""
+        tails = self.likelihood.sigma.shape[0] if TAILS.name in self.names else 0
+        return [self.prior.dimension, self.prior.white_size, len(self.names), tails]
+
+    def sizes(self, points: tf.Tensor) -> dict[str, tf.Tensor]:
+        """Each as a column."""
+        values = self.medians * tf.exp(self.e_folds * tf.cast(tf.split(points, self.lengths, 1)[2], tf.float64))
+        return {name: values[:, number, None] for number, name in enumerate(self.names)}
+
+    def rows(self, points: tf.Tensor) -> tf.Tensor:
+        latent, white, _, _ = tf.split(points, self.lengths, 1)
+        return self.prior.decode(latent) + self.prior.coloured(white, self.sizes(points))
+
+    def sigma(self, points: tf.Tensor) -> tf.Tensor:
+        """Of each reading's white noise, (batch, readings)."""
+        sizes, sigma = self.sizes(points), tf.tile(self.likelihood.sigma[None], [points.shape[0], 1])
+        if TAILS.name not in sizes:
+            return sigma
+        estimated = tf.add_n([sizes[name] * shares for name, shares in self.likelihood.levels.items()])
+        normal = tf.cast(tf.split(points, self.lengths, 1)[3], tf.float64)
+        return sigma + estimated * tail_factors(sizes[TAILS.name], normal, tf)
+
+    def log_likelihood(self, points: tf.Tensor, predicted: tf.Tensor) -> tf.Tensor:
+        """In float64. `predicted` is what the model gives for the points' rows."""
+        return self.likelihood(predicted, self.sigma(points), self.sizes(points))
+
+    def sizes_of(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: values.numpy()[:, 0] for name, values in self.sizes(tf.constant(points)).items()}
 
 
 class Target(NamedTuple):

@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from drkrnet_tf.forward.model import Layout
 from drkrnet_tf.posterior.blunders import search_past_blunders
 from drkrnet_tf.posterior.completion.completer import Completer, Completion
 from drkrnet_tf.posterior.seams import Draws, Sampler, Searcher, SearchResult
+from drkrnet_tf.posterior.search.bounds import search_within_bounds
 from drkrnet_tf.posterior.task import Task
 from drkrnet_tf.seeds import Stream
 from drkrnet_tf.training.batches import BATCH, side_by_side
@@ -122,10 +124,7 @@ class Inversion:
         timings: dict[str, float] = {}
         with using_cores(task):
             with timed(timings, "mode"):
-                if self.seeks_blunders:
-                    search = search_past_blunders(self.searcher, task, seed, monitor)
-                else:
-                    search = self.searcher.run(task, seed, monitor)
+                search = search_within_bounds(partial(self._search, seed=seed, monitor=monitor), task)
             with timed(timings, "sampler"):
                 draws = self.sampler.run(search, seed, monitor)
             with timed(timings, "samples"):
@@ -135,7 +134,7 @@ class Inversion:
 
     def approximate(self, task: Task, count: int, seed: int) -> tuple[SearchResult, np.ndarray]:
         """Rough samples without the sampler: from the search's chains, or else from the Gaussian approximation."""
-        search = self.searcher.run(task, seed, Monitor())
+        search = search_within_bounds(partial(self._search, seed=seed, monitor=Monitor()), task)
         if search.chains is None:
             latent = search.mode.gaussian_draws(count, seed)
         else:
@@ -143,10 +142,15 @@ class Inversion:
         rows = self.completer.run(self.completer.at(search.task, search.mode), latent, seed)
         return search, task.prior.layout.applied_array(rows)
 
+    def _search(self, task: Task, seed: int, monitor: Monitor) -> SearchResult:
+        if self.seeks_blunders:
+            return search_past_blunders(self.searcher, task, seed, monitor)
+        return self.searcher.run(task, seed, monitor)
+
     def _completed(self, search: SearchResult, draws: Draws, seed: int) -> tuple[Completion, np.ndarray, np.ndarray]:
+        completion = (draws.whole and draws.whole.completion) or self.completer.at(search.task, search.mode)
         if draws.whole is not None:
-            return draws.whole.completion, draws.whole.rows, draws.whole.latent
-        completion = self.completer.at(search.task, search.mode)
+            return completion, draws.whole.rows, draws.whole.latent
         latent = draws.pool().pick(self.samples, seed)
         return completion, self.completer.run(completion, latent, seed), latent
 

@@ -3,13 +3,22 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Protocol
+from types import ModuleType
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import linalg, stats
 
 from drkrnet_tf.priors.prior import Hyperparameter, Hyperparameters
 from drkrnet_tf.problem.observations import Groups
+
+# Each reading's estimated sigma has a log-normal factor of its own, and this is its logarithm's standard deviation.
+TAILS = Hyperparameter("unevenness of sigma", 0.25, 0.7)
+
+
+def tail_factors(unevenness: Any, normal: Any, ops: ModuleType = np) -> Any:
+    """For standard `normal` numbers. Their mean square is 1. `ops` is NumPy or TensorFlow."""
+    return ops.exp(unevenness * normal - unevenness**2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +142,9 @@ class NoiseModel:
 
     A level is that of one row, and falls with the root of the number that a reading has `averaged`.
     A `widening` above 1 tempers the likelihood. Any of the `sensors` may be a blunder, whose size depends on the
-    readings that are in the same one of `groups`.
+    readings that are in the same one of `groups`. `series` has the rows of each series that has errors of its own.
+    A reading with a non-zero one of `sides` is a bound at its one of `limits`. Where it has to pass for a value, it has
+    `slack` besides its sigma.
     """
 
     sigma: np.ndarray
@@ -143,6 +154,15 @@ class NoiseModel:
     averaged: np.ndarray | int = 1
     sensors: Groups | None = None
     groups: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    series: tuple[np.ndarray, ...] = ()
+    sides: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    limits: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    slack: np.ndarray | float = 0.0
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the errors are normal, with a covariance that depends on nothing."""
+        return not (self.levels or self.sides.any()) and all(isinstance(term, KnownTerm) for term in self.terms)
 
     @property
     def sizes(self) -> tuple[Hyperparameter, ...]:
@@ -154,4 +174,4 @@ class NoiseModel:
             sigma = np.where(mask, sizes[level.name] / np.sqrt(self.averaged), sigma)
         patterns = {term.name: term.patterns(sizes, predicted) for term in self.terms}
         freedom = max(1, len(sigma) - sum(term.free for term in self.terms))
-        return Noise(sigma, patterns, freedom).widened(self.widening)
+        return Noise(np.hypot(sigma, self.slack), patterns, freedom).widened(self.widening)

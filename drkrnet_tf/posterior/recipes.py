@@ -70,6 +70,7 @@ class Recipe:
     tempered: ChainSettings = TEMPERED
     method: str = "krnet"
     newton_minutes: float | None = None
+    newton_steps: int | None = None
     proposed: ChainSettings = PROPOSED
     amortised: bool = False
 
@@ -148,5 +149,5 @@ def choose_recipe(
             if hasattr(recipe, sampler):
                 limited = replace(getattr(recipe, sampler), steps=steps, minutes=minutes)
                 recipe = replace(recipe, **{sampler: limited})
-        recipe = replace(recipe, newton_minutes=minutes)
+        recipe = replace(recipe, newton_minutes=minutes, newton_steps=steps)
     return replace(recipe, krnet=replace(recipe.krnet, until_level=False)) if recipe.krnet.minutes else recipe

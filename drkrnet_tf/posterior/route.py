@@ -22,8 +22,8 @@ from drkrnet_tf.posterior.mode import MOST_NONLINEARITY
 from drkrnet_tf.posterior.noise import misfit_limit
 from drkrnet_tf.posterior.recipes import RECIPES, Recipe
 from drkrnet_tf.posterior.samplers.chains import Hmc, Nuts, Pcn
-from drkrnet_tf.posterior.samplers.newton import FEW_READINGS, NewtonMap
 from drkrnet_tf.posterior.samplers.variational import ImportanceSampler, Variational
+from drkrnet_tf.posterior.samplers.whole import FEW_READINGS, NewtonMap
 from drkrnet_tf.posterior.seams import Draws, Sampler, Searcher, SearchResult
 from drkrnet_tf.posterior.search.gauss_newton import find_mode, roughened_if_harmless, trial_samples
 from drkrnet_tf.posterior.search.tempering import Tempering
@@ -90,15 +90,11 @@ def _sampler(recipe: Recipe, prior: JointPrior, problem: Problem, model: Forward
         return "newton", "The flow is transient, and the Newton map takes far fewer solves than KRnet."
     if not problem.has_field:
         return "newton", "Only a simulator's own unknowns are inferred, and the Newton map samples them all together."
-    if not prior.is_linear:
-        return "krnet", "The prior decodes by a network or a function, at whose kinks the Newton map would stall."
     if np.isnan(seen.sigma).any():
         return "newton", "The noise is estimated, and the Newton map carries that doubt into the samples."
-    if any(unknown.has_bounds for unknown in problem.unknowns):
-        return "newton", "An unknown has bounds, which curve the posterior, and KRnet would miss its tails."
-    if prior.is_whole:
-        return "krnet", "The prior leaves nothing out, so KRnet is weighed against the whole posterior."
-    if len(seen) <= FEW_READINGS and not isinstance(model, Emulator):
+    if seen.side.any() or any(unknown.has_bounds for unknown in problem.unknowns):
+        return "newton", "There are bounds, which curve the posterior, and KRnet would miss its tails."
+    if len(seen) <= FEW_READINGS and prior.is_linear and not (prior.is_whole or isinstance(model, Emulator)):
         return "newton", f"With {FEW_READINGS} readings or fewer, the Newton map can weigh each sample exactly."
     return "auto", "KRnet is tried first, and the Newton map takes over where it falls short."
 
@@ -210,7 +206,7 @@ class RoutedSampler:
 
     def run(self, search: SearchResult, seed: int, monitor: Monitor) -> Draws:
         draws, reason = self._from_proposal(search, seed) or self._from_route(search, seed, monitor)
-        return replace(draws, reason=reason)
+        return replace(draws, reason=f"{reason} {draws.reason}".strip())
 
     def _from_proposal(self, search: SearchResult, seed: int) -> tuple[Draws, str] | None:
         proposal = search.task.proposal
@@ -235,9 +231,9 @@ class RoutedSampler:
             return search.chains, route.reason
         if route.sampler != "auto":
             return draw(route.sampler), route.reason
-        if search.nonlinearity is None:
+        if search.mode.error.kind == "sampled":
             return draw("krnet"), "The sampled error model fits best, and the Newton map cannot use it."
-        if search.nonlinearity > MOST_NONLINEARITY:
+        if (search.nonlinearity or 0) > MOST_NONLINEARITY:
             return draw("newton"), "The model is too far from linear for KRnet, so the Newton map drew the samples."
         draws = draw("krnet")
         if draws.importance and draws.importance.pareto_k < RELIABLE_K:

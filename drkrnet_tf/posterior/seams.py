@@ -11,6 +11,7 @@ from drkrnet_tf.posterior.completion.completer import Completion
 from drkrnet_tf.posterior.evidence import HyperparameterDraws
 from drkrnet_tf.posterior.importance import Importance, resample
 from drkrnet_tf.posterior.mode import Mode
+from drkrnet_tf.posterior.samplers.exact import Convergence
 from drkrnet_tf.posterior.task import Task
 from drkrnet_tf.seeds import Stream
 from drkrnet_tf.training.monitor import Monitor
@@ -23,17 +24,18 @@ class Source(Protocol):
 
 
 class WholeDraws(NamedTuple):
-    """From a sampler that needs no completion: its `rows` and their `latent` vectors, and the `completion` for more.
+    """From a sampler that needs no completion: its `rows`, and each one's `latent` vector and `sizes`.
 
-    `unsolved` is the share of its proposals that could not be made to fit the data. Where they were not weighed,
-    `pilot` holds the log weights of a few others, whose mean weight is the evidence.
+    `completion` gives more. Chains have their `convergence`. Samples that only start a simulator's own runs are not
+    weighed, and have neither. Then `pilot` holds the log weights of a few others, with -inf for one that is unsolved.
     """
 
     rows: np.ndarray
     latent: np.ndarray
-    completion: Completion
-    unsolved: float
-    pilot: np.ndarray | None
+    sizes: dict[str, np.ndarray]
+    completion: Completion | None = None
+    convergence: Convergence | None = None
+    pilot: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)

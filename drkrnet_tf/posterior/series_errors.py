@@ -1,6 +1,6 @@
 """The errors that a problem's readings are taken to have. Time series have several besides white noise.
 
-Without those, the field bends to fit what is really a wrong rate, a late clock or a well's skin, and then predicts the
+Without those, the field bends to fit what is really a wrong rate or a late clock, and then predicts the
 next test worse than a uniform aquifer does.
 """
 
@@ -14,18 +14,17 @@ from drkrnet_tf.posterior.noise import KnownTerm, NoiseModel, Term
 from drkrnet_tf.priors.prior import Hyperparameter, Hyperparameters
 from drkrnet_tf.problem.flow import FlowModel
 from drkrnet_tf.problem.observations import KINDS, MOST_NESTED, NO_TEST, Groups, Observations
-from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.problem.pumping import Series, actions, all_series
+from drkrnet_tf.problem.problem import Instruments, Problem
+from drkrnet_tf.problem.pumping import Series, all_series
 
 TYPICAL_DRIFT = 0.02  # of a typical series' largest change
 TYPICAL_MEMORY = 3.0  # of the drift, in e-folds of time
 TYPICAL_GAIN = 0.05
 LARGEST_GAIN = 0.3  # with more, a gain of -100% is likely enough to excuse fields that give no drawdown at all
 TYPICAL_CLOCK = 0.2
-TYPICAL_SKIN = 0.4  # of the drawdown in the well, which is a skin factor of about 3
 TEST_GAIN, SERIES_GAIN = "gain of a test", "gain of a series"
 TEST_CLOCK, SERIES_CLOCK = "clock of a test", "clock of a series"
-SKIN = "skin of a pumped well"
+TIMING = "timing of a series"
 
 Shape = Callable[[np.ndarray], np.ndarray]  # from the predicted readings to the shape of an error in them
 
@@ -67,10 +66,11 @@ class Drift:
 class Multiples:
     """Each group of readings is off by its own multiple of a shape. `groups` is (groups, readings), with `labels`.
 
-    The multiples' standard deviation is `size`, but no more than `largest`.
+    The multiples' standard deviation is estimated about `typical`, up to `largest`. With no `typical`, it is that.
     """
 
-    size: Hyperparameter
+    name: str
+    typical: float | None
     labels: list[str]
     groups: np.ndarray
     shape: Shape
@@ -78,47 +78,53 @@ class Multiples:
     free: int = 0
 
     @property
-    def name(self) -> str:
-        return self.size.name
-
-    @property
     def sizes(self) -> tuple[Hyperparameter, ...]:
-        return (self.size,)
+        return (Hyperparameter(self.name, self.typical),) if self.typical else ()
 
     def patterns(self, sizes: Hyperparameters, predicted: np.ndarray) -> np.ndarray:
         return self.spread(sizes) * self.groups * self.shape(predicted)
 
     def spread(self, sizes: Hyperparameters) -> float:
-        return min(sizes[self.name], self.largest)
+        return min(sizes[self.name], self.largest) if self.typical else self.largest
 
 
-def _series_terms(flow: FlowModel, readings: Observations, data: np.ndarray) -> tuple[Term, ...]:
-    """A skin for each pumped well that is read; and drift, gains and clocks for each series whose sigma is estimated.
+def _series_terms(
+    flow: FlowModel, readings: Observations, data: np.ndarray, series: list[Series], stated: Instruments
+) -> list[Term]:
+    """Drift, gains and clocks for the series whose sigma is estimated. An error that is `stated` holds for them all.
 
     `data` are the values, measured from their datum. Readings without one, such as forecasts, get their errors too.
     """
-    if flow.storage is None:
-        return ()
-    terms: list[Term] = [*_skins(flow, readings)]
-    series = [one for one in all_series(flow, readings) if np.isnan(readings.sigma[one.rows]).all()]
-    if not series:
-        return tuple(terms)
-    by_series = np.array([np.isin(np.arange(len(readings)), one.rows) for one in series])
-    series_labels = [_label_of(flow, one) for one in series]
-    tests = sorted({one.test for one in series} - {NO_TEST})
-    by_test = (readings.test == np.array(tests, int)[:, None]) & by_series.any(0)
-    test_labels = [f"test {flow.tests[test].name}" for test in tests]
+    estimated = [one for one in series if np.isnan(readings.sigma[one.rows]).all()]
     change = partial(change_by_pumping, series, readings.kind)
     slope = partial(_slope, series)
 
-    height = Hyperparameter("drift", TYPICAL_DRIFT * typical_change(series, readings.kind, data))
-    terms.append(Drift(series, (height, Hyperparameter("memory of the drift", TYPICAL_MEMORY))))
-    terms.append(Multiples(Hyperparameter(SERIES_GAIN, TYPICAL_GAIN), series_labels, by_series, change, LARGEST_GAIN))
-    terms.append(Multiples(Hyperparameter(SERIES_CLOCK, TYPICAL_CLOCK), series_labels, by_series, slope))
-    if tests:
-        terms.append(Multiples(Hyperparameter(TEST_GAIN, TYPICAL_GAIN), test_labels, by_test, change, LARGEST_GAIN))
-        terms.append(Multiples(Hyperparameter(TEST_CLOCK, TYPICAL_CLOCK), test_labels, by_test, slope))
-    return tuple(terms)
+    def by_series(chosen: list[Series]) -> tuple[list[str], np.ndarray]:
+        masks = np.array([np.isin(np.arange(len(readings)), one.rows) for one in chosen])
+        return [_label_of(flow, one) for one in chosen], masks.reshape(-1, len(readings))
+
+    def by_test(chosen: list[Series]) -> tuple[list[str], np.ndarray]:
+        tests = sorted({one.test for one in chosen} - {NO_TEST})
+        masks = (readings.test == np.array(tests, int)[:, None]) & by_series(chosen)[1].any(0)
+        return [f"test {flow.tests[test].name}" for test in tests], masks
+
+    def gain(name: str, grouped: Callable, error: float | None) -> Multiples:
+        labels, groups = grouped(estimated if error is None else series)
+        if error is None:
+            return Multiples(name, TYPICAL_GAIN, labels, groups, change, LARGEST_GAIN)
+        return Multiples(name, None, labels, groups, change, error)
+
+    multiples = [gain(SERIES_GAIN, by_series, stated.sensor_error), gain(TEST_GAIN, by_test, stated.rate_error)]
+    if stated.clock_error is None:
+        multiples.append(Multiples(SERIES_CLOCK, TYPICAL_CLOCK, *by_series(estimated), slope))
+        multiples.append(Multiples(TEST_CLOCK, TYPICAL_CLOCK, *by_test(estimated), slope))
+    else:
+        multiples.append(Multiples(TIMING, None, *by_series(series), partial(_speed, series), stated.clock_error))
+    terms: list[Term] = [one for one in multiples if one.labels and one.largest > 0]
+    if not estimated:
+        return terms
+    height = Hyperparameter("drift", TYPICAL_DRIFT * typical_change(estimated, readings.kind, data))
+    return [Drift(estimated, (height, Hyperparameter("memory of the drift", TYPICAL_MEMORY))), *terms]
 
 
 def _label_of(flow: FlowModel, series: Series) -> str:
@@ -149,42 +155,31 @@ def _slope(series: list[Series], predicted: np.ndarray) -> np.ndarray:
     return slopes
 
 
-def _skins(flow: FlowModel, readings: Observations) -> list[Multiples]:
-    """A well loses head in proportion to its rate, and by the same skin in every test."""
-    rates: dict[tuple[float, float], np.ndarray] = {}
-    labels = {}
-    for action in actions(flow, readings):
-        inside = action.is_inside & (action.rates != 0)
-        if inside.any():
-            place = (action.well.x, action.well.y)
-            rates.setdefault(place, np.zeros(len(readings)))[action.rows[inside]] = action.rates[inside]
-            labels[place] = f"well {action.well.name}"
-    if not rates:
-        return []
-    shape = partial(_well_loss, np.array(list(rates.values())), readings.kind)
-    return [
-        Multiples(Hyperparameter(SKIN, TYPICAL_SKIN), list(labels.values()), np.array(list(rates.values())) != 0, shape)
-    ]
-
-
-def _well_loss(rates: np.ndarray, kinds: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-    """Each well's `rates`, (wells, readings), scaled to the drawdown that is predicted in it."""
-    losses = np.zeros(len(predicted))
-    for own in rates:
-        drawdowns = (own != 0) & (kinds == "drawdown")
-        heads = (own != 0) & (kinds == "head")
-        largest = max(np.abs(predicted[drawdowns]).max(initial=0), np.ptp(predicted[heads]) if heads.any() else 0)
-        losses += np.where(kinds == "head", own, -own) * largest / np.abs(own).max()
-    return losses
+def _speed(series: list[Series], predicted: np.ndarray) -> np.ndarray:
+    """The change in a unit of time."""
+    speeds = _slope(series, predicted)
+    for one in series:
+        speeds[one.rows] /= np.nan_to_num(one.elapsed, nan=1.0)
+    return speeds
 
 
 def noise_model(problem: Problem, seen: Observations, data: np.ndarray) -> NoiseModel:
     """For the readings `seen`, whose `data` are measured from their datum. Forecasts among them have NaN data."""
-    levels = _unknown_levels(seen, data)
-    of_series = _series_terms(problem.flow, seen, data) if isinstance(problem.flow, FlowModel) else ()
-    terms = (*_offsets(problem, seen, data), *of_series)
-    averaged = np.array(seen.averaged or 1)
-    return NoiseModel(seen.sigma, levels, terms, averaged=averaged, sensors=sensors_of(seen), groups=seen.noise_groups)
+    flow, terms, series = problem.flow, _offsets(problem, seen, data), []
+    if isinstance(flow, FlowModel) and flow.storage is not None:
+        series = all_series(flow, seen)
+        terms += _series_terms(flow, seen, data, series, problem.instruments)
+    return NoiseModel(
+        seen.sigma,
+        _unknown_levels(seen, data),
+        tuple(terms),
+        averaged=np.array(seen.averaged or 1),
+        sensors=sensors_of(seen),
+        groups=seen.noise_groups,
+        series=tuple(one.rows for one in series),
+        sides=seen.side,
+        limits=seen.value,
+    )
 
 
 def sensors_of(seen: Observations) -> Groups:

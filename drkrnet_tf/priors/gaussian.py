@@ -1,6 +1,7 @@
 """Gaussian priors that need no training: from a covariance model, whose sizes may be estimated, or a few numbers."""
 
 from dataclasses import asdict, replace
+from types import ModuleType
 
 import numpy as np
 import tensorflow as tf
@@ -85,19 +86,20 @@ class EstimatedPrior(Prior):
         terms = [replace(terms[0], lengths=model.lengths)] if model.lengths else terms
         self._spectra = np.array([_spectrum_of(term, grid).clip(0) for term in terms], np.float32)
         self.terms = len(terms)
+        self.white_size = int(np.prod(embedding_shape(grid.shape)))
 
     def decode(self, latent: tf.Tensor) -> tf.Tensor:
         return self._model.mean + self._model.mean_std * latent[:, :, None] * tf.ones(self.shape)
 
-    def weights(self, sizes: Hyperparameters) -> np.ndarray:
+    def weights(self, sizes: Hyperparameters, ops: ModuleType = np) -> np.ndarray:
         model = self._model
         variance = sizes[self._spread.name] ** self._power if model.variance is None else model.variance
         if model.lengths:
-            return np.array([variance])
-        rung = np.log(self._side / sizes[self._length.name]) / np.log(RUNG_RATIO)
-        distances = np.abs(np.arange(RUNGS) - np.clip(rung, -0.5, RUNGS - 0.5))
-        shares = np.where(distances < 0.5, 0.75 - distances**2, (1.5 - distances).clip(0) ** 2 / 2)  # a B-spline
-        return variance * shares / shares.sum()
+            return variance * np.ones(1)
+        rung = ops.log(self._side / sizes[self._length.name]) / np.log(RUNG_RATIO)
+        distances = ops.abs(ops.clip(rung, -0.5, RUNGS - 0.5) - np.arange(RUNGS, dtype=float))
+        shares = ops.where(distances < 0.5, 0.75 - distances**2, ops.maximum(1.5 - distances, 0) ** 2 / 2)  # a B-spline
+        return variance * shares / ops.sum(shares, -1, keepdims=True)
 
     def covariance_times(self, fields: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
         return filtered(fields, tf.tensordot(weights, self._spectra, 1), self.shape)
@@ -116,8 +118,12 @@ class EstimatedPrior(Prior):
         return np.array(grams)
 
     def weighted_whole(self, latent: tf.Tensor, seed: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
-        white = tf.random.stateless_normal((tf.shape(latent)[0], *embedding_shape(self.shape)), seed)
-        return self.decode(latent) + filtered(white, tf.sqrt(tf.tensordot(weights, self._spectra, 1)), self.shape)
+        white = tf.random.stateless_normal((tf.shape(latent)[0], self.white_size), seed)
+        return self.decode(latent) + self.coloured(white, weights)
+
+    def coloured(self, white: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+        spectrum = tf.maximum(tf.tensordot(weights, self._spectra, 1), 1e-30)  # the root of 0 has no slope
+        return filtered(tf.reshape(white, [-1, *embedding_shape(self.shape)]), tf.sqrt(spectrum), self.shape)
 
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
         """Each field has its own draw of the sizes."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
+from types import ModuleType
 
 import numpy as np
 import tensorflow as tf
@@ -28,6 +29,7 @@ class JointPrior(tf.Module):
         self.layout = layout
         self.parts = list(parts)
         self.dimension = sum(part.dimension for part in parts)
+        self.white_size = sum(part.white_size for part in parts)
         self.is_whole = all(part.is_whole for part in parts)
         self.is_linear = all(part.is_linear for part in parts)
         self.sizes = self._no_dependency(tuple(size for part in parts for size in part.sizes))
@@ -53,6 +55,14 @@ class JointPrior(tf.Module):
             for number, (part, own, shares) in enumerate(blocks)
         ]
         return self._joined(drawn)
+
+    def coloured(self, white: tf.Tensor, sizes: Hyperparameters) -> tf.Tensor:
+        """The residuals that white noise stands for. Each size is a float64 column, with a value for each member."""
+        blocks = []
+        for part, own in zip(self.parts, tf.split(white, [part.white_size for part in self.parts], 1), strict=True):
+            weights = tf.cast(part.weights(sizes, tf.experimental.numpy), tf.float32)
+            blocks.append(part.coloured(own, tf.broadcast_to(weights, (white.shape[0], part.terms))))
+        return self._joined(blocks)
 
     def split(self, latent: tf.Tensor) -> list[tf.Tensor]:
         """Each part's own latent vectors."""
@@ -129,6 +139,7 @@ class LayeredPrior(Prior):
         self.is_linear = one_layer.is_linear
         self.sizes = self._no_dependency(tuple(one_layer.sizes))
         self.terms = one_layer.terms
+        self.white_size = layers * one_layer.white_size
         self._one_layer = one_layer
         self._pixels = pixels
         apart = np.abs(np.subtract.outer(np.arange(layers), np.arange(layers)))
@@ -138,8 +149,12 @@ class LayeredPrior(Prior):
     def decode(self, latent: tf.Tensor) -> tf.Tensor:
         return self._in_cells(self._one_layer.decode(self._by_layer(latent)))
 
-    def weights(self, sizes: Hyperparameters) -> np.ndarray:
-        return self._one_layer.weights(sizes)
+    def weights(self, sizes: Hyperparameters, ops: ModuleType = np) -> np.ndarray:
+        return self._one_layer.weights(sizes, ops)
+
+    def coloured(self, white: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+        by_layer = tf.reshape(white, [white.shape[0] * self.shape[0], self._one_layer.white_size])
+        return self._in_cells(self._one_layer.coloured(by_layer, tf.repeat(weights, self.shape[0], 0)))
 
     def weighted_whole(self, latent: tf.Tensor, seed: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
         return self._in_cells(self._one_layer.weighted_whole(self._by_layer(latent), seed, weights))

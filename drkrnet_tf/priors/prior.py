@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,7 @@ class Prior(tf.Module):
 
     A new kind of prior needs only `decode`. Where there are `sizes` to estimate, the covariance of what is left out
     is a sum of fixed terms, whose `weights` depend on them. Otherwise it is one term, the `residual`.
+    What is left out is also `coloured` white noise, of `white_size` numbers.
     """
 
     facies: Facies | None = None
@@ -62,6 +64,7 @@ class Prior(tf.Module):
         self.dimension = dimension
         self.known = known
         self.residual = residual or NoResidual(known.shape)
+        self.white_size = self.residual.white_size
         self.is_whole = residual is None
         self.record = self._no_dependency(record)
         self.folder: Path | None = None
@@ -97,8 +100,13 @@ class Prior(tf.Module):
         """A draw of what `decode` leaves out."""
         return self.residual.draw(tf.shape(latent)[0], seed)
 
-    def weights(self, sizes: Hyperparameters) -> np.ndarray:
+    def weights(self, sizes: Hyperparameters, ops: ModuleType = np) -> np.ndarray:
+        """`ops` is NumPy, or TensorFlow's copy of it. Sizes that are columns give a row of weights for each value."""
         return np.ones(self.terms)
+
+    def coloured(self, white: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+        """What is left out, as a linear map of (batch, white_size) standard normal numbers. Each has its `weights`."""
+        return self.residual.coloured(white)
 
     def covariance_times(self, fields: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
         """The covariance of what is left out, times each of a batch of fields."""

@@ -30,12 +30,19 @@ class Residual(tf.Module):
         self.modes = tf.Variable(modes, dtype=tf.float32, trainable=False)
         self.variances, self.spectrum = variances.astype(np.float32), spectrum.astype(np.float32)
         self.varies, self._embedding = varies, embedding_shape(varies.shape)
+        self.white_size = int(np.prod(self._embedding)) + len(variances)
 
     def draw(self, count: int, seed: tf.Tensor) -> tf.Tensor:
         seeds = tf.random.split(seed, 2)
-        tail = self._filtered(tf.random.stateless_normal((count, *self._embedding), seeds[0]), np.sqrt(self.spectrum))
-        weights = np.sqrt(self.variances) * tf.random.stateless_normal((count, len(self.variances)), seeds[1])
-        return self._with_weights(tail, weights)
+        for_tail = tf.random.stateless_normal((count, self.white_size - len(self.variances)), seeds[0])
+        for_modes = tf.random.stateless_normal((count, len(self.variances)), seeds[1])
+        return self.coloured(tf.concat([for_tail, for_modes], 1))
+
+    def coloured(self, white: tf.Tensor) -> tf.Tensor:
+        """The fields that standard normal numbers, (batch, white_size), stand for."""
+        for_tail, for_modes = tf.split(white, [-1, len(self.variances)], 1)
+        tail = self._filtered(tf.reshape(for_tail, [-1, *self._embedding]), np.sqrt(self.spectrum))
+        return self._with_weights(tail, np.sqrt(self.variances) * for_modes)
 
     @tf.function(autograph=False)
     def apply(self, fields: tf.Tensor) -> tf.Tensor:
@@ -59,8 +66,13 @@ class Residual(tf.Module):
 class NoResidual:
     """For a latent space that leaves nothing out."""
 
+    white_size = 0
+
     def __init__(self, shape: tuple[int, ...]) -> None:
         self._shape = shape
+
+    def coloured(self, white: tf.Tensor) -> tf.Tensor:
+        return tf.zeros((tf.shape(white)[0], *self._shape))
 
     def draw(self, count: int, seed: tf.Tensor) -> tf.Tensor:
         return tf.zeros((count, *self._shape))

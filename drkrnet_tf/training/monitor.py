@@ -2,10 +2,11 @@
 
 import re
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, Protocol
 
 import numpy as np
 import tensorflow as tf
@@ -64,12 +65,26 @@ def _tensorflow_writing(path: Path) -> Iterator[None]:
             raise OSError(re.split(r"\n| \[", error.message.rpartition("; ")[2])[0]) from error
 
 
+class Workers(Protocol):
+    """Other processes, `count` of them, that do batches of a job's work and give the results in order."""
+
+    @property
+    def count(self) -> int: ...
+
+    def __call__(self, batches: Sequence[Any]) -> Iterable[Any]: ...
+
+
 @dataclass(frozen=True)
 class Monitor:
-    """`progress` shows how far it has got. `logs` is the folder for TensorBoard."""
+    """`progress` shows how far it has got. `logs` is the folder for TensorBoard.
+
+    An inversion's chains keep their checkpoint in the folder `checkpoints`, and are shared among any `workers`.
+    """
 
     progress: bool = False
     logs: Path | None = None
+    checkpoints: Path | None = None
+    workers: Workers | None = None
 
     def say(self, message: str) -> None:
         if self.progress:

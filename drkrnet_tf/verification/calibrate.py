@@ -2,8 +2,8 @@
 
 from collections.abc import Generator, Iterator, Mapping
 from contextlib import closing
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,12 +15,12 @@ from drkrnet_tf.forward.model import require_solved
 from drkrnet_tf.inversion.amortised import STRANGE, Amortised, NetworkProposal, amortised_from
 from drkrnet_tf.inversion.invert import describe, infer
 from drkrnet_tf.inversion.predictors import BoundModel, SimulatorSource, completed, opened, require_fields
+from drkrnet_tf.inversion.sharing import StagesElsewhere
 from drkrnet_tf.inversion.stages import Stages, prepare
-from drkrnet_tf.learning.priors import SHIPPED, PriorSource
-from drkrnet_tf.posterior.recipes import Recipe, choose_recipe
+from drkrnet_tf.learning.priors import PriorSource
+from drkrnet_tf.posterior.recipes import choose_recipe
 from drkrnet_tf.posterior.series_errors import noise_model, with_relative_sigma
 from drkrnet_tf.priors.learned import LearnedPrior
-from drkrnet_tf.priors.prior import first_guesses
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK
 from drkrnet_tf.progress import progress_bar
@@ -112,9 +112,7 @@ def calibrate(
             settings |= {"method": "amortised", "amortised": proposal.network.record}
             scored = ((index, _score_network(stages, problem, proposal, trial)) for index, trial in enumerate(usual))
         elif runs and (runs.workers or runs.scheduler) and not stages.emulation:
-            scored = _score_in_workers(
-                _Worker(problem, _loadable_prior(stages, prior), chosen, simulator), trials, runs
-            )
+            scored = _score_in_workers(StagesElsewhere.of(stages, problem, prior, chosen, simulator), trials, runs)
         with closing(scored):
             return _collect_scores(start, scored, len(trials), folder, settings, progress)
 
@@ -137,8 +135,8 @@ def _collect_scores(
             calibration = replace(calibration, rows=[rows[i] for i in sorted(rows)])
             if folder is not None and (done <= ALWAYS_WRITTEN or done % THEN_EVERY == 0 or done == count):
                 record = RECORD if done == count else UNFINISHED
-                with whole_folder(Path(folder), record) as partial:
-                    calibration.write(partial / record, settings)
+                with whole_folder(Path(folder), record) as draft:
+                    calibration.write(draft / record, settings)
     if folder is not None:
         remove_files(Path(folder), UNFINISHED)
     return calibration
@@ -190,7 +188,7 @@ def _true_sizes(stages: Stages, problem: Problem, seed: int) -> dict[str, float]
     """Where the problem leaves sigma to be estimated, the synthetic noise has the sizes of the real readings'."""
     seen = problem.observations
     if np.isfinite(seen.sigma).all():
-        return first_guesses(noise_model(problem, seen, np.zeros(len(seen))).sizes)  # such as a well's skin
+        return {}
     if not np.isfinite(seen.value).all():
         raise InputError(
             "There is no noise level, and no readings to estimate one from. Give sigma in the problem file."
@@ -199,7 +197,7 @@ def _true_sizes(stages: Stages, problem: Problem, seed: int) -> dict[str, float]
 
 
 def _score_inversion(stages: Stages, problem: Problem, trial: Trial) -> dict[str, Any]:
-    problem = replace(problem, observations=replace(problem.observations, value=trial.readings))
+    problem = replace(problem, observations=replace(problem.observations, value=trial.readings, sides=()))
     posterior = infer(stages, problem, trial.seed, Monitor())
     row = _score(stages, problem, trial, posterior.samples, posterior.unknowns)
     if problem.forecasts and posterior.forecast_samples is not None:
@@ -236,38 +234,15 @@ def _score(
     return row
 
 
-@dataclass
-class _Worker:
-    """What a worker process needs to invert truths. It compiles once for all that it gets."""
-
-    problem: Problem
-    prior: PriorSource
-    recipe: Recipe
-    simulator: SimulatorSource
-
-    @cached_property
-    def _stages(self) -> Stages:
-        with opened(self.problem, self.simulator, None, False) as predictor:
-            return prepare(self.problem, self.prior, self.recipe, predictor)
-
-    def __call__(self, trial: Trial) -> dict[str, Any]:
-        return _score_inversion(self._stages, self.problem, trial)
-
-
 def _score_in_workers(
-    work: _Worker, trials: list[Trial], runs: Runs
+    elsewhere: StagesElsewhere, trials: list[Trial], runs: Runs
 ) -> Generator[tuple[int, dict[str, Any]], None, None]:
-    with working(work, runs) as apply:
+    with working(partial(_score_elsewhere, elsewhere), runs) as apply:
         for index, row in apply(trials):
             if isinstance(row, Failure):
                 raise NumericalError(f"Inverting truth {index + 1} failed. {row}")
             yield index, row
 
 
-def _loadable_prior(stages: Stages, source: PriorSource) -> PriorSource:
-    """The prior, in a form that another process can load it from."""
-    if source is None:
-        return None
-    if (folder := stages.field_prior.folder) is None:
-        raise InputError("Workers load the prior from its folder, and this one has none. Save it, or use no workers.")
-    return folder.name if folder.parent == SHIPPED else folder.resolve()
+def _score_elsewhere(elsewhere: StagesElsewhere, trial: Trial) -> dict[str, Any]:
+    return _score_inversion(elsewhere.stages, elsewhere.problem, trial)

@@ -11,6 +11,7 @@ from scipy.special import logsumexp, softmax
 import drkrnet_tf as dk
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.inversion.invert import task_for
+from drkrnet_tf.posterior import density
 from drkrnet_tf.posterior.recipes import choose_recipe
 from drkrnet_tf.posterior.samplers import newton
 from drkrnet_tf.posterior.samplers.roots import Roots
@@ -32,15 +33,19 @@ def test_for_a_linear_model_the_weights_are_level_and_the_draws_exact(linear):
     assert found.effective_sample_size > 1500
 
 
+def curved_model(linear):
+    matrix = tf.constant(linear.matrix[:2].T, tf.float32)
+    return dk.TensorFlowModel(lambda lnk: tf.exp(tf.reshape(lnk, [-1, 80]) @ matrix))
+
+
 @pytest.fixture(scope="module")
 def curved(linear):
     """Two readings that grow as the exponential of a local average, and weighted draws from the prior."""
     matrix, values, sigma = linear.matrix[:2], np.array([1.5, 6.0]), 1.0
-    model = dk.TensorFlowModel(lambda lnk: tf.exp(tf.reshape(lnk, [-1, 80]) @ tf.constant(matrix.T, tf.float32)))
     problem = dk.make_problem(linear.problem.grid, [0.3, 0.6], 0.5, values, sigma)
     draws = 1 + np.random.default_rng(0).standard_normal((400_000, 80)) @ np.linalg.cholesky(linear.covariance).T
     log_likelihoods = stats.norm.logpdf(np.exp(draws @ matrix.T), values, sigma).sum(1)
-    return dk.invert(problem, linear.prior, simulator=model, samples=3000), draws, log_likelihoods
+    return dk.invert(problem, linear.prior, simulator=curved_model(linear), samples=3000), draws, log_likelihoods
 
 
 def test_the_weights_correct_a_curved_model(linear, curved):
@@ -50,6 +55,10 @@ def test_the_weights_correct_a_curved_model(linear, curved):
     assert posterior.diagnostics.log_evidence == pytest.approx(
         logsumexp(log_likelihoods) - np.log(len(draws)), abs=0.05
     )
+    assert_as_by_brute_force(linear, posterior, draws, weights)
+
+
+def assert_as_by_brute_force(linear, posterior, draws, weights):
     averages, found = draws @ linear.matrix[:2].T, posterior.samples.reshape(3000, -1) @ linear.matrix[:2].T
     mean = weights @ averages
     deviation = np.sqrt(weights @ (averages - mean) ** 2)
@@ -67,8 +76,9 @@ def test_further_samples_are_new_and_like_the_first(curved, tmp_path):
     np.testing.assert_allclose(further.std(0), posterior.std, rtol=0.12)
 
 
-def test_an_estimated_variance_and_sigma_have_their_exact_posterior_and_widen_the_samples(linear):
-    """The truth is a sum over a grid of both sizes, each with its dense Gaussian posterior."""
+def test_an_estimated_variance_and_sigma_have_their_exact_posterior_and_widen_the_samples(linear, monkeypatch):
+    """The truth is a sum over a grid of both sizes, each with its dense Gaussian posterior. So sigma is even."""
+    monkeypatch.setattr(density, "TAILS", replace(density.TAILS, typical=1e-3))
     prior = estimated.EstimatedPrior(GaussianField(1.0, None, (0.25, 0.25)), linear.problem.grid, "ln K")
     inversion = linear.inversion(choose_recipe("default", "newton", samples=3000), prior=prior)
     posterior = linear.run(inversion, sigma=np.full(30, np.nan))
@@ -156,13 +166,17 @@ def test_many_precise_readings_of_a_curved_model_fail_krnets_check_and_the_defau
     assert dk.invert(problem, linear.prior, simulator=model, samples=64).settings["method"] == "newton"
 
 
-def test_weights_that_rest_on_a_handful_of_proposals_end_the_run_as_unreliable(linear, monkeypatch):
+def test_where_the_weights_are_uneven_chains_give_the_posterior_of_a_curved_model(linear, curved, monkeypatch):
+    """The chains start far off, at draws of the prior."""
     propose = newton.Proposer.propose
 
-    def unevenly(self, subspace, count, weighed, rng):
-        return propose(self, subspace, count, weighed, rng)._replace(log_weights=10 * rng.standard_normal(count))
+    def badly(self, subspace, count, weighed, rng):
+        proposals = propose(self, subspace, count, weighed, rng)
+        drawn = {"latent": rng.standard_normal((count, 6)), "multipliers": np.zeros((count, 2))}
+        return proposals._replace(log_weights=10 * rng.standard_normal(count), **drawn)
 
-    monkeypatch.setattr(newton.Proposer, "propose", unevenly)
-    found = linear.run(linear.inversion(choose_recipe("default", "newton", samples=1000))).diagnostics
-    assert len(found.trace) == 1  # a group of proposals
-    assert found.verdict == "unreliable" and "--samples" not in str(found)
+    monkeypatch.setattr(newton.Proposer, "propose", badly)
+    weighted, draws, log_likelihoods = curved
+    posterior = dk.invert(weighted.problem, linear.prior, simulator=curved_model(linear), samples=3000)
+    assert posterior.diagnostics.verdict == "ok" and posterior.diagnostics.pareto_k is None
+    assert_as_by_brute_force(linear, posterior, draws, softmax(log_likelihoods))

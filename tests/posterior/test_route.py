@@ -16,6 +16,7 @@ from drkrnet_tf.learning.priors import joint_prior, prior_for
 from drkrnet_tf.posterior.importance import Importance
 from drkrnet_tf.posterior.recipes import choose_recipe
 from drkrnet_tf.posterior.route import SAMPLERS, Route, RoutedSampler, choose_route
+from drkrnet_tf.posterior.samplers.whole import BY_WEIGHTS
 from drkrnet_tf.posterior.seams import Draws
 from drkrnet_tf.priors.gaussian import EstimatedPrior, IndependentPrior
 from drkrnet_tf.problem.flow import FlowModel
@@ -67,11 +68,11 @@ def test_an_estimated_variance_or_noise_or_transient_flow_takes_the_newton_map(m
         assert route.sampler == "newton" and words in route.reason
 
 
-def test_a_prior_that_leaves_nothing_out_or_is_a_function_stays_with_krnet(linear):
+def test_a_prior_that_leaves_nothing_out_or_is_a_function_tries_krnet_first(linear):
     whole = route_of(linear, IndependentPrior((8, 10), 0.0, 0.0, 1.0))
-    assert stages_of(whole) == ("Gauss-Newton", "integrated", "krnet", "prior") and "nothing out" in whole.reason
+    assert stages_of(whole) == ("Gauss-Newton", "integrated", "auto", "prior")
     function = route_of(linear, dk.FunctionPrior(lambda z: z[:, :1, None] ** 3 + np.zeros((8, 10), np.float32), 2))
-    assert function.sampler == "krnet" and "kinks" in function.reason
+    assert function.sampler == "auto"
 
 
 def test_bounds_take_the_newton_map_though_the_prior_leaves_nothing_out(linear):
@@ -133,14 +134,15 @@ def test_a_trial_settles_the_sampler_and_the_draws_say_why(monkeypatch, nonlinea
     for name in ("krnet", "newton"):
         monkeypatch.setitem(SAMPLERS, name, sampler(name))
     route = Route("Gauss-Newton", "integrated", "auto", "linear", "", "")
-    search = SimpleNamespace(task=SimpleNamespace(proposal=None), nonlinearity=nonlinearity)
+    mode = SimpleNamespace(error=SimpleNamespace(kind="sampled" if nonlinearity is None else "integrated"))
+    search = SimpleNamespace(task=SimpleNamespace(proposal=None), mode=mode, nonlinearity=nonlinearity)
     draws = RoutedSampler(route, choose_recipe("default", "auto"), None).run(search, 0, None)
     assert (ran, draws.method) == (tried, tried[-1]) and words in draws.reason
 
 
 def test_the_result_gives_the_reason(linear):
     settings = linear.run(linear.inversion(choose_recipe("default", "auto", samples=32), linear.observed())).settings
-    assert (settings["method"], settings["method_reason"]) == ("newton", route_of(linear).reason)
+    assert (settings["method"], settings["method_reason"]) == ("newton", f"{route_of(linear).reason} {BY_WEIGHTS}")
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from scipy.special import exp1
 from drkrnet_tf.diagnostics.nested_wells import nested_checks
 from drkrnet_tf.diagnostics.pumping import pumping_checks, response_checks
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.posterior.series_errors import SERIES_CLOCK, SERIES_GAIN, SKIN, TEST_GAIN, noise_model
+from drkrnet_tf.posterior.series_errors import SERIES_CLOCK, SERIES_GAIN, TEST_GAIN, noise_model
 from drkrnet_tf.priors.prior import first_guesses
 from drkrnet_tf.problem.flow import FlowModel, PumpingTest, Well
 from drkrnet_tf.problem.observations import Observations
@@ -78,14 +78,8 @@ def test_samples_that_lose_a_clear_drawdown_are_unreliable(share, sigma, verdict
     assert [check.verdict for check in response_checks(mode, share * drawdowns[None])] == verdicts
 
 
-def test_a_given_sigma_leaves_only_the_skin_which_is_constant_while_the_rate_is():
-    problem = campaign(with_pumped=True, sigma=0.01)
-    seen = problem.observations
-    patterns = noise_of(problem, **{SKIN: 1.0})[2].patterns
-    assert list(patterns) == [SKIN]
-    inside = (seen.x == WELLS[seen.test]) & (seen.test == np.arange(3)[:, None])
-    np.testing.assert_allclose(patterns[SKIN], inside * theis(0.1, TIMES[-1]))
-    assert not noise_of(campaign(sigma=0.01))[2].patterns
+def test_a_given_sigma_leaves_no_other_error():
+    assert not noise_of(campaign(with_pumped=True, sigma=0.01))[2].patterns
 
 
 def checked(problem, error, **sizes):

@@ -9,11 +9,12 @@ from scipy import signal, stats
 from drkrnet_tf import NumericalError
 from drkrnet_tf.diagnostics.diagnosis import diagnose
 from drkrnet_tf.diagnostics.fit import _check_coverage, _leave_sensors_out
-from drkrnet_tf.diagnostics.sampling import Starts, chain_figures, check_chains, check_starts, check_weights
+from drkrnet_tf.diagnostics.sampling import Starts, check_chains, check_starts, check_weights
 from drkrnet_tf.inversion.invert import task_for
 from drkrnet_tf.posterior.importance import Importance, resample, smooth
 from drkrnet_tf.posterior.noise import KnownTerm
 from drkrnet_tf.posterior.recipes import choose_recipe
+from drkrnet_tf.posterior.samplers.exact import Convergence
 from drkrnet_tf.posterior.samplers.variational import until_level
 from drkrnet_tf.problem.observations import Groups
 from drkrnet_tf.training.monitor import Monitor
@@ -104,7 +105,7 @@ def test_smoothing_agrees_with_arviz(spread, verdict):
 def test_a_handful_of_effective_samples_is_unreliable_whatever_the_tail(size, verdict):
     weights = (np.arange(256) < size) / size
     assert check_weights(Importance(weights, 0.5, 0.0), is_whole=True).verdict == verdict
-    assert check_chains(1.0, size).verdict == verdict
+    assert check_chains(Convergence(1.0, size, size), is_whole=True).verdict == verdict
 
 
 def test_resampling_moves_draws_to_the_target():
@@ -117,20 +118,20 @@ def test_resampling_moves_draws_to_the_target():
 
 def test_chain_figures_agree_with_theory_and_arviz():
     points = signal.lfilter([1], [1, -0.8], np.random.default_rng(0).standard_normal((4, 4000, 1)), axis=1)
-    r_hat, size = chain_figures(points)
-    assert size == pytest.approx(16_000 * 0.2 / 1.8, rel=0.15) and check_chains(r_hat, size).verdict == "ok"
+    found = Convergence.of(points)
+    assert found.least == pytest.approx(16_000 * 0.2 / 1.8, rel=0.15) and check_chains(found, False).verdict == "ok"
     points[0] += 1.5
-    r_hat, size = chain_figures(points)
-    assert r_hat == pytest.approx(arviz.rhat(points[..., 0]), abs=0.01)
-    assert check_chains(r_hat, size).verdict != "ok"
-    assert check_chains(*chain_figures(np.ones((1, 100, 2)))).verdict == "unreliable"
+    found = Convergence.of(points)
+    assert found.r_hat == pytest.approx(arviz.rhat(points[..., 0]), abs=0.01)
+    assert check_chains(found, False).verdict != "ok" and check_chains(found, True).verdict != "ok"
+    assert check_chains(Convergence.of(np.ones((1, 100, 2))), False).verdict == "unreliable"
 
 
 def test_chains_of_which_a_quarter_are_frozen_are_not_ok():
     points = np.random.default_rng(0).standard_normal((16, 500, 2))
     points[:4] = 0.3 * points[:4, :1]
     assert arviz.rhat(points[..., 0], method="split") < 1.05
-    assert check_chains(*chain_figures(points)).verdict != "ok"
+    assert check_chains(Convergence.of(points), is_whole=False).verdict != "ok"
 
 
 @pytest.mark.parametrize(("log_ratios", "k"), [(np.zeros(500), 0), (np.r_[0, np.full(499, -np.inf)], 10)])

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from drkrnet_tf.diagnostics.sampling import chain_figures
 from drkrnet_tf.examples.paper import PAPER_PROBLEMS, draw_problem
 from drkrnet_tf.groundwater.steady import Darcy
 from drkrnet_tf.inversion.invert import task_for
 from drkrnet_tf.inversion.stages import prepare
 from drkrnet_tf.posterior.recipes import MIN_STEPS, NUTS, ChainSettings, Recipe, choose_recipe
 from drkrnet_tf.posterior.samplers.chains import Nuts, Pcn
+from drkrnet_tf.posterior.samplers.exact import Convergence
 from drkrnet_tf.posterior.seams import SearchResult
 from drkrnet_tf.startup import usable_cores
 from drkrnet_tf.training.monitor import Monitor
@@ -32,7 +32,7 @@ def _chains(
     sampler.recipe = replace(recipe, pcn=settings, nuts=settings)
     with ThreadPoolExecutor(cores) as pool:
         seconds, draws = timed(lambda: list(pool.map(lambda seed: sampler.run(search, seed, Monitor()), range(cores))))
-    r_hats, sizes = zip(*(chain_figures(part.points) for part in draws), strict=True)
+    r_hats, sizes, _ = zip(*(Convergence.of(part.points) for part in draws), strict=True)
     return seconds * (1 - settings.kept + settings.kept * WANTED / sum(sizes)), max(r_hats)
 
 

@@ -17,10 +17,6 @@ MAX_ITERATIONS = 12
 TOLERANCE = 0.05  # chi-square per reading that an unfinished iteration may add
 STALLED = 0.025  # in the same units
 
-FRESH = 0.3  # the share of a new draw from the prior, in standard deviations
-KEPT = float(np.sqrt(1 - FRESH**2))
-CLOSED = 0.3  # chi-square per reading, above which a row stays as it was
-
 
 class Completion(Protocol):
     """A named tuple, so that compiled functions can take it as an argument."""
@@ -122,37 +118,3 @@ class LinearCompletion(NamedTuple):
             return directions.gap(rows + change @ directions.residual, errors + change @ directions.errors)
 
         return rows + _close_gap(gap_at, directions.step, start).change @ directions.residual
-
-
-class PcnMove(NamedTuple):
-    """A preconditioned Crank-Nicolson move of the stored draw whose latent vector is given, with its gap closed again.
-
-    The move leaves the prior as it is. It is not weighed, so it undoes 1 - KEPT, or 5%, of what the weights corrected.
-    `inverse_slopes` holds each draw's own (d gap / d c)^-1 in the units of `Directions.step`, or one identity for all.
-    """
-
-    unconditioned: PriorCompletion
-    directions: Directions
-    latent: tf.Tensor
-    residuals: tf.Tensor
-    errors: tf.Tensor
-    inverse_slopes: tf.Tensor
-
-    def __call__(self, wanted: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-        prior, directions, seeds = self.unconditioned.prior, self.directions, tf.random.split(seed, 3)
-        chosen = tf.argmin(tf.reduce_sum((wanted[:, None] - self.latent) ** 2, 2), 1)
-        latent, residuals, errors = (tf.gather(part, chosen) for part in (self.latent, self.residuals, self.errors))
-        inverse_slopes = tf.gather(self.inverse_slopes, chosen % tf.shape(self.inverse_slopes, tf.int64)[0])
-        new_latent = KEPT * latent + FRESH * tf.random.stateless_normal(latent.shape, seeds[0])
-        new_residuals = KEPT * residuals + FRESH * (self.unconditioned(latent, seeds[1]) - prior.decode(latent))
-        new_errors = KEPT * errors + FRESH * tf.random.stateless_normal(errors.shape, seeds[2])
-
-        def rows_at(change: tf.Tensor) -> tf.Tensor:
-            return prior.decode(new_latent + change @ directions.latent) + new_residuals + change @ directions.residual
-
-        closing = _close_gap(
-            lambda change: directions.gap(rows_at(change), new_errors + change @ directions.errors),
-            lambda gap: tf.linalg.matvec(inverse_slopes, directions.step(gap)),
-            tf.zeros_like(errors),
-        )
-        return tf.where(closing.left < CLOSED, rows_at(closing.change), prior.decode(latent) + residuals)

@@ -1,4 +1,4 @@
-"""The Newton map: a sampler of the whole posterior, with nothing integrated out (randomise-then-optimise).
+"""The Newton map: cheap draws of the whole posterior, with nothing integrated out (randomise-then-optimise).
 
 A proposal keeps its draw's part outside the `Directions`, and solves for its coordinates c within them. The exact
 posterior over that proposal's density is then N(c) / |det B|, where B is the slope of the equation that was solved.
@@ -7,42 +7,23 @@ It is a Knothe-Rosenblatt map of two blocks: what the readings do not see is dra
 solved for. Unknown sizes are drawn anew for each group of proposals, so their uncertainty reaches the samples.
 """
 
-import time
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
-from scipy.special import softmax
 
-from drkrnet_tf.posterior.completion.completer import Completer, PcnMove, PriorCompletion
-from drkrnet_tf.posterior.density import Directions, tensors
-from drkrnet_tf.posterior.importance import HANDFUL, RELIABLE_K, Importance, resample, smooth
+from drkrnet_tf.posterior.density import Density, Directions
 from drkrnet_tf.posterior.mode import Mode, integrated_error
 from drkrnet_tf.posterior.noise import lower_inverse
-from drkrnet_tf.posterior.recipes import Recipe
 from drkrnet_tf.posterior.samplers.roots import Roots
-from drkrnet_tf.posterior.seams import Draws, SearchResult, WholeDraws
 from drkrnet_tf.posterior.task import Task
 from drkrnet_tf.priors.joint import JointPrior
 from drkrnet_tf.priors.prior import Hyperparameters
-from drkrnet_tf.seeds import Stream, new_seed
-from drkrnet_tf.training.batches import BATCH, each, in_batches
-from drkrnet_tf.training.monitor import Monitor
+from drkrnet_tf.training.batches import BATCH, in_batches
 
-FEW_READINGS = 48  # a slope takes a solve for each reading, and with many the weights grow too uneven to use
 JACOBIAN_VALUES = 2**20  # members times readings times unknowns, in one batch of slopes
-
-PILOT = 16  # proposals that are weighed, to judge a map whose others are not
-HOPELESS = 0.2  # with a smaller share solved, all are kept as they are, and the verdict says so
-FEWEST = 256  # weighed proposals; fewer would say little about Pareto k
-ENOUGH = 0.8  # effective proposals for each sample
-MOST = 6  # proposals for each sample
-MINUTES = 20.0  # after which no further round begins, unless the user sets a time
-GROUP_VALUES = 2**21  # of a group that shares its sizes; in a large one, the few slow proposals share their batches
-MAX_VALUES = 400_000_000  # of all proposals together
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,16 +46,18 @@ class InformedSubspace:
 
 
 class Proposals(NamedTuple):
-    """Each array has a row for each proposal. `errors` are in the readings' units.
+    """Each array has a row for each proposal.
 
-    `log_weights` are relative to the linearised problem's evidence, and are -inf for a proposal that is not solved.
-    Proposals that are not weighed have log weights of 0, and `slopes` with no rows or columns.
+    A residual is the white noise of its seed, coloured under its `sizes`, plus C J^T times its `multipliers`.
+    `log_weights` are relative to the linearised problem's evidence. They are 0 if the proposals are not weighed, and
+    -inf for one that is not solved.
     """
 
     latent: np.ndarray
-    residuals: np.ndarray
-    errors: np.ndarray
-    slopes: np.ndarray
+    rows: np.ndarray
+    sizes: np.ndarray
+    seeds: np.ndarray
+    multipliers: np.ndarray
     log_weights: np.ndarray
 
     def subset(self, chosen: np.ndarray) -> "Proposals":
@@ -88,13 +71,20 @@ class Proposer:
         self._prior = prior
         self._compiled_remainder = tf.function(self._remainder, autograph=False)
         self._compiled_slopes = tf.function(self._slopes, autograph=False)
+        self._compiled_coloured = tf.function(prior.coloured, autograph=False)
+        self._compiled_pulled = tf.function(self._pulled, autograph=False)
 
     def propose(self, subspace: InformedSubspace, count: int, weighed: bool, rng: np.random.Generator) -> Proposals:
         prior, mode, directions = self._prior, subspace.mode, subspace.directions
         assert mode.error.jacobian is not None
         readings = len(mode.innovation)
         latent = rng.standard_normal((count, prior.dimension))
-        residuals = prior.whole_rows(latent, new_seed(rng), mode.sizes) - prior.decoded(latent)
+        seeds = rng.integers(2**62, size=count)
+        sizes = {name: tf.constant(np.full((BATCH, 1), size, float)) for name, size in mode.sizes.items()}
+        parts = np.split(seeds, range(BATCH, count, BATCH))
+        residuals = np.vstack(
+            [in_batches(partial(self._compiled_coloured, sizes=sizes), self._white(part)) for part in parts]
+        )
         errors = rng.standard_normal((count, readings))
         drawn = np.hstack([latent, residuals, errors], dtype=np.float32)
         linear = latent @ mode.slope.T + residuals @ mode.error.jacobian.T + errors @ mode.noise.root.T
@@ -112,23 +102,45 @@ class Proposer:
             return in_batches(partial(self._compiled_slopes, directions), np.hstack([drawn[members], changes]), at_once)
 
         roots = Roots.starting_at(remainder, wanted - own)
-        roots.by_secants(alone=readings > FEW_READINGS)
-        if readings <= FEW_READINGS:
-            roots.by_newton(slopes_at)
-        slopes = np.zeros((count, 0, 0), np.float32)
+        roots.by_secants(alone=not weighed)
         log_weights = np.zeros(count)
         if weighed:
+            roots.by_newton(slopes_at)
             slopes = np.nan_to_num(slopes_at(np.arange(count), roots.changes))
             coordinates = own + roots.changes
             log_weights = (wanted @ wanted - np.sum(coordinates**2, 1)) / 2 - np.linalg.slogdet(slopes)[1]
         changes = roots.changes.astype(np.float32)
-        return Proposals(
-            latent + changes @ directions.latent.numpy(),
-            residuals + changes @ directions.residual.numpy(),
-            (errors + changes @ directions.errors.numpy()) @ mode.noise.root.T,
-            slopes,
-            np.where(roots.solved & np.isfinite(log_weights), log_weights, -np.inf),
+        latent += changes @ directions.latent.numpy()
+        rows = prior.decoded(latent) + residuals + changes @ directions.residual.numpy()
+        values = np.tile([mode.sizes[size.name] for size in mode.evidence.sizes], (count, 1))
+        log_weights = np.where(roots.solved & np.isfinite(log_weights), log_weights, -np.inf)
+        return Proposals(latent, rows, values, seeds, roots.changes @ subspace.whitener, log_weights)
+
+    def points(self, density: Density, mode: Mode, proposals: Proposals) -> np.ndarray:
+        """Where they lie in the density. Any long tails start level."""
+        count, estimated = proposals.sizes.shape
+        logs = np.log(proposals.sizes / density.medians.numpy()[:estimated]) / density.e_folds.numpy()[:estimated]
+        level = np.zeros((count, sum(density.lengths[2:]) - estimated))
+        drawn = np.hstack([proposals.latent, self._white(proposals.seeds), logs, level], dtype=np.float32)
+        if not self._prior.white_size:
+            return drawn
+        pulls = proposals.multipliers.astype(np.float32) @ mode.error.jacobian
+        return drawn + in_batches(partial(self._compiled_pulled, density), np.hstack([drawn, pulls]))
+
+    def _white(self, seeds: np.ndarray) -> np.ndarray:
+        return np.array(
+            [np.random.default_rng(seed).standard_normal(self._prior.white_size, np.float32) for seed in seeds]
         )
+
+    def _pulled(self, density: Density, rows: tf.Tensor) -> tf.Tensor:
+        """From points and vectors u, to the least changes of their white noise that add C u to their residuals."""
+        points, pulls = tf.split(rows, [-1, self._prior.layout.size], 1)
+        parts = tf.split(tf.zeros_like(points), density.lengths, 1)
+        with tf.GradientTape() as tape:
+            tape.watch(parts[1])
+            residuals = self._prior.coloured(parts[1], density.sizes(points))
+        parts[1] = tape.gradient(residuals, parts[1], pulls)
+        return tf.concat(parts, 1)
 
     def _moved(self, directions: Directions, rows: tf.Tensor) -> list[tf.Tensor]:
         """z, r and the errors."""
@@ -155,110 +167,3 @@ class Proposer:
         by_change += tf.matmul(jacobians, directions.residual, transpose_b=True)
         of_gap = directions.whitener @ tf.reshape(by_change, [-1, readings, readings]) + tf.transpose(directions.errors)
         return directions.errors @ of_gap
-
-
-class NewtonMap:
-    def __init__(self, prior: JointPrior, recipe: Recipe) -> None:
-        self._prior = prior
-        self._recipe = recipe
-        self._proposer = Proposer(prior)
-        self._completer = Completer(PriorCompletion.at, prior.layout.mask)
-
-    def run(self, search: SearchResult, seed: int, monitor: Monitor) -> Draws:
-        weighed = len(search.task.data) <= FEW_READINGS
-        proposals, trace = self._enough_proposals(search, weighed, seed, monitor)
-        solved = np.isfinite(proposals.log_weights)
-        importance = smooth(proposals.log_weights if solved.mean() >= HOPELESS else np.zeros(len(solved)))
-        importance = replace(importance, log_mean=importance.log_mean + search.sizes.log_evidence)
-        count, rng = self._recipe.samples, Stream.RESAMPLING.of(seed)
-        picks = resample(importance.weights, count, rng)
-        kept, first_picks, order, repeats = np.unique(picks, return_index=True, return_inverse=True, return_counts=True)
-        proposals = proposals.subset(kept)
-        pcn_move = self._pcn_move(search, proposals)
-        rows = (self._prior.decoded(proposals.latent) + proposals.residuals)[order]
-        is_repeat = ~np.isin(np.arange(count), first_picks)
-        if is_repeat.any():
-            rows[is_repeat] = self._completer.run(pcn_move, proposals.latent[order[is_repeat]], seed)
-        rows[:, ~self._prior.layout.mask] = np.nan
-        points = proposals.latent[None].astype(np.float32)
-        pilot = None if weighed else self._pilot(search, seed)
-        whole = WholeDraws(rows, proposals.latent[order], pcn_move, float(1 - solved.mean()), pilot)
-        return Draws("newton", points, trace, importance if weighed else None, repeats / count, whole=whole)
-
-    def _pilot(self, search: SearchResult, seed: int) -> np.ndarray:
-        subspace = InformedSubspace.at(search.task, search.mode, search.mode.sizes)
-        return (
-            search.sizes.log_evidence + self._proposer.propose(subspace, PILOT, True, Stream.PILOT.of(seed)).log_weights
-        )
-
-    def _enough_proposals(
-        self, search: SearchResult, weighed: bool, seed: int, monitor: Monitor
-    ) -> tuple[Proposals, list]:
-        """Draw in rounds, until the weights are worth enough samples, prove hopeless, or the budget is spent."""
-        samples = self._recipe.samples
-        deadline = time.monotonic() + 60 * (self._recipe.newton_minutes or MINUTES)
-        wanted = max(FEWEST, ENOUGH * samples) if weighed else samples
-        most = max(wanted, min(MOST * max(FEWEST, samples), MAX_VALUES // self._prior.layout.size))
-        groups: list[Proposals] = []
-        trace: list[float] = []
-        with monitor.watch("newton") as report:
-            missing = max(wanted, samples)
-            while missing > 0:
-                for group in self._round(search, missing, weighed, seed, len(groups)):
-                    groups.append(group)
-                    log_weights = np.concatenate([one.log_weights for one in groups])
-                    trace.append(_effective_size(log_weights))
-                    report(len(log_weights), trace[-1] / wanted, {"effective_size": trace[-1]})
-                    if weighed and _is_hopeless(log_weights):
-                        return _joined(groups), trace
-                if np.isfinite(log_weights).mean() < HOPELESS:
-                    break
-                missing = min(_still_missing(smooth(log_weights), wanted), most - len(log_weights))
-                if time.monotonic() > deadline:
-                    break
-        return _joined(groups), trace
-
-    def _round(self, search: SearchResult, count: float, weighed: bool, seed: int, first: int) -> Iterator[Proposals]:
-        batches = 1 if search.mode.sizes else int(np.clip(GROUP_VALUES // (BATCH * self._prior.layout.size), 1, 10))
-        size = min(batches, int(np.ceil(count / (2 * BATCH)))) * BATCH
-        sizes = search.sizes.pick(int(np.ceil(count / size)), Stream.SIZES.of(seed, first))
-        return each(partial(self._group, search, size, weighed, seed), list(enumerate(sizes, first)))
-
-    def _group(
-        self, search: SearchResult, count: int, weighed: bool, seed: int, job: tuple[int, Hyperparameters]
-    ) -> Proposals:
-        number, sizes = job
-        subspace = InformedSubspace.at(search.task, search.mode, sizes)
-        return self._proposer.propose(subspace, count, weighed, Stream.NEWTON.of(seed, number))
-
-    def _pcn_move(self, search: SearchResult, proposals: Proposals) -> PcnMove:
-        subspace = InformedSubspace.at(search.task, search.mode, search.mode.sizes)
-        errors = subspace.mode.noise.whiten(proposals.errors)
-        inverses = np.linalg.pinv(proposals.slopes) if proposals.slopes.size else np.eye(errors.shape[1])[None]
-        stored = tensors(proposals.latent, proposals.residuals, errors, inverses)
-        return PcnMove(PriorCompletion.at(search.task, search.mode), subspace.directions, *stored)
-
-
-def _joined(groups: list[Proposals]) -> Proposals:
-    return Proposals(*map(np.concatenate, zip(*groups, strict=True)))
-
-
-def _is_hopeless(log_weights: np.ndarray) -> bool:
-    """Whether many proposals are worth only a handful of samples, even once their weights are smoothed."""
-    if len(log_weights) < FEWEST:
-        return False
-    return np.isfinite(log_weights).sum() < HANDFUL or smooth(log_weights).effective_size < HANDFUL
-
-
-def _effective_size(log_weights: np.ndarray) -> float:
-    if not np.isfinite(log_weights).any():
-        return 0.0
-    return float(1 / np.sum(softmax(log_weights) ** 2))
-
-
-def _still_missing(importance: Importance, wanted: float) -> float:
-    """How many more proposals it should take. Heavy-tailed weights ask for as many again."""
-    count = len(importance.weights)
-    if importance.pareto_k >= RELIABLE_K:
-        return count
-    return count * (wanted / (importance.effective_size + 0.5) - 1)

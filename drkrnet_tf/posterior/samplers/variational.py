@@ -90,7 +90,7 @@ class Variational:
                     break
             source = self._source(target)
         weights = importance.weights if self._recipe.resample and importance.pareto_k < RELIABLE_K else None
-        return Draws("krnet", points[None], trace, importance, weights, source=source)
+        return Draws("krnet", points[None], trace, importance, weights, source=source if weights is None else None)
 
     def fit(self, target: Target, seed: int, monitor: Monitor) -> FlowSource:
         """One round of training, without weighing any draws."""

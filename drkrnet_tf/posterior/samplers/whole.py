@@ -1,0 +1,193 @@
+"""Exact samples of all the unknowns and sizes together.
+
+The Newton map draws cheap ones. Where their importance weights are even enough, those are the posterior. Elsewhere
+they are the starts of chains on the exact density.
+"""
+
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import tensorflow as tf
+from scipy.special import softmax
+
+from drkrnet_tf.forward.emulator import Emulator
+from drkrnet_tf.posterior.density import Density
+from drkrnet_tf.posterior.importance import RELIABLE_K, Importance, resample, smooth
+from drkrnet_tf.posterior.recipes import Recipe
+from drkrnet_tf.posterior.samplers.exact import FEWEST_EFFECTIVE, Budget, Chains, Hamiltonian
+from drkrnet_tf.posterior.samplers.hamiltonian import CHAINS, FreshSamples, Mover
+from drkrnet_tf.posterior.samplers.newton import InformedSubspace, Proposals, Proposer
+from drkrnet_tf.posterior.seams import Draws, SearchResult, WholeDraws
+from drkrnet_tf.priors.joint import JointPrior
+from drkrnet_tf.priors.prior import Hyperparameters
+from drkrnet_tf.seeds import Stream
+from drkrnet_tf.training.batches import BATCH, each
+from drkrnet_tf.training.monitor import Monitor
+
+FEW_READINGS, MOST_WEIGHED = 48, 128  # a weight takes a solve for each reading, and grows uneven with their number
+PILOT = 16  # proposals that are weighed, to judge a map whose others are not
+FEWEST = 256  # weighed proposals; fewer would say little about Pareto k
+ENOUGH, TOO_FEW = 0.8, 0.2  # effective proposals for each sample
+MOST = 4  # proposals for each sample
+MOST_UNSOLVED = 0.05  # the posterior may lie where they would have
+MINUTES = 20.0  # for the weights, and again for the chains, unless the user sets a time
+STARTS = 4 * BATCH  # unweighed proposals, of which the chains take the best of each group
+GROUP_VALUES = 2**21  # of a group that shares its sizes; in a large one, the few slow proposals share their batches
+MAX_VALUES = 400_000_000  # of all proposals together
+STORED_VALUES = 2**23  # of the points from which a SavedModel moves on
+EMULATED_VALUES = 20_000  # of a point; chains on a larger emulator would cost more than a simulator's runs
+
+BY_WEIGHTS = "Its importance weights are even enough to make the samples exact."
+BY_CHAINS = "Chains of Hamiltonian Monte Carlo on the exact posterior started from its draws."
+BY_RUNS = "Its draws start the simulator's own runs."
+
+
+class NewtonMap:
+    def __init__(self, prior: JointPrior, recipe: Recipe) -> None:
+        self._prior = prior
+        self._samples = recipe.samples
+        self._budget = Budget(recipe.newton_steps, recipe.newton_minutes or MINUTES)
+        self._proposer = Proposer(prior)
+        self._movers = {with_xla: Mover(with_xla) for with_xla in (False, True)}
+
+    def run(self, search: SearchResult, seed: int, monitor: Monitor) -> Draws:
+        task, readings = search.task, len(search.task.data)
+        model, dimension = task.exact.model, self._prior.dimension + self._prior.white_size
+        if isinstance(model, Emulator) and readings > FEW_READINGS and dimension > EMULATED_VALUES:
+            return self._unweighed(search, seed)
+        # With fewer unknowns than readings, or a Jacobian that is taken member by member, chains are the cheaper.
+        most_weighed = min(MOST_WEIGHED, dimension) if model.by_rows else 0
+        if not task.noise.is_fixed or readings > max(FEW_READINGS, most_weighed):
+            groups = self._round(search, STARTS, False, seed, 0)
+            best = [group.subset(np.argsort(-group.log_weights, kind="stable")) for group in groups]
+            starts = _joined([group.subset(np.arange(CHAINS // len(best))) for group in best])
+            return self._by_chains(search, starts, seed, monitor)
+        proposals, trace = self._weighed(search, seed, monitor)
+        importance = smooth(proposals.log_weights if trace[-1] else np.zeros(len(proposals.seeds)))
+        is_even = importance.pareto_k < RELIABLE_K and not _is_hopeless(proposals.log_weights)
+        if is_even and importance.effective_size >= max(FEWEST_EFFECTIVE, TOO_FEW * self._samples):
+            return self._by_weights(search, proposals, importance, trace, seed, monitor)
+        chosen = resample(importance.weights, CHAINS, Stream.RESAMPLING.of(seed))
+        return self._by_chains(search, proposals.subset(chosen), seed, monitor)
+
+    def _by_weights(
+        self,
+        search: SearchResult,
+        proposals: Proposals,
+        importance: Importance,
+        trace: list[float],
+        seed: int,
+        monitor: Monitor,
+    ) -> Draws:
+        """Every sample takes a move. To move only those that are repeated would undo some of what the weights did."""
+        density, mover = Density.of(search.task, search.mode), self._movers[False]
+        hamiltonian = Hamiltonian(density, search.task.noise, mover, seed, replace(monitor, workers=None))
+        rng = Stream.RESAMPLING.of(seed)
+
+        def points(chosen: np.ndarray) -> np.ndarray:
+            return self._proposer.points(density, search.mode, proposals.subset(chosen))
+
+        tuned = hamiltonian.tuned(points(resample(importance.weights, CHAINS, rng)))
+        picks = resample(importance.weights, self._samples, rng)
+        parts = enumerate(np.split(picks, range(8 * CHAINS, len(picks), 8 * CHAINS)))
+        moved = np.vstack([hamiltonian.freshened(tuned, points(part), number) for number, part in parts])
+        whole = self._whole(density, mover, tuned, moved)
+        importance = replace(importance, log_mean=importance.log_mean + search.sizes.log_evidence)
+        equal = np.full(len(picks), 1 / len(picks))
+        return Draws("newton", whole.latent[None], trace, importance, equal, whole=whole, reason=BY_WEIGHTS)
+
+    def _by_chains(self, search: SearchResult, starts: Proposals, seed: int, monitor: Monitor) -> Draws:
+        density, mover = Density.of(search.task, search.mode), self._movers[search.task.exact.model.suits_xla]
+        hamiltonian = Hamiltonian(density, search.task.noise, mover, seed, monitor)
+        points = self._proposer.points(density, search.mode, starts)
+        chains, convergence = hamiltonian.run(points, self._samples, self._budget)
+        states = chains.states()
+        whole = self._whole(density, mover, chains, np.concatenate(states)[-self._samples :])
+        whole = whole._replace(convergence=convergence)
+        latent = states[..., : self._prior.dimension].swapaxes(0, 1).copy()
+        acceptance = float(chains.acceptances[-len(chains.watched[0]) :].mean())
+        trace = chains.energies.tolist()
+        return Draws("newton", latent, trace, acceptance_rate=acceptance, whole=whole, reason=BY_CHAINS)
+
+    def _whole(self, density: Density, mover: Mover, chains: Chains, points: np.ndarray) -> WholeDraws:
+        rows = mover.rows(density, points)
+        rows[:, ~self._prior.layout.mask] = np.nan
+        stored = tf.constant(points[-max(CHAINS, STORED_VALUES // points.shape[1]) :])
+        completion = FreshSamples(density, chains.metric, tf.constant(chains.step, tf.float32), stored)
+        return WholeDraws(rows, points[:, : self._prior.dimension].copy(), density.sizes_of(points), completion)
+
+    def _unweighed(self, search: SearchResult, seed: int) -> Draws:
+        proposals = _joined(list(self._round(search, self._samples, False, seed, 0)))
+        proposals = proposals.subset(Stream.RESAMPLING.of(seed).permutation(len(proposals.seeds))[: self._samples])
+        proposals.rows[:, ~self._prior.layout.mask] = np.nan
+        subspace = InformedSubspace.at(search.task, search.mode, search.mode.sizes)
+        pilot = self._proposer.propose(subspace, PILOT, True, Stream.PILOT.of(seed)).log_weights
+        sizes = dict(zip(search.sizes.names, proposals.sizes.T, strict=True))
+        whole = WholeDraws(proposals.rows, proposals.latent, sizes, pilot=pilot + search.sizes.log_evidence)
+        return Draws("newton", proposals.latent[None].astype(np.float32), [], whole=whole, reason=BY_RUNS)
+
+    def _weighed(self, search: SearchResult, seed: int, monitor: Monitor) -> tuple[Proposals, list[float]]:
+        """Draw in rounds, until the weights are worth enough samples, prove hopeless, or the budget is spent."""
+        deadline = time.monotonic() + 60 * self._budget.minutes
+        wanted = max(FEWEST, ENOUGH * self._samples)
+        most = max(wanted, min(MOST * max(FEWEST, self._samples), MAX_VALUES // self._prior.layout.size))
+        groups: list[Proposals] = []
+        trace: list[float] = []
+        with monitor.watch("newton") as report:
+            missing = 2.0 * BATCH
+            while missing > 0:
+                for group in self._round(search, missing, True, seed, len(groups)):
+                    groups.append(group)
+                    log_weights = np.concatenate([one.log_weights for one in groups])
+                    trace.append(_effective_size(log_weights))
+                    report(
+                        len(log_weights),
+                        max(trace[-1] / wanted, len(log_weights) / most),
+                        {"effective_size": trace[-1]},
+                    )
+                if _is_hopeless(log_weights) or time.monotonic() > deadline:
+                    break
+                count = len(log_weights)
+                missing = min(_still_missing(smooth(log_weights), wanted), most - count, 4 * count)
+        return _joined(groups), trace
+
+    def _round(self, search: SearchResult, count: float, weighed: bool, seed: int, first: int) -> Iterator[Proposals]:
+        batches = 1 if search.mode.sizes else int(np.clip(GROUP_VALUES // (BATCH * self._prior.layout.size), 1, 10))
+        size = min(batches, int(np.ceil(count / (2 * BATCH)))) * BATCH
+        sizes = search.sizes.pick(int(np.ceil(count / size)), Stream.SIZES.of(seed, first))
+        return each(partial(self._group, search, size, weighed, seed), list(enumerate(sizes, first)))
+
+    def _group(
+        self, search: SearchResult, count: int, weighed: bool, seed: int, job: tuple[int, Hyperparameters]
+    ) -> Proposals:
+        number, sizes = job
+        subspace = InformedSubspace.at(search.task, search.mode, sizes)
+        return self._proposer.propose(subspace, count, weighed, Stream.NEWTON.of(seed, number))
+
+
+def _joined(groups: list[Proposals]) -> Proposals:
+    return Proposals(*map(np.concatenate, zip(*groups, strict=True)))
+
+
+def _is_hopeless(log_weights: np.ndarray) -> bool:
+    """Whether too many are unsolved, or the most proposals that may be drawn would be worth too few samples."""
+    if np.isfinite(log_weights).mean() < 1 - MOST_UNSOLVED:
+        return True
+    return smooth(log_weights).effective_size < TOO_FEW / MOST * len(log_weights)
+
+
+def _effective_size(log_weights: np.ndarray) -> float:
+    if not np.isfinite(log_weights).any():
+        return 0.0
+    return float(1 / np.sum(softmax(log_weights) ** 2))
+
+
+def _still_missing(importance: Importance, wanted: float) -> float:
+    """How many more proposals it should take. Heavy-tailed weights ask for as many again."""
+    count = len(importance.weights)
+    if importance.pareto_k >= RELIABLE_K:
+        return count
+    return count * (wanted / (importance.effective_size + 0.5) - 1)
