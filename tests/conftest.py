@@ -17,6 +17,14 @@ def pytest_configure(config):
         tf.config.threading.set_inter_op_parallelism_threads(1)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A file's tests stay on one worker, or each worker would make its set-ups and compile its graphs."""
+    for item in items:
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(f"{item.path.parent.name}.{item.path.stem}"))
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of outside cases and public data, which is not part of the project."""
