@@ -35,6 +35,7 @@ def main() -> None:
 
 for added in (problems.example, problems.check, problems.solve, problems.report, training.prior, training.surrogate):
     main.add_command(added)
+main.add_command(problems.diagnose)
 
 
 @job(main, "The result's folder.")

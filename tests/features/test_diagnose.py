@@ -44,8 +44,8 @@ def site(tmp_path_factory):
     (folder / "wells.csv").write_text("name,x,y\n" + "".join(f"{name},{x},{y}\n" for name, (x, y) in PLACES.items()))
     (folder / "bare.toml").write_text(BARE)
     script = (
-        "import sys; from drkrnet_tf.cli.problems import diagnose; "
-        "diagnose(['bare.toml', '--out', 'out'], standalone_mode=False); assert 'tensorflow' not in sys.modules"
+        "import sys; from drkrnet_tf.cli.main import main; "
+        "main(['diagnose', 'bare.toml', '--out', 'out'], standalone_mode=False); assert 'tensorflow' not in sys.modules"
     )
     path = os.pathsep.join([str(Path(dk.__file__).parents[1]), *sys.path])
     subprocess.run([sys.executable, "-c", script], cwd=folder, check=True, env=os.environ | {"PYTHONPATH": path})
