@@ -56,7 +56,8 @@ def invert(problem_file: Path, out: Path, overwrite: bool, **options: Any) -> No
     """Infer the field, and write samples, maps and a report.
 
     PROBLEM may be a PEST control file (.pst), whose command line is then run.
-    A simulator's runs are kept in the result's folder, so the same command takes up where it was stopped.
+    A simulator's runs and long chains are kept in the result's folder, so the same command takes up a stopped job.
+    Without a simulator, --workers or --scheduler shares out any chains.
     """
     problem = common.open_problem(problem_file)
     atexit.register(gc.freeze)  # or Python would go through all the graphs for garbage as it ends
@@ -68,9 +69,10 @@ def invert(problem_file: Path, out: Path, overwrite: bool, **options: Any) -> No
     from drkrnet_tf.inversion.sections import estimates_as_text
     from drkrnet_tf.storage.folders import claimed
 
-    simulator, runs = take_outside(options, out / "runs")
+    simulator, runs = take_outside(options, out / "runs", spare=("workers", "scheduler"))
     with claimed(out, "summary.json", overwrite, result_files(problem, simulator is not None)):
-        posterior = dk.invert(problem, simulator=simulator, runs=runs, logs=out / "logs", progress=True, **options)
+        options |= {"logs": out / "logs", "checkpoints": out, "progress": True}
+        posterior = dk.invert(problem, simulator=simulator, runs=runs, **options)
         common.show_notes(posterior.problem.notes[len(problem.notes) :] if posterior.problem else ())
         click.echo(posterior.diagnostics)
         click.echo(f"  Error model: {posterior.settings['error_model']} ({posterior.settings['error_model_reason']})")

@@ -5,25 +5,23 @@ from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
-import pandas as pd
 
-from drkrnet_tf.errors import InputError, listed
+from drkrnet_tf.errors import InputError
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.inversion.ensemble import Ensemble, Samples, ensemble_of, only_run, require_same_unknowns
 from drkrnet_tf.inversion.predictors import SimulatorSource, completed
-from drkrnet_tf.problem.parameters import Parameters
+from drkrnet_tf.problem.parameters import parameters_in
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK, Unknown
 from drkrnet_tf.seeds import Stream
 from drkrnet_tf.simulators.modflow import Modflow6
-from drkrnet_tf.simulators.pest.matrices import positions, read_ensemble
-from drkrnet_tf.simulators.pest.model import PARAMETER_ENSEMBLE, PestModel
 from drkrnet_tf.simulators.simulator import Simulator
 from drkrnet_tf.storage.folders import claimed, whole_folder
 from drkrnet_tf.storage.records import write_record
 
 if TYPE_CHECKING:
     from drkrnet_tf.inversion.result import Posterior
+    from drkrnet_tf.simulators.pest.model import PestModel
 
 
 def write_models(
@@ -78,8 +76,8 @@ def as_calibrated(problem: Problem, result: Ensemble, simulator: SimulatorSource
 
 def carried_over(result: Ensemble, simulator: Simulator) -> tuple[Samples, list[str]]:
     """The samples in the shapes that the bound `simulator` takes, and notes on what had to be filled in."""
-    if isinstance(simulator, PestModel):
-        return _by_name(result, simulator)
+    if parameters_in(simulator.unknowns):
+        return cast("PestModel", simulator).samples_in(result.folder or cast("Posterior", result).tables)
     samples = {}
     notes = []
     if LNK in simulator.masks:
@@ -102,23 +100,6 @@ def carried_over(result: Ensemble, simulator: Simulator) -> tuple[Samples, list[
             notes.append(f"{unknown.target} is held as given in {new:,} new {unknown.varies}(s).")
         samples[unknown.name] = values
     return samples, notes
-
-
-def _by_name(result: Ensemble, model: PestModel) -> tuple[Samples, list[str]]:
-    """Each adjustable parameter gets the value that it had, whatever its first value and its place are now."""
-    [parameters] = model.unknowns
-    assert isinstance(parameters, Parameters)
-    if result.folder:
-        table = read_ensemble(result.folder / PARAMETER_ENSEMBLE)
-    else:
-        table = pd.DataFrame(cast("Posterior", result).tables[PARAMETER_ENSEMBLE])
-    columns = positions(f"The result's {PARAMETER_ENSEMBLE}", list(table), parameters.names)
-    changes = parameters.changes(table.to_numpy()[:, columns])
-    if not np.isfinite(changes).all():
-        raise InputError(f"{model.control.path}: a log parameter is 0 or less in the result. Keep its partrans.")
-    held = [name for name in model.parameters.names[model.parameters.is_fixed] if name in table and np.ptp(table[name])]
-    note = f"These were calibrated, but are fixed in {model.control.path.name}, and keep that value: {listed(held)}."
-    return {parameters.name: changes}, [note] if held else []
 
 
 def _for_periods(

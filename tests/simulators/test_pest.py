@@ -13,8 +13,6 @@ import drkrnet_tf as dk
 from drkrnet_tf.cli.main import main
 from tests.simulators.pest_cases import exact_posterior, outputs, slopes, write_case
 
-pytestmark = pytest.mark.xdist_group("pest")
-
 
 def readings(count, sigma):
     """Of a truth that lies near two bounds."""
@@ -115,14 +113,19 @@ def test_very_many_readings_are_fitted_through_patterns_and_wrong_noise_is_found
     np.testing.assert_allclose(pd.read_csv(tmp_path / "result/obs.csv").iloc[:, 1:-2], posterior.predicted)
 
 
-def test_correlated_noise_gives_its_exact_posterior(tmp_path):
+def test_many_readings_beside_a_bound_give_the_exact_posterior(tmp_path):
+    posterior = invert(write_case(tmp_path / "case", readings(80, 2.0), 0.5))
+    assert_exact(posterior, posterior.problem.unknowns[0], *exact_posterior(readings(80, 2.0), 2 * np.eye(80)))
+
+
+def test_correlated_noise_and_an_inequality_give_their_exact_posterior(tmp_path):
     covariance = 0.25 * 0.9 ** np.abs(np.subtract.outer(np.arange(6), np.arange(6)))
     covariance[5], covariance[:, 5], covariance[5, 5] = 0, 0, 0.25
     values = outputs(30, 2, 3e-4, 6)[:6] + np.random.default_rng(0).multivariate_normal(np.zeros(6), covariance)
-    case = write_case(tmp_path / "case", values, 1.0, ["heads"] * 6, "++obscov(noise.cov)")
+    case = write_case(tmp_path / "case", values, 1.0, ["heads"] * 5 + ["greater_than"], "++obscov(noise.cov)")
     pyemu.Cov(covariance, [f"h{index}" for index in range(6)]).to_ascii(str(case.parent / "noise.cov"))
     posterior = invert(case)
-    exact = exact_posterior(values, np.linalg.cholesky(covariance), [0] * 6)
+    exact = exact_posterior(values, np.linalg.cholesky(covariance), [0] * 5 + [1])
     assert_exact(posterior, posterior.problem.unknowns[0], *exact)
     assert posterior.diagnostics.verdict == "ok"
 

@@ -11,6 +11,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from drkrnet_tf.errors import InputError, listed
 from drkrnet_tf.fields.grid import Grid
@@ -21,7 +22,7 @@ from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.simulators.command import FolderModel, files_named
 from drkrnet_tf.simulators.pest.control import FILE_COLUMNS, ControlFile
 from drkrnet_tf.simulators.pest.interface import InstructionFile, TemplateFile, read_interface, written
-from drkrnet_tf.simulators.pest.matrices import positions
+from drkrnet_tf.simulators.pest.matrices import positions, read_ensemble
 from drkrnet_tf.simulators.pest.observations import ObservationTable, balance_phi
 from drkrnet_tf.simulators.pest.parameters import NAME, ParameterTable, read_prior
 from drkrnet_tf.simulators.processes import RunFailed
@@ -167,6 +168,21 @@ class PestModel(FolderModel):
     def values(self, changes: np.ndarray) -> np.ndarray:
         """Of all the parameters, in the file's order, for one sample."""
         return self.parameters.values(self._adjustable, changes, self._columns)
+
+    def samples_in(self, result: Path | dict) -> tuple[Blocks, list[str]]:
+        """From a result's folder or tables, by name, whatever the first values and the order are now. Also notes."""
+        if isinstance(result, Path):
+            table = read_ensemble(result / PARAMETER_ENSEMBLE)
+        else:
+            table = pd.DataFrame(result[PARAMETER_ENSEMBLE])
+        columns = positions(f"The result's {PARAMETER_ENSEMBLE}", list(table), self._adjustable.names)
+        changes = self._adjustable.changes(table.to_numpy()[:, columns])
+        if not np.isfinite(changes).all():
+            raise InputError(f"{self.control.path}: a log parameter is 0 or less in the result. Keep its partrans.")
+        fixed = self.parameters.names[self.parameters.is_fixed]
+        held = [name for name in fixed if name in table and np.ptp(table[name])]
+        note = f"These were calibrated, but keep the values that {self.control.path.name} fixes: {listed(held)}."
+        return {NAME: changes}, [note] if held else []
 
     def outputs(self, unknowns: Blocks) -> np.ndarray:
         self._fill_folder()
