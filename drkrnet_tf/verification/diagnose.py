@@ -13,7 +13,7 @@ from drkrnet_tf.formats.tables import write_table
 from drkrnet_tf.problem.flow import Well
 from drkrnet_tf.problem.observations import SCREEN_DEPTHS
 from drkrnet_tf.problem.problem import Problem
-from drkrnet_tf.problem.reading.file import read_pumping_tests
+from drkrnet_tf.problem.reading.file import GUESSED_THICKNESS, read_pumping_tests
 from drkrnet_tf.storage.folders import claimed, whole_folder
 from drkrnet_tf.verification.diagnosis import RECORD, Diagnosis
 
@@ -66,7 +66,7 @@ def _notes(problem: Problem, is_used: np.ndarray) -> tuple[str, ...]:
     if not is_open(flow):
         notes.append("the problem's own boundaries were left aside, and the aquifer taken to go on without end.")
     if not flow.has_thickness:
-        notes.append("without a `thickness` in [flow], screens are not used, and K and Kz/Kh cannot be given.")
+        notes.append("without a `thickness` in [flow], K and Kz/Kh cannot be given.")
     return tuple(notes)
 
 
@@ -108,6 +108,7 @@ def _write_problem(folder: Path, problem: Problem, fit: Fit) -> None:
         remarks.append("The boundary's place is taken as exact. It takes three wells, not in line, to tell its side.")
     if fit.model.name == "unconfined" and not flow.has_thickness:
         remarks.append("No thickness was given. This one is a stand-in, so K and the anisotropy mean nothing alone.")
+    remarks += [GUESSED_THICKNESS for note in problem.notes if GUESSED_THICKNESS in note]
     text = tomli_w.dumps({key: value for key, value in document.items() if value})
     (folder / "problem.toml").write_text("".join(f"# {line}\n" for line in remarks) + text, encoding="utf-8")
 

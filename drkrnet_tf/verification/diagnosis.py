@@ -13,6 +13,7 @@ from drkrnet_tf.fields.statistics import spread_out
 from drkrnet_tf.formats.tables import write_table
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.pumping import Series, all_series
+from drkrnet_tf.problem.reading.file import GUESSED_THICKNESS
 from drkrnet_tf.report import style
 from drkrnet_tf.report.page import section, write_page
 from drkrnet_tf.report.tables import Table
@@ -110,6 +111,8 @@ class Diagnosis:
             text += " So large an S is that of a water table, whose delay these readings do not show."
         if best.misfit > POOR_MISFIT * np.sqrt(np.mean(self.problem.observations.value**2)):
             text += " Even so it fits poorly: check the rates, places and screens, or invert for a map."
+        if any(GUESSED_THICKNESS in note for note in self.problem.notes):
+            text += f" {GUESSED_THICKNESS}"
         return text
 
     def __str__(self) -> str:

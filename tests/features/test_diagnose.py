@@ -125,11 +125,13 @@ def test_a_verdict_hears_of_a_water_table_only_while_the_problem_lacks_it():
 
 
 @pytest.mark.skipif("DRKRNET_SHARED" not in os.environ, reason="needs the measured tests")
-@pytest.mark.parametrize(("name", "thickness", "model"), [("dalem", 37, "leaky"), ("vennebulten", 21, "unconfined")])
-def test_measured_sites(tmp_path, name, thickness, model):
+@pytest.mark.parametrize(("name", "model"), [("dalem", "leaky"), ("vennebulten", "unconfined")])
+def test_measured_sites(tmp_path, name, model):
     data = (Path(os.environ["DRKRNET_SHARED"]).absolute() / "data/pumping_tests" / name).as_posix()
     (tmp_path / "site.toml").write_text(
-        f'flow.thickness = {thickness}\nwells = "{data}/wells.csv"\nobservations = "{data}/drawdowns.csv"\n'
+        f'wells = "{data}/wells.csv"\nobservations = "{data}/drawdowns.csv"\n'
         f'tests = {{ file = "{data}/tests.csv", columns = {{ pumping = "rate" }} }}'
     )
-    assert dk.diagnose(tmp_path / "site.toml").best == model
+    diagnosis = dk.diagnose(tmp_path / "site.toml")
+    assert diagnosis.best == model
+    assert ("give `thickness`" in diagnosis.conclusion) == (name == "vennebulten")  # which alone has screens

@@ -31,6 +31,7 @@ from drkrnet_tf.problem.reading.unknowns import read_prior, read_unknowns
 from drkrnet_tf.problem.reading.wells import read_boreholes, read_tests, read_wells
 from drkrnet_tf.storage.records import without_folders
 
+GUESSED_THICKNESS = "The deepest screen stands for the base, so the estimates may be far off: give `thickness`."
 _ANY_STORAGE = 1e-3
 _BLIND_REACH = 1000  # of a transient problem's padding, in lengths of the grid, where no [prior] tells the diffusivity
 
@@ -59,7 +60,7 @@ def read_pumping_tests(path: str | Path) -> Problem:
     document.unknowns = []
     if "storage" not in document.flow:
         document.flow.storage = _ANY_STORAGE
-    document.site.needs_noise = False
+    document.site.is_for_diagnosis = True
     return _problem_of(document, True, True)
 
 
@@ -133,12 +134,18 @@ def _describe_site(document: ProblemFile) -> None:
     site.units = Units(document.units.length, document.units.time)
     site.crs = read_crs(document.grid)
     site.is_transient = "storage" in document.flow
-    site.has_thickness = "thickness" in document.flow
+    site.has_thickness = "thickness" in document.flow or site.is_for_diagnosis
     site.has_flow = describes_flow(document)
     site.has_grid = "nx" in document.grid
     site.time_zone = document.time_zone
     site.start = written_moment(document.start, site)
     site.boreholes = read_boreholes(document)
+    if site.is_for_diagnosis and "thickness" not in document.flow:
+        deepest = max((well.build.get("screen_bottom_depth", 0.0) for well in site.boreholes.values()), default=0.0)
+        site.has_thickness = deepest > 0
+        if site.has_thickness:
+            document.flow.thickness = deepest
+            document.flow.note("", GUESSED_THICKNESS)
 
 
 def _instruments(document: ProblemFile) -> Instruments:

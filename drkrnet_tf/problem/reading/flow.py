@@ -87,6 +87,8 @@ def _with_aquifer(section: FlowKeys, flow: FlowModel, has_heads: bool) -> FlowMo
         raise section.error("unconfined", "a steady water table needs the elevation of the aquifer's `base`. Give it.")
     if section.unconfined and "storage" in section and "thickness" not in section:
         raise section.error("unconfined", "this needs the saturated thickness before pumping. Give `thickness`.")
+    if "base" in section and ("storage" in section or not section.unconfined):
+        section.note("base", "this only bounds dry wells here. A water table on it needs steady, `unconfined` flow.")
     for key, needed in _NEEDS:
         if key in section and needed not in section:
             raise section.error(key, f"this acts only together with `{needed}`. Give that too.")

@@ -57,7 +57,7 @@ class Site:
     has_grid: bool = True
     is_transient: bool = False
     has_thickness: bool = False
-    needs_noise: bool = True
+    is_for_diagnosis: bool = False  # which needs no noise, and guesses the thickness
     is_radial: bool = False
     has_dated_steps: bool = False
     start: Moment | None = None

@@ -93,7 +93,7 @@ def read_sigma(
             records.note(f"the noise is that set in {section.within()}, not that in column {column}.")
         return _level(section, records, values)
     if role not in records:
-        if needed and section.site.needs_noise:
+        if needed and not section.site.is_for_diagnosis:
             raise InputError(
                 f"{records.table.source}: the noise is not given. Add a `sigma` or `weight` column, or set "
                 f'sigma = 0.01, relative_sigma = 0.05 or sigma = "estimate" in {section.place()}.'
