@@ -1,11 +1,14 @@
-"""Invert four measured pumping tests, and compare with published fits or with Theis on readings that are held out.
+"""Invert measured pumping tests with vague priors, and predict readings that are held out.
 
 Each site is a folder with wells.csv, tests.csv and drawdowns.csv, in metres and seconds. docs/pumping-tests.md names
 the sources.
 """
 
 import json
+import time
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import click
 import numpy as np
@@ -15,72 +18,77 @@ from scipy.special import exp1
 import drkrnet_tf as dk
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.pumping import actions, in_pumped_well
+from drkrnet_tf.report.estimates import typical_table, unknown_table
 
-DAY = 86400
-TABLES = """
+PROBLEM = """
+[units]
+length = "m"
+time = "s"
+
+[flow]
+{site.flow}
+
 [wells]
 file = {wells}
+{site.wells}
 
 [tests]
 file = {tests}
-columns = {{ pumping = "rate" }}
+columns = {site.columns}
 
 [observations]
 file = {drawdowns}
-"""
-UNIFORM = """
-[prior]
-mean = -8.0
-mean_std = 2.0
-variance = 0
+sigma = "estimate"
+{site.readings}
 
-[[unknowns]]
-name = "storage"
-scales = "storage"
-std = 2.0
-"""
-LEAKY = """
-[[unknowns]]
-name = "leakance"
-scales = "leakance"
-std = 2.0
-"""
-FIELDS = """
 [prior]
-mean = {mean}
+mean = {site.lnk}
 mean_std = 2.0
-variance = "estimate"
-lengths = "estimate"
-
-[[unknowns]]
-name = "storage"
-scales = "storage"
-varies = "cell"
-mean_std = 2.0
-std = "estimate"
-lengths = "estimate"
 """
-CROSS_WELL = 'sigma = "estimate"\nskip_first = 180\nexclude = [{ same = ["test", "well"] }]\n'
-# What goes under [flow], and what follows the readings' file.
+STDS = {"storage": 2.0, "leakance": 2.0, "specific_yield": 1.0, "anisotropy": 2.0, "drainage_time": 2.0}
+WATER_TABLE = "storage = 1e-3\nspecific_yield = 0.1\nanisotropy = 0.3\ndrainage_time = 1000.0"
+CROSS_WELL = 'exclude = [{ same = ["test", "well"] }]'
+
+
+class Site(NamedTuple):
+    """All that `flow` names is unknown. With `mapped`, that and K are fields."""
+
+    flow: str
+    lnk: float = -7.5
+    readings: str = ""
+    mapped: str = ""
+    wells: str = ""
+    columns: str = '{ pumping = "rate" }'
+
+
 SITES = {
-    "oude_korendijk": ("thickness = 7\nstorage = 1e-4", "sigma = 0.05\n" + UNIFORM),
-    "dalem": ("thickness = 37\nstorage = 1e-3\nleakance = 1e-8", "sigma = 0.006\n" + UNIFORM + LEAKY),
-    "lauswiesen": ("storage = 1e-2", CROSS_WELL + FIELDS.format(mean=-5.0)),
-    "grand_island": (
-        "thickness = 30.48\nstorage = 0.1\nunconfined = true",
-        'sigma = "estimate"\nbins_per_decade = 1\n' + FIELDS.format(mean=-7.0),
+    "oude_korendijk": Site("thickness = 7\nstorage = 1e-4"),
+    "dalem": Site("thickness = 37\nstorage = 1e-3\nleakance = 1e-8"),
+    "hardinxveld": Site("thickness = 27\nstorage = 1e-3\nleakance = 1e-8"),
+    "clark_step": Site("storage = 1e-3", -6.0, wells="radius = 0.2"),
+    "dawsonville_slug": Site("thickness = 98\nstorage = 1e-3", -11.0, columns='{ slug = "initial_rise" }'),
+    "vennebulten": Site(f"thickness = 21\n{WATER_TABLE}"),
+    "cape_cod": Site(f"thickness = 51.5\n{WATER_TABLE}", readings='skip_first = 60\nexclude = ["F507-080"]'),
+    "lauswiesen": Site(f"thickness = 5\n{WATER_TABLE}", -6.0, f"skip_first = 180\n{CROSS_WELL}", "specific_yield"),
+    "grand_island": Site(
+        f"thickness = 30.48\n{WATER_TABLE}", -7.0, "skip_first = 60\nbins_per_decade = 1", "specific_yield"
     ),
 }
-HELD_OUT = {"lauswiesen": "test", "grand_island": "well"}
 
 
-def written_problem(site: str, data: Path, out: Path) -> Problem:
-    flow, rest = SITES[site]
-    files = {name: json.dumps(str((data / site / f"{name}.csv").resolve())) for name in ("wells", "tests", "drawdowns")}
+def written_problem(name: str, site: Site, data: Path, out: Path) -> Problem:
+    files = {part: json.dumps(str((data / name / f"{part}.csv").resolve())) for part in ("wells", "tests", "drawdowns")}
+    text = PROBLEM.format(site=site, **files)
+    text += 'variance = "estimate"\nlengths = "estimate"\n' if site.mapped else "variance = 0\n"
+    for target in (target for target in STDS if target in site.flow):
+        text += f'\n[[unknowns]]\nname = "{target}"\nscales = "{target}"\n'
+        if target == site.mapped:
+            text += f'varies = "cell"\nmean_std = {STDS[target]}\nstd = "estimate"\nlengths = "estimate"\n'
+        else:
+            text += f"std = {STDS[target]}\n"
     out.mkdir(parents=True, exist_ok=True)
-    path = out / f"{site}.toml"
-    path.write_text(f"[flow]\n{flow}\n{TABLES.format(**files)}{rest}", encoding="utf-8")
-    return dk.read_problem(path)
+    (out / f"{name}.toml").write_text(text, encoding="utf-8")
+    return dk.read_problem(out / f"{name}.toml")
 
 
 def theis(problem: Problem, logs: np.ndarray) -> np.ndarray:
@@ -96,60 +104,80 @@ def theis(problem: Problem, logs: np.ndarray) -> np.ndarray:
     return drawdowns
 
 
-def theis_misses(problem: Problem, rows: np.ndarray) -> np.ndarray:
-    """The errors at `rows` of Theis's formula, when it is fitted to the other readings outside the pumped wells."""
+def theis_misses(problem: Problem, held: np.ndarray) -> np.ndarray:
+    """Theis's errors at the `held` readings, when it is fitted to the others outside the pumped wells."""
     seen = problem.observations
-    known = ~in_pumped_well(problem.require_flow(), seen)
-    known[rows] = False
+    known = ~held & ~in_pumped_well(problem.require_flow(), seen)
     fit = optimize.least_squares(lambda logs: (theis(problem, logs) - seen.value)[known], np.log([1e-2, 1e-2]))
-    return (theis(problem, fit.x) - seen.value)[rows]
+    return (theis(problem, fit.x) - seen.value)[held]
 
 
-def report_fit(problem: Problem, samples: int) -> None:
-    flow = problem.require_flow()
-    posterior = dk.invert(problem, samples=samples)
+def rms(errors: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(errors**2)))
+
+
+def report_fit(problem: Problem, samples: int, seed: int) -> None:
+    posterior = dk.invert(problem, samples=samples, seed=seed)
     click.echo(posterior.diagnostics)
-    click.echo(f"K: {DAY * np.exp(np.median(posterior.samples)):.2f} m/d")
-    for name, draws in posterior.unknowns.items():
-        value = getattr(flow, name).mean() * np.exp(np.median(draws))
-        is_storage = name == "storage"
-        click.echo(f"Ss: {value / flow.thickness.mean():.3g} /m" if is_storage else f"c: {1 / (DAY * value):.0f} d")
-    misses = posterior.predicted.mean(0) - problem.observations.value
-    click.echo(f"rms misfit: {np.sqrt(np.mean(misses**2)):.4f} m")
+    for table in (
+        typical_table(problem, posterior.samples, posterior.unknowns),
+        unknown_table(problem, posterior.unknowns),
+    ):
+        click.echo("\n".join(" | ".join(row) for row in table.rows if not row[0].startswith("lag")))
+    click.echo(f"rms misfit: {rms(posterior.predicted.mean(0) - problem.observations.value):.4f} m")
 
 
-def report_held_out(problem: Problem, hold_out: str, samples: int, folder: Path) -> None:
-    validation = dk.validate(problem, hold_out=hold_out, samples=samples, folder=folder, overwrite=True, progress=True)
-    click.echo(validation)
-    error = np.sqrt(np.mean(np.concatenate([theis_misses(problem, fold.rows) for fold in validation.folds]) ** 2))
-    click.echo(f"Theis's formula errs by {error:.4g}, so the ratio to it is {validation.scores['error'] / error:.3f}.")
+def report_held_out(problem: Problem, scored: Problem, folds: tuple[int, ...], samples: int, seed: int) -> None:
+    """A fold is a test, or if there is only one, every fifth well by name. `scored` has four readings a decade."""
+
+    def fold_of(part: Problem) -> np.ndarray:
+        seen = part.observations
+        return seen.test if seen.test.any() else np.unique(seen.names, return_inverse=True)[1] % 5
+
+    found = []
+    for fold in folds:
+        held = fold_of(scored) == fold
+        asked = scored.observations[held]
+        forecasts = replace(asked, value=np.full(len(asked), np.nan))
+        part = replace(problem, observations=problem.observations[fold_of(problem) != fold], forecasts=forecasts)
+        started = time.process_time()
+        posterior = dk.invert(replace(part, is_fold=True), samples=samples, seed=seed)
+        assert posterior.forecast_readings is not None
+        low, median, high = np.quantile(posterior.forecast_readings, [0.05, 0.5, 0.95], axis=0)
+        found.append([median - asked.value, theis_misses(scored, held), (low < asked.value) & (asked.value < high)])
+        seconds = time.process_time() - started
+        click.echo(f"fold {fold}: {_scores(*found[-1])}; {posterior.diagnostics.verdict}; {seconds:.0f} s")
+    click.echo(f"all: {_scores(*np.concatenate(found, 1))}")
 
 
-def report_storativity(problem: Problem, samples: int) -> None:
-    """From all the readings."""
-    posterior = dk.invert(problem, samples=samples)
-    click.echo(posterior.diagnostics)
-    storativity = problem.require_flow().storage * np.exp(posterior.unknowns["storage"])
-    click.echo(
-        f"S: a median of {np.median(storativity):.3g}, and at most {storativity.max():.4g} in any cell and sample"
-    )
+def _scores(ours: np.ndarray, by_theis: np.ndarray, is_covered: np.ndarray) -> str:
+    ratio = rms(ours) / rms(by_theis)
+    return f"rms error {rms(ours):.4f} m, {ratio:.2f} times Theis's; coverage {is_covered.mean():.2f} of {len(ours)}"
 
 
 @click.command(context_settings={"show_default": True})
 @click.argument("data", type=click.Path(exists=True, file_okay=False, path_type=Path))
-@click.argument("sites", nargs=-1, type=click.Choice(list(SITES)))
+@click.argument("names", nargs=-1, type=click.Choice(list(SITES)))
+@click.option("--fold", "folds", type=int, multiple=True, help="Hold out and predict this fold, from 0. Repeat it.")
+@click.option("--uniform", is_flag=True, help="With no fields.")
 @click.option("--out", type=click.Path(path_type=Path), default="runs/pumping")
 @click.option("--samples", type=click.IntRange(2), default=256)
-def main(data: Path, sites: tuple[str, ...], out: Path, samples: int) -> None:
+@click.option("--seed", type=int, default=0)
+def main(
+    data: Path, names: tuple[str, ...], folds: tuple[int, ...], uniform: bool, out: Path, samples: int, seed: int
+) -> None:
     """DATA holds a folder for each site. By default all are run."""
-    for site in sites or SITES:
-        click.echo(site)
-        problem = written_problem(site, data, out)
-        if site in HELD_OUT:
-            report_held_out(problem, HELD_OUT[site], samples, out / site)
-            report_storativity(problem, samples)
+    for name in names or SITES:
+        click.echo(name)
+        site = SITES[name]._replace(mapped="") if uniform else SITES[name]
+        scored = written_problem(
+            name, site._replace(readings=site.readings.replace("decade = 1", "decade = 4")), data, out
+        )
+        problem = written_problem(name, site, data, out)
+        if folds:
+            report_held_out(problem, scored, folds, samples, seed)
         else:
-            report_fit(problem, samples)
+            report_fit(problem, samples, seed)
 
 
 if __name__ == "__main__":

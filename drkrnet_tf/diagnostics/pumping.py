@@ -23,8 +23,6 @@ SHARED_P = 1e-3
 SHARED_SIZE = 0.02  # of a typical series' largest change; with precise loggers, any model is provably imperfect
 LARGE_SHARE, NOTABLE_SHARE = 0.25, 0.1  # of the thickness
 WATER_TABLE_STORAGE = 0.01  # a confined aquifer's storativity is smaller
-CLEAR = 3.0  # times the noise; a smaller drawdown leaves the samples free to differ
-LEAST_RESPONSE = 0.5
 NOT_AS_MODELLED = (
     "The flow may not be as modelled, and T and S may then be biased. Look at the log derivatives in the report. "
     "Leakage needs `leakance`, a water table `specific_yield`, a well its screen's depths, and a river or barrier its "
@@ -39,35 +37,14 @@ def pumping_checks(flow: FlowModel, seen: Observations, mode: Mode) -> list[Chec
         return []
     whitener = lower_inverse(mode.noise.factor(mode.signal()))
     checks = [_check_shape(series, seen, mode, whitener)]
-    terms = list(_multiples(mode).values())
+    terms = [term for term in mode.evidence.noise.terms if isinstance(term, errors.Multiples)]
     if terms:
         checks.append(_check_errors(terms, mode, whitener))
-    if np.any(flow.thickness[flow.active] != 1):  # or else the field is ln T, and the thickness is not known
+    assert flow.storage is not None
+    has_water_table = flow.specific_yield is not None or flow.storage[flow.active].mean() >= WATER_TABLE_STORAGE
+    if (flow.unconfined or has_water_table) and np.any(flow.thickness[flow.active] != 1):  # 1 is for a field of ln T
         checks.append(_check_thickness(flow, series, seen))
     return checks
-
-
-def response_checks(mode: Mode, predicted: np.ndarray) -> list[Check]:
-    """Do the samples, whose readings are `predicted`, respond to pumping about as the mode does?
-
-    Gains are multiples of the mode's drawdowns. So one can stand in for a sample's own, unseen by the misfit.
-    """
-    gain = _multiples(mode).get(errors.SERIES_GAIN)
-    if gain is None:
-        return []
-    is_tested = gain.groups.any(0)
-    at_mode = gain.shape(mode.evidence.predicted)[is_tested]
-    if np.linalg.norm(at_mode) < CLEAR * np.linalg.norm(mode.noise.sigma[is_tested]):
-        return []
-    share = gain.shape(predicted.mean(0))[is_tested] @ at_mode / (at_mode @ at_mode)
-    finding = f"Their drawdowns are {share:.0%} of the likeliest field's (it should be above {LEAST_RESPONSE:.0%})."
-    advice = "The sampler has put the readings down to wrong rates or sensors. Check those, or give `sigma` a number."
-    is_lost = share < LEAST_RESPONSE
-    return [Check("response", "the final samples, through the exact solver", grade(is_lost, is_lost), finding, advice)]
-
-
-def _multiples(mode: Mode) -> dict[str, errors.Multiples]:
-    return {term.name: term for term in mode.evidence.noise.terms if isinstance(term, errors.Multiples)}
 
 
 def _check_errors(terms: list[errors.Multiples], mode: Mode, whitener: np.ndarray) -> Check:
@@ -132,7 +109,6 @@ def _check_shape(series: list[Series], seen: Observations, mode: Mode, whitener:
 
 def _check_thickness(flow: FlowModel, series: list[Series], seen: Observations) -> Check:
     """A pumped well's own level does not count, since it is lower than the water table beside it."""
-    assert flow.storage is not None
     outside = np.isin(seen.kind, OF_WATER) & ~in_pumped_well(flow, seen)
     changes = np.abs(errors.change_by_pumping(series, seen.kind, seen.value))
     in_series = np.isin(np.arange(len(seen)), np.concatenate([one.rows for one in series]))
@@ -140,11 +116,10 @@ def _check_thickness(flow: FlowModel, series: list[Series], seen: Observations) 
     worst = int(shares.argmax())
     finding = f"Outside the pumped wells, drawdown reaches {shares[worst]:.0%} of the thickness"
     finding += f", at {seen.names[worst]}." if shares[worst] else "."
-    has_water_table = flow.specific_yield is not None or flow.storage[flow.active].mean() >= WATER_TABLE_STORAGE
     if flow.unconfined:
         limit = LARGE_SHARE
         advice = "That is past where Jacob's correction holds. Leave out the largest drawdowns, or use MODFLOW 6."
     else:
-        limit = NOTABLE_SHARE if has_water_table else LARGE_SHARE
-        advice = "That does no harm while the aquifer stays confined. If it has a water table, set unconfined = true."
+        limit = NOTABLE_SHARE
+        advice = "Under a water table, that lessens T. Set unconfined = true, for Jacob's correction."
     return Check("saturated thickness", "the readings", grade(shares[worst] > limit), finding, advice)

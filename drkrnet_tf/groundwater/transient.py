@@ -20,7 +20,7 @@ from drkrnet_tf.groundwater.lattice import Lattice
 from drkrnet_tf.groundwater.mesh import Points
 from drkrnet_tf.groundwater.splines import tabulated
 from drkrnet_tf.groundwater.steady import Darcy
-from drkrnet_tf.groundwater.wells import Parameters, WellField, is_at
+from drkrnet_tf.groundwater.wells import OF_COLUMN, Parameters, WellField, is_at
 from drkrnet_tf.problem.flow import FlowModel
 from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.pumping import actions, before_schedules
@@ -34,7 +34,6 @@ DIFFERENCE = 1e-6  # of a feature, for its slope
 # then the moments.
 _RATE = len(Parameters._fields)
 _SKIN = Parameters._fields.index("skin")
-_FIRST_OF_LINKS = Parameters._fields.index("lag")
 _LOCAL = _RATE + 1
 _MOMENTS = _LOCAL + 3
 
@@ -109,7 +108,7 @@ class UniformTransient(ForwardModel):
         wells = self.wells
         stated = Parameters(*(values.astype(np.float32) for values in wells.stated(np.array([wells.thickness]))))
         factors = {"transmissivity": tf.exp(self.aquifer.mesh.level(unknowns[LNK]))}
-        factors |= {name: self.aquifer.mean_factor(properties, name) for name in Parameters._fields[1:_FIRST_OF_LINKS]}
+        factors |= {name: self.aquifer.mean_factor(properties, name) for name in Parameters._fields[1:OF_COLUMN]}
         at_wells, at_sensors = wells.ends[:, 0], wells.ends[:, 1]
         is_by_well = any("wells.lag" in one.targets for one in self._others)
         lag, has_lag = self._by_well(unknowns, "wells.lag", at_sensors)
@@ -120,6 +119,7 @@ class UniformTransient(ForwardModel):
             well_lag=stated.lag * has_well_lag * tf.exp(well_lag),
             skin=stated.skin + self._by_well(unknowns, "wells.skin", at_wells)[0],
             loss=stated.loss * tf.exp(self._by_well(unknowns, "wells.loss", at_wells)[0]),
+            casing=stated.casing * tf.exp(self._by_well(unknowns, "wells.casing", at_wells)[0]),
         )
 
     def _by_well(self, unknowns: Named, target: str, ends: np.ndarray) -> tuple[tf.Tensor, np.ndarray]:
@@ -140,14 +140,14 @@ class UniformTransient(ForwardModel):
             grid = self.wells.flow.grid
             cells = np.ravel_multi_index(grid.cell_of(*self.wells.ends[:, 0, :2].T), grid.shape)
             rates = tf.gather(tf.reshape(properties.changes["wells.rate"], [-1, grid.nx * grid.ny]), cells, axis=1)
-        of_column = [values[:, None] * ones for values in given[:_FIRST_OF_LINKS]]
-        return tf.stack([*of_column, *given[_FIRST_OF_LINKS:], rates], -1)
+        of_column = [values[:, None] * ones for values in given[:OF_COLUMN]]
+        return tf.stack([*of_column, *given[OF_COLUMN:], rates], -1)
 
     def _rises(self, features: tf.Tensor) -> tf.Tensor:
         """Each term's rise in head, in float64."""
         features = tf.cast(features, tf.float64)
         *columns, rates = tf.unstack(features[..., :_LOCAL], axis=-1)
-        given = Parameters(*(values[:, 0] for values in columns[:_FIRST_OF_LINKS]), *columns[_FIRST_OF_LINKS:])
+        given = Parameters(*(values[:, 0] for values in columns[:OF_COLUMN]), *columns[OF_COLUMN:])
         rises = self.wells.rises(given, lambda sinks: self._response(features, given, sinks), TENSORFLOW)
         return tf.where(self.wells.test == NO_TEST, rises * tf.gather(rates, self.wells.link, axis=1), rises)
 

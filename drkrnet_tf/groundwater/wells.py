@@ -20,14 +20,15 @@ from drkrnet_tf.problem.unknowns import Unknown
 MAX_RANGE = 1e7  # of the longest time to the shortest; times that are shorter still are less accurate
 LINE = 1e-9  # of a cell: the radius of a well that has none
 DRIEST = 0.1  # of the thickness: below this, Jacob's correction goes on in a straight line, and so stays finite
+OF_COLUMN = 7
 
 Response = Callable[[Array], Array]  # from each mode's sink, (batch, p, modes), to its rise, (batch, p, links, modes)
 
 
 class Parameters(NamedTuple):
-    """A batch of aquifers and their wells. The first seven are (batch,), and the rest (batch, links).
+    """A batch of aquifers and their wells. The first OF_COLUMN are (batch,), and the rest (batch, links).
 
-    `lag` is that of a link's sensor, and the three after it are those of its well.
+    `lag` is that of a link's sensor, and those after it are its well's. `casing` is the area of the water in that.
     """
 
     transmissivity: Array
@@ -41,6 +42,7 @@ class Parameters(NamedTuple):
     well_lag: Array
     skin: Array
     loss: Array
+    casing: Array
 
 
 class Inverse:
@@ -105,9 +107,10 @@ class WellField:
         of_aquifer = {name: getattr(flow, name) for name in ("anisotropy", "drainage_time", "drainage_spread")}
         of_aquifer |= {name: typical(flow, getattr(flow, name)) for name in ("storage", "leakance", "specific_yield")}
         values = {name: ones * given.pop(name, value) for name, value in of_aquifer.items()}
-        skin, loss = np.array([(well.skin, well.loss) for well in self.wells])[self.well_of_link].T
-        for name, by_link in {"lag": flow.lag + 0 * skin, "well_lag": 0 * skin, "skin": skin, "loss": loss}.items():
-            values[name] = np.reshape(given.pop(name, np.outer(ones, by_link)), (len(ones), -1)) + 0 * skin
+        builds = np.array([(flow.lag, 0, well.skin, well.loss, np.pi * well.casing_radius**2) for well in self.wells])
+        for name, by_link in zip(Parameters._fields[OF_COLUMN:], builds[self.well_of_link].T, strict=True):
+            value = given.pop(name, np.outer(ones, by_link))
+            values[name] = np.reshape(value, (len(ones), -1)) * np.ones(len(by_link))
         return Parameters(ones * transmissivity, **values, **given)
 
     def readings(self, given: Parameters) -> np.ndarray:
@@ -140,8 +143,8 @@ class WellField:
         """Each term's rise in head, (batch, terms)."""
         p = self._inverse.p
         transforms = self._transforms(given, response, ops)
-        from_aquifer = 1 / (1 + p[:, None] * self._casing * transforms[..., : len(self.wells)])
-        from_aquifer = ops.take(from_aquifer, self.well_of_link, axis=2)
+        levels = ops.take(transforms, self.well_of_link, axis=2)
+        from_aquifer = 1 / (1 + p[:, None] * given.casing[:, None] * levels)
         delay = p[:, None] * self.is_apart
         transforms *= from_aquifer / (1 + delay * given.lag[:, None]) / (1 + delay * given.well_lag[:, None])
         rates = self._in_time(from_aquifer, ops)
@@ -219,7 +222,6 @@ class WellField:
         self.ends = np.stack([places[self.well_of_link], np.vstack([places, sensors])], 1)
         self.distance = np.linalg.norm(self.ends[:, 1, :2] - self.ends[:, 0, :2], axis=1)
         self._radius = np.array([well.radius or LINE * self.flow.grid.dx for well in self.wells])[self.well_of_link]
-        self._casing = np.pi * np.array([well.casing_radius for well in self.wells]) ** 2
 
     def _screen(self) -> None:
         """Screens are shares of the thickness at their own place. The column has that at the pumped wells."""

@@ -18,11 +18,11 @@ LNK = "lnk"  # the name of the field, which no other unknown may take
 NO_ZONE = -1
 SCALED = (
     *("recharge", "storage", "leakance", "specific_yield", "anisotropy", "drainage_time", "drainage_spread"),
-    *("rivers.conductance", "wells.rate", "wells.loss", "wells.lag"),
+    *("rivers.conductance", "wells.rate", "wells.loss", "wells.casing", "wells.lag"),
 )
 SHIFTED = (*(f"boundary.{side}" for side in SIDES), "rivers.stage", "fixed_heads", "wells.skin")
 UNIFORM = ("anisotropy", "drainage_time", "drainage_spread")
-OF_WELLS = ("wells.skin", "wells.loss", "wells.lag")
+OF_WELLS = ("wells.skin", "wells.loss", "wells.casing", "wells.lag")
 # MODFLOW's variables that are heights, which can be shifted and not scaled.
 LEVELS = ("head", "bhead", "stage", "rbot", "elev", "surface", "strt", "rtp")
 MAX_ZONES = 1000

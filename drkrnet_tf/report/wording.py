@@ -21,6 +21,7 @@ TARGETS = {
     "wells.rate": "wells' rates",
     "wells.skin": "skin",
     "wells.loss": "well loss",
+    "wells.casing": "casing's area",
     "wells.lag": "time lag",
     "fixed_heads": "fixed heads",
     **{f"boundary.{side}": f"head on the {side} side" for side in SIDES},

@@ -199,7 +199,8 @@ def site():
     varies = {"storage": "cell", "leakance": "cell", "wells.rate": "uniform", "rivers.conductance": "uniform"}
     varies |= {"specific_yield": "cell", "anisotropy": "uniform", "drainage_time, drainage_spread": "uniform"}
     unknowns = [Unknown(target, target, how, prior) for target, how in varies.items()]
-    for target, place in {"wells.skin": (43, 47), "wells.loss": (43, 47), "wells.lag": (66, 70, np.nan)}.items():
+    places = dict.fromkeys(("wells.skin", "wells.loss", "wells.casing"), (43, 47)) | {"wells.lag": (66, 70, np.nan)}
+    for target, place in places.items():
         unknowns.append(Unknown(target, target, "well", prior, zone_names=("",), places=np.array([place])))
     model = Transient(flow, seen, unknowns)
     row = 0.5 * np.random.default_rng(1).standard_normal(model.layout.size).astype(np.float32)

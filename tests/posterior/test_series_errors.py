@@ -8,7 +8,7 @@ import pytest
 from scipy.special import exp1
 
 from drkrnet_tf.diagnostics.nested_wells import nested_checks
-from drkrnet_tf.diagnostics.pumping import pumping_checks, response_checks
+from drkrnet_tf.diagnostics.pumping import pumping_checks
 from drkrnet_tf.fields.grid import Grid
 from drkrnet_tf.posterior.series_errors import SERIES_CLOCK, SERIES_GAIN, TEST_GAIN, noise_model
 from drkrnet_tf.priors.prior import first_guesses
@@ -65,17 +65,6 @@ def test_no_estimate_of_a_gain_makes_it_likely_to_cancel_the_drawdown(gain):
     problem = campaign()
     noise = noise_of(problem, **{gain: 2.0})[2]
     assert np.all(3 * np.abs(noise.patterns[gain]) <= problem.observations.value)
-
-
-@pytest.mark.parametrize(
-    ("share", "sigma", "verdicts"), [(0.9, 0.001, ["ok"]), (0.01, 0.001, ["unreliable"]), (0.01, 1.0, [])]
-)
-def test_samples_that_lose_a_clear_drawdown_are_unreliable(share, sigma, verdicts):
-    problem = campaign()
-    drawdowns = problem.observations.value
-    model, _, noise = noise_of(problem, **{"sigma of drawdown": sigma})
-    mode = SimpleNamespace(noise=noise, evidence=SimpleNamespace(noise=model, predicted=drawdowns))
-    assert [check.verdict for check in response_checks(mode, share * drawdowns[None])] == verdicts
 
 
 def test_a_given_sigma_leaves_no_other_error():
@@ -159,6 +148,8 @@ def test_a_barrier_that_the_model_lacks_shows_in_the_shape_of_the_curves():
 
 @pytest.mark.parametrize(("thickness", "verdict"), [(10.0, "ok"), (2.0, "warning")])
 def test_a_drawdown_that_is_much_of_the_thickness_gets_a_warning(thickness, verdict):
-    check = checked(campaign(with_pumped=True, thickness=thickness), 0.0)["saturated thickness"]
+    confined = campaign(with_pumped=True, thickness=thickness)
+    assert "saturated thickness" not in checked(confined, 0.0)
+    check = checked(replace(confined, flow=replace(confined.flow, unconfined=True)), 0.0)["saturated thickness"]
     assert check.verdict == verdict
     assert f"{theis(20, TIMES[-1]) / thickness:.0%}" in check.finding

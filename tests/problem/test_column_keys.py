@@ -108,3 +108,4 @@ def test_what_is_unknown_by_default(site):
     assert_allclose(problem.flow.tests[0].wells[0].loss * 0.02**2, 0.3)
     assert [one.target for one in site(f"{AQUIFER}\nlag = 2").unknowns] == ["wells.skin", "wells.lag"]
     assert problem.as_first_read(problem.grid).unknowns == ()
+    assert [one.name for one in site(wells=WELLS.replace("0.1,8", "0.1,")).unknowns] == ["skin", "casing"]

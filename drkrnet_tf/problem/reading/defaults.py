@@ -1,4 +1,4 @@
-"""What is unknown in a pumping test though nobody says so: the wells' skins, losses and lags."""
+"""What is unknown in a pumping test though nobody says so: the wells' skins, casings, losses and lags."""
 
 from dataclasses import replace
 from typing import Any
@@ -16,7 +16,7 @@ LEAST_SKIN = -4.0
 TYPICAL_LOSS = 0.1  # of the largest drawdown in the well
 TYPICAL_LAG = 0.02  # of the earliest time, since a change of rate, at which an observation well is read
 FACTOR_STD = 2.0  # of a loss or a lag
-SPREAD_STD = 1.0
+SPREAD_STD = CASING_STD = 1.0
 
 
 def with_typical_losses(flow: FlowModel, seen: Observations) -> FlowModel:
@@ -56,8 +56,10 @@ def default_unknowns(flow: FlowModel, asked: Observations, given: tuple[Unknown,
     read = [action.well for action in actions(flow, asked) if action.is_inside.any()]
     skin_std = SKIN_STD if any(well.rate for well in read) else SLUG_SKIN_STD
     skins = _by_well("skin", skin_std, {(well.x, well.y): well.name for well in read})
+    guessed = [well for well in read if well.casing_radius == well.radius and not any(one.slug for one in read)]
     candidates = [
         replace(skins, bounds=(LEAST_SKIN, np.inf)),
+        _by_well("casing", CASING_STD, {(well.x, well.y): well.name for well in guessed}),
         _by_well("loss", FACTOR_STD, {(well.x, well.y): well.name for well in read if well.loss}),
         _by_well("lag", FACTOR_STD, observed_wells(flow, asked) if flow.lag else {}),
     ]

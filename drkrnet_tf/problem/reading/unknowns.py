@@ -140,7 +140,7 @@ def _of_wells(keys: UnknownKeys, action: str, unknown: Unknown, flow: FlowModel,
         places = observed_wells(flow, asked) if flow.lag else {}
         mend = "Give a typical `lag` in [flow], and readings from outside the pumped wells"
     else:
-        key = "radius" if unknown.target == "wells.skin" else "loss"
+        key = {"wells.skin": "radius", "wells.loss": "loss", "wells.casing": "casing_radius"}[unknown.target]
         places = {(well.x, well.y): well.name for well in flow.all_wells if getattr(well, key)}
         mend = f"Give `storage`, and a pumped well's `{key}`"
     if not places or flow.storage is None:
