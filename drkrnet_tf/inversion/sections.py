@@ -151,7 +151,7 @@ def _drawings(problem: Problem, result: Posterior, water: Water | None) -> dict[
     tests: Iterable[Drawing] = []
     if isinstance(problem.flow, FlowModel) and result.predicted is not None:
         tests = charts.pumping_figures(problem.flow, seen, result.predicted, problem.units)
-    trace = [] if result.settings.get("method") == "newton" else diagnostics.trace  # its draws are independent
+    trace = [] if result.settings.get("method") == "newton" and not diagnostics.r_hat else diagnostics.trace
     return {
         "set-up": [partial(setup_figure, problem)] if problem.has_cells else [],
         "maps": _maps(problem, result, water),
