@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 import drkrnet_tf as dk
-from drkrnet_tf.fields import statistics as scores
 
 if TYPE_CHECKING:
     from drkrnet_tf.inversion.result import Posterior
@@ -35,6 +34,8 @@ LAKE_UNKNOWNS = {
     "k33": f'scales = "npf.k33"\nstd = 0.7\nmean_std = 0.7\n{BY_CELL}',
     "recharge": 'scales = "rch.recharge"\nstd = 0.25\n',
 }
+LAKE_EDGE = {"edge": 'shifts = "chd.head"\nstd = 2.0\n'}  # the model is cut out of a regional one, along fixed heads
+FOLDS = 5
 LAKE_COLUMNS = {"common_name": "name", "ScnTop_m": "screen_top", "ScnBot_m": "screen_bottom", "targ_val_m": "value"}
 
 
@@ -47,7 +48,8 @@ def calibrated(
     text = "".join(f'[[unknowns]]\nname = "{name}"\n{keys}\n' for name, keys in unknowns.items())
     text += f'[observations]\nfile = "readings.csv"\nkind = "output"\n{noise}\n[forecasts]\nfile = "forecasts.csv"\n'
     (out / "problem.toml").write_text(text, encoding="utf-8")
-    posterior = dk.invert(dk.read_problem(out / "problem.toml"), simulator=dk.Modflow6(model), runs=runs, progress=True)
+    problem = dk.read_problem(out / "problem.toml")
+    posterior = dk.invert(problem, simulator=dk.Modflow6(model), runs=runs, samples=200, progress=True)
     click.echo(posterior.diagnostics)
     return posterior
 
@@ -69,29 +71,37 @@ def freyberg(unknowns: dict[str, str], data: Path, runs: dk.Runs, out: Path) -> 
     return posterior
 
 
-def pleasant_lake(data: Path, runs: dk.Runs, out: Path) -> "Posterior":
-    """The wells were read once each, over thirty years, so they are held against the model's steady first period."""
+def pleasant_lake(unknowns: dict[str, str], data: Path, runs: dk.Runs, out: Path) -> "Posterior":
+    """The wells were read once each, over thirty years, so they are held against the model's steady first period.
+
+    Each fifth of them is predicted from the others. The last fold's posterior is returned.
+    """
     model = first_period(data / "model", out / "model")
     observed = set((model / "pleasant.obs").read_text(encoding="utf-8").casefold().split())
     wells = pd.read_csv(data / "wgnhs_head_targets.csv").rename(columns=LAKE_COLUMNS)[list(LAKE_COLUMNS.values())]
     wells = wells[wells["name"].str.casefold().isin(observed)].assign(time=1.0)
-    is_held = np.random.default_rng(0).permutation(len(wells)) < len(wells) // 3
-    posterior = calibrated(model, wells[~is_held], wells[is_held], LAKE_UNKNOWNS, runs, out)
-    assert posterior.runs is not None and posterior.runs.prior_forecasts is not None
-    assert posterior.forecast_samples is not None and posterior.forecast_readings is not None
-    truth = wells["value"].to_numpy()[is_held]
-    before = posterior.runs.prior_forecasts
-    sigma = np.median(posterior.diagnostics.sigma)
-    noisy_before = before + sigma * np.random.default_rng(1).standard_normal(before.shape)
-    click.echo(f"{(~is_held).sum()} wells were fitted, and {is_held.sum()} held out. Sigma is {sigma:.2f} m.")
-    after = posterior.forecast_samples, posterior.forecast_readings
-    for name, (heads, readings) in {"before": (before, noisy_before), "after": after}.items():
-        error = scores.rms_error(np.median(heads, 0), truth)
-        median_error = np.median(np.abs(np.median(heads, 0) - truth))
-        coverage = scores.coverage(scores.ranks(readings, truth), 0.9)
-        width = np.mean(np.diff(np.percentile(readings, [5, 95], axis=0), axis=0))
-        errors = f"rms error {error:.2f} m, median absolute error {median_error:.2f} m"
-        click.echo(f"{name}: {errors}, 90% coverage {coverage:.2f}, mean width {width:.1f} m")
+    folds = np.random.default_rng(0).permutation(len(wells)) % FOLDS
+    rows = []
+    for fold in range(FOLDS):
+        held = wells[folds == fold]
+        posterior = calibrated(model, wells[folds != fold], held, unknowns, runs, out)
+        assert posterior.runs is not None and posterior.runs.prior_forecasts is not None
+        assert posterior.forecast_samples is not None and posterior.forecast_readings is not None
+        truth = held["value"].to_numpy()
+        low, high = np.quantile(posterior.forecast_readings, [0.05, 0.95], axis=0, method="weibull")
+        row = {
+            "before": np.median(posterior.runs.prior_forecasts, 0) - truth,
+            "after": np.median(posterior.forecast_samples, 0) - truth,
+            "coverage": (low <= truth) & (truth <= high),
+            "width": high - low,
+        }
+        rows.append(pd.DataFrame(row))
+    table = pd.concat(rows)
+    for name in ("before", "after"):
+        misses = table[name]
+        errors = f"rms error {np.sqrt(np.mean(misses**2)):.2f} m, median absolute error {misses.abs().median():.2f} m"
+        click.echo(f"{name}: {errors}, mean error {misses.mean():+.2f} m")
+    click.echo(f"90% coverage {table['coverage'].mean():.2f}, mean width {table['width'].mean():.1f} m")
     return posterior
 
 
@@ -112,7 +122,8 @@ def first_period(model: Path, copy: Path) -> Path:
 SITES: dict[str, tuple[Callable[[Path, dk.Runs, Path], "Posterior"], int]] = {
     "freyberg": (partial(freyberg, FREYBERG_UNKNOWNS), 500),
     "freyberg_shared": (partial(freyberg, FREYBERG_UNKNOWNS | FREYBERG_SHARING), 500),
-    "pleasant_lake": (pleasant_lake, 400),
+    "pleasant_lake": (partial(pleasant_lake, LAKE_UNKNOWNS), 120),
+    "pleasant_lake_edge": (partial(pleasant_lake, LAKE_UNKNOWNS | LAKE_EDGE), 120),
 }
 
 

@@ -4,11 +4,14 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
+from scipy import linalg, stats
 
 from drkrnet_tf.diagnostics.verdict import Check, Diagnostics, grade
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.statistics import FEWEST_FOR_FORECASTS
 from drkrnet_tf.posterior.emulation import Corrected, Emulated
+from drkrnet_tf.posterior.mode import Mode
+from drkrnet_tf.problem.observations import Observations
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK, Unknown
 from drkrnet_tf.simulators.mf6.convergence import MOST_DISCREPANCY
@@ -16,6 +19,8 @@ from drkrnet_tf.simulators.runner import Runner
 
 MOST_LEAN = 2.5  # standard deviations; chance passes it about once in 80 times
 STANDARD_ERRORS = 3  # of a variance that is taken from samples
+
+FALSE_BIAS = 0.002  # the chance that a sound model has any group named
 
 MOST_FAILED_SAMPLES = 0.1
 LEAST_WIDENING, MOST_WIDENING = 0.75, 1.3
@@ -62,6 +67,7 @@ def with_simulator(
 ) -> Diagnostics:
     solved = int(corrected.solved.sum())
     checks = [_through_simulator(check, solved) if check.name == "misfit" else check for check in diagnostics.checks]
+    checks.append(check_bias(problem.observations, corrected.mode))
     checks.append(_check_emulator(emulated.error, corrected.widening, runner))
     checks.append(_check_failures(problem, emulated, ~corrected.solved, runner))
     if runner.tally["imperfect"]:
@@ -69,6 +75,32 @@ def with_simulator(
     if problem.forecasts:
         checks.append(_check_forecast_count(solved))
     return replace(diagnostics, checks=checks)
+
+
+def check_bias(seen: Observations, mode: Mode) -> Check:
+    """Does the model lie to one side of a whole group of readings, further than its unknowns can take it?
+
+    That comes of something that is wrongly held exact. Chi-square hardly sees it, and an estimated sigma takes it up.
+    """
+    groups, numbers = np.unique(seen.noise_groups, return_inverse=True)
+    members = numbers[:, None] == np.arange(len(groups))
+    factor = mode.noise.factor(mode.signal())
+    whitened = linalg.solve_triangular(factor, np.column_stack([mode.innovation, members]), lower=True)
+    precisions = np.sum(whitened[:, 1:] ** 2, 0)
+    offsets = whitened[:, 0] @ whitened[:, 1:] / precisions
+    scores = np.abs(offsets) * np.sqrt(precisions)
+    worst = scores.argmax()
+    limit = stats.norm.isf(FALSE_BIAS / (2 * len(groups)))
+    finding = (
+        f"As a whole, the readings of {groups[worst]} lie {abs(offsets[worst]):.2g} "
+        f"{'above' if offsets[worst] > 0 else 'below'} what the model and its prior expect. That is "
+        f"{scores[worst]:.1f} standard deviations, the most of any group (it should be below {limit:.1f})."
+    )
+    advice = (
+        "Something that is held exact seems wrong, such as a boundary's head, a river's stage or the readings' datum. "
+        "The other unknowns bend to make up for it, and forecasts share the bias. Make it unknown, with `shifts`."
+    )
+    return Check("bias", "the posterior linearised at its mode", grade(scores[worst] > limit), finding, advice)
 
 
 def _through_simulator(misfit: Check, count: int) -> Check:

@@ -15,6 +15,7 @@ from drkrnet_tf.errors import InputError, NumericalError
 from drkrnet_tf.forward.emulator import Emulator, FeatureMap, Regression, TrainingRuns, regress
 from drkrnet_tf.forward.model import Forward
 from drkrnet_tf.posterior.inversion import Inferred, Inversion
+from drkrnet_tf.posterior.mode import Mode
 from drkrnet_tf.posterior.noise import KnownTerm, NoiseModel, lower_inverse
 from drkrnet_tf.posterior.samplers.roots import Roots
 from drkrnet_tf.posterior.task import Task
@@ -52,12 +53,13 @@ class Corrected:
     """The first samples as they were last run. One whose first run failed has NaN `outputs`.
 
     `widening` is the factor by which the corrections changed the samples' rms distance from the emulator's mean, in
-    the block where it is furthest from 1.
+    the block where it is furthest from 1. `mode` is the linearisation along which they were moved.
     """
 
     rows: np.ndarray
     outputs: np.ndarray
     widening: float
+    mode: Mode
 
     @property
     def solved(self) -> np.ndarray:
@@ -257,7 +259,8 @@ class Corrector:
 
     A sample from the emulator's posterior misses the data by the emulator's error. Given the sample, that error has a
     normal posterior. One draw of it says what the sample should read, which is its aim: the aims scatter about the data
-    as the noise allows. The sample is then moved along the emulator's gain until the simulator reads the aim.
+    as the noise allows. The sample is then moved along the emulator's gain towards that aim, as far as the prior and
+    the noise agree. To reach it exactly where the gain is weak would take long moves, which widen the posterior.
 
     No sample's own runs enter the gain. That would shrink the spread, as it does an ensemble smoother's.
     """
@@ -271,6 +274,7 @@ class Corrector:
         self._seed = seed
         self._noise = mode.noise.without(EMULATOR_ERROR)
         self._whitener = lower_inverse(self._noise.factor(mode.signal()))
+        self._left_to_noise = self._whitener @ self._noise.root @ self._noise.root.T
         self._latent_moves = self._whitener @ mode.slope
         self._residual_moves = self._whitener.astype(np.float32) @ mode.error.cross
 
@@ -291,7 +295,7 @@ class Corrector:
             each = np.ceil((before - self._left) / count)
             count = min(int(self._left // each), total - done)
         rows, outputs = map(np.vstack, zip(*waves, strict=True))
-        return Corrected(rows, outputs, self._widening(rows))
+        return Corrected(rows, outputs, self._widening(rows), self._inferred.search.mode)
 
     def _wave(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         emulated = self._task.exact.run(np.nan_to_num(self._inferred.free_rows[samples]))
@@ -308,6 +312,7 @@ class Corrector:
                 gaps[afforded] = aims[members[afforded]] - outputs[:, :readings]
                 for member, change, row, output in zip(members, changes, rows, outputs, strict=False):
                     tried[member, change.tobytes()] = row, output
+            gaps -= changes @ self._left_to_noise
             return gaps @ self._whitener.T, np.nan_to_num(self._noise.chi_square(gaps), nan=np.inf)
 
         roots = Roots.starting_at(remainder, np.zeros(aims.shape))
