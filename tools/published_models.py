@@ -34,7 +34,6 @@ LAKE_UNKNOWNS = {
     "k33": f'scales = "npf.k33"\nstd = 0.7\nmean_std = 0.7\n{BY_CELL}',
     "recharge": 'scales = "rch.recharge"\nstd = 0.25\n',
 }
-LAKE_EDGE = {"edge": 'shifts = "chd.head"\nstd = 2.0\n'}  # the model is cut out of a regional one, along fixed heads
 FOLDS = 5
 LAKE_COLUMNS = {"common_name": "name", "ScnTop_m": "screen_top", "ScnBot_m": "screen_bottom", "targ_val_m": "value"}
 
@@ -71,7 +70,7 @@ def freyberg(unknowns: dict[str, str], data: Path, runs: dk.Runs, out: Path) -> 
     return posterior
 
 
-def pleasant_lake(unknowns: dict[str, str], data: Path, runs: dk.Runs, out: Path) -> "Posterior":
+def pleasant_lake(data: Path, runs: dk.Runs, out: Path) -> "Posterior":
     """The wells were read once each, over thirty years, so they are held against the model's steady first period.
 
     Each fifth of them is predicted from the others. The last fold's posterior is returned.
@@ -84,7 +83,7 @@ def pleasant_lake(unknowns: dict[str, str], data: Path, runs: dk.Runs, out: Path
     rows = []
     for fold in range(FOLDS):
         held = wells[folds == fold]
-        posterior = calibrated(model, wells[folds != fold], held, unknowns, runs, out)
+        posterior = calibrated(model, wells[folds != fold], held, LAKE_UNKNOWNS, runs, out)
         assert posterior.runs is not None and posterior.runs.prior_forecasts is not None
         assert posterior.forecast_samples is not None and posterior.forecast_readings is not None
         truth = held["value"].to_numpy()
@@ -122,8 +121,7 @@ def first_period(model: Path, copy: Path) -> Path:
 SITES: dict[str, tuple[Callable[[Path, dk.Runs, Path], "Posterior"], int]] = {
     "freyberg": (partial(freyberg, FREYBERG_UNKNOWNS), 500),
     "freyberg_shared": (partial(freyberg, FREYBERG_UNKNOWNS | FREYBERG_SHARING), 500),
-    "pleasant_lake": (partial(pleasant_lake, LAKE_UNKNOWNS), 120),
-    "pleasant_lake_edge": (partial(pleasant_lake, LAKE_UNKNOWNS | LAKE_EDGE), 120),
+    "pleasant_lake": (pleasant_lake, 60),
 }
 
 
