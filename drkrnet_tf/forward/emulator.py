@@ -20,6 +20,7 @@ from drkrnet_tf.forward.model import Forward, ForwardModel, Layout, Named
 MOST_BANDS = 32  # of a list of values
 MOST_LAYER_GROUPS = 4
 
+CHUNK = 64  # runs whose features are found at once, since each step of that makes a copy
 SMOOTH_MODES = 56
 LENGTHS = np.array([2.0, 0.7])  # of the Gaussian parts, in units of the first round's spread
 ITERATIONS = 10
@@ -159,12 +160,14 @@ class Kernels:
     def __init__(self, runs: TrainingRuns, features: FeatureMap) -> None:
         self._features = features
         self.centre = runs.rows[runs.rounds == runs.rounds.max()].mean(0)
-        self.changes = (runs.rows - self.centre).astype(float)
-        self._terms = features.terms(self.changes)
-        power = np.bincount(features.bands, np.mean(self._terms**2, 0))
+        self.changes = runs.rows - self.centre
+        self._terms = np.empty((len(runs.rows), len(features.bands)))
+        for start in range(0, len(runs.rows), CHUNK):
+            self._terms[start : start + CHUNK] = features.terms(self.changes[start : start + CHUNK].astype(float))
+        power = np.bincount(features.bands, np.einsum("rt,rt->t", self._terms, self._terms) / len(runs.rows))
         self._bands = [(features.bands == band, power[band]) for band in np.flatnonzero(power > 1e-10 * power.max())]
         smooth = np.argsort(features.waves, kind="stable")[:SMOOTH_MODES]
-        spread = np.sqrt(self._terms[runs.rounds == 0][:, smooth].var(0).sum()) or 1.0
+        spread = np.sqrt(self._terms[:, smooth][runs.rounds == 0].var(0).sum()) or 1.0
         self.modes = features.transposed(np.equal.outer(smooth, np.arange(len(features.waves))) / spread)
         self.points = self._terms[:, smooth] / spread
         count = len(self._bands) + len(LENGTHS)
