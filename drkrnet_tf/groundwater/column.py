@@ -13,9 +13,9 @@ from scipy import special
 Array = Any  # NumPy's or TensorFlow's, in float64
 
 # A layer's height is in proportion to its distance from a water table or a screen's end, between these two.
-THINNEST, THICKEST = 0.01, 0.16
-LAYERS_PER_E_FOLD = 1.3
-_DEPTHS = np.linspace(0, 1, 4001)
+THINNEST, THICKEST = 0.01, 0.2
+OF_SCREEN = 0.07  # the first is at most this share of a pumped screen
+LAYERS_PER_E_FOLD = 1.4
 
 
 class Ops(NamedTuple):
@@ -54,7 +54,8 @@ class Column:
 
     def __init__(self, screens: Sequence[tuple[float, float]], has_water_table: bool) -> None:
         marks = [depth for screen in screens for depth in screen if 0 < depth < 1]
-        depths = _edges_and_middles(np.array([0.0] * has_water_table + marks))
+        thinnest = min(THINNEST, *(OF_SCREEN * max(bottom - top, 1e-3) for top, bottom in screens))
+        depths = _edges_and_middles(np.array([0.0] * has_water_table + marks), thinnest)
         self.heights = np.diff(depths[::2])
         self._middles = depths[1::2]
         self._steps = np.diff(np.eye(len(self.heights)), axis=0)
@@ -90,13 +91,14 @@ class Column:
         return weights[index]
 
 
-def _edges_and_middles(marks: np.ndarray) -> np.ndarray:
+def _edges_and_middles(marks: np.ndarray, thinnest: float) -> np.ndarray:
     """In turn. A middle lies halfway in the stretched depth, which is more accurate than halfway between its edges."""
     if not marks.size:
         return np.array([0.0, 0.5, 1.0])
-    sizes = np.minimum(THINNEST + np.abs(_DEPTHS[:, None] - marks).min(1), THICKEST)
-    stretched = LAYERS_PER_E_FOLD * np.append(0.0, np.cumsum(np.diff(_DEPTHS) / sizes[1:]))
-    ends = np.interp(np.unique([0.0, *marks.round(3), 1.0]), _DEPTHS, stretched)
+    depths = np.linspace(0, 1, int(10 / thinnest) + 1)
+    sizes = np.minimum(thinnest + np.abs(depths[:, None] - marks).min(1), THICKEST)
+    stretched = LAYERS_PER_E_FOLD * np.append(0.0, np.cumsum(np.diff(depths) / sizes[1:]))
+    ends = np.interp(np.unique([0.0, *marks.round(6), 1.0]), depths, stretched)
     counts = 2 * np.ceil(np.diff(ends)).astype(int)
     even = [np.linspace(low, high, count + 1)[1:] for low, high, count in zip(ends, ends[1:], counts, strict=False)]
-    return np.interp(np.concatenate([[0.0], *even]), stretched, _DEPTHS)
+    return np.interp(np.concatenate([[0.0], *even]), stretched, depths)

@@ -32,9 +32,8 @@ DIFFERENCE = 1e-6  # of a feature, for its slope
 
 # A link's features are the `Parameters` and the factor on its well's rate. On a mesh, three local values follow, and
 # then the moments.
-_RATE = len(Parameters._fields)
 _SKIN = Parameters._fields.index("skin")
-_LOCAL = _RATE + 1
+_LOCAL = len(Parameters._fields) + 1
 _MOMENTS = _LOCAL + 3
 
 
@@ -101,7 +100,7 @@ class UniformTransient(ForwardModel):
     def _features(self, unknowns: Named) -> tf.Tensor:
         """(batch, links, features)"""
         properties = self.aquifer.properties(unknowns)
-        return self._of_wells(unknowns, properties, self._parameters(unknowns, properties))
+        return self._of_wells(properties, self._parameters(unknowns, properties))
 
     def _parameters(self, unknowns: Named, properties: Properties) -> Parameters:
         """The column has the geometric means over the cells."""
@@ -133,7 +132,7 @@ class UniformTransient(ForwardModel):
                 has_own |= is_there.any(0)
         return total, has_own
 
-    def _of_wells(self, unknowns: Named, properties: Properties, given: Parameters) -> tf.Tensor:
+    def _of_wells(self, properties: Properties, given: Parameters) -> tf.Tensor:
         ones = tf.ones_like(given.skin)
         rates = ones
         if "wells.rate" in properties.changes:
@@ -254,7 +253,7 @@ class Transient(UniformTransient):
             tf.sqrt(tf.multiply(*at_ends(pattern))),
             tf.add(*at_ends(aquifer.per_area(properties, "leakance"))) / 2,
         ]
-        features = tf.concat([self._of_wells(unknowns, properties, given), tf.stack(local, -1)], -1)
+        features = tf.concat([self._of_wells(properties, given), tf.stack(local, -1)], -1)
         return features, System(x, y, sink + mass, mass, shares)
 
     def _response(self, features: tf.Tensor, given: Parameters, sinks: tf.Tensor) -> tf.Tensor:

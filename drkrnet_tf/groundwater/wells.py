@@ -105,7 +105,7 @@ class WellField:
         flow = self.flow
         ones = np.ones(len(transmissivity))
         of_aquifer = {name: getattr(flow, name) for name in ("anisotropy", "drainage_time", "drainage_spread")}
-        of_aquifer |= {name: typical(flow, getattr(flow, name)) for name in ("storage", "leakance", "specific_yield")}
+        of_aquifer |= {name: _typical(flow, getattr(flow, name)) for name in ("storage", "leakance", "specific_yield")}
         values = {name: ones * given.pop(name, value) for name, value in of_aquifer.items()}
         builds = np.array([(flow.lag, 0, well.skin, well.loss, np.pi * well.casing_radius**2) for well in self.wells])
         for name, by_link in zip(Parameters._fields[OF_COLUMN:], builds[self.well_of_link].T, strict=True):
@@ -273,7 +273,7 @@ def _built(well: Well) -> Well:
     return replace(well, rate=0.0, schedule=(), slug=0.0)
 
 
-def typical(flow: FlowModel, cells: np.ndarray | None) -> float:
+def _typical(flow: FlowModel, cells: np.ndarray | None) -> float:
     """The geometric mean of a property in the active cells, or the plain one if it has zeros."""
     values = np.zeros(1) if cells is None else cells[flow.active]
     return float(np.exp(np.log(values).mean())) if values.all() else float(values.mean())

@@ -127,3 +127,12 @@ def test_the_efficiency_is_the_share_of_the_deepest_drawdown_that_is_not_lost():
     problem = Problem(flow, replace(seen, value=np.array([1.5, 4.0, 0.5])), unknowns=(loss,))
     ((_, rate, shares),) = efficiencies(problem, {"loss": np.log([[1.0], [2.5]])})
     assert (rate, *shares) == pytest.approx((-200, 0.9, 0.75))
+
+
+def test_a_short_screen_in_a_thick_aquifer_has_the_shape_factor_of_a_slender_tube():
+    """That is Maxwell's capacitance, to second order in the logarithm of its slenderness."""
+    well = Well("P", 0.0, 0.0, -RATE, 0.01, screen=(49.75, 50.25))
+    found = drawdowns(*one_test([well], [(0, *WHOLE)], [0.01], thickness=100.0))[0]
+    logarithm = 2 * np.log(2 * 0.5 / 0.01) - 2
+    shape_factor = 4 * np.pi * 0.5 / logarithm * (1 + (4 - np.pi**2 / 3) / logarithm**2)
+    assert found == pytest.approx(RATE / (T / 100 * shape_factor), rel=0.02)
