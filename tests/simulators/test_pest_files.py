@@ -69,6 +69,22 @@ def test_both_versions_give_the_same_problem(case, version):
     assert problem.observations.value.tolist() == [1, 2, 3] and problem.observations.sigma.tolist() == [0.5, 0.25, 0.2]
 
 
+@pytest.mark.parametrize(
+    ("settings", "table"),
+    [
+        ("", 'OBSNME,obsval,weight,obgnme,note\n# none\n\nh0,1,2,a,"two\nlines"\nh1,2,4,a,\n,,,,\nh2,3,5,a,\n'),
+        ("sep=w", "name  value weight\n h0\t1 2\nh1 2 4\nh2 3 5\n"),
+        ("sep ; missing_values=x", "name;value;weight;standard_deviation\nh0;1;2;x\nh1;2;1;0.25\nh2;3;5;x\n"),
+    ],
+)
+def test_an_external_table_is_read_beside_the_files_own_rows(case, settings, table):
+    (case.parent / "Heads.txt").write_text(table)
+    edit(case, "h0 1.0 2 heads\nh1 2.0 4 heads\nh2 3.0 5 heads\n", "")
+    edit(case, "* model command", f"* observation data external\nHeads.txt {settings} # it's new\n* model command")
+    seen = dk.PestModel(case).problem.observations
+    assert seen.value.tolist() == [1, 2, 3] and seen.sigma.tolist() == [0.5, 0.25, 0.2]
+
+
 def test_what_pyemu_misreads_is_read(case):
     edit(case, "* observation groups", "* prior information\n* observation groups")
     edit(case, "h1 2.0 4 heads", "H1  0.2D+01\t4 heads  # as it's in the untied model")

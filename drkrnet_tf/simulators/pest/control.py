@@ -39,7 +39,7 @@ _OTHER_OPTIONS = {
     "ies_parameter_ensemble": "ies_par_en",
     "ies_observation_ensemble": "ies_obs_en",
 }
-_COMMENT = re.compile(r"""(?:^|\s)#(?:[^"']|"[^"]*"|'[^']*')*$|^#.*""")
+_QUOTE_OR_COMMENT = re.compile(r"""("[^"]*"|'[^']*')|(?:^|\s)#.*""")
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,7 @@ class ControlFile:
         self.options: dict[str, str] = {}
         lines = self.sections[""] = {}
         for number, whole in enumerate(read_text(path).split("\n"), 1):
-            line = _COMMENT.sub("", whole.strip()).strip()
+            line = _QUOTE_OR_COMMENT.sub(r"\1", whole).strip()
             if line.startswith("*"):
                 lines = self.sections.setdefault(" ".join(line[1:].lower().split()), {})
             elif line.startswith("++"):
@@ -146,27 +146,25 @@ class ControlFile:
         name, *words = _split(re.sub(r"(?i)\b(sep|missing_values)\s*=", r"\1 ", line))
         settings = dict(zip(map(str.lower, words[::2]), words[1::2], strict=False))
         path, separator = self.file(name), settings.get("sep", ",")
-        lines = {number: line for number, line in enumerate(read_text(path).split("\n"), 1) if line.strip(", \t")}
-        lines = {number: line for number, line in lines.items() if not line.startswith("#")}
+        lines = read_text(path).split("\n")
+        if separator.lower() == "w":
+            lines, separator = [" ".join(line.split()) for line in lines], " "
         with decoding(path, "a table"):
-            split = (
-                map(_split, lines.values())
-                if separator.lower() == "w"
-                else csv.reader(lines.values(), delimiter=separator)
-            )
-            headings, *rows = ([cell.strip() for cell in row] for row in split)
+            reader = csv.reader(lines, delimiter=separator)
+            rows = {f"{path}, line {reader.line_num}": [cell.strip() for cell in row] for row in reader}
+        rows = {place: row for place, row in rows.items() if any(row) and not row[0].startswith("#")}
+        headings = rows.pop(next(iter(rows), ""), [])
         headings = [_OTHER_HEADINGS.get(section, {}).get(heading.lower(), heading.lower()) for heading in headings]
         if first not in headings or len(set(headings)) < len(headings):
             raise InputError(
                 f"{path}: its first line must name each column once, {first} among them, with {separator!r} between."
             )
-        places = [f"{path}, line {number}" for number in list(lines)[1:]]
-        for place, row in zip(places, rows, strict=False):
+        for place, row in rows.items():
             if len(row) != len(headings):
                 raise InputError(
                     f"{place}: there are {len(row)} values for {len(headings)} columns. Give one for each."
                 )
-        return pd.DataFrame(rows, places, headings).replace(settings.get("missing_values", ""), "")
+        return pd.DataFrame(rows.values(), list(rows), headings).replace(settings.get("missing_values", ""), "")
 
 
 def _split(line: str) -> list[str]:

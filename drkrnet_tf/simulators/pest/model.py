@@ -3,6 +3,7 @@
 import os
 import re
 import subprocess
+import sys
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
@@ -193,7 +194,8 @@ class PestModel(FolderModel):
         fill = str.zfill if self.control.is_on("fill_tpl_zeros") else str.rjust
         for name, template in self._templates.items():
             template.write(Path(name), numbers, fill)
-        environment = os.environ | {"PATH": os.getcwd() + os.pathsep + os.environ.get("PATH", os.defpath)}
+        searched = [os.getcwd(), *os.get_exec_path(), os.path.dirname(sys.executable)]
+        environment = os.environ | {"PATH": os.pathsep.join(searched)}
         for number, command in enumerate(self._commands, 1):
             if code := subprocess.run(command, shell=True, env=environment, check=False).returncode:
                 raise RunFailed(f"Command line {number} ended with exit code {code}.")

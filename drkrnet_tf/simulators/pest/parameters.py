@@ -82,7 +82,7 @@ def _per_unit(is_log: np.ndarray) -> np.ndarray:
 
 
 def _from_bounds(control: ControlFile, rows: Rows) -> Parameters:
-    rows = Rows(rows.cells.iloc[np.argsort(rows.words("pargp"), kind="stable")])
+    rows = Rows(rows.cells.iloc[np.argsort(pd.factorize(rows.words("pargp"))[0], kind="stable")])
     initial, lower, upper = (rows.numbers(column) for column in ("parval1", "parlbnd", "parubnd"))
     is_log = rows.words("partrans") == "log"
     rows.refuse(lower >= upper, "parlbnd is not below parubnd. Part them, or make it fixed")
@@ -94,7 +94,7 @@ def _from_bounds(control: ControlFile, rows: Rows) -> Parameters:
     zeros = np.zeros(len(rows))
     parameters = Parameters(
         NAME,
-        "control file",
+        "log parameters (and shift of the others)",
         "parameter",
         GaussianField(0.0, 1.0, None),
         mask=np.ones(len(rows), bool),
@@ -147,7 +147,7 @@ def _ensemble(control: ControlFile, table: ParameterTable, parameters: Parameter
     if path.suffix.lower() == ".csv" and not control.is_on("ies_csv_by_reals", True):
         ensemble = ensemble.T
     changes = parameters.changes(ensemble.to_numpy()[:, positions(path, list(ensemble), parameters.names)])
-    is_faulty = ~np.isfinite(changes).all(0) | (np.ptp(changes, axis=0) == 0)
+    is_faulty = ~np.isfinite(changes).all(0) | (changes == changes[:1]).all(0)
     if is_faulty.any():
         names = listed(parameters.names[is_faulty].tolist(), 5)
         raise InputError(f"{path}: the values of {names} are missing, all alike, or have no logarithm. Mend them.")
