@@ -70,6 +70,8 @@ def summarise_runs(
 def _drivers(runs: TrainingRuns, features: FeatureMap, layout: Layout, rows: np.ndarray) -> np.ndarray:
     """By a regression of the forecasts on the unknowns. What two blocks explain only together is left out."""
     count = runs.outputs.shape[1]
+    if len(layout.shapes) == 1:
+        return np.ones((count, 1))
     spread = runs.outputs[runs.rounds == runs.rounds.max()].std(0)
     spread[spread == 0] = 1.0
     unguided = TrainingRuns(runs.rows, runs.outputs, runs.rounds, np.zeros((count, layout.size)), np.ones(count))

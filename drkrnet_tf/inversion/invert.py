@@ -19,7 +19,6 @@ from drkrnet_tf.forward.own import OwnForward
 from drkrnet_tf.inversion.amortised import Amortised, NetworkProposal, amortised_from
 from drkrnet_tf.inversion.ensemble import forecast_keys
 from drkrnet_tf.inversion.forecasts import as_readings, summarise_runs
-from drkrnet_tf.inversion.pest import invert_case
 from drkrnet_tf.inversion.predictors import SimulatorSource, completed, opened, predictor_for
 from drkrnet_tf.inversion.result import Posterior
 from drkrnet_tf.inversion.sharing import StagesElsewhere, chain_workers
@@ -33,12 +32,12 @@ from drkrnet_tf.posterior.task import Task
 from drkrnet_tf.priors.learned import PrintedPrior
 from drkrnet_tf.priors.prior import FunctionPrior
 from drkrnet_tf.problem.flow import FlowModel, flow_fingerprint
+from drkrnet_tf.problem.parameters import parameters_in
 from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.problem.unknowns import LNK
 from drkrnet_tf.report.wording import field_symbol
 from drkrnet_tf.seeds import Stream, require_seed
 from drkrnet_tf.simulators.modflow import Modflow6
-from drkrnet_tf.simulators.pest.model import PestModel, with_own_model
 from drkrnet_tf.simulators.runner import Runner
 from drkrnet_tf.simulators.workers import Runs
 from drkrnet_tf.surrogate.surrogate import Surrogate, SurrogateForward
@@ -106,12 +105,16 @@ def invert(
     def follow(problem: Problem, simulator: SimulatorSource) -> Posterior:
         return follow_recipe(problem, prior, chosen, seed, monitor, surrogate, simulator, runs, network)
 
+    if isinstance(problem, Problem) and not parameters_in(problem.unknowns):
+        return follow(problem, simulator)
+    from drkrnet_tf.inversion.pest import invert_case, usual_samples  # these load pandas
+    from drkrnet_tf.simulators.pest.model import with_own_model
+
+    require_seed(seed)
     problem, simulator = with_own_model(problem, simulator)
-    if isinstance(simulator, PestModel):
-        require_seed(seed)
-        with opened(completed(problem, simulator, prior), simulator, runs, progress) as runner:
-            return invert_case(problem, cast(Runner, runner), seed, follow)
-    return follow(problem, simulator)
+    chosen = replace(chosen, samples=samples or usual_samples(problem))
+    with opened(completed(problem, simulator, prior), simulator, runs, progress) as runner:
+        return invert_case(problem, cast(Runner, runner), seed, follow)
 
 
 def follow_recipe(

@@ -80,6 +80,8 @@ def _fixed_in_flow(problem: Problem, flow: FlowModel) -> Iterator[str]:
     space = "three-dimensional" if is_vertical else "two-dimensional"
     aquifer = "an unconfined" if flow.unconfined or flow.specific_yield is not None else "a confined"
     yield f"Flow is {time} and {space}, in {aquifer} aquifer."
+    if flow.edge:
+        yield f"The place of a straight {'barrier' if flow.edge.sign > 0 else 'recharge boundary'}, the only boundary."
     if flow.river_conductance.any():
         perches = flow.river_bottom is not None and flow.storage is None
         yield f"A river {'loses contact below its bottom, where it has one' if perches else 'never loses contact'}."
@@ -87,7 +89,7 @@ def _fixed_in_flow(problem: Problem, flow: FlowModel) -> Iterator[str]:
     is_all_at_rest = all(side.kind == "head" and not side.values.any() for side in flow.sides.values())
     is_all_at_rest &= "head" not in problem.observations.kind
     is_all_at_rest &= not any("boundary." in unknown.target for unknown in problem.unknowns)
-    if is_all_at_rest:
+    if is_all_at_rest and not flow.edge:
         yield "No drawdown on any of the four sides." if flow.has_grid else "The aquifer goes on without end."
     for name in () if is_all_at_rest else SIDES:
         side = flow.sides[name]
