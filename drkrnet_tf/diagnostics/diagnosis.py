@@ -8,6 +8,7 @@ import numpy as np
 from drkrnet_tf.diagnostics.fit import judge_fit
 from drkrnet_tf.diagnostics.plausibility import check_plausibility
 from drkrnet_tf.diagnostics.pumping import pumping_checks
+from drkrnet_tf.diagnostics.rivals import rival_checks
 from drkrnet_tf.diagnostics.sampling import judge_sampling, other_methods
 from drkrnet_tf.diagnostics.verdict import Check, Diagnostics, grade
 from drkrnet_tf.errors import listed
@@ -54,6 +55,7 @@ def diagnose(
     checks: list[Check] = [*sampling.checks, *fit.checks]
     if isinstance(problem.flow, FlowModel) and problem.is_transient:
         checks += pumping_checks(problem.flow, problem.observations, inferred.search.mode)
+        checks += rival_checks(problem.flow, problem.observations, predicted)
     if sizes:
         others = other_methods(inferred.search, inferred.draws)
         checks.append(_check_sizes(sizes, inferred.draws.whole is not None, others))

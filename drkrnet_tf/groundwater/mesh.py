@@ -220,11 +220,6 @@ class Points:
         nodal = tf.transpose(tf.math.unsorted_segment_sum(parts, self.nodes, self._mesh.active.size), (1, 2, 0))
         return tf.reshape(nodal, [-1, rates.shape[-2], *self._mesh.active.shape])[..., 1:-1, 1:-1]
 
-    def equivalent_radius(self) -> np.ndarray:
-        """The `equivalent_distance` of each point from itself. At a node it is Peaceman's 0.14 sqrt(dx^2 + dy^2)."""
-        each = np.arange(len(self.nodes))
-        return self.equivalent_distance(each, each)
-
     def equivalent_distance(self, wells: np.ndarray, sensors: np.ndarray) -> np.ndarray:
         """The distance from a well at which the true steady head is that read at a sensor, for pairs of points."""
         dx, dy = self._mesh.flow.grid.dx, self._mesh.flow.grid.dy

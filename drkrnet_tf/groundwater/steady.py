@@ -18,6 +18,8 @@ from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.unknowns import LNK, Unknown
 from drkrnet_tf.training.batches import BATCH, in_batches
 
+NEAR = 4  # cells; further from a well, the mesh errs by under 0.006 Q / (2 pi T)
+ON_AXIS = 1e-6  # of a cell; there the mesh's head stands, if the well has no radius
 MANY = 4  # solves of one sample, from which they share a factorisation
 
 
@@ -43,23 +45,28 @@ class Sensors:
         self._direct = observations.kind == "lnk"
         self._cells = np.ravel_multi_index(grid.cell_of(observations.x, observations.y), grid.shape)
         self.datum = np.where(head, aquifer.mesh.datum, 0.0)
-        # Thiem: inside a well, the head differs from the mesh's by rate / (2 pi T) * ln(equivalent radius / radius).
+        # Thiem: near a well, the head differs from the mesh's by rate / (2 pi T) * ln(equivalent distance / distance).
         x, y, radius = aquifer.well_table.T
-        inside = np.hypot(observations.x - x[:, None], observations.y - y[:, None]) < radius[:, None]
-        inside &= (aquifer.rates != 0).T @ is_read_under  # and the well runs while the sensor is read
+        distance = np.hypot(observations.x - x[:, None], observations.y - y[:, None])
+        runs = (aquifer.rates != 0).T @ is_read_under  # while the sensor is read
         places = np.array([observations.x, observations.y], float)
-        well, sensor = np.nonzero(inside)
+        well, sensor = np.nonzero(runs & (distance < radius[:, None]))
         places[:, sensor] = x[well], y[well]  # the water in a well is level
         self._points = Points(aquifer.mesh, *places)
-        rise = np.log(aquifer.wells.equivalent_radius() / np.where(radius > 0, radius, 1)) / (2 * np.pi)
-        self._rise_in_well = (rise[:, None] * inside).astype(np.float32)
+        is_near = distance < np.maximum(NEAR * max(grid.dx, grid.dy), radius[:, None])
+        distance = np.maximum(distance, radius[:, None])
+        well, sensor = np.nonzero(runs & is_near & (distance > ON_AXIS * grid.dx))
+        both = Points(aquifer.mesh, np.append(x, places[0]), np.append(y, places[1]))
+        ratios = both.equivalent_distance(well, len(x) + sensor) / distance[well, sensor]
+        self._rise_near_well = np.zeros(distance.shape, np.float32)
+        self._rise_near_well[well, sensor] = np.log(ratios) / (2 * np.pi)
 
     def __call__(self, fields: tf.Tensor, properties: Properties, solution: tf.Tensor) -> tf.Tensor:
         transmissivity = properties.transmissivity
         heads = self._points.read(self._aquifer.nodal(solution, properties), transmissivity)
-        if self._rise_in_well.any():
-            rise = self._aquifer.well_rates(properties) @ self._rise_in_well
-            rise *= properties.scale[..., 0] / self._points.local(transmissivity)
+        if self._rise_near_well.any():
+            rates = self._aquifer.well_rates(properties) / tf.sqrt(self._aquifer.wells.local(transmissivity))
+            rise = rates @ self._rise_near_well * properties.scale[..., 0] / tf.sqrt(self._points.local(transmissivity))
             if isinstance(self._aquifer, WaterTable):
                 rise = self._aquifer.rise_in_wells(self._points, transmissivity, heads, rise)
             heads += rise

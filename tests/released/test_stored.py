@@ -12,6 +12,7 @@ import drkrnet_tf as dk
 from tests.released import jobs
 
 ROUNDING = 2e-3  # of float32 networks and solves on another CPU, in values of about 1
+MESH_ERROR = 0.003  # of the release, at points within four cells of a well
 CHECKED_RUNS = 8  # the last runs of an inversion, on its own samples
 ANOTHER_FLOW = "is not the one that this result was fitted to"
 
@@ -97,7 +98,9 @@ def test_a_result_exports_the_same_numbers(recorded, name):
 
 def test_a_result_predicts_the_same_and_knows_its_own_flow(recorded):
     found = jobs.predict("site-result")
-    assert_holds(found, recorded["site-result/predict"], ROUNDING)
+    expected = dict(recorded["site-result/predict"])
+    assert_holds(found["points"], expected.pop("points"), ROUNDING + MESH_ERROR)
+    assert_holds(found, expected, ROUNDING)
     assert not [note for note in found["notes"] if ANOTHER_FLOW in note]
 
 
@@ -171,10 +174,10 @@ def test_a_result_is_replaced_only_if_asked_and_leaves_no_stale_file(recorded_la
 
 
 @pytest.mark.skipif(not shutil.which("mf6"), reason="MODFLOW 6 (mf6) is not on PATH")
-def test_a_modflow_inversion_reuses_its_runs(recorded_later):
-    spent = recorded_later["modflow-result"]["settings"]["runs"]["spent"]
+def test_a_modflow_inversion_reuses_the_runs_of_every_round(recorded_later):
+    rounds = dk.load("modflow-result").runs.rounds
     jobs.drkrnet(jobs.INVERT_MODFLOW)
-    assert dk.load("modflow-result").settings["runs"]["reused"] >= spent - CHECKED_RUNS
+    assert dk.load("modflow-result").settings["runs"]["reused"] >= np.sum(rounds < rounds.max()) > 20
     assert len(list(Path("modflow-result/runs").glob("*/simulator.json"))) == 1
 
 
