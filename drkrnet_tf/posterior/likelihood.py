@@ -12,7 +12,6 @@ import tensorflow as tf
 from drkrnet_tf.posterior.mode import Mode
 from drkrnet_tf.posterior.series_errors import Drift, Multiples
 from drkrnet_tf.posterior.task import Task
-from drkrnet_tf.priors.prior import Hyperparameters
 
 FURTHEST = 30.0  # standard deviations beyond a bound, past which its chance would underflow
 
@@ -110,7 +109,7 @@ class Likelihood(NamedTuple):
             Bounds(tf.constant(bounded), *limits) if limits else None,
         )
 
-    def __call__(self, predicted: tf.Tensor, sigma: tf.Tensor, sizes: Hyperparameters) -> tf.Tensor:
+    def __call__(self, predicted: tf.Tensor, sigma: tf.Tensor, sizes: dict[str, tf.Tensor]) -> tf.Tensor:
         """The log-likelihood of each row, but for a constant. Each row has its own `sigma` and sizes."""
         predicted = tf.cast(predicted, tf.float64)
         patterns = tf.tile(self.known[None], [predicted.shape[0], 1, 1])
@@ -129,7 +128,7 @@ class Likelihood(NamedTuple):
         return -(pivots[:, -1] ** 2) / 2 - log_root + self._of_bounds(predicted, sigma)
 
     def _whitened_by_series(
-        self, columns: tf.Tensor, sigma: tf.Tensor, predicted: tf.Tensor, sizes: Hyperparameters
+        self, columns: tf.Tensor, sigma: tf.Tensor, predicted: tf.Tensor, sizes: dict[str, tf.Tensor]
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """The tests' own patterns and the `columns`, over each block's Cholesky factor; and that factor's pivots."""
         covariance = tf.linalg.diag(sigma**2)

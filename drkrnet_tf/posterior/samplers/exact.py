@@ -83,7 +83,7 @@ class Chains:
     axes: np.ndarray = field(default_factory=lambda: np.zeros(0))
     masses: np.ndarray = field(default_factory=lambda: np.zeros(0))
     width: float = 1.0
-    step: float = 0.3
+    step_size: float = 0.3
     next_check: float = 0.0
     energies: np.ndarray = field(default_factory=lambda: np.zeros(0))
     acceptances: np.ndarray = field(default_factory=lambda: np.zeros(0))
@@ -122,7 +122,7 @@ class Hamiltonian:
     def freshened(self, tuned: Chains, points: np.ndarray, number: int) -> np.ndarray:
         """After a short move that is seldom refused, so that repeated points part."""
         rng = Stream.FRESH_MOVES.of(self._seed, number)
-        return self._moved(tuned, points, FRESH_STEP * tuned.step, FRESH_LEAPFROGS, rng)[0].points
+        return self._moved(tuned, points, FRESH_STEP * tuned.step_size, FRESH_LEAPFROGS, rng)[0].points
 
     def run(self, starts: np.ndarray, samples: int, budget: Budget) -> tuple[Chains, Convergence]:
         """Until the diagnostics pass or the budget is spent. A stopped run resumes where its checkpoint was taken."""
@@ -133,7 +133,8 @@ class Hamiltonian:
         chains = Chains(starts, scratch_array((slots, *starts.shape), starts.dtype), np.zeros(slots), np.zeros(0))
         started = saved = monotonic()
         if checkpoint and (stored := checkpoint.read(stage)):
-            chains = Chains(**{name: stored[name][()] for name in vars(chains)})
+            fields: list = [stored[name][()] for name in vars(chains)]
+            chains = Chains(*fields)
             started -= float(stored["seconds"])
             monitor.say(f"The chains resume after {chains.moves} moves.")
         wanted = np.clip(0.8 * samples, FEWEST_EFFECTIVE, MOST_EFFECTIVE)
@@ -153,7 +154,7 @@ class Hamiltonian:
                     expected = min(most, max(lack, 1.25) * taken)
                     chains.next_check = min(expected, 2 * taken)
                 done = max(chains.moves / (WARM_UP + expected), seconds / (60 * budget.minutes))
-                report(chains.moves, done, {"energy": chains.energies[-1], "step_size": chains.step})
+                report(chains.moves, done, {"energy": chains.energies[-1], "step_size": chains.step_size})
                 if checkpoint and monotonic() - saved >= checkpoint.interval:
                     checkpoint.write(stage, vars(chains), chains.moves, seconds)
                     saved = monotonic()
@@ -166,9 +167,9 @@ class Hamiltonian:
         number, rng = chains.moves, Stream.CHAINS.of(self._seed, chains.moves)
         if number in REFITS:
             self._refit(chains, rng)
-        leapfrogs = int(np.clip(2.3 * chains.width / chains.step, FEWEST_LEAPFROGS, MOST_LEAPFROGS))
+        leapfrogs = int(np.clip(2.3 * chains.width / chains.step_size, FEWEST_LEAPFROGS, MOST_LEAPFROGS))
         leapfrogs = FEWEST_LEAPFROGS if number < SHORT_MOVES else leapfrogs
-        state, chances = self._moved(chains, chains.points, chains.step, leapfrogs, rng)
+        state, chances = self._moved(chains, chains.points, chains.step_size, leapfrogs, rng)
         if not np.isfinite(state.energy).any():
             raise NumericalError(MOST_FAIL)
         chains.points = state.points
@@ -176,7 +177,7 @@ class Hamiltonian:
         chains.acceptances = np.append(chains.acceptances, chances.mean())
         if number < WARM_UP:
             gain = 2.0 if number < REFITS[-1] else 1.0
-            chains.step = min(LONGEST_STEP, chains.step * np.exp(gain * (chances.mean() - ACCEPTANCE)))
+            chains.step_size = min(LONGEST_STEP, chains.step_size * np.exp(gain * (chances.mean() - ACCEPTANCE)))
             if number + 1 in REFITS:
                 chains.points = _without_laggards(state, rng)
             return

@@ -124,6 +124,7 @@ class Proposer:
         drawn = np.hstack([proposals.latent, self._white(proposals.seeds), logs, level], dtype=np.float32)
         if not self._prior.white_size:
             return drawn
+        assert mode.error.jacobian is not None
         pulls = proposals.multipliers.astype(np.float32) @ mode.error.jacobian
         return drawn + in_batches(partial(self._compiled_pulled, density), np.hstack([drawn, pulls]))
 

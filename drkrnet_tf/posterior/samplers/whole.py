@@ -116,7 +116,7 @@ class NewtonMap:
         rows = mover.rows(density, points)
         rows[:, ~self._prior.layout.mask] = np.nan
         stored = tf.constant(points[-max(CHAINS, STORED_VALUES // points.shape[1]) :])
-        completion = FreshSamples(density, chains.metric, tf.constant(chains.step, tf.float32), stored)
+        completion = FreshSamples(density, chains.metric, tf.constant(chains.step_size, tf.float32), stored)
         return WholeDraws(rows, points[:, : self._prior.dimension].copy(), density.sizes_of(points), completion)
 
     def _unweighed(self, search: SearchResult, seed: int) -> Draws:
