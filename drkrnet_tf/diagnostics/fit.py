@@ -13,7 +13,7 @@ from drkrnet_tf.posterior.emulation import EMULATOR_ERROR
 from drkrnet_tf.posterior.mode import Mode
 from drkrnet_tf.posterior.noise import Noise, inverse_of, misfit_limit
 from drkrnet_tf.posterior.seams import Draws, SearchResult
-from drkrnet_tf.posterior.series_errors import offset_name, sensors_of
+from drkrnet_tf.posterior.series_errors import SERIES_GAIN, TEST_GAIN, offset_name, sensors_of
 from drkrnet_tf.problem.observations import NO_TEST, Groups, Observations
 from drkrnet_tf.problem.problem import Problem
 
@@ -107,8 +107,10 @@ def judge_fit(problem: Problem, search: SearchResult, draws: Draws, noise: Noise
     own_noise = noise.without(EMULATOR_ERROR)
     shared = own_noise.shared_parts(residuals)
     offsets = [test.name for test in problem.flow.tests if test.unknown_offset and offset_name(test.name) in shared]
-    # A test's datum is part of the model. Gains, clocks and drift are what it fails to explain.
-    fitted = predicted + sum(shared[offset_name(name)] for name in offsets)
+    # A test's datum is part of the model, and so is a lone gain, which T and S could take up as well.
+    # Other gains, clocks and drift are what the model fails to explain.
+    lone = [name for name in (TEST_GAIN, SERIES_GAIN) if len(noise.patterns.get(name, ())) == 1]
+    fitted = predicted + sum(shared[name] for name in (*lone, *map(offset_name, offsets)))
     coverages = sensors.mean(np.abs(surprises.misses) < SURE * np.sqrt(surprises.variances))
     coverages = coverages[~surprises.is_aside[sensors.first]]
     chances = np.zeros(len(seen)) if search.blunder_chances is None else search.blunder_chances

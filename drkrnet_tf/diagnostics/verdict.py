@@ -26,8 +26,8 @@ class Diagnostics:
     """The checks, and the figures behind them. A figure is None where the method does not give it.
 
     Lists run over the observations. `predicted_mean` and `predicted_std` describe the final samples through the
-    exact solver, with fitted offsets added, but no gain, clock or drift. `sigma` is the noise that was used,
-    whether given or estimated. `held_out_coverage` is that of each sensor's 90% intervals, given the other sensors.
+    exact solver, with offsets and a lone gain added, but no other gain, clock or drift. `sigma` is the noise
+    that was used. `held_out_coverage` is that of each sensor's 90% intervals, given the other sensors.
     `blunder_chances` are the chances that each reading's sensor is off by a gross amount.
     `trace` is KRnet's loss, the Newton map's effective size, or the chains' mean negative log posterior, by step.
     `mode_shares` are the shares of the tempered chains that ended in each mode.

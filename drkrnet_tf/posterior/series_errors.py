@@ -7,6 +7,7 @@ next test worse than a uniform aquifer does.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -94,13 +95,15 @@ def _series_terms(
     """Drift, gains and clocks for the series whose sigma is estimated. An error that is `stated` holds for them all.
 
     `data` are the values, measured from their datum. Readings without one, such as forecasts, get their errors too.
+    A lone test or series cannot tell its gain from T, or its clock from S. So its gain keeps the typical size, and its
+    clock is the one that S is measured by.
     """
     estimated = [one for one in series if np.isnan(readings.sigma[one.rows]).all()]
     change = partial(change_by_pumping, series, readings.kind)
     slope = partial(_slope, series)
 
     def by_series(chosen: list[Series]) -> tuple[list[str], np.ndarray]:
-        masks = np.array([np.isin(np.arange(len(readings)), one.rows) for one in chosen])
+        masks = np.array([np.isin(np.arange(len(readings)), one.rows) for one in chosen], bool)
         return [_label_of(flow, one) for one in chosen], masks.reshape(-1, len(readings))
 
     def by_test(chosen: list[Series]) -> tuple[list[str], np.ndarray]:
@@ -109,15 +112,27 @@ def _series_terms(
         return [f"test {flow.tests[test].name}" for test in tests], masks
 
     def gain(name: str, grouped: Callable, error: float | None) -> Multiples:
-        labels, groups = grouped(estimated if error is None else series)
-        if error is None:
+        if error is not None:
+            labels, groups = grouped(series)
+            return Multiples(name, None, labels, groups, change, error)
+        labels, groups = grouped(estimated)
+        if np.sum(is_read(groups)) > 1:
             return Multiples(name, TYPICAL_GAIN, labels, groups, change, LARGEST_GAIN)
-        return Multiples(name, None, labels, groups, change, error)
+        return Multiples(name, None, labels, groups, change, TYPICAL_GAIN)
+
+    def clock(name: str, grouped: Callable) -> Multiples:
+        labels, groups = grouped(estimated)
+        if np.sum(is_read(groups)) > 1:
+            return Multiples(name, TYPICAL_CLOCK, labels, groups, slope)
+        unread = ~is_read(groups)
+        return Multiples(name, None, list(compress(labels, unread)), groups[unread], slope, TYPICAL_CLOCK)
+
+    def is_read(groups: np.ndarray) -> np.ndarray:
+        return (groups & np.isfinite(data)).any(1)
 
     multiples = [gain(SERIES_GAIN, by_series, stated.sensor_error), gain(TEST_GAIN, by_test, stated.rate_error)]
     if stated.clock_error is None:
-        multiples.append(Multiples(SERIES_CLOCK, TYPICAL_CLOCK, *by_series(estimated), slope))
-        multiples.append(Multiples(TEST_CLOCK, TYPICAL_CLOCK, *by_test(estimated), slope))
+        multiples += [clock(SERIES_CLOCK, by_series), clock(TEST_CLOCK, by_test)]
     else:
         multiples.append(Multiples(TIMING, None, *by_series(series), partial(_speed, series), stated.clock_error))
     terms: list[Term] = [one for one in multiples if one.labels and one.largest > 0]

@@ -69,8 +69,8 @@ def identity(problem: Problem, points: Observations, chosen: Iterable[int]) -> t
 def group_table(problem: Problem, sigma: ArrayLike, predicted: ArrayLike, spread: ArrayLike = 0.0) -> Table:
     """How far a typical sample is from each group's readings, given the samples' mean and standard deviation."""
     seen = problem.observations
-    misses = seen.value - predicted
-    distances = np.hypot(misses, spread)
+    misses = -seen.misfit(np.asarray(predicted))
+    distances = np.hypot(misses, spread * (seen.side == 0))
     rows = []
     for group in dict.fromkeys(seen.groups.tolist()):
         own = seen.groups == group
@@ -91,7 +91,8 @@ def reading_table(problem: Problem, diagnostics: Diagnostics) -> Table:
     for i, row in zip(shown, rows, strict=True):
         sigma = diagnostics.sigma[i]
         row += [number(value, place) if np.isfinite(value) else "" for value in (seen.x[i], seen.y[i])]
-        row += [number(value, resolving(sigma)) for value in (seen.value[i], diagnostics.predicted_mean[i])]
+        row.append({-1: "<", 0: "", 1: ">"}[seen.side[i]] + number(seen.value[i], resolving(sigma)))
+        row.append(number(diagnostics.predicted_mean[i], resolving(sigma)))
         row += [number(sigma, ".2g"), number(diagnostics.standardised_residuals[i], ".1f"), "outlier" * (i in outliers)]
     return Table.of([*header, "x", "y", "Observed", "Predicted", "Noise", "Residual if left out, in sd", ""], rows)
 
@@ -99,7 +100,7 @@ def reading_table(problem: Problem, diagnostics: Diagnostics) -> Table:
 def misfit_table(problem: Problem, diagnostics: Diagnostics) -> Table:
     """The series that add most to the squared misfit, in units of sigma. A series is one place's readings in a test."""
     seen = problem.observations
-    misfits = seen.value - np.asarray(diagnostics.predicted_mean)
+    misfits = -seen.misfit(np.asarray(diagnostics.predicted_mean))
     squares = np.nan_to_num((misfits / diagnostics.sigma) ** 2, posinf=0.0)
     series = defaultdict(list)
     for index in np.flatnonzero(squares).tolist():

@@ -10,7 +10,7 @@ from scipy.special import exp1
 from drkrnet_tf.diagnostics.nested_wells import nested_checks
 from drkrnet_tf.diagnostics.pumping import pumping_checks
 from drkrnet_tf.fields.grid import Grid
-from drkrnet_tf.posterior.series_errors import SERIES_CLOCK, SERIES_GAIN, TEST_GAIN, noise_model
+from drkrnet_tf.posterior.series_errors import SERIES_CLOCK, SERIES_GAIN, TEST_CLOCK, TEST_GAIN, noise_model
 from drkrnet_tf.priors.prior import first_guesses
 from drkrnet_tf.problem.flow import FlowModel, PumpingTest, Well
 from drkrnet_tf.problem.observations import Observations
@@ -65,6 +65,16 @@ def test_no_estimate_of_a_gain_makes_it_likely_to_cancel_the_drawdown(gain):
     problem = campaign()
     noise = noise_of(problem, **{gain: 2.0})[2]
     assert np.all(3 * np.abs(noise.patterns[gain]) <= problem.observations.value)
+
+
+def test_a_lone_test_has_a_gain_of_the_typical_size_and_no_clock_but_a_planned_one_has_both():
+    problem = campaign()
+    seen = problem.observations
+    model = noise_model(problem, seen, np.where(seen.test == 0, seen.value, np.nan))
+    assert not {TEST_GAIN, TEST_CLOCK} & {size.name for size in model.sizes}
+    patterns = model.at(first_guesses(model.sizes), seen.value).patterns
+    np.testing.assert_allclose(patterns[TEST_GAIN].sum(0), 0.05 * seen.value)
+    np.testing.assert_array_equal(patterns[TEST_CLOCK].any(0), seen.test != 0)
 
 
 def test_a_given_sigma_leaves_no_other_error():
