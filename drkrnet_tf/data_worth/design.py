@@ -151,8 +151,9 @@ def _blunders(seen: Observations, result: Posterior | None, notes: list[str]) ->
 
 
 def _old_noise(problem: Problem, typical: np.ndarray, belief: Belief, is_blunder: np.ndarray) -> Noise:
-    """As in the inversion, each sensor that is a blunder has a free offset."""
+    """As in the inversion, each sensor that is a blunder has a free offset. A bound counts for nothing."""
     noise = noise_of(problem, problem.observations, typical, belief.sizes)
+    noise = replace(noise, sigma=np.where(problem.observations.side == 0, 1, FREE_OFFSET) * noise.sigma)
     if not is_blunder.any():
         return noise
     sensors = sensors_of(problem.observations).of

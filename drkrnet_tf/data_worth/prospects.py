@@ -186,7 +186,7 @@ def shared_errors(
     # Draw all errors, and then move the shared ones by what it takes for the sample to give the values that were read.
     own = noise_of(problem, seen, typical[: len(seen)], sizes, without=shared_terms(problem, sizes))
     amounts = rng.standard_normal((len(of_new), len(patterns)))
-    unexplained = seen.value - of_seen - own.draw(len(of_seen), rng) - amounts @ in_seen
+    unexplained = -seen.misfit(of_seen) - own.draw(len(of_seen), rng) - amounts @ in_seen
     whole = replace(own, patterns={**own.patterns, _TOGETHER: in_seen})
     amounts += whole.amplitudes(unexplained)[_TOGETHER]
     return amounts @ in_new

@@ -24,7 +24,7 @@ ADVICE = (
 def nested_checks(flow: FlowModel, seen: Observations, found: Diagnostics) -> list[Check]:
     """One check if any such wells disagree, and else none."""
     sensors = sensors_of(seen)
-    is_compared = np.isin(seen.kind, OF_WATER) & ~in_pumped_well(flow, seen)
+    is_compared = np.isin(seen.kind, OF_WATER) & ~in_pumped_well(flow, seen) & (seen.side == 0)
     firsts = sensors.first[is_compared[sensors.first]]
     places = KDTree(np.column_stack([seen.x[firsts], seen.y[firsts]]))
     has_layers = flow.specific_yield is not None or any(well.screen for well in flow.all_wells)
@@ -48,7 +48,7 @@ def nested_checks(flow: FlowModel, seen: Observations, found: Diagnostics) -> li
 def _clear_gap(seen: Observations, found: Diagnostics, rows: np.ndarray, others: np.ndarray) -> float:
     """The mean gap between two sensors while both were read, or 0 if their noise and gains could explain it."""
     times = np.nan_to_num(seen.detail("time"))
-    misses = seen.value - found.predicted_mean  # these change slowly, so they can be interpolated
+    misses = seen.misfit(np.array(found.predicted_mean))  # these change slowly, so they can be interpolated
     others = others[np.argsort(times[others])]
     gaps = misses[rows] - np.interp(times[rows], times[others], misses[others], left=np.nan, right=np.nan)
     if np.isnan(gaps).all():

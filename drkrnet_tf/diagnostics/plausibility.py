@@ -4,7 +4,7 @@ An estimated sigma hides such a mistake from every other check, since it grows u
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -67,6 +67,9 @@ def check_plausibility(
         finding = f"Only {len(solved)} of {len(predicted)} draws of the prior could be solved, too few to compare with."
         return Check(NAME, SUBJECT, "warning", finding, "Check that the prior is one of ln K, and is not too wide.")
 
+    typical = np.median(solved, 0)
+    is_kept = (observations.side != 0) & (observations.misfit(typical) == 0)  # such a bound may be as loose as it likes
+    observations = replace(observations, value=np.where(is_kept, typical, observations.value))
     absurd: list[str] = []
     reversed_series: list[str] = []
     doubted_kinds: list[str] = []

@@ -43,7 +43,7 @@ class SimulatorRuns:
 
     def by_round(self, seen: Observations, sigma: Sequence[float]) -> dict[str, Any]:
         """The columns of misfit.csv. A group's misfit is the median, over the runs that did not fail, of its rms."""
-        squares = ((self.readings - seen.value) / sigma) ** 2
+        squares = (seen.misfit(self.readings) / sigma) ** 2
         solved = np.isfinite(self.readings).all(1)
         rounds = np.arange(self.rounds.max() + 1)
         failed = np.bincount(self.rounds, ~solved).astype(int)

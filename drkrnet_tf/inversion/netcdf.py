@@ -143,6 +143,8 @@ def _groups(posterior: Posterior, seen: Observations, mesh: Mesh | None) -> dict
         "weight": Variable(_DRAWS, pool.weights.reshape(pool.points.shape[:2])),
     }
     readings = {"value": seen.value, "sigma": posterior.diagnostics.sigma, "sensor_x": seen.x, "sensor_y": seen.y}
+    if seen.side.any():
+        readings["side"] = seen.side
     observed = {name: Variable(("observation",), values) for name, values in readings.items()}
     place = _place(grid, plan, mesh)
     groups = {

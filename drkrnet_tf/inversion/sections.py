@@ -244,7 +244,7 @@ def _hydrographs(problem: Problem, result: Posterior) -> tuple[list[Drawing], li
     points = Observations.joined([seen, *filter(None, [problem.forecasts])])
     after = np.hstack([forecast_band(one) for one in (result.predicted, result.forecast_samples) if one is not None])
     before = _prior_band(result, len(points))
-    squares = ((after[1, : len(seen)] - seen.value) / result.diagnostics.sigma) ** 2
+    squares = (seen.misfit(after[1, : len(seen)]) / result.diagnostics.sigma) ** 2
     series = charts.series_in(points)
     read = [own for own in series if own.max() < len(seen) and not problem.is_transient]
     read.sort(key=lambda own: -squares[own].mean())

@@ -33,10 +33,13 @@ SHORTEST_HALVED_TRACE = 20
 
 
 def fit_figure(problem: Problem, diagnostics: Diagnostics, group: str, before: np.ndarray) -> Figure:
-    """A group's readings against their predictions, and against the prior's medians, `before`."""
+    """A group's readings against their predictions, and against the prior's medians, `before`.
+
+    A bound that is kept misses by nothing, so it is drawn at its prediction.
+    """
     seen = problem.observations
     own = seen.groups == group
-    observed = seen.value[own]
+    observed = (diagnostics.predicted_mean - seen.misfit(np.asarray(diagnostics.predicted_mean)))[own]
     predicted = np.asarray(diagnostics.predicted_mean)[own]
     noise = 2 * np.asarray(diagnostics.sigma)[own]
     spread = 2 * np.asarray(diagnostics.predicted_std)[own]
