@@ -124,7 +124,7 @@ def report_fit(problem: Problem, samples: int, seed: int) -> None:
         unknown_table(problem, posterior.unknowns),
     ):
         click.echo("\n".join(" | ".join(row) for row in table.rows if not row[0].startswith("lag")))
-    click.echo(f"rms misfit: {rms(posterior.predicted.mean(0) - problem.observations.value):.4f} m")
+    click.echo(f"rms misfit: {rms(posterior.diagnostics.predicted_mean - problem.observations.value):.4f} m")
 
 
 def report_held_out(problem: Problem, scored: Problem, folds: tuple[int, ...], samples: int, seed: int) -> None:
