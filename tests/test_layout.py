@@ -29,8 +29,8 @@ def test_a_package_imports_only_from_those_below_it(package):
 
 
 def test_the_manual_lists_the_public_api_and_all_of_it_exists():
-    page = (ROOT / "docs/python.md").read_text(encoding="utf-8")
-    listed = {name for cell in re.findall(r"^\| (`.*?) \|", page, re.MULTILINE) for name in re.findall(r"`(\w+)", cell)}
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    listed = set(re.findall(r"^### `(\w+)`", page, re.MULTILINE))
     assert listed == set(dk.__all__) and all(callable(getattr(dk, name)) for name in listed)
 
 

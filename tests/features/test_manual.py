@@ -81,7 +81,7 @@ def test_the_conditional_flow_of_the_python_page_finds_the_posterior():
 @on_tiny
 def test_the_saved_models_example(tiny, monkeypatch):
     monkeypatch.chdir(tiny)
-    exec(*python_of("saved-models.md"), found := {})
+    exec(*python_of("outputs.md"), found := {})
     assert found["heads"].shape == found["unconditioned"].shape == (100, 12, 16)
     assert np.std(found["unconditioned"], 0).mean() > 1.1 * np.std(found["fields"], 0).mean()
 
@@ -89,6 +89,6 @@ def test_the_saved_models_example(tiny, monkeypatch):
 @on_tiny
 @pytest.mark.parametrize(("folder", "run"), [("prior", "vae"), ("prior/surrogate", "surrogate"), ("result", "newton")])
 def test_tensorboard_reads_the_listed_tags(tiny, folder, run):
-    row = re.search(rf"^\| `{run}` \|(.*)", PAGES["saved-models.md"], re.MULTILINE)[1]
+    row = re.search(rf"^\| `{run}` \|(.*)", PAGES["outputs.md"], re.MULTILINE)[1]
     tags = EventAccumulator(str(tiny / folder / "logs" / run)).Reload().Tags()["tensors"]
     assert set(tags) == {f"{run}/{name}" for name in re.findall(r"`(\w+)`", row)}
