@@ -34,7 +34,7 @@ def test_each_command_and_its_options_exist(line):
     command, words = main, shlex.split(line.replace("tools.run ", ""))[1:]
     if words[0] == "-m":
         is_package = (ROOT / words[1].replace(".", "/")).is_dir()
-        command = import_module(words[1] + ".__main__" * is_package).main
+        command, words = import_module(words[1] + ".__main__" * is_package).main, words[2:]
     while isinstance(command, click.Group):
         command = command.commands[words.pop(0)]
     known = {name for option in command.params for name in (*option.opts, *option.secondary_opts)}
