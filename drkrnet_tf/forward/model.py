@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,14 +59,15 @@ class Layout:
             if isinstance(unknown, Parameters):
                 return unknown.truncated(rows, tf, undo)  # a control file has no other unknown
             low, high = tf.unstack(tf.constant(unknown.bounds, tf.float32))
-            variable = unknown.target.rpartition(".")[2]
+            variables = {target.rpartition(".")[2] for target in unknown.targets}
             if ceiling := unknown.ceiling:
-                room = ceiling.room[:, None].astype(np.float32) - taken[variable]
+                room = ceiling.room[:, None].astype(np.float32) - reduce(tf.maximum, [taken[one] for one in variables])
                 high = tf.minimum(high, tf.math.unsorted_segment_min(room, ceiling.positions, given.shape[0]))
             blocks[unknown.name] = within(given, tf.minimum(low, high - 1e-6), high, unknown.spread, tf, undo)
             if ceiling:
                 own = tf.gather(given if undo else blocks[unknown.name], ceiling.positions.clip(0))
-                taken[variable] += tf.where(ceiling.positions[:, None] == NO_ZONE, 0.0, own)
+                for variable in variables:
+                    taken[variable] += tf.where(ceiling.positions[:, None] == NO_ZONE, 0.0, own)
         return tf.transpose(tf.concat(list(blocks.values()), 0))
 
     def applied_array(self, rows: np.ndarray, undo: bool = False) -> np.ndarray:

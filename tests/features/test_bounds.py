@@ -44,6 +44,17 @@ def layout(tmp_path_factory):
     return Layout.of(problem.active, problem.unknowns)
 
 
+def test_an_unknown_on_two_targets_takes_room_from_both(tmp_path):
+    text = STORAGE.replace('storage = "storage.txt"', "storage = 0.1, specific_yield = 0.1, thickness = 10.0")
+    text = text.replace(
+        'scales = "storage", varies = "zone", zones = "zones.txt"', 'scales = ["storage", "specific_yield"]'
+    )
+    problem = read(tmp_path, text)
+    both = Layout.of(problem.active, problem.unknowns)
+    named = both.unpack_array(both.applied_array(np.full((1, both.size), 9.0, np.float32)))
+    assert 0.45 < np.max(0.1 * np.exp(named["cells"] + named["zones"])) < 0.5
+
+
 def test_unknowns_on_storage_keep_it_below_a_half_together_or_below_one_if_it_is_stated_higher(layout):
     free = 6 * np.random.default_rng(0).standard_normal((320, layout.size), np.float32)
     named = layout.unpack_array(layout.applied_array(free))
