@@ -15,6 +15,7 @@ from drkrnet_tf.posterior.importance import HANDFUL, RELIABLE_K, Importance
 from drkrnet_tf.posterior.inversion import Inferred
 from drkrnet_tf.posterior.mode import MOST_NONLINEARITY
 from drkrnet_tf.posterior.samplers.exact import FEWEST_EFFECTIVE, LOOSEST_R_HAT, Convergence
+from drkrnet_tf.posterior.samplers.whole import pilot_shift
 from drkrnet_tf.posterior.seams import Draws, SearchResult
 from drkrnet_tf.priors.joint import JointPrior
 
@@ -142,7 +143,6 @@ def _check_linearisation(nonlinearity: float) -> Check:
 
 
 def _check_pilot(log_weights: np.ndarray, readings: int) -> Check:
-    """Weights would move the samples by at most their logarithm's spread, shared among the readings' directions."""
     solved = log_weights[np.isfinite(log_weights)]
     advice = (
         "If all else is ok, the sampler fell short, and not your inputs: the model is far from linear, and the "
@@ -151,7 +151,7 @@ def _check_pilot(log_weights: np.ndarray, readings: int) -> Check:
     if len(solved) < len(log_weights) / 2:
         finding = f"Only {len(solved)} of {len(log_weights)} proposals could be weighed."
         return Check("Newton map", WHOLE, "warning", finding, advice)
-    shift = float(solved.std(ddof=1) / np.sqrt(readings))
+    shift = pilot_shift(solved, readings)
     finding = (
         f"The samples are not weighed. By {len(solved)} proposals that were, weights would move what a typical reading "
         f"tells by up to {shift:.2f} standard deviations (it should be below {MOST_SHIFT})."

@@ -26,8 +26,8 @@ class Source(Protocol):
 class WholeDraws(NamedTuple):
     """From a sampler that needs no completion: its `rows`, and each one's `latent` vector and `sizes`.
 
-    `completion` gives more. Chains have their `convergence`. Samples that only start a simulator's own runs are not
-    weighed, and have neither. Then `pilot` holds the log weights of a few others, with -inf for one that is unsolved.
+    `completion` gives more. Chains have their `convergence`. Where the samples are not weighed, `pilot` holds the
+    log weights of a few others, with -inf for one that is unsolved.
     """
 
     rows: np.ndarray

@@ -13,7 +13,7 @@ from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.inversion.invert import task_for
 from drkrnet_tf.posterior import density
 from drkrnet_tf.posterior.recipes import choose_recipe
-from drkrnet_tf.posterior.samplers import newton
+from drkrnet_tf.posterior.samplers import newton, whole
 from drkrnet_tf.posterior.samplers.roots import Roots
 from drkrnet_tf.posterior.search import gauss_newton
 from drkrnet_tf.priors import gaussian as estimated
@@ -164,6 +164,19 @@ def test_many_precise_readings_of_a_curved_model_fail_krnets_check_and_the_defau
     failed = {check.name: check for check in forced.diagnostics.checks if check.verdict != "ok"}
     assert "not your inputs" in failed["linearisation"].advice
     assert dk.invert(problem, linear.prior, simulator=model, samples=64).settings["method"] == "newton"
+
+
+@pytest.mark.parametrize(("spread", "reason"), [(0.0, whole.BY_PILOT), (10.0, whole.BY_CHAINS)])
+def test_where_weights_are_costly_the_draws_stand_only_if_a_pilot_allows(many_readings, monkeypatch, spread, reason):
+    case, pilot = many_readings, whole.NewtonMap._pilot
+    monkeypatch.setattr(whole, "COSTLY_VALUES", 0)
+    monkeypatch.setattr(whole.NewtonMap, "_pilot", lambda *given: pilot(*given) + spread * np.resize([-1, 1], 16))
+    prior = estimated.EstimatedPrior(GaussianField(1.0, None, (0.25, 0.25)), case.problem.grid, "ln K")
+    posterior = case.run(case.inversion(choose_recipe("default", "newton", samples=256), prior=prior))
+    assert posterior.settings["method_reason"].endswith(reason) and posterior.diagnostics.verdict == "ok"
+    further = posterior.sample(256)
+    assert standardised_gap(further, posterior.mean.ravel(), posterior.std.ravel()) < 0.15
+    assert np.median(further.std(0) / posterior.std) == pytest.approx(1, abs=0.06)
 
 
 def test_where_the_weights_are_uneven_chains_give_the_posterior_of_a_curved_model(linear, curved, monkeypatch):

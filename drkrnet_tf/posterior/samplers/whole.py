@@ -1,7 +1,7 @@
 """Exact samples of all the unknowns and sizes together.
 
-The Newton map draws cheap ones. Where their importance weights are even enough, those are the posterior. Elsewhere
-they are the starts of chains on the exact density.
+The Newton map draws cheap ones. Where their importance weights are even enough, those are the posterior. Where
+weights are costly, a pilot may show that they are not needed. Elsewhere the draws start chains on the exact density.
 """
 
 import time
@@ -38,10 +38,13 @@ STARTS = 4 * BATCH  # unweighed proposals, of which the chains take the best of 
 GROUP_VALUES = 2**21  # of a group that shares its sizes; in a large one, the few slow proposals share their batches
 MAX_VALUES = 400_000_000  # of all proposals together
 STORED_VALUES = 2**23  # of the points from which a SavedModel moves on
+COSTLY_VALUES = 100_000  # of a Jacobian; with more, weights cost tens of times as much as the draws
+NEGLIGIBLE_SHIFT = 0.2
 EMULATED_VALUES = 20_000  # of a point; chains on a larger emulator would cost more than a simulator's runs
 
 BY_WEIGHTS = "Its importance weights are even enough to make the samples exact."
 BY_CHAINS = "Chains of Hamiltonian Monte Carlo on the exact posterior started from its draws."
+BY_PILOT = "A pilot shows that weights would hardly move its draws."
 BY_RUNS = "Its draws start the simulator's own runs."
 
 
@@ -57,9 +60,14 @@ class NewtonMap:
         task, readings = search.task, len(search.task.data)
         model, dimension = task.exact.model, self._prior.dimension + self._prior.white_size
         if isinstance(model, Emulator) and readings > FEW_READINGS and dimension > EMULATED_VALUES:
-            return self._unweighed(search, seed)
+            return self._unweighed(search, self._pilot(search, seed), BY_RUNS, seed)
+        is_costly = readings > FEW_READINGS and readings * self._prior.layout.size > COSTLY_VALUES
+        if is_costly and task.noise.is_fixed:
+            pilot = self._pilot(search, seed)
+            if pilot_shift(pilot, readings) < NEGLIGIBLE_SHIFT:
+                return self._unweighed(search, pilot, BY_PILOT, seed)
         # With fewer unknowns than readings, or a Jacobian that is taken member by member, chains are the cheaper.
-        most_weighed = min(MOST_WEIGHED, dimension) if model.by_rows else 0
+        most_weighed = min(MOST_WEIGHED, dimension) if model.by_rows and not is_costly else 0
         if not task.noise.is_fixed or readings > max(FEW_READINGS, most_weighed):
             groups = self._round(search, STARTS, False, seed, 0)
             best = [group.subset(np.argsort(-group.log_weights, kind="stable")) for group in groups]
@@ -119,15 +127,28 @@ class NewtonMap:
         completion = FreshSamples(density, chains.metric, tf.constant(chains.step_size, tf.float32), stored)
         return WholeDraws(rows, points[:, : self._prior.dimension].copy(), density.sizes_of(points), completion)
 
-    def _unweighed(self, search: SearchResult, seed: int) -> Draws:
-        proposals = _joined(list(self._round(search, self._samples, False, seed, 0)))
-        proposals = proposals.subset(Stream.RESAMPLING.of(seed).permutation(len(proposals.seeds))[: self._samples])
-        proposals.rows[:, ~self._prior.layout.mask] = np.nan
+    def _pilot(self, search: SearchResult, seed: int) -> np.ndarray:
+        """The log weights of a few proposals. Their mean weight is the evidence."""
         subspace = InformedSubspace.at(search.task, search.mode, search.mode.sizes)
-        pilot = self._proposer.propose(subspace, PILOT, True, Stream.PILOT.of(seed)).log_weights
+        proposals = self._proposer.propose(subspace, PILOT, True, Stream.PILOT.of(seed))
+        return proposals.log_weights + search.sizes.log_evidence
+
+    def _unweighed(self, search: SearchResult, pilot: np.ndarray, reason: str, seed: int) -> Draws:
+        """A few spare proposals stand in for those that are not solved."""
+        proposals = _joined(list(self._round(search, (1 + MOST_UNSOLVED) * self._samples, False, seed, 0)))
+        shuffled = Stream.RESAMPLING.of(seed).permutation(len(proposals.seeds))
+        solved_first = shuffled[np.argsort(-proposals.log_weights[shuffled], kind="stable")]
+        proposals = proposals.subset(solved_first[: self._samples])
+        proposals.rows[:, ~self._prior.layout.mask] = np.nan
         sizes = dict(zip(search.sizes.names, proposals.sizes.T, strict=True))
-        whole = WholeDraws(proposals.rows, proposals.latent, sizes, pilot=pilot + search.sizes.log_evidence)
-        return Draws("newton", proposals.latent[None].astype(np.float32), [], whole=whole, reason=BY_RUNS)
+        whole = WholeDraws(proposals.rows, proposals.latent, sizes, pilot=pilot)
+        if sizes and reason == BY_PILOT:  # the usual completion would hold them at their likeliest values
+            density, mover = Density.of(search.task, search.mode), self._movers[False]
+            stored = np.arange(max(CHAINS, min(self._samples, STORED_VALUES // sum(density.lengths)))) % self._samples
+            points = self._proposer.points(density, search.mode, proposals.subset(stored))
+            tuned = Hamiltonian(density, search.task.noise, mover, seed, Monitor()).tuned(points[:CHAINS])
+            whole = whole._replace(completion=self._whole(density, mover, tuned, points).completion)
+        return Draws("newton", proposals.latent[None].astype(np.float32), [], whole=whole, reason=reason)
 
     def _weighed(self, search: SearchResult, seed: int, monitor: Monitor) -> tuple[Proposals, list[float]]:
         """Draw in rounds, until the weights are worth enough samples, prove hopeless, or the budget is spent."""
@@ -166,6 +187,13 @@ class NewtonMap:
         number, sizes = job
         subspace = InformedSubspace.at(search.task, search.mode, sizes)
         return self._proposer.propose(subspace, count, weighed, Stream.NEWTON.of(seed, number))
+
+
+def pilot_shift(log_weights: np.ndarray, readings: int) -> float:
+    """Weights move the samples by at most their logarithm's spread, which the readings' directions share among them."""
+    if not np.isfinite(log_weights).all():
+        return np.inf
+    return float(log_weights.std(ddof=1) / np.sqrt(readings))
 
 
 def _joined(groups: list[Proposals]) -> Proposals:
