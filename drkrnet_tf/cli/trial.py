@@ -47,6 +47,7 @@ def describe(problem: Problem, prior_name: str | None) -> None:
             click.echo(parameter_table(unknown).as_text(MOST_ROWS))
             continue
         extents = {"uniform": "", "zone": f" in {counted(len(unknown.zone_names), 'zone')}", "cell": " in each cell"}
+        extents["well"] = f" in {counted(len(unknown.zone_names), 'well')}"
         if unknown.mask is not None and unknown.varies != "uniform":
             extents[unknown.varies] = f" in {counted(int(unknown.mask.sum()), unknown.varies)}"
         meaning = f"a {effect_of(unknown)}{extents[unknown.varies]}"

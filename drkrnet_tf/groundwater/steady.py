@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import tensorflow as tf
+from scipy.spatial.distance import cdist
 
 from drkrnet_tf.forward.model import ForwardModel, Named, State, require_solved
 from drkrnet_tf.groundwater.aquifer import Aquifer, Properties
@@ -30,6 +31,26 @@ def _cases_needed(observations: Observations) -> list[int]:
     return sorted(cases)
 
 
+def _rise_near_wells(aquifer: Aquifer, places: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    """What the mesh's head lacks, for a rate over T of 1, (wells, places). `places` are x and y.
+
+    By Thiem's solution, that is ln(equivalent distance / distance) / (2 pi).
+    """
+    grid, (x, y, radius) = aquifer.mesh.flow.grid, aquifer.well_table.T
+    is_near = distance <= np.maximum(NEAR * max(grid.dx, grid.dy), radius[:, None])
+    well, place = np.nonzero(is_near & (distance > ON_AXIS * grid.dx))
+    both = Points(aquifer.mesh, np.append(x, places[0]), np.append(y, places[1]))
+    rises = np.zeros(distance.shape, np.float32)
+    rises[well, place] = np.log(both.equivalent_distance(well, len(x) + place) / distance[well, place]) / (2 * np.pi)
+    return rises
+
+
+def _near_wells(aquifer: Aquifer, properties: Properties, points: Points, rises: np.ndarray) -> tf.Tensor:
+    """Those `rises` in each case, under the geometric mean of T at the well and at the point."""
+    rates = aquifer.well_rates(properties) / tf.sqrt(aquifer.wells.local(properties.transmissivity))
+    return rates @ rises * properties.scale[..., 0] / tf.sqrt(points.local(properties.transmissivity))
+
+
 class Sensors:
     """Readings are measured from `datum`: the mesh's datum for a head, and zero for the rest."""
 
@@ -45,7 +66,6 @@ class Sensors:
         self._direct = observations.kind == "lnk"
         self._cells = np.ravel_multi_index(grid.cell_of(observations.x, observations.y), grid.shape)
         self.datum = np.where(head, aquifer.mesh.datum, 0.0)
-        # Thiem: near a well, the head differs from the mesh's by rate / (2 pi T) * ln(equivalent distance / distance).
         x, y, radius = aquifer.well_table.T
         distance = np.hypot(observations.x - x[:, None], observations.y - y[:, None])
         runs = (aquifer.rates != 0).T @ is_read_under  # while the sensor is read
@@ -53,20 +73,13 @@ class Sensors:
         well, sensor = np.nonzero(runs & (distance < radius[:, None]))
         places[:, sensor] = x[well], y[well]  # the water in a well is level
         self._points = Points(aquifer.mesh, *places)
-        is_near = distance < np.maximum(NEAR * max(grid.dx, grid.dy), radius[:, None])
-        distance = np.maximum(distance, radius[:, None])
-        well, sensor = np.nonzero(runs & is_near & (distance > ON_AXIS * grid.dx))
-        both = Points(aquifer.mesh, np.append(x, places[0]), np.append(y, places[1]))
-        ratios = both.equivalent_distance(well, len(x) + sensor) / distance[well, sensor]
-        self._rise_near_well = np.zeros(distance.shape, np.float32)
-        self._rise_near_well[well, sensor] = np.log(ratios) / (2 * np.pi)
+        self._rise_near_well = _rise_near_wells(aquifer, places, np.maximum(distance, radius[:, None])) * runs
 
     def __call__(self, fields: tf.Tensor, properties: Properties, solution: tf.Tensor) -> tf.Tensor:
         transmissivity = properties.transmissivity
         heads = self._points.read(self._aquifer.nodal(solution, properties), transmissivity)
         if self._rise_near_well.any():
-            rates = self._aquifer.well_rates(properties) / tf.sqrt(self._aquifer.wells.local(transmissivity))
-            rise = rates @ self._rise_near_well * properties.scale[..., 0] / tf.sqrt(self._points.local(transmissivity))
+            rise = _near_wells(self._aquifer, properties, self._points, self._rise_near_well)
             if isinstance(self._aquifer, WaterTable):
                 rise = self._aquifer.rise_in_wells(self._points, transmissivity, heads, rise)
             heads += rise
@@ -179,6 +192,7 @@ def unit_responses(
     tests = tuple(PumpingTest("", (Well("", x, y, 1.0),)) for x, y in pumped)
     aquifer = Aquifer(replace(flow, tests=tests), range(len(tests)), others)
     points = Points(aquifer.mesh, *read.T)
+    near = _rise_near_wells(aquifer, read.T, cdist(aquifer.well_table[:, :2], read))
     rows = np.nan_to_num(aquifer.layout.pack_arrays(samples))
     reference = aquifer.reference_for(rows)
 
@@ -190,7 +204,8 @@ def unit_responses(
         else:
             conductances, rhs = aquifer.system(properties)
             rises = aquifer.solver.for_many(conductances, reference)(rhs)
-        return points.read(aquifer.nodal(rises, properties), properties.transmissivity)
+        on_mesh = points.read(aquifer.nodal(rises, properties), properties.transmissivity)
+        return on_mesh + _near_wells(aquifer, properties, points, near)
 
     size = int(np.clip(NODES_AT_ONCE // (len(tests) * aquifer.mesh.free.size), 1, BATCH))
     return require_solved(in_batches(solve, rows, size), samples[LNK])

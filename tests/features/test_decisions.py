@@ -214,7 +214,9 @@ def test_with_a_simulator_candidates_are_forecasts_or_cores_and_no_run_is_needed
     runs = SimulatorRuns(outputs(prior)[:, :3], np.zeros(4000, int), outputs(prior)[:, 3:])
     posterior = replace(result, samples=fields, settings={"forward": "simulator"}, problem=simulated, runs=runs)
     posterior.forecast_samples = outputs(fields)[:, 3:]
-    posterior.diagnostics = SimpleNamespace(sigma=[0.02] * 3, predicted_mean=[], verdict="ok", checks=[])
+    posterior.diagnostics = SimpleNamespace(
+        sigma=[0.02] * 3, predicted_mean=[], blunder_chances=None, verdict="ok", checks=[]
+    )
     table = tmp_path / "new.csv"
     table.write_text("name,kind,x,y,sigma\nidle,,,,\ngauge,,,,\nB,core,500030,5400010,1")
     found = dk.design(simulated, posterior, table, count=3, folder=tmp_path)
@@ -239,7 +241,9 @@ def test_a_stored_result_gives_dated_forecasts_their_places_and_times(problem, r
     values = np.random.default_rng(0).normal(size=(192, 2))[:, [0, 1, 0]]  # the gauge tells the flow only in February
     write_forecasts(tmp_path / "forecasts.csv", replace(simulated, forecasts=as_run), values, values, {})
     posterior = replace(result, settings={"forward": "simulator"}, folder=tmp_path, forecast_samples=values)
-    posterior.diagnostics = SimpleNamespace(sigma=[0.02] * 3, predicted_mean=[], verdict="ok", checks=[])
+    posterior.diagnostics = SimpleNamespace(
+        sigma=[0.02] * 3, predicted_mean=[], blunder_chances=None, verdict="ok", checks=[]
+    )
     for column, moment, reduction in [("date", "2025-02-01", 0.98), ("time", 120, 0.98), ("time", 89, 0)]:
         (tmp_path / "new.csv").write_text(f"name,{column}\n=gauge,{moment}")
         found = dk.design(simulated, posterior, tmp_path / "new.csv", count=1, forecasts="flow")

@@ -78,6 +78,10 @@ def test_the_problem_file_that_is_written_gives_the_readings_and_keeps_its_bound
         dk.predict(problem, posterior, scenario)
 
 
+def test_check_takes_the_problem_file_that_is_written(site, drkrnet):
+    assert "Unknown:   lag, a factor on the time lag in" in drkrnet("check", site / "out/problem.toml", "--no-draws")
+
+
 def test_the_users_own_problem_file_is_never_replaced(site, tmp_path):
     (tmp_path / "problem.toml").write_text("mine")
     with pytest.raises(dk.InputError, match=r"problem\.toml"):
