@@ -74,7 +74,8 @@ class BuiltInFlow(Predictor):
     new_tests: tuple[PumpingTest, ...] = ()
 
     def predict(self, samples: Samples, points: Observations) -> np.ndarray:
-        from drkrnet_tf.groundwater.nonlinear import is_linear  # needs TensorFlow, unlike this file
+        load_tensorflow()
+        from drkrnet_tf.groundwater.nonlinear import is_linear
 
         values = np.empty((len(samples[LNK]), len(points)))
         flow = self.problem.require_flow()
