@@ -79,7 +79,7 @@ def test_lauswiesen_cross_well_readings(shared, tmp_path):
 
 @pytest.mark.parametrize(
     ("site", "tests", "fewest", "most"),
-    [("oude_korendijk", 1, 69, 69), ("dalem", 1, 51, 51), ("lauswiesen", 4, 298, 298), ("grand_island", 1, 1000, 1500)],
+    [("oude_korendijk", 1, 69, 69), ("dalem", 1, 51, 51), ("lauswiesen", 4, 320, 320), ("grand_island", 1, 1000, 1500)],
 )
 def test_pumping_tests_read_as_they_are(shared, tmp_path, site, tests, fewest, most):
     folder = (shared / "data/pumping_tests" / site).as_posix()
@@ -93,7 +93,7 @@ def test_pumping_tests_read_as_they_are(shared, tmp_path, site, tests, fewest, m
     problem = read_problem(tmp_path / "problem.toml")
     assert len(problem.flow.tests) == tests and fewest <= len(problem.observations) <= most
     assert all(well.rate < 0 for test in problem.flow.tests for well in test.wells)
-    assert 900 <= problem.grid.nx * problem.grid.ny <= 4400 and (problem.observations.detail("time") > 0).all()
+    assert problem.grid.shape == (1, 1) and (problem.observations.detail("time") > 0).all()
 
 
 def test_a_pest_table_with_leading_zeros(shared, read):
