@@ -64,11 +64,11 @@ def check_plausibility(
     """
     solved = predicted[np.isfinite(predicted).all(axis=1)].astype(float)
     if len(solved) < FEWEST_DRAWS:
-        finding = f"Only {len(solved)} of {len(predicted)} draws of the prior could be solved, too few to compare with."
-        advice = "Check that the prior is one of ln K, and is not too wide."
         if len(solved) == len(predicted):
-            finding, advice = f"The {len(solved)} runs from the prior are too few to compare with.", "Give more --runs."
-        return Check(NAME, SUBJECT, "warning", finding, advice)
+            finding = f"The {len(solved)} runs from the prior are too few to compare with."
+            return Check(NAME, SUBJECT, "warning", finding, "Give more --runs.")
+        finding = f"Only {len(solved)} of {len(predicted)} draws of the prior could be solved, too few to compare with."
+        return Check(NAME, SUBJECT, "warning", finding, "Check that the prior is one of ln K, and is not too wide.")
 
     typical = np.median(solved, 0)
     is_kept = (observations.side != 0) & (observations.misfit(typical) == 0)  # such a bound may be as loose as it likes

@@ -92,6 +92,7 @@ def _write_runs(posterior: Posterior, problem: Problem, runs: SimulatorRuns, fol
     records.write_arrays(folder / _RUNS, {name: array for name, array in asdict(runs).items() if array is not None})
     write_table(folder / "misfit.csv", runs.by_round(seen, sigma))
     numbers = np.arange(1, len(posterior.samples) + 1)
+    assert posterior.predicted is not None
     squares = (seen.misfit(posterior.predicted) / sigma) ** 2
     chi_square = np.full(len(numbers), np.nan)
     chi_square[: len(squares)] = squares.mean(1)

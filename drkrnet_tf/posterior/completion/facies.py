@@ -17,6 +17,7 @@ from drkrnet_tf.problem.problem import Problem
 MAX_ITERATIONS = 24
 FITTED, FITTED_BATCH = 1.1, 1.25  # chi-square per reading at which a sample is left alone, and at which all are
 DAMPING = 2.5  # widens the noise in the steps, since moving an edge is far from linear
+SUREST = 20.0  # log odds of the prior against a well log; a decoder's larger ones would overrule it
 SOFTNESS, MOMENTUM, LONGEST_STEP = 1.5, 0.7, 2.0
 
 
@@ -78,7 +79,9 @@ class FaciesCompletion(NamedTuple):
     def __call__(self, latent: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
         others = self.unconditioned(latent, seed)[:, self.facies.known.size :]
         margins, values = self.facies.drawn_parts(latent[:, : self.facies.dimension], seed)
-        parts = tf.concat([tf.stack(margins) + self.log_odds, tf.zeros_like(margins[0])[None]], 0)
+        stacked = tf.stack(margins)
+        logged = tf.where(self.log_odds == 0, stacked, tf.clip_by_value(stacked, -SUREST, SUREST) + self.log_odds)
+        parts = tf.concat([logged, tf.zeros_like(margins[0])[None]], 0)
         ones = tf.ones((latent.shape[0], 1, 1))
         best = tf.while_loop(
             lambda now: tf.reduce_mean(now.least) > FITTED_BATCH,
