@@ -11,7 +11,7 @@ import drkrnet_tf as dk
 from drkrnet_tf.inversion.invert import infer
 from drkrnet_tf.posterior.noise import TAILS
 from drkrnet_tf.posterior.recipes import choose_recipe
-from drkrnet_tf.posterior.samplers.exact import Hamiltonian
+from drkrnet_tf.posterior.samplers.exact import Chains, Hamiltonian
 from drkrnet_tf.posterior.samplers.whole import BY_CHAINS
 from drkrnet_tf.training.monitor import Monitor
 
@@ -91,6 +91,11 @@ def test_a_stopped_run_resumes_and_ends_as_an_unbroken_one(linear, stages, unbro
     assert len(list(tmp_path.glob("checkpoint-*"))) == 1
     np.testing.assert_array_equal(infer(stages[1], problem, 0, monitor).samples, unbroken.samples)
     assert taken[24:26] == [24, 24] and not list(tmp_path.glob("checkpoint-*"))
+
+
+def test_a_value_that_the_prior_holds_fixed_does_not_count_as_a_stuck_chain():
+    watched = np.random.default_rng(0).standard_normal((32, 20, 2)) * [1, 0]
+    assert Chains(None, None, None, watched).convergence().r_hat < 1.05
 
 
 def test_chains_that_are_cut_short_say_so(linear):

@@ -96,6 +96,11 @@ class Chains:
     def metric(self) -> Metric:
         return Metric(tf.constant(self.axes), tf.constant(self.masses))
 
+    def convergence(self) -> Convergence:
+        """A value that the prior holds fixed has nothing to converge to."""
+        varies = np.ptp(self.watched, (0, 1)) > 0
+        return Convergence.of(self.watched[..., varies] if varies.any() else self.watched)
+
     def states(self) -> np.ndarray:
         """Those that were kept, as (moves, chains, dimension) in order. A run that was cut short repeats some."""
         filled = np.argsort(self.times)[-len(self.watched[0]) :]
@@ -147,7 +152,7 @@ class Hamiltonian:
                 seconds, taken = monotonic() - started, chains.moves - WARM_UP
                 is_late = seconds > 60 * budget.minutes and taken >= FEWEST_MOVES // 3
                 if is_late or taken >= max(fewest, chains.next_check):
-                    found = Convergence.of(chains.watched)
+                    found = chains.convergence()
                     lack = max(wanted / found.typical, FEWEST_EFFECTIVE / found.least)
                     if is_late or taken >= most or (lack <= 1 and found.r_hat < LOOSEST_R_HAT):
                         break
