@@ -94,7 +94,9 @@ def _sampler(recipe: Recipe, prior: JointPrior, problem: Problem, model: Forward
         return "newton", "The noise is estimated, and the Newton map carries that doubt into the samples."
     if seen.side.any() or any(unknown.has_bounds for unknown in problem.unknowns):
         return "newton", "There are bounds, which curve the posterior, and KRnet would miss its tails."
-    if len(seen) <= FEW_READINGS and prior.is_linear and not (prior.is_whole or isinstance(model, Emulator)):
+    if not prior.is_linear:
+        return "krnet", "The prior decodes by a network or a function, through which chains would take minutes."
+    if len(seen) <= FEW_READINGS and not (prior.is_whole or isinstance(model, Emulator)):
         return "newton", f"With {FEW_READINGS} readings or fewer, the Newton map can weigh each sample exactly."
     return "auto", "KRnet is tried first, and the Newton map takes over where it falls short."
 

@@ -72,7 +72,7 @@ def test_a_prior_that_leaves_nothing_out_or_is_a_function_tries_krnet_first(line
     whole = route_of(linear, IndependentPrior((8, 10), 0.0, 0.0, 1.0))
     assert stages_of(whole) == ("Gauss-Newton", "integrated", "auto", "prior")
     function = route_of(linear, dk.FunctionPrior(lambda z: z[:, :1, None] ** 3 + np.zeros((8, 10), np.float32), 2))
-    assert function.sampler == "auto"
+    assert function.sampler == "krnet" and "function" in function.reason
 
 
 def test_bounds_take_the_newton_map_though_the_prior_leaves_nothing_out(linear):

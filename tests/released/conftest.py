@@ -23,3 +23,9 @@ def _unpacked(path, tmp_path, monkeypatch):
         archive.extractall(tmp_path, filter="data")
     monkeypatch.chdir(tmp_path)
     return json.loads((tmp_path / "recorded.json").read_text())
+
+
+@pytest.fixture(autouse=True)
+def as_released_near_wells(monkeypatch):
+    """The release corrected steady heads only inside a well. That changed on purpose, and nothing else may."""
+    monkeypatch.setattr("drkrnet_tf.groundwater.steady.NEAR", 0)

@@ -12,7 +12,6 @@ import drkrnet_tf as dk
 from tests.released import jobs
 
 ROUNDING = 2e-3  # of float32 networks and solves on another CPU, in values of about 1
-MESH_ERROR = 0.003  # of the release, at points within four cells of a well
 CHECKED_RUNS = 8  # the last runs of an inversion, on its own samples
 ANOTHER_FLOW = "is not the one that this result was fitted to"
 
@@ -98,9 +97,7 @@ def test_a_result_exports_the_same_numbers(recorded, name):
 
 def test_a_result_predicts_the_same_and_knows_its_own_flow(recorded):
     found = jobs.predict("site-result")
-    expected = dict(recorded["site-result/predict"])
-    assert_holds(found["points"], expected.pop("points"), ROUNDING + MESH_ERROR)
-    assert_holds(found, expected, ROUNDING)
+    assert_holds(found, recorded["site-result/predict"], ROUNDING)
     assert not [note for note in found["notes"] if ANOTHER_FLOW in note]
 
 
