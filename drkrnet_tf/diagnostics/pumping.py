@@ -18,6 +18,7 @@ NOTABLE = 0.05  # a smaller error is not worth a sentence
 # calibration, and a start that was noted so wrongly that the early times are off by half. Clocks are in e-folds.
 INSTRUMENTS = {errors.TEST_GAIN: 0.3, errors.SERIES_GAIN: 0.1, errors.TEST_CLOCK: 0.4, errors.SERIES_CLOCK: 0.4}
 BEYOND_STATED = 3.0  # standard deviations; the same for an instrument whose error the user states
+MANY = 4
 FAR_BEYOND = 3.0  # times that
 SHARED_P = 1e-3
 SHARED_SIZE = 0.02  # of a typical series' largest change; with precise loggers, any model is provably imperfect
@@ -48,16 +49,21 @@ def pumping_checks(flow: FlowModel, seen: Observations, mode: Mode) -> list[Chec
 
 
 def _check_errors(terms: list[errors.Multiples], mode: Mode, whitener: np.ndarray) -> Check:
-    """Name each gain and clock that differs from zero. One that no instrument can have hides a wrong model."""
+    """Name each gain and clock that differs from zero. One that no instrument can have hides a wrong model.
+
+    So do many that are each in doubt, if the spread that is estimated for them all is beyond any instrument.
+    """
     found = []
     for term in terms:
         patterns = mode.noise.patterns[term.name] @ whitener.T
         size = term.spread(mode.sizes)
         means = size * patterns @ whitener @ mode.innovation
         doubts = SURE * size * np.sqrt(np.clip(1 - np.sum(patterns**2, 1), 1e-12, 1))
+        limit = INSTRUMENTS[term.name] if term.sizes else BEYOND_STATED * size
+        spread = size if np.sum(np.abs(means) > doubts) >= MANY else 0.0
         for label, mean, doubt in zip(term.labels, means, doubts, strict=True):
             if abs(mean) > max(doubt, NOTABLE if term.sizes else size):
-                excess = (abs(mean) - doubt) / (INSTRUMENTS[term.name] if term.sizes else BEYOND_STATED * size)
+                excess = max(abs(mean) - doubt, spread) / limit
                 found.append((excess, _in_words(term.name, label, mean, doubt)))
     worst = max(found)[0] if found else 0.0
     if found:
