@@ -115,6 +115,15 @@ def test_a_clock_that_no_logger_can_have_is_never_ok(factor, verdict):
     assert verdict == "ok" or "W70 in test A responds" in check.finding
 
 
+@pytest.mark.parametrize(("spread", "verdict"), [(0.3, "ok"), (0.45, "warning")])
+def test_many_clocks_whose_spread_no_logger_has_are_never_ok_though_none_alone_is_beyond_doubt(spread, verdict):
+    problem = campaign()
+    seen = problem.observations
+    slopes = 0.1 * np.exp(-((seen.x - WELLS[seen.test]) ** 2) / (40 * seen.detail("time")))
+    error = 0.35 * slopes * np.where(np.isin(seen.x, [0, 45, 100]), 1, -1)
+    assert checked(problem, error, **{SERIES_CLOCK: spread})["errors of the tests"].verdict == verdict
+
+
 @pytest.mark.parametrize(("gain", "verdict"), [(0.08, "ok"), (0.25, "warning")])
 def test_a_gain_that_no_transducer_can_have_is_never_ok(gain, verdict):
     problem = campaign()
