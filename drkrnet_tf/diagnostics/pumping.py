@@ -18,8 +18,8 @@ NOTABLE = 0.05  # a smaller error is not worth a sentence
 # calibration, and a start that was noted so wrongly that the early times are off by half. Clocks are in e-folds.
 INSTRUMENTS = {errors.TEST_GAIN: 0.3, errors.SERIES_GAIN: 0.1, errors.TEST_CLOCK: 0.4, errors.SERIES_CLOCK: 0.4}
 BEYOND_STATED = 3.0  # standard deviations; the same for an instrument whose error the user states
-MANY = 4
-FAR_BEYOND = 3.0  # times that
+FAR_BEYOND = 3.0  # times either limit
+MANY = 4  # errors of one kind that differ from zero, from which their spread is judged too
 SHARED_P = 1e-3
 SHARED_SIZE = 0.02  # of a typical series' largest change; with precise loggers, any model is provably imperfect
 LARGE_SHARE, NOTABLE_SHARE = 0.25, 0.1  # of the thickness

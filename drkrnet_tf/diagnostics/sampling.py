@@ -83,15 +83,15 @@ def judge_sampling(search: SearchResult, draws: Draws) -> Findings:
         figures |= {"pareto_k": importance.pareto_k, "effective_sample_size": importance.effective_size}
         figures |= {"log_evidence": importance.log_mean, "resampled": draws.weights is not None}
     whole = draws.whole
+    found = whole.convergence if whole else None
     if whole is None and not (importance or from_search):
         found = Convergence.of(draws.points)
-        checks.append(check_chains(found, is_whole=False))
+    if found:
+        checks.append(check_chains(found, is_whole=whole is not None))
         figures |= {"r_hat": found.r_hat, "effective_sample_size": found.least}
     if whole is None and search.nonlinearity is not None:
         checks.append(_check_linearisation(search.nonlinearity))
     if whole and whole.convergence:
-        checks.append(check_chains(whole.convergence, is_whole=True))
-        figures |= {"r_hat": whole.convergence.r_hat, "effective_sample_size": whole.convergence.least}
         figures["log_evidence"] = search.sizes.log_evidence
     if whole and whole.pilot is not None:
         checks.append(_check_pilot(whole.pilot, len(search.task.data)))

@@ -80,7 +80,7 @@ def invert(
         problem: From `read_problem` or `make_problem`. Or a PEST control file, whose command is then run.
         prior: A prior, its folder or a shipped name. By default, the problem file's [prior].
         simulator: In place of the built-in solver.
-        runs: How to run it. Without one, its workers or scheduler share out any chains.
+        runs: How to run it. With no simulator, its workers or scheduler share out any chains.
         amortised: What `amortise` made, or its folder. It brings its prior, and its draws are corrected.
         recipe: "default"; "thorough", for a posterior that is far from Gaussian; or "paper".
         method: The sampler: "krnet", "newton", "hmc", "pcn", "nuts", "tempered", or "auto" to have it chosen.

@@ -12,7 +12,6 @@ from drkrnet_tf.posterior.mode import Mode
 from drkrnet_tf.posterior.noise import TAILS, Noise, tail_factors
 from drkrnet_tf.posterior.task import Task
 from drkrnet_tf.priors.joint import JointPrior
-from drkrnet_tf.priors.prior import Hyperparameter
 
 
 def tensors(*arrays: np.ndarray | float) -> list[tf.Tensor]:
@@ -34,7 +33,9 @@ class Density(NamedTuple):
 
     @classmethod
     def of(cls, task: Task, mode: Mode) -> "Density":
-        sizes: tuple[Hyperparameter, ...] = (*task.prior.sizes, *task.noise.sizes, *[TAILS][: len(task.noise.levels)])
+        sizes = [*task.prior.sizes, *task.noise.sizes]
+        if task.noise.levels:
+            sizes.append(TAILS)
         medians = tf.constant([size.typical for size in sizes], tf.float64)
         e_folds = tf.constant([size.e_folds for size in sizes], tf.float64)
         likelihood = Likelihood.of(task, mode)

@@ -63,10 +63,8 @@ class Closing(NamedTuple):
     left: tf.Tensor
 
 
-def _close_gap(
-    gap_at: Callable[[tf.Tensor], tf.Tensor], step_for: Callable[[tf.Tensor], tf.Tensor], start: tf.Tensor
-) -> Closing:
-    """Each member takes its step where that leaves less to do, and halves it elsewhere.
+def _close_gap(gap_at: Callable[[tf.Tensor], tf.Tensor], directions: Directions, start: tf.Tensor) -> tf.Tensor:
+    """Gives each member's change. It takes its step where that leaves less to do, and halves it elsewhere.
 
     A few members may find no way to close their gap, so it also stops once two attempts have gained next to nothing.
     """
@@ -78,7 +76,7 @@ def _close_gap(
     def attempt(now: Closing, left_before: tf.Tensor, _: tf.Tensor) -> tuple[Closing, tf.Tensor, tf.Tensor]:
         trial = now.change + now.length * now.step
         gap = gap_at(trial)
-        step = step_for(gap)
+        step = directions.step(gap)
         size = tf.reduce_sum(step**2, 1, keepdims=True)
         taken = Closing(trial, step, tf.minimum(1.0, 1.5 * now.length), size, tf.reduce_mean(gap**2, 1, keepdims=True))
         refused = now._replace(length=now.length / 2)
@@ -87,7 +85,7 @@ def _close_gap(
 
     ones = tf.ones((start.shape[0], 1))
     first = Closing(start, 0 * start, ones, np.inf * ones, np.inf * ones)
-    return tf.while_loop(is_worth_more, attempt, (first, np.inf, np.inf), maximum_iterations=MAX_ITERATIONS)[0]
+    return tf.while_loop(is_worth_more, attempt, (first, np.inf, np.inf), maximum_iterations=MAX_ITERATIONS)[0].change
 
 
 class LinearCompletion(NamedTuple):
@@ -117,4 +115,4 @@ class LinearCompletion(NamedTuple):
         def gap_at(change: tf.Tensor) -> tf.Tensor:
             return directions.gap(rows + change @ directions.residual, errors + change @ directions.errors)
 
-        return rows + _close_gap(gap_at, directions.step, start).change @ directions.residual
+        return rows + _close_gap(gap_at, directions, start) @ directions.residual

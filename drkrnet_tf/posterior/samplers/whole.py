@@ -113,7 +113,7 @@ class NewtonMap:
         points = self._proposer.points(density, search.mode, starts)
         chains, convergence = hamiltonian.run(points, self._samples, self._budget)
         states = chains.states()
-        whole = self._whole(density, mover, chains, np.concatenate(states)[-self._samples :])
+        whole = self._whole(density, mover, chains, states.reshape(-1, states.shape[-1])[-self._samples :])
         whole = whole._replace(convergence=convergence)
         latent = states[..., : self._prior.dimension].swapaxes(0, 1).copy()
         acceptance = float(chains.acceptances[-len(chains.watched[0]) :].mean())
@@ -123,8 +123,7 @@ class NewtonMap:
     def _whole(self, density: Density, mover: Mover, chains: Chains, points: np.ndarray) -> WholeDraws:
         rows = mover.rows(density, points)
         rows[:, ~self._prior.layout.mask] = np.nan
-        stored = tf.constant(points[-max(CHAINS, STORED_VALUES // points.shape[1]) :])
-        completion = FreshSamples(density, chains.metric, tf.constant(chains.step_size, tf.float32), stored)
+        completion = _fresh_samples(density, chains, points)
         return WholeDraws(rows, points[:, : self._prior.dimension].copy(), density.sizes_of(points), completion)
 
     def _pilot(self, search: SearchResult, seed: int) -> np.ndarray:
@@ -147,7 +146,7 @@ class NewtonMap:
             stored = np.arange(max(CHAINS, min(self._samples, STORED_VALUES // sum(density.lengths)))) % self._samples
             points = self._proposer.points(density, search.mode, proposals.subset(stored))
             tuned = Hamiltonian(density, search.task.noise, mover, seed, Monitor()).tuned(points[:CHAINS])
-            whole = whole._replace(completion=self._whole(density, mover, tuned, points).completion)
+            whole = whole._replace(completion=_fresh_samples(density, tuned, points))
         return Draws("newton", proposals.latent[None].astype(np.float32), [], whole=whole, reason=reason)
 
     def _weighed(self, search: SearchResult, seed: int, monitor: Monitor) -> tuple[Proposals, list[float]]:
@@ -194,6 +193,11 @@ def pilot_shift(log_weights: np.ndarray, readings: int) -> float:
     if not np.isfinite(log_weights).all():
         return np.inf
     return float(log_weights.std(ddof=1) / np.sqrt(readings))
+
+
+def _fresh_samples(density: Density, chains: Chains, points: np.ndarray) -> FreshSamples:
+    stored = tf.constant(points[-max(CHAINS, STORED_VALUES // points.shape[1]) :])
+    return FreshSamples(density, chains.metric, tf.constant(chains.step_size, tf.float32), stored)
 
 
 def _joined(groups: list[Proposals]) -> Proposals:
