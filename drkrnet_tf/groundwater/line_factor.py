@@ -18,7 +18,6 @@ MAX_CANCELLATION = 1e12  # a pivot this far below its diagonal entry keeps under
 
 PIVOTS = 4  # that share one pass over the table
 LONGEST_SMALL = 24  # nodes in a line; up to this, half as many are quicker
-FEW_ROWS = 6
 LANES = 8  # numbers in one of the processor's vectors
 
 
@@ -114,19 +113,12 @@ def substitute(factor: Factor, rhs: tf.Tensor, returning: tf.Tensor | None = Non
         if returning is not None:
             coupling = tf.where(is_forward, coupling, tf.gather(returning, face))
         load = by_line.read(line) + coupling * last
-        heads = _times(load, tf.gather(inverses, line))
+        heads = load @ tf.gather(inverses, line)
         return step + 1, heads, by_line.write(line, tf.where(is_forward, load, heads))
 
     start = (0, tf.zeros_like(lines[0]), tf.TensorArray(lines.dtype, count, clear_after_read=False).unstack(lines))
     solved = tf.while_loop(lambda step, *_: step < 2 * count, advance, start)[-1].stack()
     return tf.ensure_shape(tf.transpose(tf.reshape(solved, shape), np.argsort(_lines_first(ny, nx))), rhs.shape)
-
-
-def _times(loads: tf.Tensor, inverses: tf.Tensor) -> tf.Tensor:
-    """For a batch of small matrices, XLA is twice as fast with each of a few rows as with all at once."""
-    if len(inverses.shape) == 2 or not 1 < (loads.shape[1] or 0) <= FEW_ROWS:
-        return loads @ inverses
-    return tf.concat([row @ inverses for row in tf.split(loads, loads.shape[1], 1)], 1)
 
 
 def eliminate(conductances: Conductances, free: np.ndarray) -> Factor:

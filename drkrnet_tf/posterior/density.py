@@ -7,6 +7,7 @@ import tensorflow as tf
 
 from drkrnet_tf.forward.model import Forward
 from drkrnet_tf.krnet.flow import log_normal
+from drkrnet_tf.posterior.centring import Centring
 from drkrnet_tf.posterior.likelihood import Likelihood
 from drkrnet_tf.posterior.mode import Mode
 from drkrnet_tf.posterior.noise import TAILS, Noise, tail_factors
@@ -22,6 +23,7 @@ class Density(NamedTuple):
     """The exact posterior, over a point that is standard normal under the prior.
 
     A point holds z, the white noise behind r, the sizes' logarithms, and a number for each reading's long tail.
+    With a `centring`, that gives the white noise, and the point holds its free vector instead.
     """
 
     prior: JointPrior
@@ -30,9 +32,10 @@ class Density(NamedTuple):
     names: tuple[str, ...]
     medians: tf.Tensor
     e_folds: tf.Tensor
+    centring: Centring | None
 
     @classmethod
-    def of(cls, task: Task, mode: Mode) -> "Density":
+    def of(cls, task: Task, mode: Mode, centring: Centring | None = None) -> "Density":
         sizes = [*task.prior.sizes, *task.noise.sizes]
         if task.noise.levels:
             sizes.append(TAILS)
@@ -40,7 +43,7 @@ class Density(NamedTuple):
         e_folds = tf.constant([size.e_folds for size in sizes], tf.float64)
         likelihood = Likelihood.of(task, mode)
         model = task.exact.near(mode.row())  # which solves tightly again
-        return cls(task.prior, model, likelihood, tuple(size.name for size in sizes), medians, e_folds)
+        return cls(task.prior, model, likelihood, tuple(size.name for size in sizes), medians, e_folds, centring)
 
     @property
     def lengths(self) -> list[int]:
@@ -54,8 +57,32 @@ class Density(NamedTuple):
         return {name: values[:, number, None] for number, name in enumerate(self.names)}
 
     def rows(self, points: tf.Tensor) -> tf.Tensor:
+        return self._rows_and_correction(points)[0]
+
+    def log_ratio(self, points: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Its logarithm less a standard normal one's, in float64, and the readings that the points predict."""
+        rows, correction = self._rows_and_correction(points)
+        predicted = self.model(rows)
+        return self.likelihood(predicted, self.sigma(points), self.sizes(points)) + correction, predicted
+
+    def pulled(self, points: tf.Tensor, pulls: tf.Tensor) -> tf.Tensor:
+        """Its own points, for some that hold plain white noise. C times the `pulls` is added to their residuals."""
+        latent, white, *rest = tf.split(points, self.lengths, 1)
+        sizes = self.sizes(points)
+        white += self.prior.by_white(pulls, sizes)
+        free = self.centring.free(self.prior, latent, white, sizes) if self.centring else white
+        return tf.concat([latent, free, *rest], 1)
+
+    def _rows_and_correction(self, points: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor | float]:
+        """The second is what the centring adds to the points' log prior."""
         latent, white, _, _ = tf.split(points, self.lengths, 1)
-        return self.prior.decode(latent) + self.prior.coloured(white, self.sizes(points))
+        sizes = self.sizes(points)
+        correction = 0.0
+        if self.centring:
+            free = white
+            white, log_determinant = self.centring.white(self.prior, latent, free, sizes)
+            correction = log_determinant + tf.reduce_sum(tf.cast((free - white) * (free + white), tf.float64), 1) / 2
+        return self.prior.decode(latent) + self.prior.coloured(white, sizes), correction
 
     def sigma(self, points: tf.Tensor) -> tf.Tensor:
         """Of each reading's white noise, (batch, readings)."""
@@ -65,10 +92,6 @@ class Density(NamedTuple):
         estimated = tf.add_n([sizes[name] * shares for name, shares in self.likelihood.levels.items()])
         normal = tf.cast(tf.split(points, self.lengths, 1)[3], tf.float64)
         return sigma + estimated * tail_factors(sizes[TAILS.name], normal, tf)
-
-    def log_likelihood(self, points: tf.Tensor, predicted: tf.Tensor) -> tf.Tensor:
-        """In float64. `predicted` is what the model gives for the points' rows."""
-        return self.likelihood(predicted, self.sigma(points), self.sizes(points))
 
     def sizes_of(self, points: np.ndarray) -> dict[str, np.ndarray]:
         return {name: values.numpy()[:, 0] for name, values in self.sizes(tf.constant(points)).items()}

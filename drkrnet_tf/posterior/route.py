@@ -1,7 +1,8 @@
 """Which method inverts a problem, and why. Every rule is in this file.
 
 `choose_route` settles all that the set-up can tell. What only the readings can tell is marked "auto", and is settled
-further down: the error model by `RoutedSearch`, and the sampler by `RoutedSampler`. `assemble` builds the stages.
+further down: the error model by `RoutedSearch`, and the sampler by `RoutedSampler` and `RoutedNewtonMap`.
+`assemble` builds the stages.
 """
 
 from collections.abc import Callable
@@ -23,7 +24,7 @@ from drkrnet_tf.posterior.noise import misfit_limit
 from drkrnet_tf.posterior.recipes import RECIPES, Recipe
 from drkrnet_tf.posterior.samplers.chains import Hmc, Nuts, Pcn
 from drkrnet_tf.posterior.samplers.variational import ImportanceSampler, Variational
-from drkrnet_tf.posterior.samplers.whole import FEW_READINGS, NewtonMap
+from drkrnet_tf.posterior.samplers.whole import NewtonMap, pilot_shift
 from drkrnet_tf.posterior.seams import Draws, Sampler, Searcher, SearchResult
 from drkrnet_tf.posterior.search.gauss_newton import find_mode, roughened_if_harmless, trial_samples
 from drkrnet_tf.posterior.search.tempering import Tempering
@@ -36,10 +37,52 @@ from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.seeds import Stream
 from drkrnet_tf.training.monitor import Monitor
 
+FEW_READINGS, MOST_WEIGHED = 48, 128  # a weight takes a solve for each reading, and grows uneven with their number
+COSTLY_VALUES = 100_000  # of a Jacobian; with more, weights cost tens of times as much as the draws
+NEGLIGIBLE_SHIFT = 0.2
+EMULATED_VALUES = 20_000  # of a point; chains on a larger emulator would cost more than a simulator's runs
+
+BY_WEIGHTS = "Its importance weights are even enough to make the samples exact."
+BY_CHAINS = "Chains of Hamiltonian Monte Carlo on the exact posterior started from its draws."
+BY_PILOT = "A pilot shows that weights would hardly move its draws."
+BY_RUNS = "Its draws start the simulator's own runs."
+
+
+class RoutedNewtonMap:
+    """Takes the cheapest way from the Newton map's draws to the posterior that holds. Chains are the last resort."""
+
+    def __init__(self, prior: JointPrior, recipe: Recipe) -> None:
+        self._map = NewtonMap(prior, recipe)
+
+    def run(self, search: SearchResult, seed: int, monitor: Monitor) -> Draws:
+        draws, reason = self._shortcut(search, seed, monitor)
+        if draws is None:
+            draws, reason = self._map.by_chains(search, seed, monitor), BY_CHAINS
+        return replace(draws, reason=reason)
+
+    def _shortcut(self, search: SearchResult, seed: int, monitor: Monitor) -> tuple[Draws | None, str]:
+        task = search.task
+        model, readings = task.exact.model, len(task.data)
+        dimension = task.prior.dimension + task.prior.white_size
+        is_many = readings > FEW_READINGS
+        if is_many and isinstance(model, Emulator) and dimension > EMULATED_VALUES:
+            return self._map.unweighed(search, self._map.pilot(search, seed), seed), BY_RUNS
+        if not task.noise.is_fixed:
+            return None, ""
+        if is_many and readings * task.prior.layout.size > COSTLY_VALUES:
+            pilot = self._map.pilot(search, seed)
+            is_close = pilot_shift(pilot, readings) < NEGLIGIBLE_SHIFT
+            return self._map.unweighed(search, pilot, seed) if is_close else None, BY_PILOT
+        # With fewer unknowns than readings, or a Jacobian that is taken member by member, chains are the cheaper.
+        if is_many and not (model.by_rows and readings <= min(MOST_WEIGHED, dimension)):
+            return None, ""
+        return self._map.by_weights(search, seed, monitor), BY_WEIGHTS
+
+
 # By the name that `--method` takes. "auto" needs two of them, and "tempered" takes the chains that its search leaves.
 SAMPLERS: dict[str, Callable[[JointPrior, Recipe], Sampler]] = {
     "krnet": Variational,
-    "newton": NewtonMap,
+    "newton": RoutedNewtonMap,
     "hmc": Hmc,
     "pcn": Pcn,
     "nuts": Nuts,

@@ -58,11 +58,25 @@ class JointPrior(tf.Module):
 
     def coloured(self, white: tf.Tensor, sizes: Hyperparameters) -> tf.Tensor:
         """The residuals that white noise stands for. Each size is a float64 column, with a value for each member."""
+        whites = tf.split(white, [part.white_size for part in self.parts], 1)
+        weights = self._split_weights(self.weights_of_each(sizes, white.shape[0]))
+        return self._joined([part.coloured(*own) for part, *own in zip(self.parts, whites, weights, strict=True)])
+
+    def by_white(self, slopes: tf.Tensor, sizes: Hyperparameters) -> tf.Tensor:
+        """The transpose of `coloured`: from slopes by the residuals to those by their white noise."""
+        white = tf.zeros((slopes.shape[0], self.white_size))
+        with tf.GradientTape() as tape:
+            tape.watch(white)
+            residuals = self.coloured(white, sizes)
+        return tape.gradient(residuals, white, slopes)
+
+    def weights_of_each(self, sizes: Hyperparameters, count: int) -> tf.Tensor:
+        """(count, terms), for sizes that are columns."""
         blocks = []
-        for part, own in zip(self.parts, tf.split(white, [part.white_size for part in self.parts], 1), strict=True):
+        for part in self.parts:
             weights = tf.cast(part.weights(sizes, tf.experimental.numpy), tf.float32)
-            blocks.append(part.coloured(own, tf.broadcast_to(weights, (white.shape[0], part.terms))))
-        return self._joined(blocks)
+            blocks.append(tf.broadcast_to(weights, (count, part.terms)))
+        return tf.concat(blocks, 1)
 
     def split(self, latent: tf.Tensor) -> list[tf.Tensor]:
         """Each part's own latent vectors."""
@@ -120,7 +134,7 @@ class JointPrior(tf.Module):
         )
 
     def _split_weights(self, weights: tf.Tensor) -> list[tf.Tensor]:
-        return tf.split(weights, [part.terms for part in self.parts])
+        return tf.split(weights, [part.terms for part in self.parts], -1)
 
     def _joined(self, blocks: Sequence[tf.Tensor]) -> tf.Tensor:
         return self.layout.pack(dict(zip(self.layout.shapes, blocks, strict=True)))

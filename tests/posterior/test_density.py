@@ -12,6 +12,7 @@ from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.fields.grid import Grid, Pixels
 from drkrnet_tf.forward.model import Layout
 from drkrnet_tf.inversion.invert import task_for
+from drkrnet_tf.posterior.centring import Centring
 from drkrnet_tf.posterior.density import Density
 from drkrnet_tf.posterior.likelihood import Likelihood
 from drkrnet_tf.posterior.recipes import choose_recipe
@@ -86,18 +87,37 @@ def test_a_stated_clock_error_is_a_time_and_a_stated_zero_removes_its_term():
     np.testing.assert_allclose(noise.patterns["timing of a series"].sum(0), 30 * 1e-3 / seen.detail("time"))
 
 
-def test_the_gradient_in_each_part_of_a_point_matches_finite_differences(linear):
+@pytest.fixture(scope="module")
+def density(linear):
+    """Its variogram and noise are estimated."""
     prior = EstimatedPrior(GaussianField(1.0, None, None, mean_std=0.5), linear.problem.grid, "ln K")
     stages = linear.inversion(choose_recipe("default", "newton"), prior=prior)[1]
     task = task_for(stages, linear.observed(sigma=np.full(30, np.nan)))
-    density = Density.of(task, first_linearisation(task))
+    mode = first_linearisation(task)
+    return Density.of(task, mode, Centring.of(task.prior, mode, mode.latent[None], mode.row()[None]))
+
+
+def test_centring_is_a_change_of_variables_with_the_determinant_that_it_gives(density):
+    prior, centring, size = density.prior, density.centring, density.prior.white_size
+    point = np.random.default_rng(0).standard_normal(sum(density.lengths))
+    points = tf.constant(np.tile(point, (size + 1, 1)), tf.float32)
+    latent, free, *_ = tf.split(points, density.lengths, 1)
+    free += tf.eye(size + 1, size)  # the map is linear in these
+    white, log_determinant = centring.white(prior, latent, free, density.sizes(points))
+    assert log_determinant[0] < -5
+    assert np.linalg.slogdet(white[:-1] - white[-1])[1] == pytest.approx(log_determinant[0].numpy(), abs=1e-3)
+    np.testing.assert_allclose(centring.free(prior, latent, white, density.sizes(points)), free, atol=1e-4)
+
+
+def test_the_gradient_in_each_part_of_a_point_matches_finite_differences(density):
     rng = np.random.default_rng(0)
     parts = np.repeat(np.eye(4), density.lengths, 1)
     point = 0.3 * rng.standard_normal(parts.shape[1]) + parts[2]
     directions = parts * rng.standard_normal(parts.shape)
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    points = np.vstack([point, point + 0.003 * directions, point - 0.003 * directions])
+    steps = np.array([0.1, 0.1, 0.003, 0.003])  # the energy is quadratic in the first two parts
+    points = np.vstack([point, point + steps[:, None] * directions, point - steps[:, None] * directions])
     state = state_at(density, tf.constant(points, tf.float32))
     slopes = directions @ (point - state.score[0].numpy())
     assert np.abs(slopes).min() > 1
-    np.testing.assert_allclose((state.energy[1:5] - state.energy[5:]) / 0.006, slopes, rtol=0.01)
+    np.testing.assert_allclose((state.energy[1:5] - state.energy[5:]) / (2 * steps), slopes, rtol=0.01)

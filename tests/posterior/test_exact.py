@@ -11,8 +11,8 @@ import drkrnet_tf as dk
 from drkrnet_tf.inversion.invert import infer
 from drkrnet_tf.posterior.noise import TAILS
 from drkrnet_tf.posterior.recipes import choose_recipe
+from drkrnet_tf.posterior.route import BY_CHAINS
 from drkrnet_tf.posterior.samplers.exact import Chains, Hamiltonian
-from drkrnet_tf.posterior.samplers.whole import BY_CHAINS
 from drkrnet_tf.training.monitor import Monitor
 
 ESTIMATED = np.full(30, np.nan)

@@ -11,7 +11,7 @@ from scipy.special import logsumexp, softmax
 import drkrnet_tf as dk
 from drkrnet_tf.fields.covariance import GaussianField
 from drkrnet_tf.inversion.invert import task_for
-from drkrnet_tf.posterior import density
+from drkrnet_tf.posterior import density, route
 from drkrnet_tf.posterior.recipes import choose_recipe
 from drkrnet_tf.posterior.samplers import newton, whole
 from drkrnet_tf.posterior.samplers.roots import Roots
@@ -166,17 +166,32 @@ def test_many_precise_readings_of_a_curved_model_fail_krnets_check_and_the_defau
     assert dk.invert(problem, linear.prior, simulator=model, samples=64).settings["method"] == "newton"
 
 
-@pytest.mark.parametrize(("spread", "reason"), [(0.0, whole.BY_PILOT), (10.0, whole.BY_CHAINS)])
+@pytest.mark.parametrize(("spread", "reason"), [(0.0, route.BY_PILOT), (10.0, route.BY_CHAINS)])
 def test_where_weights_are_costly_the_draws_stand_only_if_a_pilot_allows(many_readings, monkeypatch, spread, reason):
-    case, pilot = many_readings, whole.NewtonMap._pilot
-    monkeypatch.setattr(whole, "COSTLY_VALUES", 0)
-    monkeypatch.setattr(whole.NewtonMap, "_pilot", lambda *given: pilot(*given) + spread * np.resize([-1, 1], 16))
+    case, pilot = many_readings, whole.NewtonMap.pilot
+    monkeypatch.setattr(route, "COSTLY_VALUES", 0)
+    monkeypatch.setattr(whole.NewtonMap, "pilot", lambda *given: pilot(*given) + spread * np.resize([-1, 1], 16))
     prior = estimated.EstimatedPrior(GaussianField(1.0, None, (0.25, 0.25)), case.problem.grid, "ln K")
     posterior = case.run(case.inversion(choose_recipe("default", "newton", samples=256), prior=prior))
     assert posterior.settings["method_reason"].endswith(reason) and posterior.diagnostics.verdict == "ok"
     further = posterior.sample(256)
     assert standardised_gap(further, posterior.mean.ravel(), posterior.std.ravel()) < 0.15
     assert np.median(further.std(0) / posterior.std) == pytest.approx(1, abs=0.06)
+
+
+def test_draws_that_are_not_solved_are_never_handed_out(many_readings, monkeypatch):
+    """The pilot's are all solved, and a fifth of the others are not."""
+    propose = newton.Proposer.propose
+
+    def failing(self, subspace, count, weighed, rng):
+        proposals = propose(self, subspace, count, weighed, rng)
+        proposals.log_weights[::5] = proposals.log_weights[::5] if weighed else -np.inf
+        return proposals
+
+    monkeypatch.setattr(route, "COSTLY_VALUES", 0)
+    monkeypatch.setattr(newton.Proposer, "propose", failing)
+    posterior = many_readings.run(many_readings.inversion(choose_recipe("default", "newton", samples=64)))
+    assert posterior.settings["method_reason"].endswith(route.BY_CHAINS)
 
 
 def test_where_the_weights_are_uneven_chains_give_the_posterior_of_a_curved_model(linear, curved, monkeypatch):

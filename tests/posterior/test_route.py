@@ -15,8 +15,7 @@ from drkrnet_tf.forward.emulator import Emulator
 from drkrnet_tf.learning.priors import joint_prior, prior_for
 from drkrnet_tf.posterior.importance import Importance
 from drkrnet_tf.posterior.recipes import choose_recipe
-from drkrnet_tf.posterior.route import SAMPLERS, Route, RoutedSampler, choose_route
-from drkrnet_tf.posterior.samplers.whole import BY_WEIGHTS
+from drkrnet_tf.posterior.route import BY_WEIGHTS, SAMPLERS, Route, RoutedSampler, choose_route
 from drkrnet_tf.posterior.seams import Draws
 from drkrnet_tf.priors.gaussian import EstimatedPrior, IndependentPrior
 from drkrnet_tf.problem.flow import FlowModel

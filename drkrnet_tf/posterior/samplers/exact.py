@@ -30,9 +30,10 @@ from drkrnet_tf.training.checkpoint import Checkpoint
 from drkrnet_tf.training.monitor import Monitor
 
 ACCEPTANCE, LONGEST_STEP = 0.75, 1.2
-REFITS = (0, 6, 11)  # the moves before which the metric is fitted
-SHORT_MOVES, WARM_UP = 4, 16  # the first are only to find the step's size
+REFITS = (0, 7, 12)  # the moves before which the metric is fitted
+SHORT_MOVES, WARM_UP = 4, 16  # the first suffice to find the step's size
 FEWEST_LEAPFROGS, MOST_LEAPFROGS = 3, 100
+GROWTH = 1.4  # of the most leapfrogs, from one move to the next
 MOST_RANK, SCORES_FOR_EACH, SCORE_VALUES = 256, 4, 2**27
 LAGGING = 5.0  # interquartile ranges of energy, above the median, at which a chain is restarted during the warm-up
 
@@ -172,8 +173,8 @@ class Hamiltonian:
         number, rng = chains.moves, Stream.CHAINS.of(self._seed, chains.moves)
         if number in REFITS:
             self._refit(chains, rng)
-        leapfrogs = int(np.clip(2.3 * chains.width / chains.step_size, FEWEST_LEAPFROGS, MOST_LEAPFROGS))
-        leapfrogs = FEWEST_LEAPFROGS if number < SHORT_MOVES else leapfrogs
+        most = min(MOST_LEAPFROGS, FEWEST_LEAPFROGS * GROWTH ** min(number, WARM_UP))
+        leapfrogs = int(np.clip(2.3 * chains.width / chains.step_size, FEWEST_LEAPFROGS, most))
         state, chances = self._moved(chains, chains.points, chains.step_size, leapfrogs, rng)
         if not np.isfinite(state.energy).any():
             raise NumericalError(MOST_FAIL)

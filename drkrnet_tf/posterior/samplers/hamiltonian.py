@@ -54,7 +54,7 @@ class Move(NamedTuple):
 
 
 class State(NamedTuple):
-    """For each chain. `energy` is the negative log posterior, and `score` the log-likelihood's gradient."""
+    """For each chain. `energy` is the negative log posterior, and `score` the gradient of `Density.log_ratio`."""
 
     points: Any
     predicted: Any
@@ -65,10 +65,9 @@ class State(NamedTuple):
 def state_at(density: Density, points: tf.Tensor) -> State:
     with tf.GradientTape() as tape:
         tape.watch(points)
-        predicted = density.model(density.rows(points))
-        log_likelihood = density.log_likelihood(points, predicted)
-    energy = _half_square(points, points) - log_likelihood
-    return State(points, predicted, energy, tf.convert_to_tensor(tape.gradient(log_likelihood, points)))
+        log_ratio, predicted = density.log_ratio(points)
+    energy = _half_square(points, points) - log_ratio
+    return State(points, predicted, energy, tf.convert_to_tensor(tape.gradient(log_ratio, points)))
 
 
 def move(density: Density, metric: Metric, one: Move, step: tf.Tensor, leapfrogs: tf.Tensor) -> tuple[State, tf.Tensor]:

@@ -126,7 +126,7 @@ class Proposer:
             return drawn
         assert mode.error.jacobian is not None
         pulls = proposals.multipliers.astype(np.float32) @ mode.error.jacobian
-        return drawn + in_batches(partial(self._compiled_pulled, density), np.hstack([drawn, pulls]))
+        return in_batches(partial(self._compiled_pulled, density), np.hstack([drawn, pulls]))
 
     def _white(self, seeds: np.ndarray) -> np.ndarray:
         return np.array(
@@ -134,14 +134,7 @@ class Proposer:
         )
 
     def _pulled(self, density: Density, rows: tf.Tensor) -> tf.Tensor:
-        """From points and vectors u, to the least changes of their white noise that add C u to their residuals."""
-        points, pulls = tf.split(rows, [-1, self._prior.layout.size], 1)
-        parts = tf.split(tf.zeros_like(points), density.lengths, 1)
-        with tf.GradientTape() as tape:
-            tape.watch(parts[1])
-            residuals = self._prior.coloured(parts[1], density.sizes(points))
-        parts[1] = tape.gradient(residuals, parts[1], pulls)
-        return tf.concat(parts, 1)
+        return density.pulled(*tf.split(rows, [-1, self._prior.layout.size], 1))
 
     def _moved(self, directions: Directions, rows: tf.Tensor) -> list[tf.Tensor]:
         """z, r and the errors."""

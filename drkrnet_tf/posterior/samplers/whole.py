@@ -1,7 +1,7 @@
 """Exact samples of all the unknowns and sizes together.
 
-The Newton map draws cheap ones. Where their importance weights are even enough, those are the posterior. Where
-weights are costly, a pilot may show that they are not needed. Elsewhere the draws start chains on the exact density.
+The Newton map draws cheap ones. They may stand as they are, be weighed, or start chains on the exact density.
+`route.py` picks among those.
 """
 
 import time
@@ -14,6 +14,7 @@ import tensorflow as tf
 from scipy.special import softmax
 
 from drkrnet_tf.forward.emulator import Emulator
+from drkrnet_tf.posterior.centring import Centring
 from drkrnet_tf.posterior.density import Density
 from drkrnet_tf.posterior.importance import RELIABLE_K, Importance, resample, smooth
 from drkrnet_tf.posterior.recipes import Recipe
@@ -27,25 +28,16 @@ from drkrnet_tf.seeds import Stream
 from drkrnet_tf.training.batches import BATCH, each
 from drkrnet_tf.training.monitor import Monitor
 
-FEW_READINGS, MOST_WEIGHED = 48, 128  # a weight takes a solve for each reading, and grows uneven with their number
 PILOT = 16  # proposals that are weighed, to judge a map whose others are not
 FEWEST = 256  # weighed proposals; fewer would say little about Pareto k
 ENOUGH, TOO_FEW = 0.8, 0.2  # effective proposals for each sample
 MOST = 4  # proposals for each sample
 MOST_UNSOLVED = 0.05  # the posterior may lie where they would have
 MINUTES = 20.0  # for the weights, and again for the chains, unless the user sets a time
-STARTS = 4 * BATCH  # unweighed proposals, of which the chains take the best of each group
+STARTS = 4 * BATCH  # unweighed proposals, among which the chains find solved ones
 GROUP_VALUES = 2**21  # of a group that shares its sizes; in a large one, the few slow proposals share their batches
 MAX_VALUES = 400_000_000  # of all proposals together
 STORED_VALUES = 2**23  # of the points from which a SavedModel moves on
-COSTLY_VALUES = 100_000  # of a Jacobian; with more, weights cost tens of times as much as the draws
-NEGLIGIBLE_SHIFT = 0.2
-EMULATED_VALUES = 20_000  # of a point; chains on a larger emulator would cost more than a simulator's runs
-
-BY_WEIGHTS = "Its importance weights are even enough to make the samples exact."
-BY_CHAINS = "Chains of Hamiltonian Monte Carlo on the exact posterior started from its draws."
-BY_PILOT = "A pilot shows that weights would hardly move its draws."
-BY_RUNS = "Its draws start the simulator's own runs."
 
 
 class NewtonMap:
@@ -56,59 +48,55 @@ class NewtonMap:
         self._proposer = Proposer(prior)
         self._movers = {with_xla: Mover(with_xla) for with_xla in (False, True)}
 
-    def run(self, search: SearchResult, seed: int, monitor: Monitor) -> Draws:
-        task, readings = search.task, len(search.task.data)
-        model, dimension = task.exact.model, self._prior.dimension + self._prior.white_size
-        if isinstance(model, Emulator) and readings > FEW_READINGS and dimension > EMULATED_VALUES:
-            return self._unweighed(search, self._pilot(search, seed), BY_RUNS, seed)
-        is_costly = readings > FEW_READINGS and readings * self._prior.layout.size > COSTLY_VALUES
-        if is_costly and task.noise.is_fixed:
-            pilot = self._pilot(search, seed)
-            if pilot_shift(pilot, readings) < NEGLIGIBLE_SHIFT:
-                return self._unweighed(search, pilot, BY_PILOT, seed)
-        # With fewer unknowns than readings, or a Jacobian that is taken member by member, chains are the cheaper.
-        most_weighed = min(MOST_WEIGHED, dimension) if model.by_rows and not is_costly else 0
-        if not task.noise.is_fixed or readings > max(FEW_READINGS, most_weighed):
-            groups = self._round(search, STARTS, False, seed, 0)
-            best = [group.subset(np.argsort(-group.log_weights, kind="stable")) for group in groups]
-            starts = _joined([group.subset(np.arange(CHAINS // len(best))) for group in best])
-            return self._by_chains(search, starts, seed, monitor)
+    def pilot(self, search: SearchResult, seed: int) -> np.ndarray:
+        """The log weights of a few proposals. Their mean weight is the evidence."""
+        subspace = InformedSubspace.at(search.task, search.mode, search.mode.sizes)
+        proposals = self._proposer.propose(subspace, PILOT, True, Stream.PILOT.of(seed))
+        return proposals.log_weights + search.sizes.log_evidence
+
+    def unweighed(self, search: SearchResult, pilot: np.ndarray, seed: int) -> Draws | None:
+        """A few spare proposals stand in for those that are not solved. It is None if more are needed."""
+        proposals = _joined(list(self._round(search, self._samples / (1 - MOST_UNSOLVED), False, seed, 0)))
+        if np.isinf(proposals.log_weights).mean() > MOST_UNSOLVED:
+            return None
+        proposals = proposals.subset(_solved_first(proposals, seed)[: self._samples])
+        sizes = dict(zip(search.sizes.names, proposals.sizes.T, strict=True))
+        # The usual completion would hold the sizes at their likeliest values. A simulator's result saves none.
+        needs_moves = sizes and not isinstance(search.task.exact.model, Emulator)
+        completion = self._moves_from(search, proposals, seed) if needs_moves else None
+        proposals.rows[:, ~self._prior.layout.mask] = np.nan
+        whole = WholeDraws(proposals.rows, proposals.latent, sizes, completion, pilot=pilot)
+        return Draws("newton", proposals.latent[None].astype(np.float32), [], whole=whole)
+
+    def by_weights(self, search: SearchResult, seed: int, monitor: Monitor) -> Draws | None:
+        """It is None if they are too uneven.
+
+        Every sample takes a move. To move only those that are repeated would undo some of what the weights did.
+        """
         proposals, trace = self._weighed(search, seed, monitor)
-        importance = smooth(proposals.log_weights if trace[-1] else np.zeros(len(proposals.seeds)))
-        is_even = importance.pareto_k < RELIABLE_K and not _is_hopeless(proposals.log_weights)
-        if is_even and importance.effective_size >= max(FEWEST_EFFECTIVE, TOO_FEW * self._samples):
-            return self._by_weights(search, proposals, importance, trace, seed, monitor)
-        chosen = resample(importance.weights, CHAINS, Stream.RESAMPLING.of(seed))
-        return self._by_chains(search, proposals.subset(chosen), seed, monitor)
-
-    def _by_weights(
-        self,
-        search: SearchResult,
-        proposals: Proposals,
-        importance: Importance,
-        trace: list[float],
-        seed: int,
-        monitor: Monitor,
-    ) -> Draws:
-        """Every sample takes a move. To move only those that are repeated would undo some of what the weights did."""
-        density, mover = Density.of(search.task, search.mode), self._movers[False]
-        hamiltonian = Hamiltonian(density, search.task.noise, mover, seed, replace(monitor, workers=None))
+        if _is_hopeless(proposals.log_weights):
+            return None
+        importance = smooth(proposals.log_weights)
+        fewest = max(FEWEST_EFFECTIVE, TOO_FEW * self._samples)
+        if importance.pareto_k >= RELIABLE_K or importance.effective_size < fewest:
+            return None
         rng = Stream.RESAMPLING.of(seed)
-
-        def points(chosen: np.ndarray) -> np.ndarray:
-            return self._proposer.points(density, search.mode, proposals.subset(chosen))
-
-        tuned = hamiltonian.tuned(points(resample(importance.weights, CHAINS, rng)))
+        starts = proposals.subset(resample(importance.weights, CHAINS, rng))
+        density, mover = self._density(search, starts), self._movers[False]
+        hamiltonian = Hamiltonian(density, search.task.noise, mover, seed, replace(monitor, workers=None))
+        points = partial(self._proposer.points, density, search.mode)
+        tuned = hamiltonian.tuned(points(starts))
         picks = resample(importance.weights, self._samples, rng)
         parts = enumerate(np.split(picks, range(8 * CHAINS, len(picks), 8 * CHAINS)))
-        moved = np.vstack([hamiltonian.freshened(tuned, points(part), number) for number, part in parts])
-        whole = self._whole(density, mover, tuned, moved)
+        moved = [hamiltonian.freshened(tuned, points(proposals.subset(part)), number) for number, part in parts]
+        whole = self._whole(density, mover, tuned, np.vstack(moved))
         importance = replace(importance, log_mean=importance.log_mean + search.sizes.log_evidence)
-        equal = np.full(len(picks), 1 / len(picks))
-        return Draws("newton", whole.latent[None], trace, importance, equal, whole=whole, reason=BY_WEIGHTS)
+        return Draws("newton", whole.latent[None], trace, importance, np.full(len(picks), 1 / len(picks)), whole=whole)
 
-    def _by_chains(self, search: SearchResult, starts: Proposals, seed: int, monitor: Monitor) -> Draws:
-        density, mover = Density.of(search.task, search.mode), self._movers[search.task.exact.model.suits_xla]
+    def by_chains(self, search: SearchResult, seed: int, monitor: Monitor) -> Draws:
+        proposals = _joined(list(self._round(search, STARTS, False, seed, 0)))
+        starts = proposals.subset(_solved_first(proposals, seed)[:CHAINS])
+        density, mover = self._density(search, starts), self._movers[search.task.exact.model.suits_xla]
         hamiltonian = Hamiltonian(density, search.task.noise, mover, seed, monitor)
         points = self._proposer.points(density, search.mode, starts)
         chains, convergence = hamiltonian.run(points, self._samples, self._budget)
@@ -117,37 +105,24 @@ class NewtonMap:
         whole = whole._replace(convergence=convergence)
         latent = states[..., : self._prior.dimension].swapaxes(0, 1).copy()
         acceptance = float(chains.acceptances[-len(chains.watched[0]) :].mean())
-        trace = chains.energies.tolist()
-        return Draws("newton", latent, trace, acceptance_rate=acceptance, whole=whole, reason=BY_CHAINS)
+        return Draws("newton", latent, chains.energies.tolist(), acceptance_rate=acceptance, whole=whole)
+
+    def _density(self, search: SearchResult, starts: Proposals) -> Density:
+        centring = Centring.of(self._prior, search.mode, starts.latent, starts.rows) if self._prior.sizes else None
+        return Density.of(search.task, search.mode, centring)
+
+    def _moves_from(self, search: SearchResult, proposals: Proposals, seed: int) -> FreshSamples:
+        density = Density.of(search.task, search.mode)
+        stored = np.arange(max(CHAINS, min(self._samples, STORED_VALUES // sum(density.lengths)))) % self._samples
+        points = self._proposer.points(density, search.mode, proposals.subset(stored))
+        tuned = Hamiltonian(density, search.task.noise, self._movers[False], seed, Monitor()).tuned(points[:CHAINS])
+        return _fresh_samples(density, tuned, points)
 
     def _whole(self, density: Density, mover: Mover, chains: Chains, points: np.ndarray) -> WholeDraws:
         rows = mover.rows(density, points)
         rows[:, ~self._prior.layout.mask] = np.nan
         completion = _fresh_samples(density, chains, points)
         return WholeDraws(rows, points[:, : self._prior.dimension].copy(), density.sizes_of(points), completion)
-
-    def _pilot(self, search: SearchResult, seed: int) -> np.ndarray:
-        """The log weights of a few proposals. Their mean weight is the evidence."""
-        subspace = InformedSubspace.at(search.task, search.mode, search.mode.sizes)
-        proposals = self._proposer.propose(subspace, PILOT, True, Stream.PILOT.of(seed))
-        return proposals.log_weights + search.sizes.log_evidence
-
-    def _unweighed(self, search: SearchResult, pilot: np.ndarray, reason: str, seed: int) -> Draws:
-        """A few spare proposals stand in for those that are not solved."""
-        proposals = _joined(list(self._round(search, (1 + MOST_UNSOLVED) * self._samples, False, seed, 0)))
-        shuffled = Stream.RESAMPLING.of(seed).permutation(len(proposals.seeds))
-        solved_first = shuffled[np.argsort(-proposals.log_weights[shuffled], kind="stable")]
-        proposals = proposals.subset(solved_first[: self._samples])
-        proposals.rows[:, ~self._prior.layout.mask] = np.nan
-        sizes = dict(zip(search.sizes.names, proposals.sizes.T, strict=True))
-        whole = WholeDraws(proposals.rows, proposals.latent, sizes, pilot=pilot)
-        if sizes and reason == BY_PILOT:  # the usual completion would hold them at their likeliest values
-            density, mover = Density.of(search.task, search.mode), self._movers[False]
-            stored = np.arange(max(CHAINS, min(self._samples, STORED_VALUES // sum(density.lengths)))) % self._samples
-            points = self._proposer.points(density, search.mode, proposals.subset(stored))
-            tuned = Hamiltonian(density, search.task.noise, mover, seed, Monitor()).tuned(points[:CHAINS])
-            whole = whole._replace(completion=_fresh_samples(density, tuned, points))
-        return Draws("newton", proposals.latent[None].astype(np.float32), [], whole=whole, reason=reason)
 
     def _weighed(self, search: SearchResult, seed: int, monitor: Monitor) -> tuple[Proposals, list[float]]:
         """Draw in rounds, until the weights are worth enough samples, prove hopeless, or the budget is spent."""
@@ -202,6 +177,12 @@ def _fresh_samples(density: Density, chains: Chains, points: np.ndarray) -> Fres
 
 def _joined(groups: list[Proposals]) -> Proposals:
     return Proposals(*map(np.concatenate, zip(*groups, strict=True)))
+
+
+def _solved_first(proposals: Proposals, seed: int) -> np.ndarray:
+    """A random order of unweighed proposals, but for that."""
+    shuffled = Stream.RESAMPLING.of(seed).permutation(len(proposals.seeds))
+    return shuffled[np.argsort(-proposals.log_weights[shuffled], kind="stable")]
 
 
 def _is_hopeless(log_weights: np.ndarray) -> bool:
