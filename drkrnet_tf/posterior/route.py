@@ -37,11 +37,13 @@ from drkrnet_tf.problem.problem import Problem
 from drkrnet_tf.seeds import Stream
 from drkrnet_tf.training.monitor import Monitor
 
+FEW_UNKNOWNS = 8
 FEW_READINGS, MOST_WEIGHED = 48, 128  # a weight takes a solve for each reading, and grows uneven with their number
 COSTLY_VALUES = 100_000  # of a Jacobian; with more, weights cost tens of times as much as the draws
 NEGLIGIBLE_SHIFT = 0.2
 EMULATED_VALUES = 20_000  # of a point; chains on a larger emulator would cost more than a simulator's runs
 
+DIRECTLY = "There are so few unknowns that importance weights make draws about the mode exact."
 BY_WEIGHTS = "Its importance weights are even enough to make the samples exact."
 BY_CHAINS = "Chains of Hamiltonian Monte Carlo on the exact posterior started from its draws."
 BY_PILOT = "A pilot shows that weights would hardly move its draws."
@@ -69,6 +71,8 @@ class RoutedNewtonMap:
             return self._map.unweighed(search, self._map.pilot(search, seed), seed), BY_RUNS
         if not task.noise.is_fixed:
             return None, ""
+        if task.prior.is_whole and dimension <= FEW_UNKNOWNS and (draws := self._map.directly(search, seed)):
+            return draws, DIRECTLY
         if is_many and readings * task.prior.layout.size > COSTLY_VALUES:
             pilot = self._map.pilot(search, seed)
             is_close = pilot_shift(pilot, readings) < NEGLIGIBLE_SHIFT

@@ -23,6 +23,7 @@ TYPICAL_MEMORY = 3.0  # of the drift, in e-folds of time
 TYPICAL_GAIN = 0.05
 LARGEST_GAIN = 0.3  # with more, a gain of -100% is likely enough to excuse fields that give no drawdown at all
 TYPICAL_CLOCK = 0.2
+LARGEST_CLOCK = 0.5  # a clock acts by the curve's slope, and many times that is no shift in time
 TEST_GAIN, SERIES_GAIN = "gain of a test", "gain of a series"
 TEST_CLOCK, SERIES_CLOCK = "clock of a test", "clock of a series"
 TIMING = "timing of a series"
@@ -123,7 +124,7 @@ def _series_terms(
     def clock(name: str, grouped: Callable) -> Multiples:
         labels, groups = grouped(estimated)
         if np.sum(is_read(groups)) > 1:
-            return Multiples(name, TYPICAL_CLOCK, labels, groups, slope)
+            return Multiples(name, TYPICAL_CLOCK, labels, groups, slope, LARGEST_CLOCK)
         unread = ~is_read(groups)
         return Multiples(name, None, list(compress(labels, unread)), groups[unread], slope, TYPICAL_CLOCK)
 

@@ -62,7 +62,7 @@ def test_the_likelihood_is_the_normal_density_under_the_noises_covariance(sigma,
     model = noise_model(problem, seen, seen.value)
     sizes = [draw_sizes(model.sizes, rng) for _ in range(2)]
     predicted = seen.value * rng.normal(1, 0.01, (2, len(seen)))
-    noises = [model.at(*pair) for pair in zip(sizes, predicted, strict=True)]
+    noises = [model.at(one, predicted[0]) for one in sizes]
 
     task = SimpleNamespace(noise=model, data=seen.value, datum=0.0)
     likelihood = Likelihood.of(task, SimpleNamespace(noise=noises[0], evidence=SimpleNamespace(predicted=predicted[0])))

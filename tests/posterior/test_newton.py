@@ -1,5 +1,6 @@
 """The Newton map against dense formulas, and against brute force where the model is curved."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -31,6 +32,21 @@ def test_for_a_linear_model_the_weights_are_level_and_the_draws_exact(linear):
     np.testing.assert_allclose(posterior.std.ravel(), deviation, rtol=0.07)
     assert found.verdict == "ok" and found.log_evidence == pytest.approx(evidence, abs=0.03)
     assert found.effective_sample_size > 1500
+
+
+def test_a_few_unknowns_are_drawn_about_the_mode_and_have_their_exact_posterior(linear):
+    linear = copy(linear)
+    linear.data = 1 + linear.matrix @ linear.basis @ np.linspace(-1, 1, 6)
+    basis = tf.constant(linear.basis.T, tf.float32)
+    prior = dk.FunctionPrior(lambda latent: tf.reshape(1 + latent @ basis, [-1, 8, 10]), 6)
+    posterior = linear.run(linear.inversion(choose_recipe("default", "newton", samples=2000), prior=prior))
+    _, (mean, covariance), evidence = linear.exact(whole=False)
+    deviation = np.sqrt(np.diag(covariance))
+    assert posterior.settings["method_reason"].endswith(route.DIRECTLY)
+    assert posterior.diagnostics.log_evidence == pytest.approx(evidence, abs=0.03)
+    for samples in (posterior.samples, posterior.sample(2000)):
+        assert standardised_gap(samples, mean, deviation) < 0.05
+        np.testing.assert_allclose(samples.std(0).ravel(), deviation, rtol=0.06)
 
 
 def curved_model(linear):

@@ -12,8 +12,8 @@ from arviz_stats.base import array_stats
 
 from drkrnet_tf.errors import NumericalError
 from drkrnet_tf.posterior.density import Density
+from drkrnet_tf.posterior.evidence import Evidence
 from drkrnet_tf.posterior.mode import MOST_FAIL
-from drkrnet_tf.posterior.noise import NoiseModel
 from drkrnet_tf.posterior.samplers.hamiltonian import (
     CHAINS,
     FRESH_LEAPFROGS,
@@ -30,8 +30,8 @@ from drkrnet_tf.training.checkpoint import Checkpoint
 from drkrnet_tf.training.monitor import Monitor
 
 ACCEPTANCE, LONGEST_STEP = 0.75, 1.2
-REFITS = (0, 7, 12)  # the moves before which the metric is fitted
-SHORT_MOVES, WARM_UP = 4, 16  # the first suffice to find the step's size
+REFITS = (0, 7, 12, 36, 72, 144, 288)  # the moves before which the metric is fitted; chains may find new ground late
+TUNING_MOVES, WARM_UP = 4, 16  # the first are how many it takes to find the step's size
 FEWEST_LEAPFROGS, MOST_LEAPFROGS = 3, 100
 GROWTH = 1.4  # of the most leapfrogs, from one move to the next
 MOST_RANK, SCORES_FOR_EACH, SCORE_VALUES = 256, 4, 2**27
@@ -109,11 +109,11 @@ class Chains:
 
 
 class Hamiltonian:
-    """Moves chains on one density. `noise` is the model of its errors, and `mover` does the work."""
+    """Moves chains on one density. `evidence` has the model of its errors, and `mover` does the work."""
 
-    def __init__(self, density: Density, noise: NoiseModel, mover: Mover, seed: int, monitor: Monitor) -> None:
+    def __init__(self, density: Density, evidence: Evidence, mover: Mover, seed: int, monitor: Monitor) -> None:
         self._density = density
-        self._noise = noise
+        self._evidence = evidence
         self._mover = mover
         self._seed = seed
         self._monitor = monitor
@@ -121,7 +121,7 @@ class Hamiltonian:
     def tuned(self, starts: np.ndarray) -> Chains:
         """Just enough for `freshened`, where the starts are draws of the posterior."""
         chains = Chains(starts, np.zeros(0), np.zeros(0), np.zeros(0))
-        while chains.moves < SHORT_MOVES:
+        while chains.moves < TUNING_MOVES:
             self._advance(chains)
         return chains
 
@@ -181,9 +181,10 @@ class Hamiltonian:
         chains.points = state.points
         chains.energies = np.append(chains.energies, np.nanmean(state.energy))
         chains.acceptances = np.append(chains.acceptances, chances.mean())
-        if number < WARM_UP:
-            gain = 2.0 if number < REFITS[-1] else 1.0
+        if number < WARM_UP or any(0 <= number - refit < TUNING_MOVES for refit in REFITS):
+            gain = 2.0 if number < WARM_UP - TUNING_MOVES else 1.0
             chains.step_size = min(LONGEST_STEP, chains.step_size * np.exp(gain * (chances.mean() - ACCEPTANCE)))
+        if number < WARM_UP:
             if number + 1 in REFITS:
                 chains.points = _without_laggards(state, rng)
             return
@@ -196,8 +197,8 @@ class Hamiltonian:
 
     def _refit(self, chains: Chains, rng: np.random.Generator) -> None:
         """The Fisher information is the mean square of the score, for readings drawn from each chain's own model."""
-        density, dimension = self._density, chains.points.shape[1]
-        rank = min(MOST_RANK, dimension, 4 * len(self._noise.sigma), SCORE_VALUES // (SCORES_FOR_EACH * dimension))
+        density, evidence, dimension = self._density, self._evidence, chains.points.shape[1]
+        rank = min(MOST_RANK, dimension, 4 * len(evidence.predicted), SCORE_VALUES // (SCORES_FOR_EACH * dimension))
         rounds = max(4, math.ceil(SCORES_FOR_EACH * rank / CHAINS))
         if not chains.axes.size:
             chains.axes, chains.masses = np.zeros((rank, dimension), np.float32), np.zeros(rank, np.float32)
@@ -206,7 +207,7 @@ class Hamiltonian:
         sigmas = density.sigma(tf.constant(chains.points)).numpy()
         readings = np.empty((rounds, *predicted.shape))
         for chain, own in enumerate(predicted):
-            noise = self._noise.at({name: values[chain] for name, values in sizes.items()}, own)
+            noise = evidence.noise.at({name: values[chain] for name, values in sizes.items()}, evidence.predicted)
             readings[:, chain] = own + replace(noise, sigma=sigmas[chain]).draw(rounds, rng)
         points = np.tile(chains.points, (rounds, 1))
         scores = self._moved(chains, points, 0.0, 0, rng, np.concatenate(readings))[0].score

@@ -1,7 +1,7 @@
 """Exact samples of all the unknowns and sizes together.
 
 The Newton map draws cheap ones. They may stand as they are, be weighed, or start chains on the exact density.
-`route.py` picks among those.
+A few unknowns may not need the map. `route.py` picks among those.
 """
 
 import time
@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 import tensorflow as tf
+from scipy import stats
 from scipy.special import softmax
 
 from drkrnet_tf.forward.emulator import Emulator
@@ -33,6 +34,7 @@ FEWEST = 256  # weighed proposals; fewer would say little about Pareto k
 ENOUGH, TOO_FEW = 0.8, 0.2  # effective proposals for each sample
 MOST = 4  # proposals for each sample
 MOST_UNSOLVED = 0.05  # the posterior may lie where they would have
+DIRECT, FREEDOM = 2, 8  # draws of a Student's t for each sample, and its degrees of freedom
 MINUTES = 20.0  # for the weights, and again for the chains, unless the user sets a time
 STARTS = 4 * BATCH  # unweighed proposals, among which the chains find solved ones
 GROUP_VALUES = 2**21  # of a group that shares its sizes; in a large one, the few slow proposals share their batches
@@ -47,6 +49,21 @@ class NewtonMap:
         self._budget = Budget(recipe.newton_steps, recipe.newton_minutes or MINUTES)
         self._proposer = Proposer(prior)
         self._movers = {with_xla: Mover(with_xla) for with_xla in (False, True)}
+
+    def directly(self, search: SearchResult, seed: int) -> Draws | None:
+        """Weigh draws about the mode, for a prior that leaves nothing out. It is None if they are too uneven."""
+        task, mode, rng = search.task, search.mode, Stream.RESAMPLING.of(seed)
+        proposal = stats.multivariate_t(mode.latent, mode.root() @ mode.root(), FREEDOM, seed=rng)
+        latent = proposal.rvs(DIRECT * max(FEWEST, self._samples)).reshape(-1, self._prior.dimension)
+        rows = self._prior.decoded(latent)
+        misfits = mode.noise.whiten(task.data - task.exact.run(rows))
+        log_joint = stats.norm.logpdf(np.hstack([latent, misfits])).sum(1) - np.log(np.diag(mode.noise.root)).sum()
+        importance = smooth(log_joint - proposal.logpdf(latent))
+        if importance.pareto_k >= RELIABLE_K or importance.effective_size < ENOUGH * len(latent) / DIRECT:
+            return None
+        picks = resample(importance.weights, self._samples, rng)
+        whole = WholeDraws(np.where(self._prior.layout.mask, rows[picks], np.nan), latent[picks], {})
+        return Draws("newton", latent[None].astype(np.float32), [], importance, importance.weights, whole=whole)
 
     def pilot(self, search: SearchResult, seed: int) -> np.ndarray:
         """The log weights of a few proposals. Their mean weight is the evidence."""
@@ -83,7 +100,7 @@ class NewtonMap:
         rng = Stream.RESAMPLING.of(seed)
         starts = proposals.subset(resample(importance.weights, CHAINS, rng))
         density, mover = self._density(search, starts), self._movers[False]
-        hamiltonian = Hamiltonian(density, search.task.noise, mover, seed, replace(monitor, workers=None))
+        hamiltonian = Hamiltonian(density, search.mode.evidence, mover, seed, replace(monitor, workers=None))
         points = partial(self._proposer.points, density, search.mode)
         tuned = hamiltonian.tuned(points(starts))
         picks = resample(importance.weights, self._samples, rng)
@@ -97,7 +114,7 @@ class NewtonMap:
         proposals = _joined(list(self._round(search, STARTS, False, seed, 0)))
         starts = proposals.subset(_solved_first(proposals, seed)[:CHAINS])
         density, mover = self._density(search, starts), self._movers[search.task.exact.model.suits_xla]
-        hamiltonian = Hamiltonian(density, search.task.noise, mover, seed, monitor)
+        hamiltonian = Hamiltonian(density, search.mode.evidence, mover, seed, monitor)
         points = self._proposer.points(density, search.mode, starts)
         chains, convergence = hamiltonian.run(points, self._samples, self._budget)
         states = chains.states()
@@ -115,7 +132,7 @@ class NewtonMap:
         density = Density.of(search.task, search.mode)
         stored = np.arange(max(CHAINS, min(self._samples, STORED_VALUES // sum(density.lengths)))) % self._samples
         points = self._proposer.points(density, search.mode, proposals.subset(stored))
-        tuned = Hamiltonian(density, search.task.noise, self._movers[False], seed, Monitor()).tuned(points[:CHAINS])
+        tuned = Hamiltonian(density, search.mode.evidence, self._movers[False], seed, Monitor()).tuned(points[:CHAINS])
         return _fresh_samples(density, tuned, points)
 
     def _whole(self, density: Density, mover: Mover, chains: Chains, points: np.ndarray) -> WholeDraws:
