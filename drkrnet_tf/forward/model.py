@@ -11,7 +11,7 @@ import tensorflow as tf
 from drkrnet_tf.errors import NumericalError
 from drkrnet_tf.problem.parameters import Parameters
 from drkrnet_tf.problem.unknowns import LNK, NO_ZONE, Unknown, within
-from drkrnet_tf.training.batches import BATCH, in_batches
+from drkrnet_tf.training.batches import BATCH, batch_for, in_batches
 
 Named = Mapping[str, tf.Tensor]  # each block under its name, as (batch, *shape)
 
@@ -110,19 +110,21 @@ class ForwardModel(tf.Module):
 
     The output is measured from `datum`, so that float32 keeps the digits that matter. `has_jacobian` says whether
     the derivatives can be trusted down to single cells, and `is_reentrant` whether threads may call it at once.
-    With `suits_xla`, chains compile a whole move by XLA.
+    With `allows_xla`, chains compile a whole move by XLA on a GPU, and with `suits_xla` on a CPU too.
     Without `by_rows`, even one member's Jacobian is best taken by `jacobians`, and not a batch of rows at a time.
     """
 
     has_jacobian = True
     is_reentrant = True
     by_rows = True
+    allows_xla = False
     suits_xla = False
 
     def __init__(self, layout: Layout, datum: np.ndarray) -> None:
         super().__init__()
         self.layout = layout
         self.datum = datum
+        self.batch = batch_for(layout.size)
         self.compiled_call = tf.function(lambda state, rows: self(layout.unpack(rows), state), autograph=False)
         self.compiled_rows = tf.function(self._jacobian_rows, autograph=False)
         self.compiled_jacobians = tf.function(lambda state, rows: Forward(self, state).jacobians(rows), autograph=False)
@@ -156,7 +158,7 @@ class ForwardModel(tf.Module):
     def readings(self, rows: np.ndarray) -> np.ndarray:
         """The same for flat rows of applied values, with NaN where a solve fails."""
         state = Forward(self).near(rows.mean(0)).state
-        return self.datum + in_batches(partial(self.compiled_call, state), rows)
+        return self.datum + in_batches(partial(self.compiled_call, state), rows, self.batch)
 
     def _gradients(self, unknowns: Named, readings: tf.Tensor, state: State) -> Named:
         """For each member, the gradient of the one reading that `readings` numbers."""
@@ -200,7 +202,8 @@ class Forward(NamedTuple):
 
     def run(self, rows: np.ndarray) -> np.ndarray:
         """The readings of any number of rows, in NumPy."""
-        return in_batches(partial(self.model.compiled_call, self.state), self.model.layout.applied_array(rows))
+        model = self.model
+        return in_batches(partial(model.compiled_call, self.state), model.layout.applied_array(rows), model.batch)
 
     def jacobian(self, row: np.ndarray) -> np.ndarray:
         """(readings, unknowns) at one row, in NumPy."""

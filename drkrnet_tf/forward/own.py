@@ -32,6 +32,7 @@ class OwnForward(ForwardModel):
     def __init__(self, model: TensorFlowModel, problem: Problem) -> None:
         super().__init__(Layout.of(problem.active), np.zeros(len(problem.observations)))
         self.simulator, seen, grid = model, problem.observations, problem.grid
+        self.batch = BATCH  # as its function is promised
         self._active = problem.active
         direct = seen.kind == "lnk"
         cells = np.ravel_multi_index(grid.cell_of(seen.x, seen.y), grid.shape)

@@ -24,6 +24,7 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 from drkrnet_tf.groundwater.line_factor import Factor, eliminate, factorise_one, substitute
 from drkrnet_tf.groundwater.linear_solver import unwatched, with_adjoint
 from drkrnet_tf.groundwater.mesh import Conductances
+from drkrnet_tf.training.batches import batch_for, gpu_bytes
 
 MAX_RANGE = 1e6  # of the longest time to the shortest; times that are shorter still are less accurate
 NEAR_RANGE = 2e3
@@ -126,6 +127,8 @@ class Diffusion:
         self._most_kept = MAX_KEPT_BYTES // (4 * free.size * (min(free.shape) + series.terms * len(self._pumped)))
         fitting = max(GROUP_BYTES // (4 * free.size * min(free.shape)), 1)
         self._largest_group = min(2 ** int(np.log2(fitting)), LARGEST_GROUP)
+        if gpu_bytes():  # it has no cache to stay in, and needs many members to fill it
+            self._largest_group = self._most_kept = batch_for(free.size)
         self._eliminate = tf.function(lambda parts: eliminate(parts, free), jit_compile=True, autograph=False)
         self._factorise = tf.function(self._factor_of_group, autograph=False)
         self._krylov = tf.function(self._krylov_of_group, jit_compile=True, autograph=False)

@@ -93,7 +93,7 @@ class Sensors:
 class Darcy(ForwardModel):
     """Observations through the finite-volume solver. Its state is the solver's reference."""
 
-    suits_xla = True
+    allows_xla = suits_xla = True
 
     def __init__(self, flow: FlowModel, observations: Observations, others: Sequence[Unknown] = ()) -> None:
         aquifer = aquifer_for(flow, _cases_needed(observations), others)

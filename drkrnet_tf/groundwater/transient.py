@@ -62,6 +62,7 @@ class UniformTransient(ForwardModel):
     """Readings in time, in a uniform aquifer without end. The state is the steady model's, if any reading needs one."""
 
     by_rows = False
+    allows_xla = True
 
     def __init__(self, flow: FlowModel, observations: Observations, others: Sequence[Unknown] = ()) -> None:
         steady, self._steady_column = _before_pumping(flow, observations, others)

@@ -47,10 +47,10 @@ class StagesElsewhere:
 
     @cached_property
     def _mover(self) -> Mover:
-        return Mover(self.stages.exact.suits_xla)
+        return Mover()
 
     def move(self, batch: Batch) -> Any:
-        moved = self._mover.move(*_with_models(batch, self.stages.prior, self.stages.exact))
+        moved = self._mover.move(_with_models(batch, self.stages.prior, self.stages.exact))
         return tf.nest.map_structure(lambda part: part.numpy(), moved)
 
 

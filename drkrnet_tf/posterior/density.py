@@ -13,6 +13,7 @@ from drkrnet_tf.posterior.mode import Mode
 from drkrnet_tf.posterior.noise import TAILS, Noise, tail_factors
 from drkrnet_tf.posterior.task import Task
 from drkrnet_tf.priors.joint import JointPrior
+from drkrnet_tf.training.batches import gpu_bytes
 
 
 def tensors(*arrays: np.ndarray | float) -> list[tf.Tensor]:
@@ -50,6 +51,12 @@ class Density(NamedTuple):
         """Of a point's four parts."""
         tails = self.likelihood.sigma.shape[0] if TAILS.name in self.names else 0
         return [self.prior.dimension, self.prior.white_size, len(self.names), tails]
+
+    @property
+    def suits_xla(self) -> bool:
+        """Whether a whole move is quicker under XLA. On a CPU, its Cholesky factors and convolutions are slow."""
+        model = self.model.model
+        return self.prior.is_linear and (model.allows_xla if gpu_bytes() else model.suits_xla and not self.centring)
 
     def sizes(self, points: tf.Tensor) -> dict[str, tf.Tensor]:
         """Each as a column."""

@@ -3,8 +3,8 @@
 The covariance is that of `NoiseModel.at`, but is never formed. It has a small block for each series, and a few
 patterns that reach across series. A reading that is a bound stands apart, with the chance that it is kept.
 
-Gains and clocks keep the shapes that they have at the mode. If those followed the predictions, a sample could pick
-its S for the shape of the error that this brings.
+A gain follows each sample's own predictions. A clock keeps the shape that it has at the mode, or else a sample could
+pick its S for the shape of the error that this brings.
 """
 
 from typing import NamedTuple
@@ -13,21 +13,23 @@ import numpy as np
 import tensorflow as tf
 
 from drkrnet_tf.posterior.mode import Mode
-from drkrnet_tf.posterior.series_errors import Drift, Multiples
+from drkrnet_tf.posterior.series_errors import GAINS, Drift, Multiples
 from drkrnet_tf.posterior.task import Task
 
 FURTHEST = 30.0  # standard deviations beyond a bound, past which its chance would underflow
 
 
 class Shared(NamedTuple):
-    """A `Multiples` term. `size` is None where `largest` is the stated size.
+    """A `Multiples` term. In each block, its shape is `operator` times the predictions, or times those `held`.
 
-    `shapes` is (groups, blocks, slots), or (blocks, slots) if each group is a series.
+    `size` is None where `largest` is the stated size. `groups` is (groups, blocks, slots), or None if each is a series.
     """
 
     size: str | None
     largest: tf.Tensor
-    shapes: tf.Tensor
+    operator: tf.Tensor
+    groups: tf.Tensor | None
+    held: tf.Tensor | None
 
 
 class Drifting(NamedTuple):
@@ -48,7 +50,7 @@ class Bounds(NamedTuple):
 
 
 class Likelihood(NamedTuple):
-    """`blocks` numbers each series' readings that are not bounds, (blocks, slots).
+    """`members` numbers each series' readings, (blocks, slots), and `blocks` those of them that are not bounds.
 
     Any other reading is a block of its own. An empty slot has the number after the last.
     `data` is (batch, readings), or one row for all. `sigma` is 0 where `levels` has a level's share in it instead.
@@ -58,6 +60,7 @@ class Likelihood(NamedTuple):
     data: tf.Tensor
     sigma: tf.Tensor
     levels: dict[str, tf.Tensor]
+    members: tf.Tensor
     blocks: tf.Tensor
     known: tf.Tensor
     drift: Drifting | None
@@ -81,11 +84,13 @@ class Likelihood(NamedTuple):
         known, shared, drift = [np.zeros((0, count))], [], None
         for term in noise.terms:
             if isinstance(term, Multiples):
-                shapes = in_blocks(term.groups * term.shape(predicted))
-                if in_blocks(term.groups).any(2).sum(1).max() <= 1:
-                    shapes = shapes.sum(0)
+                groups = in_blocks(term.groups)
+                units = [np.isin(np.arange(count), slot).astype(float) for slot in members.T]
+                operator = np.stack([in_blocks(term.shape(unit)) * groups.any(0) for unit in units], -1)
+                across = tf.constant(groups) if groups.any(2).sum(1).max() > 1 else None
                 size = term.name if term.sizes else None
-                shared.append(Shared(size, tf.constant(term.largest, tf.float64), tf.constant(shapes)))
+                held = None if term.name in GAINS else tf.constant(predicted[None], tf.float64)
+                shared.append(Shared(size, tf.constant(term.largest, tf.float64), tf.constant(operator), across, held))
             elif isinstance(term, Drift):
                 gaps = np.full((*blocks.shape, blocks.shape[1]), np.inf)
                 for one in term.series:
@@ -101,6 +106,7 @@ class Likelihood(NamedTuple):
             tf.constant(task.data[None], tf.float64),
             tf.constant(np.nan_to_num(noise.sigma), tf.float64),
             {level.name: tf.constant(mask / np.sqrt(noise.averaged)) for level, mask in noise.levels.items()},
+            tf.constant(members),
             tf.constant(blocks),
             tf.constant(np.vstack(known), tf.float64),
             drift,
@@ -115,7 +121,7 @@ class Likelihood(NamedTuple):
         columns = _gathered(tf.concat([patterns, (self.data - predicted)[:, None]], 1), self.blocks)
         roots = _gathered(sigma, self.blocks, empty=1.0)
         if self.drift or self.shared:
-            whitened, roots = self._whitened_by_series(columns, roots, sizes)
+            whitened, roots = self._whitened_by_series(columns, roots, predicted, sizes)
         else:
             whitened = columns / roots[:, None]
 
@@ -127,7 +133,7 @@ class Likelihood(NamedTuple):
         return -(pivots[:, -1] ** 2) / 2 - log_root + self._of_bounds(predicted, sigma)
 
     def _whitened_by_series(
-        self, columns: tf.Tensor, sigma: tf.Tensor, sizes: dict[str, tf.Tensor]
+        self, columns: tf.Tensor, sigma: tf.Tensor, predicted: tf.Tensor, sizes: dict[str, tf.Tensor]
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """The tests' own patterns and the `columns`, over each block's Cholesky factor; and that factor's pivots."""
         covariance = tf.linalg.diag(sigma**2)
@@ -135,13 +141,13 @@ class Likelihood(NamedTuple):
             height, memory = (sizes[name][..., None, None] for name in self.drift[:2])
             covariance += height**2 * tf.exp(-self.drift.gaps / memory)
         for term in self.shared:
-            largest = tf.fill([sigma.shape[0], 1], term.largest)
-            spread = largest if term.size is None else tf.minimum(sizes[term.size], largest)
-            shapes = tf.tensordot(spread[:, 0], term.shapes, 0)
-            if len(term.shapes.shape) == 2:
-                covariance += shapes[..., None] * shapes[:, :, None]
+            spread = term.largest if term.size is None else tf.minimum(sizes[term.size], term.largest)[..., None]
+            curves = predicted if term.held is None else tf.broadcast_to(term.held, predicted.shape)
+            shape = spread * tf.einsum("kij,bkj->bki", term.operator, _gathered(curves, self.members))
+            if term.groups is None:
+                covariance += shape[..., None] * shape[:, :, None]
             else:
-                columns = tf.concat([shapes, columns], 1)
+                columns = tf.concat([term.groups * shape[:, None], columns], 1)
         factor = tf.linalg.cholesky(covariance)
         whitened = tf.linalg.triangular_solve(factor, tf.transpose(columns, [0, 2, 3, 1]))
         return tf.transpose(whitened, [0, 3, 1, 2]), tf.linalg.diag_part(factor)

@@ -24,7 +24,7 @@ TYPICAL_GAIN = 0.05
 LARGEST_GAIN = 0.3  # with more, a gain of -100% is likely enough to excuse fields that give no drawdown at all
 TYPICAL_CLOCK = 0.2
 LARGEST_CLOCK = 0.5  # a clock acts by the curve's slope, and many times that is no shift in time
-TEST_GAIN, SERIES_GAIN = "gain of a test", "gain of a series"
+GAINS = TEST_GAIN, SERIES_GAIN = "gain of a test", "gain of a series"
 TEST_CLOCK, SERIES_CLOCK = "clock of a test", "clock of a series"
 TIMING = "timing of a series"
 

@@ -4,15 +4,19 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import TypeVar
 
 import numpy as np
 import tensorflow as tf
+from tensorflow.python.client import device_lib
 
 from drkrnet_tf.startup import usable_cores
 from drkrnet_tf.storage.cache import scratch_array
 
 BATCH = 32
+LARGEST_BATCH = 1024  # on a GPU, which gains nothing at 32
+BYTES_FOR_EACH, MEMORY_SHARE = 2000, 0.25  # a value of a member takes so many, with a solver's factors and vectors
 MAX_THREADS = 4  # each holds a batch in memory
 
 Item = TypeVar("Item")
@@ -21,12 +25,26 @@ Result = TypeVar("Result")
 _threads: ContextVar[ThreadPoolExecutor | None] = ContextVar("threads", default=None)
 
 
+@cache
+def gpu_bytes() -> int:
+    """The memory of the smallest GPU that TensorFlow may use, or 0 if it has none."""
+    if not tf.config.get_visible_devices("GPU"):
+        return 0
+    return min(device.memory_limit for device in device_lib.list_local_devices() if device.device_type == "GPU")
+
+
+def batch_for(values: int) -> int:
+    """How many members of so many `values` to solve at once: BATCH on a CPU, and on a GPU what its memory suits."""
+    room = MEMORY_SHARE * gpu_bytes() / (BYTES_FOR_EACH * values)
+    return 2 ** int(np.log2(np.clip(room, BATCH, LARGEST_BATCH)))
+
+
 @contextmanager
 def side_by_side(allowed: bool = True) -> Iterator[None]:
-    """Within the block, batches run on several threads. The solver's ops are too small to be shared among cores."""
+    """Within the block, batches run on several threads. The solver's ops are too small to share among cores."""
     cores = usable_cores()
     with ThreadPoolExecutor(min(cores, MAX_THREADS)) as pool:
-        token = _threads.set(pool if allowed and cores > 1 else None)
+        token = _threads.set(pool if allowed and cores > 1 and not gpu_bytes() else None)
         try:
             yield
         finally:

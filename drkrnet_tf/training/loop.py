@@ -17,8 +17,8 @@ from drkrnet_tf.training.devices import Replicas
 from drkrnet_tf.training.monitor import Monitor, Pictures
 from drkrnet_tf.training.networks import Muon
 
-# (batch, seed for stateless draws) -> scalars to log. The first, "loss", is minimised.
-Loss = Callable[[tf.Tensor, tf.Tensor], dict[str, tf.Tensor]]
+# (batch, seed for stateless draws, whatever the run is `given`) -> scalars to log. The first, "loss", is minimised.
+Loss = Callable[..., dict[str, tf.Tensor]]
 
 MAX_BAD_STEPS = 20
 
@@ -49,10 +49,12 @@ class Trainer:
         self._state = [*self._variables, *self._optimizer.variables]
         self._step = tf.function(self._descend, autograph=False)
 
-    def _descend(self, batch: tf.Tensor, seed: tf.Tensor, clip: tf.Tensor) -> tuple[dict[str, tf.Tensor], tf.Tensor]:
+    def _descend(
+        self, batch: tf.Tensor, seed: tf.Tensor, clip: tf.Tensor, *given: Any
+    ) -> tuple[dict[str, tf.Tensor], tf.Tensor]:
         def differentiate(rows: tf.Tensor) -> tuple[dict[str, tf.Tensor], list[tf.Tensor]]:
             with tf.GradientTape() as tape:
-                figures = self._loss(rows, seed)
+                figures = self._loss(rows, seed, *given)
             return figures, tape.gradient(figures["loss"], self._trainable)
 
         def update(variable: tf.Variable, gradient: tf.Tensor) -> None:
@@ -73,6 +75,7 @@ class Trainer:
         schedule: Schedule,
         *,
         seed: int = 0,
+        given: tuple = (),
         monitor: Monitor | None = None,
         pictures: Pictures | None = None,
         checkpoint: Checkpoint | None = None,
@@ -99,7 +102,7 @@ class Trainer:
             while done < 1:
                 self._optimizer.learning_rate.assign(schedule.rate(done))
                 step_seed = tf.constant([seed, step], tf.int64)
-                figures, good = self._step(tf.constant(batches(step)), step_seed, clip)
+                figures, good = self._step(tf.constant(batches(step)), step_seed, clip, *given)
                 # Workers must agree on the time and on stopping, or their rates and last steps would differ.
                 seconds, stopping = self._replicas.total([time.monotonic() - started, len(signals)]).tolist()
                 seconds /= self._replicas.workers

@@ -18,7 +18,7 @@ from drkrnet_tf.posterior.likelihood import Likelihood
 from drkrnet_tf.posterior.recipes import choose_recipe
 from drkrnet_tf.posterior.samplers.hamiltonian import state_at
 from drkrnet_tf.posterior.search.gauss_newton import first_linearisation
-from drkrnet_tf.posterior.series_errors import noise_model
+from drkrnet_tf.posterior.series_errors import GAINS, noise_model
 from drkrnet_tf.priors.gaussian import EstimatedPrior, GaussianPrior
 from drkrnet_tf.priors.joint import JointPrior, LayeredPrior
 from drkrnet_tf.priors.prior import draw_sizes
@@ -63,6 +63,8 @@ def test_the_likelihood_is_the_normal_density_under_the_noises_covariance(sigma,
     sizes = [draw_sizes(model.sizes, rng) for _ in range(2)]
     predicted = seen.value * rng.normal(1, 0.01, (2, len(seen)))
     noises = [model.at(one, predicted[0]) for one in sizes]
+    gains = {name: rows for name, rows in model.at(sizes[1], predicted[1]).patterns.items() if name in GAINS}
+    noises[1] = replace(noises[1], patterns=noises[1].patterns | gains)
 
     task = SimpleNamespace(noise=model, data=seen.value, datum=0.0)
     likelihood = Likelihood.of(task, SimpleNamespace(noise=noises[0], evidence=SimpleNamespace(predicted=predicted[0])))

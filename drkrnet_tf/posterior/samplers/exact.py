@@ -12,10 +12,9 @@ from arviz_stats.base import array_stats
 
 from drkrnet_tf.errors import NumericalError
 from drkrnet_tf.posterior.density import Density
-from drkrnet_tf.posterior.evidence import Evidence
 from drkrnet_tf.posterior.mode import MOST_FAIL
+from drkrnet_tf.posterior.noise import NoiseModel
 from drkrnet_tf.posterior.samplers.hamiltonian import (
-    CHAINS,
     FRESH_LEAPFROGS,
     FRESH_STEP,
     Metric,
@@ -109,11 +108,11 @@ class Chains:
 
 
 class Hamiltonian:
-    """Moves chains on one density. `evidence` has the model of its errors, and `mover` does the work."""
+    """Moves chains on one density. `noise` is the model of its errors, and `mover` does the work."""
 
-    def __init__(self, density: Density, evidence: Evidence, mover: Mover, seed: int, monitor: Monitor) -> None:
+    def __init__(self, density: Density, noise: NoiseModel, mover: Mover, seed: int, monitor: Monitor) -> None:
         self._density = density
-        self._evidence = evidence
+        self._noise = noise
         self._mover = mover
         self._seed = seed
         self._monitor = monitor
@@ -132,7 +131,7 @@ class Hamiltonian:
 
     def run(self, starts: np.ndarray, samples: int, budget: Budget) -> tuple[Chains, Convergence]:
         """Until the diagnostics pass or the budget is spent. A stopped run resumes where its checkpoint was taken."""
-        monitor, slots = self._monitor, math.ceil(samples / CHAINS)
+        monitor, slots = self._monitor, math.ceil(samples / len(starts))
         job = hashlib.sha256(repr((samples, self._seed)).encode() + starts.tobytes()).hexdigest()
         stage = f"chains-{job[:8]}"
         checkpoint = Checkpoint(monitor.checkpoints, job) if monitor.checkpoints else None
@@ -197,9 +196,9 @@ class Hamiltonian:
 
     def _refit(self, chains: Chains, rng: np.random.Generator) -> None:
         """The Fisher information is the mean square of the score, for readings drawn from each chain's own model."""
-        density, evidence, dimension = self._density, self._evidence, chains.points.shape[1]
-        rank = min(MOST_RANK, dimension, 4 * len(evidence.predicted), SCORE_VALUES // (SCORES_FOR_EACH * dimension))
-        rounds = max(4, math.ceil(SCORES_FOR_EACH * rank / CHAINS))
+        density, dimension = self._density, chains.points.shape[1]
+        rank = min(MOST_RANK, dimension, 4 * len(self._noise.sigma), SCORE_VALUES // (SCORES_FOR_EACH * dimension))
+        rounds = max(4, math.ceil(SCORES_FOR_EACH * rank / len(chains.points)))
         if not chains.axes.size:
             chains.axes, chains.masses = np.zeros((rank, dimension), np.float32), np.zeros(rank, np.float32)
         predicted = np.nan_to_num(self._moved(chains, chains.points, 0.0, 0, rng)[0].predicted)
@@ -207,7 +206,7 @@ class Hamiltonian:
         sigmas = density.sigma(tf.constant(chains.points)).numpy()
         readings = np.empty((rounds, *predicted.shape))
         for chain, own in enumerate(predicted):
-            noise = evidence.noise.at({name: values[chain] for name, values in sizes.items()}, evidence.predicted)
+            noise = self._noise.at({name: values[chain] for name, values in sizes.items()}, own)
             readings[:, chain] = own + replace(noise, sigma=sigmas[chain]).draw(rounds, rng)
         points = np.tile(chains.points, (rounds, 1))
         scores = self._moved(chains, points, 0.0, 0, rng, np.concatenate(readings))[0].score

@@ -10,13 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from drkrnet_tf.forward.model import ForwardModel
 from drkrnet_tf.posterior.density import Density
-from drkrnet_tf.training.batches import each, in_batches
+from drkrnet_tf.training.batches import each, gpu_bytes, in_batches
 from drkrnet_tf.training.monitor import Workers
 
-CHAINS = 32
+MOST_CHAINS = 256  # each has to forget its start, so more would only make more samples
 SHORTEST_STEP = 0.3  # each move scales a chain's step at random from this up to 1, so none sticks in a narrow place
 FRESH_STEP, FRESH_LEAPFROGS = 0.35, 6  # of a move that only has to make a stored sample a new one
+
+
+def chains_for(model: ForwardModel) -> int:
+    return min(model.batch, MOST_CHAINS)
 
 
 class Metric(NamedTuple):
@@ -118,23 +123,28 @@ class Batch(NamedTuple):
 
 
 class Mover:
-    """The compiled functions, which serve any density of one prior and model."""
+    """The compiled functions, which serve any density of one prior and model. `is_brief` work cannot repay XLA."""
 
-    def __init__(self, with_xla: bool) -> None:
-        self.move = tf.function(move, autograph=False, jit_compile=with_xla)
+    def __init__(self, is_brief: bool = False) -> None:
+        self._move = tf.function(move, autograph=False)
+        self._by_xla = self._move if is_brief else tf.function(move, autograph=False, jit_compile=True)
         self._rows = tf.function(Density.rows, autograph=False)
+
+    def move(self, batch: Batch) -> tuple[State, tf.Tensor]:
+        return (self._by_xla if batch.density.suits_xla else self._move)(*batch)
 
     def moved(
         self, density: Density, metric: Metric, chains: Move, step: float, leapfrogs: int, workers: Workers | None
     ) -> tuple[State, np.ndarray]:
-        """For any number of chains, in NumPy. Two cores share them, or else the workers do."""
-        count, size = len(chains.points), math.ceil(CHAINS / (workers.count if workers else 2))
+        """For any number of chains, in NumPy. A GPU takes them all at once, or two cores or the workers share them."""
+        shares = workers.count if workers else 1 if gpu_bytes() else 2
+        count, size = len(chains.points), math.ceil(chains_for(density.model.model) / shares)
         batches = []
         for start in range(0, count, size):
             members = np.arange(start, start + size).clip(max=count - 1)
             own = Move(*(tf.constant(part[members]) for part in chains))
             batches.append(Batch(density, metric, own, tf.constant(step, tf.float32), tf.constant(leapfrogs)))
-        results = workers(batches) if workers else each(lambda batch: self.move(*batch), batches)
+        results = workers(batches) if workers else each(self.move, batches)
         return tf.nest.map_structure(lambda *parts: np.concatenate(parts)[:count], *results)
 
     def rows(self, density: Density, points: np.ndarray) -> np.ndarray:

@@ -95,7 +95,8 @@ class Proposer:
             at_once = 1
 
         def remainder(members: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            rows = in_batches(partial(self._compiled_remainder, directions), np.hstack([drawn[members], changes]))
+            moved = np.hstack([drawn[members], changes])
+            rows = in_batches(partial(self._compiled_remainder, directions), moved, directions.exact.model.batch)
             return rows[:, :-1].astype(float), np.nan_to_num(rows[:, -1], nan=np.inf, posinf=np.inf)
 
         def slopes_at(members: np.ndarray, changes: np.ndarray) -> np.ndarray:

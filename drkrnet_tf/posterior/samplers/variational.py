@@ -1,6 +1,5 @@
 """Flows as the latent posterior: KRnet (the paper's Algorithm 3), and an amortised network's weighted draws."""
 
-import math
 import threading
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from drkrnet_tf.errors import NumericalError
+from drkrnet_tf.groundwater.linear_solver import unwatched
 from drkrnet_tf.krnet.fitting import fresh_noise, reverse_kl
 from drkrnet_tf.krnet.flow import KRnet, log_normal
 from drkrnet_tf.posterior.density import Target
@@ -20,7 +20,7 @@ from drkrnet_tf.posterior.seams import Draws, SearchResult
 from drkrnet_tf.posterior.task import Proposal
 from drkrnet_tf.priors.joint import JointPrior
 from drkrnet_tf.seeds import Stream, new_seed
-from drkrnet_tf.training.batches import BATCH, in_batches, seeded_batches
+from drkrnet_tf.training.batches import BATCH, MAX_THREADS, in_batches
 from drkrnet_tf.training.checkpoint import WARM_UP, Schedule
 from drkrnet_tf.training.loop import Trainer
 from drkrnet_tf.training.monitor import Monitor
@@ -64,8 +64,6 @@ class Variational:
             nonlinear=settings.nonlinear,
         )
         self._trainer = Trainer("krnet", self._loss, [self.flow.weights])
-        self._compiled_pull = tf.function(self.flow.pull, autograph=False)
-        self._compiled_tangents = tf.function(self._tangents, autograph=False)
         self._compiled_draw = tf.function(self._draw, autograph=False)
         self._pull = self.flow.pull  # one object, so that compiled functions know it again
         self._training = threading.Lock()
@@ -79,7 +77,7 @@ class Variational:
             for window in WINDOWS if settings.until_level else WINDOWS[:1]:
                 trace += self._train(target, window, new_seed(rng), monitor)
                 noise = rng.standard_normal((settings.draws, self.flow.dimension))
-                rows = in_batches(partial(self._compiled_draw, target), noise)
+                rows = in_batches(partial(self._compiled_draw, target), noise, target.model.model.batch)
                 points, log_ratios = rows[:, :-1], rows[:, -1]
                 if not np.isfinite(points).all() or np.isfinite(log_ratios).mean() < 0.5:
                     raise NumericalError(
@@ -102,29 +100,31 @@ class Variational:
     def _source(self, target: Target) -> FlowSource:
         return FlowSource(self._pull, tf.constant(self.flow.weights.numpy()), target.centre, target.root)
 
-    def _batch(self, target: Target, noise: np.ndarray, seed: int) -> np.ndarray:
-        """Each row is noise, and then the target's tangent where the flow now takes it.
-
-        The solves are nearly all of a step's work. Out here, the cores can share them.
-        """
-        points = self._compiled_pull(tf.constant(noise))[0].numpy()
-        size = math.ceil(len(noise) / math.ceil(len(noise) / BATCH))
-        return np.hstack([noise, seeded_batches(partial(self._compiled_tangents, target), points, seed, size)])
-
-    def _tangents(self, target: Target, w: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-        """Each row is the log-density's gradient, and then its value."""
-        with tf.GradientTape() as tape:
-            tape.watch(w)
-            log_prob = target.log_prob(w, seed if self._settings.decoder_draw else None)
-        return tf.concat([tape.gradient(log_prob, w), log_prob[:, None]], 1)
-
-    def _loss(self, batch: tf.Tensor, _: tf.Tensor) -> dict[str, tf.Tensor]:
-        noise, gradients, values = tf.split(batch, [self.flow.dimension, self.flow.dimension, 1], 1)
-
+    def _loss(self, noise: tf.Tensor, seed: tf.Tensor, target: Target) -> dict[str, tf.Tensor]:
         def log_prob(w: tf.Tensor) -> tf.Tensor:
-            return values[:, 0] + tf.reduce_sum(gradients * (w - tf.stop_gradient(w)), 1)
+            values, gradients = self._tangents(target, unwatched(w), seed)
+            return values + tf.reduce_sum(gradients * (w - tf.stop_gradient(w)), 1)
 
         return reverse_kl(self.flow, log_prob, noise, not self._settings.fixed_draws)
+
+    def _tangents(self, target: Target, w: tf.Tensor, seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The log-density and its gradient. These solves are nearly all of a step's work, so the cores share them."""
+
+        def of_part(part: tuple[tf.Tensor, tf.Tensor]) -> tuple[tf.Tensor, tf.Tensor]:
+            points, own_seed = part
+            with tf.GradientTape() as tape:
+                tape.watch(points)
+                log_prob = target.log_prob(points, own_seed if self._settings.decoder_draw else None)
+            return log_prob, tape.gradient(log_prob, points)
+
+        model, count = target.model.model, w.shape[0]
+        size = max(divisor for divisor in range(1, model.batch + 1) if count % divisor == 0)
+        parts = tf.reshape(w, [-1, size, w.shape[1]]), tf.random.split(seed, count // size)
+        threads = MAX_THREADS if model.is_reentrant else 1
+        values, gradients = tf.map_fn(
+            of_part, parts, fn_output_signature=(tf.float32,) * 2, parallel_iterations=threads
+        )
+        return tf.reshape(values, [count]), tf.reshape(gradients, w.shape)
 
     def _draw(self, target: Target, noise: tf.Tensor) -> tf.Tensor:
         """Each row is z, and then the log of target over flow there."""
@@ -138,9 +138,9 @@ class Variational:
         cycle = (settings.fixed_draws or 0) // settings.batch_size
 
         def batch(step: int) -> np.ndarray:
-            return self._batch(target, noise(step % cycle if cycle else step), seed + step)
+            return noise(step % cycle if cycle else step)
 
-        train = partial(self._trainer.run, batch, monitor=monitor)
+        train = partial(self._trainer.run, batch, seed=seed, given=(target,), monitor=monitor)
         if not settings.fixed_draws:
             pace = partial(until_level, window) if settings.until_level else None
             return train(replace(schedule, clip=10.0), pace=pace).figures["loss"]

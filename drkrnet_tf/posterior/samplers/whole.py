@@ -20,7 +20,7 @@ from drkrnet_tf.posterior.density import Density
 from drkrnet_tf.posterior.importance import RELIABLE_K, Importance, resample, smooth
 from drkrnet_tf.posterior.recipes import Recipe
 from drkrnet_tf.posterior.samplers.exact import FEWEST_EFFECTIVE, Budget, Chains, Hamiltonian
-from drkrnet_tf.posterior.samplers.hamiltonian import CHAINS, FreshSamples, Mover
+from drkrnet_tf.posterior.samplers.hamiltonian import FreshSamples, Mover, chains_for
 from drkrnet_tf.posterior.samplers.newton import InformedSubspace, Proposals, Proposer
 from drkrnet_tf.posterior.seams import Draws, SearchResult, WholeDraws
 from drkrnet_tf.priors.joint import JointPrior
@@ -36,7 +36,7 @@ MOST = 4  # proposals for each sample
 MOST_UNSOLVED = 0.05  # the posterior may lie where they would have
 DIRECT, FREEDOM = 2, 8  # draws of a Student's t for each sample, and its degrees of freedom
 MINUTES = 20.0  # for the weights, and again for the chains, unless the user sets a time
-STARTS = 4 * BATCH  # unweighed proposals, among which the chains find solved ones
+STARTS = 4  # unweighed proposals for each chain, among which it finds a solved one
 GROUP_VALUES = 2**21  # of a group that shares its sizes; in a large one, the few slow proposals share their batches
 MAX_VALUES = 400_000_000  # of all proposals together
 STORED_VALUES = 2**23  # of the points from which a SavedModel moves on
@@ -48,7 +48,8 @@ class NewtonMap:
         self._samples = recipe.samples
         self._budget = Budget(recipe.newton_steps, recipe.newton_minutes or MINUTES)
         self._proposer = Proposer(prior)
-        self._movers = {with_xla: Mover(with_xla) for with_xla in (False, True)}
+        self._mover = Mover()
+        self._brief_mover = Mover(is_brief=True)
 
     def directly(self, search: SearchResult, seed: int) -> Draws | None:
         """Weigh draws about the mode, for a prior that leaves nothing out. It is None if they are too uneven."""
@@ -98,23 +99,25 @@ class NewtonMap:
         if importance.pareto_k >= RELIABLE_K or importance.effective_size < fewest:
             return None
         rng = Stream.RESAMPLING.of(seed)
-        starts = proposals.subset(resample(importance.weights, CHAINS, rng))
-        density, mover = self._density(search, starts), self._movers[False]
-        hamiltonian = Hamiltonian(density, search.mode.evidence, mover, seed, replace(monitor, workers=None))
+        count = chains_for(search.task.exact.model)
+        starts = proposals.subset(resample(importance.weights, count, rng))
+        density, mover = self._density(search, starts), self._brief_mover
+        hamiltonian = Hamiltonian(density, search.task.noise, mover, seed, replace(monitor, workers=None))
         points = partial(self._proposer.points, density, search.mode)
         tuned = hamiltonian.tuned(points(starts))
         picks = resample(importance.weights, self._samples, rng)
-        parts = enumerate(np.split(picks, range(8 * CHAINS, len(picks), 8 * CHAINS)))
+        parts = enumerate(np.split(picks, range(8 * count, len(picks), 8 * count)))
         moved = [hamiltonian.freshened(tuned, points(proposals.subset(part)), number) for number, part in parts]
         whole = self._whole(density, mover, tuned, np.vstack(moved))
         importance = replace(importance, log_mean=importance.log_mean + search.sizes.log_evidence)
         return Draws("newton", whole.latent[None], trace, importance, np.full(len(picks), 1 / len(picks)), whole=whole)
 
     def by_chains(self, search: SearchResult, seed: int, monitor: Monitor) -> Draws:
-        proposals = _joined(list(self._round(search, STARTS, False, seed, 0)))
-        starts = proposals.subset(_solved_first(proposals, seed)[:CHAINS])
-        density, mover = self._density(search, starts), self._movers[search.task.exact.model.suits_xla]
-        hamiltonian = Hamiltonian(density, search.mode.evidence, mover, seed, monitor)
+        count = chains_for(search.task.exact.model)
+        proposals = _joined(list(self._round(search, STARTS * count, False, seed, 0)))
+        starts = proposals.subset(_solved_first(proposals, seed)[:count])
+        density, mover = self._density(search, starts), self._mover
+        hamiltonian = Hamiltonian(density, search.task.noise, mover, seed, monitor)
         points = self._proposer.points(density, search.mode, starts)
         chains, convergence = hamiltonian.run(points, self._samples, self._budget)
         states = chains.states()
@@ -130,9 +133,9 @@ class NewtonMap:
 
     def _moves_from(self, search: SearchResult, proposals: Proposals, seed: int) -> FreshSamples:
         density = Density.of(search.task, search.mode)
-        stored = np.arange(max(CHAINS, min(self._samples, STORED_VALUES // sum(density.lengths)))) % self._samples
+        stored = np.arange(max(BATCH, min(self._samples, STORED_VALUES // sum(density.lengths)))) % self._samples
         points = self._proposer.points(density, search.mode, proposals.subset(stored))
-        tuned = Hamiltonian(density, search.mode.evidence, self._movers[False], seed, Monitor()).tuned(points[:CHAINS])
+        tuned = Hamiltonian(density, search.task.noise, self._brief_mover, seed, Monitor()).tuned(points[:BATCH])
         return _fresh_samples(density, tuned, points)
 
     def _whole(self, density: Density, mover: Mover, chains: Chains, points: np.ndarray) -> WholeDraws:
@@ -188,7 +191,7 @@ def pilot_shift(log_weights: np.ndarray, readings: int) -> float:
 
 
 def _fresh_samples(density: Density, chains: Chains, points: np.ndarray) -> FreshSamples:
-    stored = tf.constant(points[-max(CHAINS, STORED_VALUES // points.shape[1]) :])
+    stored = tf.constant(points[-max(BATCH, STORED_VALUES // points.shape[1]) :])
     return FreshSamples(density, chains.metric, tf.constant(chains.step_size, tf.float32), stored)
 
 
