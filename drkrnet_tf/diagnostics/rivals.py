@@ -5,7 +5,7 @@ Fields, gains and clocks can take up a wrong model unseen. So uniform aquifers a
 
 import numpy as np
 
-from drkrnet_tf.diagnostics.classical import fit_models, is_open, usable
+from drkrnet_tf.diagnostics.classical import IMAGES, fit_models, is_open, usable
 from drkrnet_tf.diagnostics.verdict import Check, grade
 from drkrnet_tf.problem.flow import FlowModel
 from drkrnet_tf.problem.observations import Observations
@@ -42,7 +42,8 @@ def rival_checks(flow: FlowModel, seen: Observations, predicted: np.ndarray) -> 
     is_clear = best.log_evidence - own.log_evidence > CLEAR_ODDS
     is_clear &= own.misfit > NOTABLE_MISFIT * np.sqrt(np.mean(seen.value**2))
     inverted = np.sqrt(np.mean(seen.misfit(predicted.mean(0)[is_used]) ** 2))
-    is_clear &= best.misfit < BESIDE_A_MAP * inverted
+    # A map may rightly show what looks like a boundary to a uniform aquifer, but never a water table or leakage.
+    is_clear &= best.misfit < (1 if best.model.name in IMAGES else BESIDE_A_MAP) * inverted
     ratio = best.misfit / own.misfit
     verdict = grade(
         is_clear and ratio < BETTER_MISFIT,

@@ -2,6 +2,7 @@
 
 import csv
 import os
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -126,6 +127,16 @@ def test_a_verdict_hears_of_a_water_table_only_while_the_problem_lacks_it():
     (check,) = rival_checks(problem.flow, seen, seen.value[None])  # as if a map explained every reading
     assert check.verdict == "ok"
     assert rival_checks(replace(problem.flow, river_conductance=np.ones((1, 1))), seen, by_theis) == []
+
+
+def test_a_map_that_fits_better_than_a_barrier_is_not_told_of_one():
+    problem, _ = synthetic_test("barrier", np.random.default_rng(1))
+    seen = problem.observations
+    (check,) = rival_checks(problem.flow, seen, theis_drawdowns(problem.flow, seen, seen)[None])
+    assert check.verdict != "ok" and check.finding.startswith("A barrier")
+    misfit = float(re.search(r"misfit of (.*?),", check.finding)[1])
+    (check,) = rival_checks(problem.flow, seen, seen.value[None] + 0.8 * misfit)
+    assert check.verdict == "ok"
 
 
 @pytest.mark.skipif("DRKRNET_SHARED" not in os.environ, reason="needs the measured tests")

@@ -1,8 +1,9 @@
-"""Whole processes that invert the paper's second test problem, as a user would run them."""
+"""Whole processes that invert the paper's second test problem, and channels, as a user would run them."""
 
 import shutil
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
@@ -35,3 +36,25 @@ def measure(out: Path, truths: int) -> Iterator[Row]:
         yield ratio(work, SMOOTHER, means[work]["seconds"], means[SMOOTHER]["seconds"])
     for name, figures in means.items():
         yield {"process": name, **figures}
+
+
+def measure_channels(out: Path, earlier: Path | None, truths: int) -> Iterator[Row]:
+    """First runs, against the checkout `earlier`. `python -m` takes the package from the folder in which it runs."""
+    if earlier is None:
+        yield {"work": "a channel inversion", "skipped": "it needs --earlier"}
+        return
+    folder, runs = out.resolve() / "channels", defaultdict[Path, list](list)
+    shutil.rmtree(folder, ignore_errors=True)
+    for seed in range(truths):
+        case = folder / str(seed)
+        process("drkrnet_tf", "example", "channels", case, "--seed", seed)
+        for number, checkout in enumerate((Path.cwd(), earlier)):
+            result = case / f"result-{number}"
+            with chdir(checkout):
+                seconds = drkrnet(
+                    case / f"cache-{number}", "invert", case / "problem.toml", "--prior=channels", "--out", result
+                )
+            runs[checkout].append(scored(case, seconds, np.load(result / "samples.npy")))
+    ours, theirs = map(mean_rows, runs.values())
+    errors = {"error": ours["error"], "peer_error": theirs["error"]}
+    yield ratio("a channel inversion", earlier.name, ours["seconds"], theirs["seconds"], **errors)

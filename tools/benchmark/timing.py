@@ -22,13 +22,15 @@ def timed(work: Callable[..., T], *arguments: Any, **options: Any) -> tuple[floa
 
 
 def process(module: str, *arguments: object) -> dict[str, float]:
-    """The wall time and peak memory of `python -m module`."""
+    """The wall time, processor time and peak memory of `python -m module`."""
     # A child's peak starts at its parent's size, so a small process stands between.
     launch = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True, stdout=s.DEVNULL)"
-    launch += "; print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+    launch += "; used = r.getrusage(r.RUSAGE_CHILDREN); print(used.ru_utime + used.ru_stime, used.ru_maxrss)"
     command = [sys.executable, "-c", launch, sys.executable, "-m", module, *map(str, arguments)]
-    seconds, peak = timed(subprocess.check_output, command)
-    return {"seconds": seconds, "gigabytes": int(peak) / (1e9 if sys.platform == "darwin" else 1e9 / 1024)}
+    seconds, printed = timed(subprocess.check_output, command)
+    processor, peak = map(float, printed.split())
+    gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    return {"seconds": seconds, "processor_seconds": processor, "gigabytes": gigabytes}
 
 
 def drkrnet(cache: Path, *arguments: object) -> float:

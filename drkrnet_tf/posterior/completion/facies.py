@@ -44,6 +44,11 @@ class WellLogs(NamedTuple):
         return odds[:, None]
 
 
+def logged(margins: tf.Tensor, log_odds: tf.Tensor) -> tf.Tensor:
+    """The margins, given what the well logs add to them."""
+    return tf.where(log_odds == 0, margins, tf.clip_by_value(margins, -SUREST, SUREST) + log_odds)
+
+
 class _Iterate(NamedTuple):
     """`parts` stacks the margins, and last the change in ln K within the facies, as (parts, batch, ny, nx)."""
 
@@ -79,9 +84,7 @@ class FaciesCompletion(NamedTuple):
     def __call__(self, latent: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
         others = self.unconditioned(latent, seed)[:, self.facies.known.size :]
         margins, values = self.facies.drawn_parts(latent[:, : self.facies.dimension], seed)
-        stacked = tf.stack(margins)
-        logged = tf.where(self.log_odds == 0, stacked, tf.clip_by_value(stacked, -SUREST, SUREST) + self.log_odds)
-        parts = tf.concat([logged, tf.zeros_like(margins[0])[None]], 0)
+        parts = tf.concat([logged(tf.stack(margins), self.log_odds), tf.zeros_like(margins[0])[None]], 0)
         ones = tf.ones((latent.shape[0], 1, 1))
         best = tf.while_loop(
             lambda now: tf.reduce_mean(now.least) > FITTED_BATCH,

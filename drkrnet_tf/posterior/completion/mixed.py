@@ -13,7 +13,7 @@ from scipy import linalg
 
 from drkrnet_tf.forward.model import Forward
 from drkrnet_tf.posterior.completion.completer import PriorCompletion
-from drkrnet_tf.posterior.completion.facies import WellLogs
+from drkrnet_tf.posterior.completion.facies import WellLogs, logged
 from drkrnet_tf.posterior.density import tensors
 from drkrnet_tf.posterior.mode import Mode
 from drkrnet_tf.posterior.task import Task
@@ -118,8 +118,8 @@ class MixedCompletion(NamedTuple):
         own = latent[:, : self.facies.dimension]
         (logits,), means = self.facies.parts(own)
         (margins,), values = self.facies.drawn_parts(own, seed)
-        smooth = tf.stack([logits + self.log_odds, *means], 1)
-        detail = tf.stack([margins + self.log_odds, *values], 1) - smooth
+        smooth = tf.stack([logged(logits, self.log_odds), *means], 1)
+        detail = tf.stack([logged(margins, self.log_odds), *values], 1) - smooth
         others = self.unconditioned(latent, seed)[:, self.facies.known.size :]
         noise = tf.random.stateless_normal((latent.shape[0], self.data.shape[0]), tf.random.fold_in(seed, 1))
         draws = _Draw(smooth, detail, others, noise)

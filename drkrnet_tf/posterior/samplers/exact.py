@@ -111,7 +111,7 @@ class Hamiltonian:
     """Moves chains on one density. `noise` is the model of its errors, and `mover` does the work."""
 
     def __init__(self, density: Density, noise: NoiseModel, mover: Mover, seed: int, monitor: Monitor) -> None:
-        self._density = density
+        self.density = density
         self._noise = noise
         self._mover = mover
         self._seed = seed
@@ -156,7 +156,7 @@ class Hamiltonian:
                     lack = max(wanted / found.typical, FEWEST_EFFECTIVE / found.least)
                     if is_late or taken >= most or (lack <= 1 and found.r_hat < LOOSEST_R_HAT):
                         break
-                    expected = min(most, max(lack, 1.25) * taken)
+                    expected = min(most, max(lack, 1.15) * taken)
                     chains.next_check = min(expected, 2 * taken)
                 done = max(chains.moves / (WARM_UP + expected), seconds / (60 * budget.minutes))
                 report(chains.moves, done, {"energy": chains.energies[-1], "step_size": chains.step_size})
@@ -191,12 +191,12 @@ class Hamiltonian:
         slot = taken if taken < len(chains.kept) else rng.integers(taken + 1)  # a reservoir sample
         if slot < len(chains.kept):
             chains.kept[slot], chains.times[slot] = state.points, number
-        watched = self._watched(state)[:, None]
+        watched = self.watched(state.points)[:, None]
         chains.watched = np.concatenate([chains.watched, watched], 1) if taken else watched
 
     def _refit(self, chains: Chains, rng: np.random.Generator) -> None:
         """The Fisher information is the mean square of the score, for readings drawn from each chain's own model."""
-        density, dimension = self._density, chains.points.shape[1]
+        density, dimension = self.density, chains.points.shape[1]
         rank = min(MOST_RANK, dimension, 4 * len(self._noise.sigma), SCORE_VALUES // (SCORES_FOR_EACH * dimension))
         rounds = max(4, math.ceil(SCORES_FOR_EACH * rank / len(chains.points)))
         if not chains.axes.size:
@@ -222,19 +222,19 @@ class Hamiltonian:
         data: np.ndarray | None = None,
     ) -> tuple[State, np.ndarray]:
         """In NumPy. `data` has other readings for each point."""
-        density = self._density
+        density = self.density
         data = np.tile(density.likelihood.data, (len(points), 1)) if data is None else data
         draws = rng.standard_normal(points.shape, np.float32), rng.random((len(points), 2), np.float32)
         return self._mover.moved(
             density, chains.metric, Move(points, data, *draws), step, leapfrogs, self._monitor.workers
         )
 
-    def _watched(self, state: State) -> np.ndarray:
+    def watched(self, points: np.ndarray) -> np.ndarray:
         """The sizes, and each block's mean and some of its values."""
-        layout = self._density.prior.layout
-        rows = self._mover.rows(self._density, state.points)
+        layout = self.density.prior.layout
+        rows = self._mover.rows(self.density, points)
         masks = layout.unpack_array(layout.mask[None]).values()
-        columns = [*self._density.sizes_of(state.points).values()]
+        columns = [*self.density.sizes_of(points).values()]
         for block, mask in zip(layout.unpack_array(rows).values(), masks, strict=True):
             values = block[:, mask[0]].reshape(len(block), -1)
             columns += [values.mean(1), values[:, np.unique(np.linspace(0, values.shape[1] - 1, WATCHED, dtype=int))]]
