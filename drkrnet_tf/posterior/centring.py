@@ -39,7 +39,7 @@ class Centring(NamedTuple):
         assert mode.error.jacobian is not None
         whitener = mode.noise.whitener
         variances, axes = np.linalg.eigh(whitener @ mode.error.covariance @ whitener.T)
-        count = np.clip(np.sum(variances > WEAKEST), 1, MOST_COMBINATIONS)
+        count = int(np.clip(np.sum(variances > WEAKEST), 1, MOST_COMBINATIONS))
         combinations = axes[:, -count:].T @ whitener
         slope = combinations @ mode.slope
         jacobian = combinations.astype(np.float32) @ mode.error.jacobian

@@ -29,9 +29,7 @@ PARTS = (
 @click.option("--spe10", type=click.Path(exists=True, path_type=Path), help="An .npz with model 2's kx, [layer, y, x].")
 @click.option("--earlier", type=click.Path(exists=True, path_type=Path), help="Another checkout, for the channels.")
 @click.option("--pumping", "data", type=click.Path(exists=True, path_type=Path), help="As for tools.pumping_sites.")
-@click.option(
-    "--truths", type=click.IntRange(1), default=4, help="For the inversions; samplers and channels take half."
-)
+@click.option("--truths", type=click.IntRange(1), default=4, help="For inversions; samplers and channels take half.")
 @click.option("--minutes", type=click.FloatRange(0, min_open=True), default=20.0, help="For the appendix's VAE.")
 @click.option("--slow/--no-slow", default=True, help="Whether the paper's recipe, pCN and NUTS invert too.")
 def main(

@@ -25,7 +25,7 @@ OF_A_SITE = (
     "design @problem.toml @result --count 3 --out @design --overwrite",
     "track @problem.toml @result --porosity 0.2 --time 1yr --out @track --overwrite",
     "export @result --format esri --out @gis --overwrite",
-    "report @result/report.html @track/track.html --out @joined.html",
+    "report @result/report.html @track/tracking.html --out @joined.html",
 )
 TRAINING = (
     "prior train @fields.npy --decoder network --steps 100 --out @prior --overwrite",
