@@ -8,7 +8,7 @@ import json
 import time
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import click
 import numpy as np
@@ -38,7 +38,7 @@ columns = {site.columns}
 
 [observations]
 file = {drawdowns}
-sigma = "estimate"
+sigma = {site.sigma}
 {site.readings}
 
 [prior]
@@ -59,6 +59,7 @@ class Site(NamedTuple):
     mapped: str = ""
     wells: str = ""
     columns: str = '{ pumping = "rate" }'
+    sigma: float | str = '"estimate"'
 
 
 SITES = {
@@ -69,7 +70,9 @@ SITES = {
     "dawsonville_slug": Site("thickness = 98\nstorage = 1e-3", -11.0, columns='{ slug = "initial_rise" }'),
     "vennebulten": Site(f"thickness = 21\n{WATER_TABLE}"),
     "cape_cod": Site(f"thickness = 51.5\n{WATER_TABLE}", readings='skip_first = 60\nexclude = ["F507-080"]'),
-    "lauswiesen": Site(f"thickness = 5\n{WATER_TABLE}", -6.0, f"skip_first = 180\n{CROSS_WELL}", "specific_yield"),
+    "lauswiesen": Site(
+        f"thickness = 5\nleakance = 1e-7\n{WATER_TABLE}", -6.0, f"skip_first = 180\n{CROSS_WELL}", "specific_yield"
+    ),
     "grand_island": Site(
         f"thickness = 30.48\n{WATER_TABLE}", -7.0, "skip_first = 60\nbins_per_decade = 1", "specific_yield"
     ),
@@ -116,8 +119,8 @@ def rms(errors: np.ndarray) -> float:
     return float(np.sqrt(np.mean(errors**2)))
 
 
-def report_fit(problem: Problem, samples: int, seed: int) -> None:
-    posterior = dk.invert(problem, samples=samples, seed=seed)
+def report_fit(problem: Problem, options: dict[str, Any]) -> None:
+    posterior = dk.invert(problem, **options)
     click.echo(posterior.diagnostics)
     for table in (
         typical_table(problem, posterior.samples, posterior.unknowns),
@@ -127,7 +130,7 @@ def report_fit(problem: Problem, samples: int, seed: int) -> None:
     click.echo(f"rms misfit: {rms(posterior.diagnostics.predicted_mean - problem.observations.value):.4f} m")
 
 
-def report_held_out(problem: Problem, scored: Problem, folds: tuple[int, ...], samples: int, seed: int) -> None:
+def report_held_out(problem: Problem, scored: Problem, folds: tuple[int, ...], options: dict[str, Any]) -> None:
     """A fold is a test, or if there is only one, every fifth well by name. `scored` has four readings a decade."""
 
     def fold_of(part: Problem) -> np.ndarray:
@@ -141,7 +144,7 @@ def report_held_out(problem: Problem, scored: Problem, folds: tuple[int, ...], s
         forecasts = replace(asked, value=np.full(len(asked), np.nan))
         part = replace(problem, observations=problem.observations[fold_of(problem) != fold], forecasts=forecasts)
         started = time.process_time()
-        posterior = dk.invert(replace(part, is_fold=True), samples=samples, seed=seed)
+        posterior = dk.invert(replace(part, is_fold=True), **options)
         assert posterior.forecast_readings is not None
         low, median, high = np.quantile(posterior.forecast_readings, [0.05, 0.5, 0.95], axis=0)
         found.append([median - asked.value, theis_misses(scored, held), (low < asked.value) & (asked.value < high)])
@@ -160,24 +163,33 @@ def _scores(ours: np.ndarray, by_theis: np.ndarray, is_covered: np.ndarray) -> s
 @click.argument("names", nargs=-1, type=click.Choice(list(SITES)))
 @click.option("--fold", "folds", type=int, multiple=True, help="Hold out and predict this fold, from 0. Repeat it.")
 @click.option("--uniform", is_flag=True, help="With no fields.")
+@click.option("--sigma", type=float, help="White noise of this size, in metres. By default the errors are estimated.")
+@click.option("--minutes", type=float, help="The most for each inversion's chains.")
 @click.option("--out", type=click.Path(path_type=Path), default="runs/pumping")
 @click.option("--samples", type=click.IntRange(2), default=256)
 @click.option("--seed", type=int, default=0)
 def main(
-    data: Path, names: tuple[str, ...], folds: tuple[int, ...], uniform: bool, out: Path, samples: int, seed: int
+    data: Path,
+    names: tuple[str, ...],
+    folds: tuple[int, ...],
+    uniform: bool,
+    sigma: float | None,
+    out: Path,
+    **options: Any,
 ) -> None:
     """DATA holds a folder for each site. By default all are run."""
     for name in names or SITES:
         click.echo(name)
         site = SITES[name]._replace(mapped="") if uniform else SITES[name]
+        site = site._replace(sigma=sigma or site.sigma)
         scored = written_problem(
             name, site._replace(readings=site.readings.replace("decade = 1", "decade = 4")), data, out
         )
         problem = written_problem(name, site, data, out)
         if folds:
-            report_held_out(problem, scored, folds, samples, seed)
+            report_held_out(problem, scored, folds, options)
         else:
-            report_fit(problem, samples, seed)
+            report_fit(problem, options)
 
 
 if __name__ == "__main__":

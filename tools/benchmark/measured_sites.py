@@ -28,9 +28,7 @@ def measure_classical(out: Path, data: Path | None) -> Iterator[Row]:
     from tools.benchmark.ttim_fit import fitted_transmissivity
 
     site, file = data / "oude_korendijk", out / "oude_korendijk.toml"
-    written_problem(site.name, SITES[site.name], data, out)
-    file.write_text(file.read_text(encoding="utf-8").replace('sigma = "estimate"', "sigma = 0.05"), encoding="utf-8")
-    problem = dk.read_problem(file)
+    problem = written_problem(site.name, SITES[site.name]._replace(sigma=0.05), data, out)
     ours = float(np.exp(np.median(dk.invert(problem).samples)) * problem.require_flow().thickness.mean())
     answers = {"transmissivity": ours, "peer_transmissivity": fitted_transmissivity(site)}
     commands = (
