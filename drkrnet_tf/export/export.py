@@ -60,6 +60,8 @@ def export_result(
     """
     grid, samples, summary = read_samples(result)
     settings = summary["settings"]
+    if any(unknown["varies"] == "parameter" for unknown in settings.get("unknowns", ())):
+        raise InputError(f"PEST's parameters are no maps. Take their values, by name, from {result / 'par.csv'}.")
     if realisations > len(samples):
         raise InputError(f"{result} holds {len(samples):,} samples. Ask for no more --realisations than that.")
     if "cells" in settings and format != "modflow":

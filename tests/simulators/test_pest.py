@@ -58,6 +58,11 @@ def inverted(tmp_path_factory):
     return case, root / "result", printed
 
 
+def test_export_points_to_the_table_of_named_values(inverted, tmp_path):
+    refusal = CliRunner().invoke(main, ["export", str(inverted[1]), "--format", "esri", "--out", str(tmp_path / "gis")])
+    assert refusal.exit_code and str(inverted[1] / "par.csv") in refusal.output
+
+
 def test_a_linear_model_with_tied_fixed_and_bounded_parameters_gives_its_exact_posterior(inverted):
     case, result, printed = inverted
     assert_exact(
