@@ -114,6 +114,7 @@ def as_readings(
         white, normal = rng.standard_normal((2, *errors.shape))
         unevenness = np.isnan(both.sigma) * own.get(TAILS.name, 0.0)
         errors += noise.sigma * tail_factors(unevenness, normal) * white
+        errors[1::2] = -errors[:-1:2]  # in opposite pairs, they hardly shift a median or an interval by chance
         unexplained = -seen.misfit(predicted[group]) - errors[:, : len(seen)]
         shift = np.zeros_like(forecasts[group])
         for name, amplitudes in noise.first(len(seen)).amplitudes(unexplained).items():
