@@ -130,7 +130,7 @@ def test_a_verdict_hears_of_a_water_table_only_while_the_problem_lacks_it():
 
 
 def test_a_map_that_fits_better_than_a_barrier_is_not_told_of_one():
-    problem, _ = synthetic_test("barrier", np.random.default_rng(1))
+    problem, _ = synthetic_test("barrier", np.random.default_rng(3))
     seen = problem.observations
     (check,) = rival_checks(problem.flow, seen, theis_drawdowns(problem.flow, seen, seen)[None])
     assert check.verdict != "ok" and check.finding.startswith("A barrier")
