@@ -117,6 +117,7 @@ class ForwardModel(tf.Module):
     has_jacobian = True
     is_reentrant = True
     by_rows = True
+    cases = 1  # that each solve covers, such as the pumping tests of a steady flow
     allows_xla = False
     suits_xla = False
 

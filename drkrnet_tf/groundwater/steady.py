@@ -99,6 +99,7 @@ class Darcy(ForwardModel):
         aquifer = aquifer_for(flow, _cases_needed(observations), others)
         sensors = Sensors(aquifer, observations)
         super().__init__(aquifer.layout, sensors.datum)
+        self.cases = len(aquifer.cases)
         self.aquifer = aquifer
         self.sensors = sensors
         self.by_rows = not isinstance(aquifer, NonlinearAquifer)  # or each row would repeat Newton's steps

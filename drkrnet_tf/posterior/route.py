@@ -38,7 +38,7 @@ from drkrnet_tf.seeds import Stream
 from drkrnet_tf.training.monitor import Monitor
 
 FEW_UNKNOWNS = 8
-FEW_READINGS, MOST_WEIGHED = 48, 128  # a weight takes a solve for each reading, and grows uneven with their number
+FEW_READINGS, MOST_WEIGHED = 48, 128  # a weight solves each case for each reading, and many make it uneven
 COSTLY_VALUES = 100_000  # of a Jacobian; with more, weights cost tens of times as much as the draws
 NEGLIGIBLE_SHIFT = 0.2
 EMULATED_VALUES = 20_000  # of a point; chains on a larger emulator would cost more than a simulator's runs
@@ -78,7 +78,7 @@ class RoutedNewtonMap:
             is_close = pilot_shift(pilot, readings) < NEGLIGIBLE_SHIFT
             return self._map.unweighed(search, pilot, seed) if is_close else None, BY_PILOT
         # With fewer unknowns than readings, or a Jacobian that is taken member by member, chains are the cheaper.
-        if is_many and not (model.by_rows and readings <= min(MOST_WEIGHED, dimension)):
+        if is_many and not (model.by_rows and readings <= min(MOST_WEIGHED / model.cases, dimension)):
             return None, ""
         return self._map.by_weights(search, seed, monitor), BY_WEIGHTS
 
