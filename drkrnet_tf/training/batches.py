@@ -41,7 +41,10 @@ def batch_for(values: int) -> int:
 
 @contextmanager
 def side_by_side(allowed: bool = True) -> Iterator[None]:
-    """Within the block, batches run on several threads. The solver's ops are too small to share among cores."""
+    """Within the block, batches run on several threads. The solver's ops are too small to share among cores.
+
+    No threads may take a decoder's gradient at once: with the shipped channels, TensorFlow then crashes now and then.
+    """
     cores = usable_cores()
     with ThreadPoolExecutor(min(cores, MAX_THREADS)) as pool:
         token = _threads.set(pool if allowed and cores > 1 and not gpu_bytes() else None)

@@ -28,7 +28,7 @@ OF_A_SITE = (
     "report @result/report.html @track/tracking.html --out @joined.html",
 )
 TRAINING = (
-    "prior train @fields.npy --decoder network --steps 100 --out @prior --overwrite",
+    "prior train @fields.npy --scale lnk --decoder network --steps 100 --out @prior --overwrite",
     "surrogate train @problem.toml --steps 100 --out @surrogate --overwrite",
     "amortise @problem.toml --steps 100 --out @network --overwrite",
 )

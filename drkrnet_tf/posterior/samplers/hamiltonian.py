@@ -144,7 +144,8 @@ class Mover:
             members = np.arange(start, start + size).clip(max=count - 1)
             own = Move(*(tf.constant(part[members]) for part in chains))
             batches.append(Batch(density, metric, own, tf.constant(step, tf.float32), tf.constant(leapfrogs)))
-        results = workers(batches) if workers else each(self.move, batches)
+        here = each if density.prior.is_linear else map  # see `side_by_side`
+        results = workers(batches) if workers else here(self.move, batches)
         return tf.nest.map_structure(lambda *parts: np.concatenate(parts)[:count], *results)
 
     def rows(self, density: Density, points: np.ndarray) -> np.ndarray:

@@ -120,7 +120,7 @@ class Variational:
         model, count = target.model.model, w.shape[0]
         size = max(divisor for divisor in range(1, model.batch + 1) if count % divisor == 0)
         parts = tf.reshape(w, [-1, size, w.shape[1]]), tf.random.split(seed, count // size)
-        threads = MAX_THREADS if model.is_reentrant else 1
+        threads = MAX_THREADS if model.is_reentrant and target.prior.is_linear else 1  # see `side_by_side`
         values, gradients = tf.map_fn(
             of_part, parts, fn_output_signature=(tf.float32,) * 2, parallel_iterations=threads
         )

@@ -28,7 +28,6 @@ from drkrnet_tf.posterior.task import PriorProposal, Proposal, Task
 from drkrnet_tf.priors.joint import JointPrior
 from drkrnet_tf.priors.prior import Hyperparameters
 from drkrnet_tf.seeds import Stream, new_seed
-from drkrnet_tf.training.batches import gpu_bytes, in_batches
 from drkrnet_tf.training.monitor import Monitor
 
 ROUND = 15  # steps under one likelihood
@@ -116,18 +115,16 @@ class Tempering:
             task = task.roughened()
         return SearchResult(task, mode, "tempered chains sample it as they go", draws)
 
-    def _misfit_and_gradient(self, likelihood: _Likelihood, z: tf.Tensor) -> tf.Tensor:
+    def _misfit_and_gradient(self, z: tf.Tensor, likelihood: _Likelihood) -> tuple[tf.Tensor, tf.Tensor]:
         with tf.GradientTape() as tape:
             tape.watch(z)
             rows, blur = self._prior.decode_with_blur(z)
             left = tf.matmul(likelihood.wanted - likelihood.model(rows), likelihood.whitener, transpose_b=True)
             misfit = tf.reduce_sum(left**2, 1) / 2 + likelihood.blur_cost * blur
-        return tf.concat([misfit[:, None], tape.gradient(misfit, z)], 1)
+        return misfit, tape.gradient(misfit, z)
 
     def _slopes(self, z: np.ndarray, likelihood: _Likelihood) -> list[np.ndarray]:
-        size = len(z) if gpu_bytes() else len(z) // 2  # for two cores
-        rows = in_batches(partial(self._compiled_slopes, likelihood), z, size).astype(float)
-        return [rows[:, 0], rows[:, 1:]]
+        return [part.numpy().astype(float) for part in self._compiled_slopes(tf.constant(z, tf.float32), likelihood)]
 
     def _jump(self, chains: LangevinChains, likelihood: _Likelihood, proposal: Proposal, rng: Generator) -> None:
         """Metropolis steps to fresh draws, for as long as any succeed. They weigh the modes rightly."""
