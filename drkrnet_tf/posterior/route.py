@@ -75,8 +75,9 @@ class RoutedNewtonMap:
             return draws, DIRECTLY
         if is_many and readings * task.prior.layout.size > COSTLY_VALUES:
             pilot = self._map.pilot(search, seed)
-            is_close = pilot_shift(pilot, readings) < NEGLIGIBLE_SHIFT
-            return self._map.unweighed(search, pilot, seed) if is_close else None, BY_PILOT
+            if pilot_shift(pilot, readings) < NEGLIGIBLE_SHIFT:
+                return self._map.unweighed(search, pilot, seed), BY_PILOT
+            return None, ""
         # With fewer unknowns than readings, or a Jacobian that is taken member by member, chains are the cheaper.
         if is_many and not (model.by_rows and readings <= min(MOST_WEIGHED / model.cases, dimension)):
             return None, ""
