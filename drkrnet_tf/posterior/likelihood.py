@@ -3,8 +3,8 @@
 The covariance is that of `NoiseModel.at`, but is never formed. It has a small block for each series, and a few
 patterns that reach across series. A reading that is a bound stands apart, with the chance that it is kept.
 
-A gain follows each sample's own predictions. A clock keeps the shape that it has at the mode, or else a sample could
-pick its S for the shape of the error that this brings.
+A gain follows each sample's own predictions. A clock and a drift keep the shapes that they have at the mode, or else
+a sample could pick its S for the shape of the error that this brings.
 """
 
 from typing import NamedTuple
@@ -33,11 +33,12 @@ class Shared(NamedTuple):
 
 
 class Drifting(NamedTuple):
-    """A `Drift` term: its sizes' names, and in each block the `gaps` between readings, which are infinite for none."""
+    """A `Drift` term: its sizes' names, and in each block the `gaps` between readings and their `scales`' products."""
 
     height: str
     memory: str
     gaps: tf.Tensor
+    scales: tf.Tensor
 
 
 class Bounds(NamedTuple):
@@ -92,11 +93,12 @@ class Likelihood(NamedTuple):
                 held = None if term.name in GAINS else tf.constant(predicted[None], tf.float64)
                 shared.append(Shared(size, tf.constant(term.largest, tf.float64), tf.constant(operator), across, held))
             elif isinstance(term, Drift):
-                gaps = np.full((*blocks.shape, blocks.shape[1]), np.inf)
+                gaps = np.zeros((*blocks.shape, blocks.shape[1]))
                 for one in term.series:
                     gaps[members[:, 0] == one.rows[0], : len(one.rows), : len(one.rows)] = one.gaps
-                gaps[(blocks[:, None] == count) | (blocks[..., None] == count)] = np.inf
-                drift = Drifting(term.sizes[0].name, term.sizes[1].name, tf.constant(gaps.clip(max=1e30)))
+                scales = in_blocks(term.scales(predicted))
+                products = tf.constant(scales[:, None] * scales[..., None])
+                drift = Drifting(term.sizes[0].name, term.sizes[1].name, tf.constant(gaps), products)
             else:
                 known.append(term.patterns({}, predicted))
         variances = sum((np.sum(rows**2, 0) for rows in mode.noise.patterns.values()), np.zeros(count))
@@ -139,7 +141,7 @@ class Likelihood(NamedTuple):
         covariance = tf.linalg.diag(sigma**2)
         if self.drift:
             height, memory = (sizes[name][..., None, None] for name in self.drift[:2])
-            covariance += height**2 * tf.exp(-self.drift.gaps / memory)
+            covariance += height**2 * self.drift.scales * tf.exp(-self.drift.gaps / memory)
         for term in self.shared:
             spread = term.largest if term.size is None else tf.minimum(sizes[term.size], term.largest)[..., None]
             curves = predicted if term.held is None else tf.broadcast_to(term.held, predicted.shape)

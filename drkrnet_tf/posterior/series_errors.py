@@ -19,6 +19,7 @@ from drkrnet_tf.problem.problem import Instruments, Problem
 from drkrnet_tf.problem.pumping import Series, all_series
 
 TYPICAL_DRIFT = 0.02  # of a typical series' largest change
+LEAST_SCALE = 0.3  # of that change: a series that changes by less still drifts as if by so much
 TYPICAL_MEMORY = 3.0  # of the drift, in e-folds of time
 TYPICAL_GAIN = 0.05
 LARGEST_GAIN = 0.3  # with more, a gain of -100% is likely enough to excuse fields that give no drawdown at all
@@ -39,10 +40,15 @@ OWN_SHARES = "the problem's"
 
 @dataclass(frozen=True, eq=False)
 class Drift:
-    """Within a series, errors correlate as exp(-|ln t - ln t'| / memory). Its sizes are its height and that memory."""
+    """Within a series, errors correlate as exp(-|ln t - ln t'| / memory). Its sizes are its height and that memory.
+
+    A model errs in proportion to what it predicts, so the height is that of a series with the `typical` change.
+    """
 
     series: list[Series]
     sizes: tuple[Hyperparameter, Hyperparameter]
+    change: Shape
+    typical: float
     name: str = "drift"
     free: int = 0
 
@@ -54,7 +60,15 @@ class Drift:
         for one, block in zip(self.series, blocks, strict=True):
             patterns[start : start + len(block), one.rows] = height * block
             start += len(block)
-        return patterns
+        return patterns * self.scales(predicted)
+
+    def scales(self, predicted: np.ndarray) -> np.ndarray:
+        """For each reading, its series' height over the typical one's."""
+        changes = np.abs(self.change(predicted))
+        scales = np.zeros(len(predicted))
+        for one in self.series:
+            scales[one.rows] = np.hypot(changes[one.rows].max() / self.typical, LEAST_SCALE)
+        return scales
 
     @staticmethod
     def _shocks(series: Series, memory: float) -> np.ndarray:
@@ -139,8 +153,9 @@ def _series_terms(
     terms: list[Term] = [one for one in multiples if one.labels and one.largest > 0]
     if not estimated:
         return terms
-    height = Hyperparameter("drift", TYPICAL_DRIFT * typical_change(estimated, readings.kind, data))
-    return [Drift(estimated, (height, Hyperparameter("memory of the drift", TYPICAL_MEMORY))), *terms]
+    typical = typical_change(estimated, readings.kind, data)
+    sizes = Hyperparameter("drift", TYPICAL_DRIFT * typical), Hyperparameter("memory of the drift", TYPICAL_MEMORY)
+    return [Drift(estimated, sizes, change, typical), *terms]
 
 
 def _label_of(flow: FlowModel, series: Series) -> str:

@@ -54,7 +54,9 @@ def test_each_term_has_the_covariance_of_its_formula():
     logs = np.log(seen.detail("time"))
     same_test = seen.test[:, None] == seen.test
     same_series = same_test & (seen.x[:, None] == seen.x)
-    np.testing.assert_allclose(found["drift"], 0.003**2 * same_series * np.exp(-np.abs(logs[:, None] - logs) / 2))
+    largest = (same_series * seen.value).max(1)
+    heights = 0.003 * np.hypot(largest / np.median(largest), 0.3)
+    np.testing.assert_allclose(found["drift"], heights**2 * same_series * np.exp(-np.abs(logs[:, None] - logs) / 2))
     np.testing.assert_allclose(found[TEST_GAIN], 0.1**2 * same_test * np.outer(seen.value, seen.value))
     slopes = 0.1 * np.exp(-((seen.x - WELLS[seen.test]) ** 2) / (40 * seen.detail("time")))
     np.testing.assert_allclose(found[SERIES_CLOCK], 0.3**2 * same_series * np.outer(slopes, slopes), atol=5e-5)
