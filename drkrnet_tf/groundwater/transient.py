@@ -217,6 +217,7 @@ class Transient(UniformTransient):
 
     def __init__(self, flow: FlowModel, observations: Observations, others: Sequence[Unknown] = ()) -> None:
         super().__init__(flow, observations, others)
+        self.batch //= 2  # each member is costly, so a further chain's warm-up costs more than its company saves
         grid, wells = flow.grid, self.wells
         ends = wells.ends[:, :, :2]
         self._is_near = (np.ptp(ends, axis=1) < (NEAR * grid.dx, NEAR * grid.dy)).all(1)
