@@ -30,6 +30,7 @@ _WITH_TENSORFLOW = {
     "invert": "inversion.invert",
     "amortise": "amortisation.amortise",
     "calibrate": "verification.calibrate",
+    "sensitivity": "verification.sensitivity",
     "validate": "verification.validate",
     "predict": "prediction.predict",
     "design": "data_worth.design",

@@ -196,8 +196,8 @@ def _control_file() -> "PestModel | None":
     path = context.params.get("problem_file")
     if path is None or path.suffix.lower() != ".pst":
         return None
-    if context.command.name not in ("check", "invert", "predict"):
-        raise InputError(f"{path}: only check, invert and predict take a PEST control file. Give a problem file.")
+    if context.command.name not in ("check", "sensitivity", "invert", "predict"):
+        raise InputError(f"{path}: only check, sensitivity, invert and predict take a .pst. Give a problem file.")
     if "pest" not in context.meta:
         context.meta["pest"] = dk.PestModel(path, noise=context.params.get("noise") or "auto")
     return context.meta["pest"]

@@ -33,9 +33,10 @@ def main() -> None:
     """
 
 
-for added in (problems.example, problems.check, problems.solve, problems.report, training.prior, training.surrogate):
+for added in (problems.example, problems.check, problems.solve, problems.diagnose, problems.report):
     main.add_command(added)
-main.add_command(problems.diagnose)
+main.add_command(training.prior)
+main.add_command(training.surrogate)
 
 
 @job(main, "The result's folder.")
@@ -119,6 +120,22 @@ def calibrate(problem_file: Path, out: Path, truths: int, fields: Path | None, *
     scores = dk.calibrate(problem, truths=chosen, simulator=simulator, runs=runs, folder=out, progress=True, **options)
     click.echo(scores)
     click.echo(f"The coverage curve and rank histograms are in {out / 'calibration.png'}.")
+
+
+@job(main, "Where to write outputs.csv and misfits.csv.")
+@common.prior_option
+@common.seed_option
+@outside_options
+def sensitivity(problem_file: Path, out: Path, **options: Any) -> None:
+    """Rank the unknowns by Morris's and Sobol's measures.
+
+    PROBLEM may be a PEST control file (.pst), whose command line is then run.
+    """
+    simulator, runs = take_outside(options, out / "runs", spare=("budget",))
+    problem = common.open_problem(problem_file)
+    found = dk.sensitivity(problem, simulator=simulator, runs=runs, folder=out, progress=True, **options)
+    click.echo(f"{found}\nEach reading and forecast is in {out / 'outputs.csv'}.")
+    common.show_notes(found.notes)
 
 
 @job(main, "The network's folder. A run that was cut short resumes from it.")

@@ -1,6 +1,5 @@
 """Running a result's samples through a scenario, or through a changed model."""
 
-import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -218,8 +217,7 @@ def _in_changed_model(
             f"A {type(simulator).__name__} gives no forecasts. Give a function, or a PythonModel, CommandModel, "
             "Modflow6 or UMBridgeModel."
         )
-    outside = copy.copy(outside)
-    outside.only_forecasts = True
+    outside = outside.forecasting()
     if isinstance(outside, Modflow6):
         outside = outside.for_result(result.settings)
     problem = as_calibrated(replace(problem, observations=problem.forecasts, forecasts=None), result, outside)

@@ -50,9 +50,7 @@ class Simulator:
     advice = "Mend that."
     notes: tuple[str, ...] = ()
     doubtful_failures: tuple[str, ...] = ()
-    spreads: np.ndarray | float = (
-        1.0  # of a sample's values, where they differ so much that the largest would hide others
-    )
+    spreads: np.ndarray | float = 1.0  # of a sample's values, where the largest would hide the others
 
     def completed(self, problem: Problem) -> Problem:
         """The problem with a mask for each unknown. Here, only the problem file can tell their shapes."""
@@ -85,6 +83,12 @@ class Simulator:
         seen = problem.observations
         bound._bind(problem, seen[seen.kind != "lnk"])
         return bound
+
+    def forecasting(self) -> Self:
+        """A copy that takes all that it is asked as forecasts, so that a dry one does not fail the run."""
+        forecaster = copy.copy(self)
+        forecaster.only_forecasts = True
+        return forecaster
 
     def _bind(self, problem: Problem, observations: Observations) -> None:
         if not len(observations):
