@@ -107,16 +107,17 @@ class Tracker:
 
     def upstream_of(self, sinks: np.ndarray) -> np.ndarray:
         """The flat mask of the nodes from which water flows, from face to face, to any that the mask `sinks` marks."""
-        width, count = self._shape[2], sinks.size
         takes_from = (self._x.low > 0, self._x.high < 0, self._y.low > 0, self._y.high < 0)
-        offsets = (-1, 1, -width, width)
-        is_upstream = np.zeros(count, bool)
-        front = np.flatnonzero(sinks)
+        offsets = (-1, 1, -self._shape[2], self._shape[2])
+        is_upstream = sinks.flatten() != 0
+        front = np.flatnonzero(is_upstream)
         while front.size:
-            is_upstream[front] = True
-            givers = [front[takes[front]] + offset for takes, offset in zip(takes_from, offsets, strict=True)]
-            front = np.unique(np.concatenate(givers))
-            front = front[~is_upstream[front]]
+            found = []
+            for takes, offset in zip(takes_from, offsets, strict=True):
+                givers = front[takes[front]] + offset
+                found.append(givers[~is_upstream[givers]])
+                is_upstream[found[-1]] = True
+            front = np.concatenate(found)
         return is_upstream
 
     def steps(self, particles: Particles, region: np.ndarray | None = None) -> Iterator[Particles]:

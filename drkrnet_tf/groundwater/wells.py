@@ -125,15 +125,18 @@ class WellField:
     def endless(self, sinks: Array, transmissivity: Array, skin: Array, ops: Ops) -> Array:
         """The `Response` of uniform aquifers, which may differ between links. A well's own level has its skin.
 
-        A negative skin makes the well wider, since a negative resistance would be unstable.
+        A negative resistance would be unstable, so for that level a negative skin makes the well wider. Sensors see the
+        true radius, or one that is near would lie in the well.
         """
-        count = len(self.wells)
+        _, faces, face_of_link = np.unique(
+            2 * self.well_of_link + self.is_apart, return_index=True, return_inverse=True
+        )
         resistance = ops.maximum(skin, 0.0)
-        radius = self._radius * ops.exp(resistance - skin)
+        radius = self._radius * ops.exp((resistance - skin) * ~self.is_apart)
         distance = ops.maximum(radius, self.distance)
         decay = ops.sqrt(sinks / transmissivity[:, None, :, None])
-        at_face = decay[:, :, :count] * radius[:, None, :count, None]
-        face = ops.take(ops.x_k1e(at_face), self.well_of_link, axis=2)
+        at_face = ops.take(decay, self.well_of_link[faces], axis=2) * ops.take(radius, faces, axis=1)[:, None, :, None]
+        face = ops.take(ops.x_k1e(at_face), face_of_link, axis=2)
         fading = ops.exp(decay * (radius - distance)[:, None, :, None])
         rises = ops.k0e(decay * distance[:, None, :, None]) * fading / face
         rises += (resistance * ~self.is_apart)[:, None, :, None]

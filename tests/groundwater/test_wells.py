@@ -97,6 +97,12 @@ def test_skin_and_loss_give_jacobs_step_drawdowns(skin):
     np.testing.assert_allclose(drawdowns(*one_test([well], [(0, *WHOLE)], times)), expected, rtol=0.002)
 
 
+def test_a_negative_skin_does_not_shield_the_sensors_beside_its_well():
+    well, times = Well("P", 0.0, 0.0, -RATE, 0.1, skin=-4.0), TIMES[2:]
+    found = drawdowns(*one_test([well], [(1, *WHOLE), (20, *WHOLE)], times))
+    np.testing.assert_allclose(found, RATE * np.append(theis(1, times), theis(20, times)), rtol=0.002)
+
+
 def test_one_drainage_time_gives_boultons_delayed_yield():
     """His is the limit of a large Kz. Each wave number then has two rates of decay."""
     specific_yield, delay, distance = 0.1, 0.3, 15.0

@@ -45,18 +45,19 @@ def measure_classical(out: Path, data: Path | None) -> Iterator[Row]:
 def measure_chains(out: Path, data: Path | None) -> Iterator[Row]:
     """The seconds for an effective sample of the slowest value that the chains watch.
 
-    Ours count with their warm-up and compiling. NUTS starts where they ended, and its tuning is not timed.
+    Both start from the same draws, and count with their warm-up and compiling.
     """
     if data is None:
         yield SKIPPED
         return
     run, rows = Hamiltonian.run, []
 
-    def contest(hamiltonian: Hamiltonian, *arguments: Any) -> Any:
+    def contest(hamiltonian: Hamiltonian, starts: np.ndarray, *arguments: Any) -> Any:
         started = time.process_time()
-        chains, ours = run(hamiltonian, *arguments)
+        chains, ours = run(hamiltonian, starts, *arguments)
         seconds = time.process_time() - started
-        peer_seconds, states = _by_nuts(hamiltonian.density, chains.points[:NUTS_CHAINS])
+        states = _by_nuts(hamiltonian.density, starts[:NUTS_CHAINS])
+        peer_seconds = time.process_time() - started - seconds
         theirs = Convergence.of(np.stack([hamiltonian.watched(points) for points in states], 1))
         r_hats = {"r_hat": ours.r_hat, "peer_r_hat": theirs.r_hat}
         rows.append(ratio("Lauswiesen", "NUTS", seconds / ours.least, peer_seconds / theirs.least, **r_hats))
@@ -67,8 +68,8 @@ def measure_chains(out: Path, data: Path | None) -> Iterator[Row]:
     yield from rows
 
 
-def _by_nuts(density: Density, starts: np.ndarray) -> tuple[float, np.ndarray]:
-    """Its seconds and states. Only its step is tuned."""
+def _by_nuts(density: Density, starts: np.ndarray) -> np.ndarray:
+    """Its states after the warm-up, in which only its step is tuned."""
 
     def log_prob(points: tf.Tensor) -> tf.Tensor:
         return tf.cast(density.log_ratio(points)[0], tf.float32) - tf.reduce_sum(points**2, 1) / 2
@@ -76,9 +77,8 @@ def _by_nuts(density: Density, starts: np.ndarray) -> tuple[float, np.ndarray]:
     kernel = tfp.mcmc.DualAveragingStepSizeAdaptation(tfp.mcmc.NoUTurnSampler(log_prob, 0.05), NUTS_TUNING)
     one_step = tf.function(kernel.one_step, autograph=False)
     points = tf.constant(starts)
-    results, states, clock = kernel.bootstrap_results(points), [], []
+    results, states = kernel.bootstrap_results(points), []
     for number in range(NUTS_TUNING + NUTS_MOVES):
-        clock.append(time.process_time())
         points, results = one_step(points, results, tf.constant([0, number]))
         states.append(points.numpy())
-    return time.process_time() - clock[NUTS_TUNING], np.array(states[NUTS_TUNING:])
+    return np.array(states[NUTS_TUNING:])
