@@ -33,12 +33,11 @@ class Shared(NamedTuple):
 
 
 class Drifting(NamedTuple):
-    """A `Drift` term: its sizes' names, and in each block the `gaps` between readings and their `scales`' products."""
+    """A `Drift` term: its sizes' names, and in each block the `gaps` between readings and their `largest` change."""
 
-    height: str
-    memory: str
+    sizes: tuple[str, ...]
     gaps: tf.Tensor
-    scales: tf.Tensor
+    largest: tf.Tensor
 
 
 class Bounds(NamedTuple):
@@ -93,12 +92,12 @@ class Likelihood(NamedTuple):
                 held = None if term.name in GAINS else tf.constant(predicted[None], tf.float64)
                 shared.append(Shared(size, tf.constant(term.largest, tf.float64), tf.constant(operator), across, held))
             elif isinstance(term, Drift):
-                gaps = np.zeros((*blocks.shape, blocks.shape[1]))
+                gaps = np.full((*blocks.shape, blocks.shape[1]), np.inf)
                 for one in term.series:
                     gaps[members[:, 0] == one.rows[0], : len(one.rows), : len(one.rows)] = one.gaps
-                scales = in_blocks(term.scales(predicted))
-                products = tf.constant(scales[:, None] * scales[..., None])
-                drift = Drifting(term.sizes[0].name, term.sizes[1].name, tf.constant(gaps), products)
+                gaps[(blocks[:, None] == count) | (blocks[..., None] == count)] = np.inf
+                largest = tf.constant(in_blocks(term.largest_changes(predicted))[..., None])
+                drift = Drifting(tuple(size.name for size in term.sizes), tf.constant(gaps.clip(max=1e30)), largest)
             else:
                 known.append(term.patterns({}, predicted))
         variances = sum((np.sum(rows**2, 0) for rows in mode.noise.patterns.values()), np.zeros(count))
@@ -140,8 +139,8 @@ class Likelihood(NamedTuple):
         """The tests' own patterns and the `columns`, over each block's Cholesky factor; and that factor's pivots."""
         covariance = tf.linalg.diag(sigma**2)
         if self.drift:
-            height, memory = (sizes[name][..., None, None] for name in self.drift[:2])
-            covariance += height**2 * self.drift.scales * tf.exp(-self.drift.gaps / memory)
+            height, share, memory = (sizes[name][..., None, None] for name in self.drift.sizes)
+            covariance += (height**2 + (share * self.drift.largest) ** 2) * tf.exp(-self.drift.gaps / memory)
         for term in self.shared:
             spread = term.largest if term.size is None else tf.minimum(sizes[term.size], term.largest)[..., None]
             curves = predicted if term.held is None else tf.broadcast_to(term.held, predicted.shape)

@@ -18,8 +18,7 @@ from drkrnet_tf.problem.observations import KINDS, MOST_NESTED, NO_TEST, Groups,
 from drkrnet_tf.problem.problem import Instruments, Problem
 from drkrnet_tf.problem.pumping import Series, all_series
 
-TYPICAL_DRIFT = 0.02  # of a typical series' largest change
-LEAST_SCALE = 0.3  # of that change: a series that changes by less still drifts as if by so much
+TYPICAL_DRIFT = 0.015  # of a typical series' largest change, and again of each series' own
 TYPICAL_MEMORY = 3.0  # of the drift, in e-folds of time
 TYPICAL_GAIN = 0.05
 LARGEST_GAIN = 0.3  # with more, a gain of -100% is likely enough to excuse fields that give no drawdown at all
@@ -40,35 +39,35 @@ OWN_SHARES = "the problem's"
 
 @dataclass(frozen=True, eq=False)
 class Drift:
-    """Within a series, errors correlate as exp(-|ln t - ln t'| / memory). Its sizes are its height and that memory.
+    """Within a series, errors correlate as exp(-|ln t - ln t'| / memory).
 
-    A model errs in proportion to what it predicts, so the height is that of a series with the `typical` change.
+    Its sizes are a height that all series have, as from a trend in the water level; a further share of each one's
+    largest change, as from an error of the model; and that memory.
     """
 
     series: list[Series]
-    sizes: tuple[Hyperparameter, Hyperparameter]
+    sizes: tuple[Hyperparameter, Hyperparameter, Hyperparameter]
     change: Shape
-    typical: float
     name: str = "drift"
     free: int = 0
 
     def patterns(self, sizes: Hyperparameters, predicted: np.ndarray) -> np.ndarray:
-        height, memory = (sizes[size.name] for size in self.sizes)
+        height, share, memory = (sizes[size.name] for size in self.sizes)
         blocks = [self._shocks(one, memory) for one in self.series]
         patterns = np.zeros((sum(map(len, blocks)), len(predicted)))
         start = 0
         for one, block in zip(self.series, blocks, strict=True):
-            patterns[start : start + len(block), one.rows] = height * block
+            patterns[start : start + len(block), one.rows] = block
             start += len(block)
-        return patterns * self.scales(predicted)
+        return patterns * np.hypot(height, share * self.largest_changes(predicted))
 
-    def scales(self, predicted: np.ndarray) -> np.ndarray:
-        """For each reading, its series' height over the typical one's."""
+    def largest_changes(self, predicted: np.ndarray) -> np.ndarray:
+        """For each reading, that of its series."""
         changes = np.abs(self.change(predicted))
-        scales = np.zeros(len(predicted))
+        largest = np.zeros(len(predicted))
         for one in self.series:
-            scales[one.rows] = np.hypot(changes[one.rows].max() / self.typical, LEAST_SCALE)
-        return scales
+            largest[one.rows] = changes[one.rows].max()
+        return largest
 
     @staticmethod
     def _shocks(series: Series, memory: float) -> np.ndarray:
@@ -153,9 +152,9 @@ def _series_terms(
     terms: list[Term] = [one for one in multiples if one.labels and one.largest > 0]
     if not estimated:
         return terms
-    typical = typical_change(estimated, readings.kind, data)
-    sizes = Hyperparameter("drift", TYPICAL_DRIFT * typical), Hyperparameter("memory of the drift", TYPICAL_MEMORY)
-    return [Drift(estimated, sizes, change, typical), *terms]
+    height = Hyperparameter("drift", TYPICAL_DRIFT * typical_change(estimated, readings.kind, data))
+    share = Hyperparameter("relative drift", TYPICAL_DRIFT)
+    return [Drift(estimated, (height, share, Hyperparameter("memory of the drift", TYPICAL_MEMORY)), change), *terms]
 
 
 def _label_of(flow: FlowModel, series: Series) -> str:

@@ -139,7 +139,8 @@ def test_a_new_well_shares_an_old_tests_gain_as_far_as_the_old_wells_have_told_i
     seen = replace(problem.observations, kind=np.full(3, "drawdown"), test=np.zeros(3, int), sigma=np.full(3, np.nan))
     seen = replace(seen, value=np.array([1.1, 2.2, 3.3]), details={"time": np.ones(3)})
     new = replace(seen, y=seen.y + 20, test=np.array([0, 0, 1]), sigma=np.ones(3))
-    sizes = dict.fromkeys(["drift", "gain of a series", "clock of a series"], 0) | {"sigma of drawdown": 0.2}
+    sizes = dict.fromkeys(["drift", "relative drift", "gain of a series", "clock of a series"], 0)
+    sizes["sigma of drawdown"] = 0.2
     of_seen, of_new = (np.tile(values, (20_000, 1)) for values in ([1.0, 2, 3], [1.0, 5, 1]))
     transient = replace(problem, flow=flow, observations=seen)
     errors = shared_errors(transient, new, of_new, of_seen, sizes | {TEST_GAIN: 0.1}, np.random.default_rng(0))

@@ -49,13 +49,14 @@ def noise_of(problem, **sizes):
 def test_each_term_has_the_covariance_of_its_formula():
     problem = campaign()
     seen = problem.observations
-    noise = noise_of(problem, **{"drift": 0.003, "memory of the drift": 2.0, TEST_GAIN: 0.1, SERIES_CLOCK: 0.3})[2]
+    drift = {"drift": 0.003, "relative drift": 0.02, "memory of the drift": 2.0}
+    noise = noise_of(problem, **drift | {TEST_GAIN: 0.1, SERIES_CLOCK: 0.3})[2]
     found = {name: rows.T @ rows for name, rows in noise.patterns.items()}
     logs = np.log(seen.detail("time"))
     same_test = seen.test[:, None] == seen.test
     same_series = same_test & (seen.x[:, None] == seen.x)
     largest = (same_series * seen.value).max(1)
-    heights = 0.003 * np.hypot(largest / np.median(largest), 0.3)
+    heights = np.hypot(0.003, 0.02 * largest)
     np.testing.assert_allclose(found["drift"], heights**2 * same_series * np.exp(-np.abs(logs[:, None] - logs) / 2))
     np.testing.assert_allclose(found[TEST_GAIN], 0.1**2 * same_test * np.outer(seen.value, seen.value))
     slopes = 0.1 * np.exp(-((seen.x - WELLS[seen.test]) ** 2) / (40 * seen.detail("time")))
@@ -86,7 +87,8 @@ def test_a_given_sigma_leaves_no_other_error():
 def checked(problem, error, **sizes):
     """The checks of readings that miss a known aquifer by `error` and a little noise."""
     seen = problem.observations
-    model, sizes, noise = noise_of(problem, **{"sigma of drawdown": 0.001, "drift": 0.001, TEST_GAIN: 0.15} | sizes)
+    usual = {"sigma of drawdown": 0.001, "drift": 0.001, "relative drift": 0.0, TEST_GAIN: 0.15}
+    model, sizes, noise = noise_of(problem, **usual | sizes)
     mode = SimpleNamespace(
         noise=noise,
         sizes=sizes,
