@@ -25,6 +25,7 @@ from drkrnet_tf.problem.flow import FlowModel
 from drkrnet_tf.problem.observations import NO_TEST, Observations
 from drkrnet_tf.problem.pumping import actions, before_schedules
 from drkrnet_tf.problem.unknowns import LNK, Unknown
+from drkrnet_tf.training.batches import BATCH, batch_for
 
 NEAR = 24  # cells along each axis, within which the mesh's own error is taken out
 ON_AXIS = 1e-6  # of a cell; there the mesh's head stands, if the well has no radius
@@ -217,7 +218,7 @@ class Transient(UniformTransient):
 
     def __init__(self, flow: FlowModel, observations: Observations, others: Sequence[Unknown] = ()) -> None:
         super().__init__(flow, observations, others)
-        self.batch //= 2  # each member is costly, so a further chain's warm-up costs more than its company saves
+        self.batch = batch_for(self.layout.size, BATCH // 2)  # on a CPU, more chains would only cost more warm-up
         grid, wells = flow.grid, self.wells
         ends = wells.ends[:, :, :2]
         self._is_near = (np.ptp(ends, axis=1) < (NEAR * grid.dx, NEAR * grid.dy)).all(1)

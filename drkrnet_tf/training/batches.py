@@ -33,10 +33,10 @@ def gpu_bytes() -> int:
     return min(device.memory_limit for device in device_lib.list_local_devices() if device.device_type == "GPU")
 
 
-def batch_for(values: int) -> int:
-    """How many members of so many `values` to solve at once: BATCH on a CPU, and on a GPU what its memory suits."""
+def batch_for(values: int, fewest: int = BATCH) -> int:
+    """How many members of so many `values` to solve at once: the `fewest` on a CPU, or what a GPU has room for."""
     room = MEMORY_SHARE * gpu_bytes() / (BYTES_FOR_EACH * values)
-    return 2 ** int(np.log2(np.clip(room, BATCH, LARGEST_BATCH)))
+    return 2 ** int(np.log2(np.clip(room, fewest, LARGEST_BATCH)))
 
 
 @contextmanager

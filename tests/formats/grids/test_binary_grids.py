@@ -114,8 +114,10 @@ def test_netcdf_without_coordinates_with_gaps_and_with_uneven_cells(tmp_path):
 class TestImages:
     @pytest.mark.parametrize("mode", ["L", "LA", "RGB", "RGBA", "P"])
     def test_grey_has_its_top_row_highest(self, tmp_path, name, options, mode):
-        image = Image.fromarray(np.uint8(PICTURE))
-        (image.convert("RGB").quantize(16) if mode == "P" else image.convert(mode)).save(tmp_path / name, **options)
+        image = Image.fromarray(np.uint8(PICTURE)).convert(mode)
+        if mode == "P":  # so that the pixels' numbers are not their greys
+            image = image.remap_palette(np.unique(PICTURE)[::-1].astype(int).tolist())
+        image.save(tmp_path / name, **options)
         np.testing.assert_array_equal(read_field(tmp_path / name, GRID), FIELD)
 
     def test_one_bit_and_sixteen(self, tmp_path, name, options):
