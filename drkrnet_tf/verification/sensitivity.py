@@ -137,10 +137,11 @@ def _indices(values: np.ndarray, factors: list[str], named: dict[str, Any]) -> d
         raise NumericalError("Too many runs failed to compare any. Narrow the prior.")
     squares = (by_all**2).mean(1)
     total = (changes**2).mean(1) / squares
+    first_order = 2 * (changes * (second - second.mean(1, keepdims=True))).mean(1) / squares
     figures = {
-        "total": total,
+        "total": total.clip(0, 1),
         "total_error": (changes**2 - total[:, None] * by_all**2).std(1, ddof=1) / squares / np.sqrt(pairs),
-        "first_order": 2 * (changes * (second - second.mean(1, keepdims=True))).mean(1) / squares,
+        "first_order": first_order.clip(0, 1),
         "mean_change": np.abs(changes).mean(1),
     }
     columns = {"factor": np.repeat(factors, values.shape[1]).tolist()}
