@@ -33,10 +33,9 @@ def main() -> None:
     """
 
 
-for added in (problems.example, problems.check, problems.solve, problems.diagnose, problems.report):
+for added in (problems.example, problems.check, problems.solve, problems.report, training.prior, training.surrogate):
     main.add_command(added)
-main.add_command(training.prior)
-main.add_command(training.surrogate)
+main.add_command(problems.diagnose)
 
 
 @job(main, "The result's folder.")

@@ -128,15 +128,13 @@ class WellField:
         A negative resistance would be unstable, so for that level a negative skin makes the well wider. Sensors see the
         true radius, or one that is near would lie in the well.
         """
-        _, faces, face_of_link = np.unique(
-            2 * self.well_of_link + self.is_apart, return_index=True, return_inverse=True
-        )
         resistance = ops.maximum(skin, 0.0)
         radius = self._radius * ops.exp((resistance - skin) * ~self.is_apart)
         distance = ops.maximum(radius, self.distance)
         decay = ops.sqrt(sinks / transmissivity[:, None, :, None])
-        at_face = ops.take(decay, self.well_of_link[faces], axis=2) * ops.take(radius, faces, axis=1)[:, None, :, None]
-        face = ops.take(ops.x_k1e(at_face), face_of_link, axis=2)
+        face_radius = ops.take(radius, self._faces, axis=1)[:, None, :, None]
+        at_face = ops.take(decay, self.well_of_link[self._faces], axis=2) * face_radius
+        face = ops.take(ops.x_k1e(at_face), self._face_of_link, axis=2)
         fading = ops.exp(decay * (radius - distance)[:, None, :, None])
         rises = ops.k0e(decay * distance[:, None, :, None]) * fading / face
         rises += (resistance * ~self.is_apart)[:, None, :, None]
@@ -220,6 +218,8 @@ class WellField:
         sensors = sensors[self.reading[is_apart][first]]
         self.well_of_link = np.append(np.arange(count), well[is_apart][first])
         self.is_apart = np.arange(len(self.well_of_link)) >= count
+        faces = 2 * self.well_of_link + self.is_apart  # a well has one for its own level, and one for all its sensors
+        _, self._faces, self._face_of_link = np.unique(faces, return_index=True, return_inverse=True)
 
         places = np.array([(well.x, well.y, *(well.screen or (np.nan, np.nan))) for well in self.wells], float)
         self.ends = np.stack([places[self.well_of_link], np.vstack([places, sensors])], 1)
